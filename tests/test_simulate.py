@@ -13,6 +13,8 @@ def test_sources_are_those_of_the_paper(shared):
 
 def test_layout_resembles_the_real_b_configuration(shared):
     real = np.loadtxt(shared / "data/arrays/vla_b.csv", delimiter=",", skiprows=1)
+    # The real positions are not measured from where the arms meet; the innermost three surround it.
+    real -= real[::9].mean(axis=0)
     separations = np.linalg.norm(real[:, None] - _simulate.vla_like_array(), axis=-1)
     assert np.all(separations.min(axis=1) < 0.1 * np.linalg.norm(real, axis=1) + 50)
 
