@@ -1,0 +1,5 @@
+import sys
+
+from wsrs._cli import main
+
+sys.exit(main())

@@ -1,0 +1,53 @@
+"""What the subcommands show: a progress bar on a terminal, and a summary."""
+
+import argparse
+import sys
+import time
+from typing import Any, Self
+
+
+def add_quiet(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+class Console:
+    """A context manager, whose `progress` method is what long work reports to."""
+
+    def __init__(self, quiet: bool) -> None:
+        self._quiet = quiet
+        self._started = time.perf_counter()
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._close_bar()
+
+    def progress(self, stage: str, fraction: float) -> None:
+        if self._quiet or not sys.stderr.isatty():
+            return
+        if self._bar is None or self._bar.desc != stage:
+            from tqdm import tqdm
+
+            self._close_bar()
+            layout = "{desc:<10} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+            self._bar = tqdm(desc=stage, total=1000, leave=False, bar_format=layout)
+        self._bar.update(min(1000, round(1000 * fraction)) - self._bar.n)
+
+    def say(self, text: str) -> None:
+        self._close_bar()
+        if not self._quiet:
+            shown = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+            encoding = sys.stdout.encoding or "utf-8"
+            print(shown.encode(encoding, "backslashreplace").decode(encoding))
+
+    def say_written(self, *outputs: object) -> None:
+        """The closing lines: the outputs (None is skipped) and the time taken."""
+        self.say(f"{'wrote':<10} {', '.join(str(item) for item in outputs if item is not None)}")
+        self.say(f"{'time':<10} {time.perf_counter() - self._started:.1f} s")
+
+    def _close_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None

@@ -1,0 +1,68 @@
+"""The options that say what to image and how, for every subcommand that images files."""
+
+import argparse
+import inspect
+
+from wsrs._imaging.options import DEFAULT_EPSILON, WEIGHTINGS, Options, parse_options
+
+
+def add_imaging_options(parser: argparse.ArgumentParser) -> None:
+    """Add the input files and one flag for each argument of `parse_options`."""
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="Measurement Sets or UVFITS files of one field"
+    )
+    add = parser.add_argument_group("pixels").add_argument
+    add("--size", nargs="+", type=int, metavar="N", help="N, or NX NY (default: from the data)")
+    add(
+        "--scale",
+        metavar="ANGLE",
+        help="pixel size in uas, mas, asec, amin or deg, as in 1.5asec (default: from the data)",
+    )
+    add(
+        "--center",
+        nargs=2,
+        metavar=("RA", "DEC"),
+        help="as in 01h20m27s -15d20m35s, or in degrees (default: the phase centre)",
+    )
+    add("--channels-out", type=int, metavar="K", help="make a cube of K equal parts of the band")
+
+    add = parser.add_argument_group("data").add_argument
+    add("--pol", help="I (default), Q, U, V, several as in IQUV, or a correlation such as XX")
+    add("--column", metavar="NAME", help="default: CORRECTED_DATA if there is one, else DATA")
+    add("--field", help="number or name; needed if there are several")
+    add("--spw", metavar="LIST", help="spectral windows, as in 0,2 or 0:4 (default: all)")
+    add("--channels", metavar="LIST", help="channels of each window; 4:60 is 4 to 59")
+    add(
+        "--uv-range",
+        nargs=2,
+        metavar=("MIN", "MAX"),
+        help="baseline lengths to keep, in wavelengths (200, 5klambda, inf) or metres (30m, 2km)",
+    )
+    add(
+        "--spectral-index",
+        type=float,
+        metavar="ALPHA",
+        help="scale fluxes, taken to go as frequency^ALPHA, to the image's frequency",
+    )
+
+    add = parser.add_argument_group("weights").add_argument
+    add("--weight", choices=WEIGHTINGS, help="default: natural")
+    add("--robust", type=float, metavar="R", help="for briggs: -2 (uniform) to 2 (default: 0)")
+    add("--taper", metavar="ANGLE", help="smooth by a Gaussian of this full width at half maximum")
+    add_accuracy_options(parser)
+
+
+def add_accuracy_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("computation").add_argument
+    add(
+        "--epsilon",
+        type=float,
+        default=DEFAULT_EPSILON,
+        help="relative error, from 1e-13 to 0.1 (default: %(default)g)",
+    )
+    add("--threads", type=int, metavar="N", help="default: every core that may be used")
+
+
+def imaging_options(arguments: argparse.Namespace) -> Options:
+    given = {name: getattr(arguments, name) for name in inspect.signature(parse_options).parameters}
+    return parse_options(**{name: value for name, value in given.items() if value is not None})

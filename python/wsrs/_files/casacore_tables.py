@@ -1,0 +1,51 @@
+"""Opens casacore tables, and turns the library's failures into errors that name the file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+#: python-casacore has no type information.
+Table = Any
+
+
+def tables_module() -> Any:
+    try:
+        from casacore import tables
+    except ImportError as error:
+        raise ImportError(
+            f"Measurement Sets need python-casacore ({error}); install it with "
+            "`pip install python-casacore` or, where that has no wheel, "
+            "`conda install -c conda-forge python-casacore`"
+        ) from None
+    return tables
+
+
+@contextmanager
+def explained(path: Path, action: str = "read") -> Iterator[None]:
+    """casacore raises RuntimeError for everything, often over several lines."""
+    try:
+        yield
+    except RuntimeError as error:
+        cause = " ".join(str(error).split())
+        hint = "; it may be truncated or damaged" if action == "read" else ""
+        raise OSError(f"cannot {action} {path}{hint} (casacore: {cause})") from None
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Table]:
+    # Without a read lock, read-only folders and tables that others hold open both work.
+    with (
+        explained(path),
+        tables_module().table(str(path), ack=False, lockoptions="usernoread") as table,
+    ):
+        yield table
+
+
+@contextmanager
+def subtable(main: Table, name: str) -> Iterator[Table]:
+    if name not in main.keywordnames():
+        raise ValueError(f"{main.name()} has no {name} table, so it is not a Measurement Set")
+    # A selection keeps its subtables in its parent's folder, so follow the keyword.
+    with reading(Path(main.getkeyword(name).removeprefix("Table: "))) as table:
+        yield table

@@ -1,0 +1,148 @@
+"""What every reader gives: a picklable description of a file, and chunks of its rows.
+
+A *window* is a set of channels and correlations that rows share. A *chunk* is some rows of
+one field and one window; its samples are read only on request, in cache-sized *pieces*.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from wsrs._files.sky import Direction
+
+SPEED_OF_LIGHT = 299792458.0
+
+#: The codes of a FITS STOKES axis.
+STOKES_CODES = {
+    **{"I": 1, "Q": 2, "U": 3, "V": 4},
+    **{"RR": -1, "LL": -2, "RL": -3, "LR": -4},
+    **{"XX": -5, "YY": -6, "XY": -7, "YX": -8},
+}
+STOKES_NAMES = {code: name for name, code in STOKES_CODES.items()}
+
+#: Values (rows × channels × correlations) in a piece: few enough to stay in cache.
+PIECE_VALUES = 1 << 17
+
+
+@dataclass(frozen=True)
+class Field:
+    number: int
+    name: str
+    centre: Direction
+    #: The centre follows an ephemeris or a polynomial, and `centre` is only its first term.
+    moves: bool = False
+    #: Hz to add to a window's frequencies for this field, by the window's key.
+    frequency_offsets: Mapping[int, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    #: The number that users select it by. Windows that differ only in correlations share one.
+    number: int
+    freq: np.ndarray
+    widths: np.ndarray
+    correlations: tuple[str, ...]
+
+
+class Piece(NamedTuple):
+    """Samples of shape (rows, channels, correlations), valid until the next piece is read."""
+
+    #: Which of the chunk's rows these are.
+    rows: slice
+    #: None if no data column was asked for.
+    data: np.ndarray | None
+    #: May have one channel, standing for all. A weight ≤ 0 is a flag too.
+    weights: np.ndarray
+    flags: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Rows of one field and one window. `pieces` works until the next chunk is asked for."""
+
+    field: int
+    #: A key of `Dataset.windows`.
+    window: int
+    row_numbers: np.ndarray
+    #: Metres, in wsrs's convention: the negative of what the file holds.
+    uvw: np.ndarray
+    is_autocorrelation: np.ndarray
+    is_flagged: np.ndarray
+    #: Takes the data column's name (or None) and a slice of channels.
+    pieces: Callable[[str | None, slice], Iterator[Piece]]
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset(ABC):
+    """A file of visibilities. It holds nothing open, so it can be sent to another process."""
+
+    path: Path
+    format: str
+    telescope: str
+    start: datetime | None
+    #: The smallest antenna's diameter in metres, if the file gives it.
+    dish_diameter: float | None
+    rows: int
+    columns: tuple[str, ...]
+    fields: Mapping[int, Field]
+    windows: Mapping[int, Window]
+    #: The number of rows for each (field, window) that has any.
+    contents: Mapping[tuple[int, int], int]
+
+    @abstractmethod
+    def chunks(self, rows: range | None = None, *, samples: int = 1 << 22) -> Iterator[Chunk]:
+        """Go through `rows` (all by default) with about `samples` rows × channels in a chunk."""
+
+    @property
+    def observed_fields(self) -> list[Field]:
+        return [self.fields[number] for number in sorted({key[0] for key in self.contents})]
+
+    def spans(self, rows: range | None, length: int) -> Iterator[range]:
+        """Cut `rows` into ranges of at most `length`."""
+        rows = range(self.rows) if rows is None else rows
+        if rows.step != 1 or rows.start < 0 or rows.stop > self.rows:
+            raise ValueError(f"{rows} is not a run of the {self.rows} rows of {self.path}")
+        length = max(1, length)
+        return (rows[first : first + length] for first in range(0, len(rows), length))
+
+
+def group_rows(first: np.ndarray, second: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
+    """Each pair of values that occurs in two integer columns, with the rows that have it."""
+    order = np.lexsort((second, first))
+    changes = (np.diff(first[order]) != 0) | (np.diff(second[order]) != 0)
+    for rows in np.split(order, np.flatnonzero(changes) + 1):
+        yield int(first[rows[0]]), int(second[rows[0]]), rows
+
+
+def piece_slices(rows: int, values_per_row: int) -> list[slice]:
+    step = max(1, PIECE_VALUES // values_per_row)
+    return [slice(first, min(first + step, rows)) for first in range(0, rows, step)]
+
+
+def date_from_mjd(days: float) -> datetime | None:
+    try:
+        return datetime(1858, 11, 17) + timedelta(days=days)
+    except (OverflowError, ValueError):
+        return None
+
+
+def smallest_diameter(diameters: np.ndarray) -> float | None:
+    known = diameters[np.isfinite(diameters) & (diameters > 0)]
+    return float(known.min()) if known.size else None
+
+
+def checked_window(
+    path: Path, number: int, freq: np.ndarray, widths: np.ndarray, correlations: tuple[str, ...]
+) -> Window:
+    wrong = ~((freq >= 1) & (freq <= 1e18))
+    if wrong.any() or not freq.size:
+        found = f"a frequency of {freq[wrong][0]:g} Hz" if freq.size else "no channels"
+        raise ValueError(f"{path}: window {number} has {found}; the file is damaged")
+    # Widths only label the frequency axis, so a senseless one need not stop the work.
+    widths = np.where(np.abs(widths) < 2 * freq, np.abs(widths), 0.0)
+    return Window(number, freq, widths, correlations)

@@ -1,0 +1,148 @@
+"""Writes images as FITS, with axes RA---SIN, DEC--SIN, FREQ and STOKES."""
+
+import math
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+import wsrs
+from wsrs import ImageGeometry
+from wsrs._files.dataset import STOKES_CODES
+from wsrs._files.output import PathLike, replacing
+from wsrs._files.sky import Direction
+
+if TYPE_CHECKING:
+    from astropy.io import fits
+
+
+class Beam(NamedTuple):
+    """A Gaussian's full widths at half maximum, and its angle from north through east (radians)."""
+
+    major: float
+    minor: float
+    angle: float
+
+
+@dataclass(frozen=True)
+class ImageFacts:
+    """All that a header says about an image of shape (pols, planes, ny, nx)."""
+
+    geometry: ImageGeometry
+    phase_centre: Direction
+    #: The first plane's frequency and the step to the next (for one plane, the bandwidth), in Hz.
+    frequency: float
+    frequency_step: float
+    pols: tuple[str, ...] = ("I",)
+    unit: str = "Jy/beam"
+    #: By (pol, plane) index. The header gives the first; a cube has them all in a table.
+    beams: Mapping[tuple[int, int], Beam] = field(default_factory=dict)
+    telescope: str = ""
+    target: str = ""
+    start: datetime | None = None
+    #: Each plane's true frequency, which a linear axis can only approach if the band has gaps.
+    plane_frequencies: Sequence[float] = ()
+    history: Sequence[str] = ()
+
+    @property
+    def beam(self) -> Beam | None:
+        return self.beams[min(self.beams)] if self.beams else None
+
+
+def image_header(facts: ImageFacts) -> "fits.Header":
+    from astropy.io import fits
+
+    geometry, centre = facts.geometry, facts.phase_centre
+    codes = [STOKES_CODES[pol] for pol in facts.pols]
+    code_step = codes[1] - codes[0] if len(codes) > 1 else math.copysign(1, codes[0])
+    x = geometry.nx // 2 + 1 - geometry.l0 / geometry.dl
+    y = geometry.ny // 2 + 1 - geometry.m0 / geometry.dm
+    axes = [
+        ("RA---SIN", x, math.degrees(centre.ra) % 360, math.degrees(geometry.dl), "deg"),
+        ("DEC--SIN", y, math.degrees(centre.dec), math.degrees(geometry.dm), "deg"),
+        ("FREQ", 1, facts.frequency, facts.frequency_step, "Hz"),
+        ("STOKES", 1, codes[0], code_step, ""),
+    ]
+    header = fits.Header()
+    header["BUNIT"] = facts.unit
+    if facts.beam is not None:
+        for key, angle in zip(("BMAJ", "BMIN", "BPA"), facts.beam, strict=True):
+            header[key] = (math.degrees(angle), "[deg]")
+    for number, (kind, pixel, value, step, unit) in enumerate(axes, start=1):
+        header[f"CTYPE{number}"] = kind
+        for key, figure in (("CRPIX", pixel), ("CRVAL", value), ("CDELT", step)):
+            # astropy would cut the figure to 20 characters, which small angles need more than.
+            text = f"{key}{number}  = {float(figure)!r:>20}".upper()
+            header.append(fits.Card.fromstring(text))
+        header[f"CUNIT{number}"] = unit
+    # The default is 0 at the north pole, which would turn the image over.
+    header["LONPOLE"] = 180.0
+    header["RADESYS"] = centre.frame.system
+    if centre.frame.equinox is not None:
+        header["EQUINOX"] = centre.frame.equinox
+    if facts.start is not None:
+        header["DATE-OBS"] = facts.start.isoformat(timespec="milliseconds")
+        header["MJD-OBS"] = (facts.start - datetime(1858, 11, 17)).total_seconds() / 86400
+    header["TELESCOP"] = _ascii(facts.telescope)
+    header["OBJECT"] = _ascii(facts.target)
+    header["ORIGIN"] = f"wsrs {wsrs.__version__}"
+    for line in facts.history:
+        header.add_history(_ascii(line))
+    return header
+
+
+def write_fits(path: PathLike, pixels: np.ndarray, facts: ImageFacts) -> None:
+    """Write (ny, nx) or (pols, planes, ny, nx) pixels, replacing any file at `path`."""
+    from astropy.io import fits
+
+    cube = blank_beyond_horizon(pixels, facts.geometry)
+    cube = cube.reshape(len(facts.pols), -1, *facts.geometry.shape)
+    units = fits.HDUList([fits.PrimaryHDU(cube, image_header(facts))])
+    if cube.shape[1] > 1:
+        units.extend(_plane_tables(facts, cube.shape[1]))
+    with replacing(path) as temporary:
+        units.writeto(temporary)
+
+
+def blank_beyond_horizon(pixels: np.ndarray, geometry: ImageGeometry) -> np.ndarray:
+    """`pixels` with NaN where l² + m² ≥ 1; a copy only if there are such pixels."""
+    outside = beyond_horizon(geometry)
+    return pixels if outside is None else np.where(outside, np.nan, pixels)
+
+
+def beyond_horizon(geometry: ImageGeometry) -> np.ndarray | None:
+    """A mask of the pixels that are not on the sky, or None if all are."""
+    l2 = (geometry.l0 + (np.arange(geometry.nx) - geometry.nx // 2) * geometry.dl) ** 2
+    m2 = (geometry.m0 + (np.arange(geometry.ny) - geometry.ny // 2) * geometry.dm) ** 2
+    return None if l2.max() + m2.max() < 1 else l2 + m2[:, None] >= 1
+
+
+def _plane_tables(facts: ImageFacts, planes: int) -> list["fits.BinTableHDU"]:
+    from astropy.io import fits
+
+    tables = []
+    if facts.beams:  # in the layout that CASA, CARTA and radio-beam read
+        keys = [(pol, plane) for pol in range(len(facts.pols)) for plane in range(planes)]
+        beams = np.degrees([facts.beams.get(key, (np.nan,) * 3) for key in keys])
+        columns = [
+            fits.Column("BMAJ", "E", "arcsec", array=beams[:, 0] * 3600),
+            fits.Column("BMIN", "E", "arcsec", array=beams[:, 1] * 3600),
+            fits.Column("BPA", "E", "deg", array=beams[:, 2]),
+            fits.Column("CHAN", "J", array=[plane for _, plane in keys]),
+            fits.Column("POL", "J", array=[pol for pol, _ in keys]),
+        ]
+        tables.append(fits.BinTableHDU.from_columns(columns, name="BEAMS"))
+        tables[0].header.update(NCHAN=planes, NPOL=len(facts.pols))
+    if len(facts.plane_frequencies):
+        column = fits.Column("FREQ", "D", "Hz", array=facts.plane_frequencies)
+        tables.append(fits.BinTableHDU.from_columns([column], name="FREQUENCIES"))
+    return tables
+
+
+def _ascii(text: str) -> str:
+    """Headers hold printable ASCII only: drop accents, and escape whatever else is not."""
+    letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    return "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in letters)

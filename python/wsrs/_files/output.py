@@ -1,0 +1,56 @@
+"""Output files appear whole or not at all, and never replace anything unasked."""
+
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+def check_outputs(
+    paths: Iterable[PathLike | None], *, overwrite: bool, inputs: Iterable[PathLike] = ()
+) -> None:
+    """Raise now what writing `paths` would raise after the work. None is skipped."""
+    sources = [Path(path).resolve() for path in inputs]
+    seen = set()
+    for path in (Path(path) for path in paths if path is not None):
+        target = path.resolve()
+        if target in seen:
+            raise ValueError(f"{path} is named for two outputs; give each its own file")
+        seen.add(target)
+        if target in sources:
+            raise ValueError(f"{path} is an input; give the output another name")
+        if path.exists() and not path.is_file():
+            kind = "a folder" if path.is_dir() else "not a regular file"
+            raise ValueError(f"{path} is {kind}; give the output a file name")
+        if path.exists() and not overwrite:
+            raise FileExistsError(f"{path} exists; use --overwrite to replace it")
+        if not target.parent.is_dir():
+            raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
+        try:
+            probe = _temporary_name(target)
+            probe.touch(exist_ok=False)
+            probe.unlink()
+        except OSError as error:
+            raise OSError(f"cannot write {path}: {error.strerror}") from None
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Give a temporary name that becomes `path` if the block succeeds."""
+    target = Path(path).resolve()
+    temporary = _temporary_name(target)
+    try:
+        yield temporary
+        temporary.replace(target)
+    except OSError as error:
+        raise OSError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _temporary_name(target: Path) -> Path:
+    # Keeps the suffix, from which writers choose compression.
+    return target.with_name(f".wsrs-{secrets.token_hex(6)}{target.suffix[:16]}")

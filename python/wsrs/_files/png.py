@@ -1,0 +1,87 @@
+"""Draws an image with sky axes and a colour bar."""
+
+import math
+import warnings
+
+import numpy as np
+
+from wsrs._files.fits_image import ImageFacts, blank_beyond_horizon, image_header
+from wsrs._files.output import PathLike, replacing
+
+_SHOWN_PIXELS = 900
+
+
+def write_png(
+    path: PathLike, pixels: np.ndarray, facts: ImageFacts, *, title: str | None = None
+) -> None:
+    """Draw the first plane that has data, replacing any file at `path`."""
+    from astropy.wcs import WCS
+    from matplotlib import colormaps
+    from matplotlib.colors import AsinhNorm
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+    ny, nx = facts.geometry.shape
+    cube = pixels.reshape(len(facts.pols), -1, ny, nx)
+    pol, plane = next((i for i in np.ndindex(cube.shape[:2]) if np.isfinite(cube[i]).any()), (0, 0))
+    step = math.ceil(max(nx, ny) / _SHOWN_PIXELS)
+    shown = _shrink(blank_beyond_horizon(cube[pol, plane], facts.geometry), step)
+    if title is None:
+        megahertz = (facts.frequency + plane * facts.frequency_step) / 1e6
+        parts = (facts.telescope, facts.target, facts.pols[pol], f"{megahertz:.6g} MHz")
+        title = "   ".join(part for part in parts if part)
+
+    # Coordinates beyond the horizon are NaN and a font may lack a letter; neither is news.
+    with warnings.catch_warnings(action="ignore"), replacing(path) as temporary:
+        figure = Figure(
+            figsize=(9, min(9, max(3, 1.2 + 6.4 * ny / nx))), dpi=140, layout="compressed"
+        )
+        axes = figure.add_subplot(projection=WCS(image_header(facts), fix=False).celestial)
+        low, high, knee = _stretch(shown)
+        picture = axes.imshow(
+            shown,
+            origin="lower",
+            extent=(-0.5, shown.shape[1] * step - 0.5, -0.5, shown.shape[0] * step - 0.5),
+            cmap=colormaps["inferno"].with_extremes(bad="0.85"),
+            norm=AsinhNorm(knee, low, high),
+        )
+        axes.set(xlim=(-0.5, nx - 0.5), ylim=(-0.5, ny - 0.5))
+        _label_sky(axes, facts)
+        axes.set_title(title, parse_math=False)
+        bar = figure.colorbar(picture, ax=axes, label=facts.unit, pad=0.02, aspect=30)
+        bar.locator, bar.formatter = MaxNLocator(8), ScalarFormatter()
+        bar.minorticks_off()
+        figure.savefig(temporary, format="png", bbox_inches="tight")
+
+
+def _label_sky(axes: "object", facts: ImageFacts) -> None:
+    ra, dec = axes.coords  # type: ignore[attr-defined]
+    ra.set_axislabel(f"Right ascension ({facts.phase_centre.frame})")
+    dec.set_axislabel("Declination")
+    for coordinate in (ra, dec):
+        coordinate.set_ticklabel(exclude_overlapping=True)
+        coordinate.grid(color="white", alpha=0.25, linewidth=0.5)
+
+
+def _shrink(image: np.ndarray, step: int) -> np.ndarray:
+    """Keep each square's strongest pixel, since averaging would fade the point sources."""
+    if step == 1:
+        return image
+    padded = np.pad(image, [(0, -n % step) for n in image.shape], mode="edge")
+    squares = padded.reshape(len(padded) // step, step, -1, step)
+    high = np.fmax.reduce(np.fmax.reduce(squares, axis=1), axis=2)
+    low = np.fmin.reduce(np.fmin.reduce(squares, axis=1), axis=2)
+    return np.asarray(np.where(high >= -low, high, low))
+
+
+def _stretch(image: np.ndarray) -> tuple[float, float, float]:
+    """The colour range, and the value above which colours change logarithmically."""
+    values = image[np.isfinite(image)].astype(np.float64)
+    if not values.size or values.min() == values.max():
+        level = float(values[0]) if values.size else 0.0
+        return level, level + (abs(level) or 1.0), abs(level) or 1.0
+    low, high = float(np.percentile(values, 2)), float(values.max())
+    if -values.min() > high or low == high:
+        low = float(values.min())
+    spread = 1.48 * float(np.median(np.abs(values - np.median(values))))
+    return low, high, max(10 * spread, (high - low) / 100)

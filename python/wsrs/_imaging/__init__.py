@@ -1,0 +1,1 @@
+"""From files to images. Data flows one way: options, selection, blocks, weights, plan, image."""

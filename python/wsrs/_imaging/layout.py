@@ -1,0 +1,117 @@
+"""Chooses the pixels: what the user asked for, and for the rest what suits the data."""
+
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from wsrs import ImageGeometry
+from wsrs._files.dataset import SPEED_OF_LIGHT
+from wsrs._files.sky import Direction
+from wsrs._imaging.quantities import format_angle, round_angle_down
+from wsrs._imaging.selection import Selection
+from wsrs._imaging.stokes import stokes_axis
+
+_PIXELS_PER_FRINGE = 4
+_SIZES = (256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
+
+
+@dataclass
+class Coverage:
+    """The extent of the samples in wavelengths, gathered block by block."""
+
+    uv_min: float = math.inf
+    uv_max: float = 0.0
+    w_max: float = 0.0
+
+    def add(self, uvw: np.ndarray, freq: np.ndarray) -> None:
+        """Take in rows that have data."""
+        lengths = np.hypot(uvw[:, 0], uvw[:, 1])
+        low, high = float(freq.min()) / SPEED_OF_LIGHT, float(freq.max()) / SPEED_OF_LIGHT
+        self.uv_min = min(self.uv_min, float(lengths.min(where=lengths > 0, initial=np.inf)) * low)
+        self.uv_max = max(self.uv_max, float(lengths.max(initial=0)) * high)
+        self.w_max = max(self.w_max, float(np.abs(uvw[:, 2]).max(initial=0)) * high)
+
+    def suggested_scale(self) -> float:
+        if not self.uv_max > 0:
+            raise ValueError("every baseline has u = v = 0, so no pixel size suits; give --scale")
+        return round_angle_down(min(1 / (_PIXELS_PER_FRINGE * self.uv_max), 2 / _SIZES[0]))
+
+    def suggested_size(
+        self, scale: float, freq: np.ndarray, widths: np.ndarray, diameters: Iterable[float | None]
+    ) -> int:
+        """Enough pixels for the smallest of the fields that the instrument can see."""
+        fields = [2.0, 16 / self.uv_min if math.isfinite(self.uv_min) else 0.0]
+        if known := [diameter for diameter in diameters if diameter]:
+            # The primary beam, to about its first null.
+            fields.append(2 * SPEED_OF_LIGHT / float(freq.min()) / min(known))
+        if smearing := self.uv_max * float((widths / freq).min()):
+            # Further out, a channel's width smears a source over more than a fringe.
+            fields.append(2 / smearing)
+        return next((size for size in _SIZES if size * scale >= min(fields)), _SIZES[-1])
+
+    def w_phase(self, size: int, scale: float) -> float:
+        """The largest phase, in radians, that ignoring w would leave in the image's corner."""
+        radius2 = min(1.0, 2 * (size * scale / 2) ** 2)
+        return math.tau * self.w_max * radius2 / (1 + math.sqrt(1 - radius2))
+
+
+def check_request(selection: Selection) -> None:
+    """Refuse what can be seen to be impossible before the data are read."""
+    options = selection.options
+    selection.check_centres(_centre_tolerance(options.scale or 1e-3))
+    _offset(selection)
+    _check_memory(selection, *(options.size or (_SIZES[0], _SIZES[0])))
+
+
+def choose_geometry(selection: Selection, coverage: Coverage) -> ImageGeometry:
+    """`coverage` matters only if the options leave the size or the scale open."""
+    options = selection.options
+    scale = options.scale or coverage.suggested_scale()
+    if options.size is not None:
+        nx, ny = options.size
+    else:
+        windows = [window for source in selection.sources for window in source.windows.values()]
+        nx = ny = coverage.suggested_size(
+            scale,
+            np.concatenate([window.freq for window in windows]),
+            np.concatenate([window.widths for window in windows]),
+            (source.dataset.dish_diameter for source in selection.sources),
+        )
+    selection.check_centres(_centre_tolerance(scale))
+    _check_memory(selection, nx, ny)
+    l0, m0 = _offset(selection)
+    return ImageGeometry(nx=nx, ny=ny, dl=-scale, dm=scale, l0=l0, m0=m0)
+
+
+def _centre_tolerance(scale: float) -> float:
+    return scale / 100
+
+
+def _offset(selection: Selection) -> tuple[float, float]:
+    if selection.options.center is None:
+        return 0.0, 0.0
+    centre, wanted = selection.phase_centre, Direction(*selection.options.center)
+    l, m, n = centre.cosines_of(wanted)
+    if n < 1e-6:
+        raise ValueError(
+            f"--center is {format_angle(centre.separation(wanted))} from the phase centre "
+            f"({centre}); it must be less than 90deg away"
+        )
+    return l, m
+
+
+def _check_memory(selection: Selection, nx: int, ny: int) -> None:
+    options = selection.options
+    planes = len(stokes_axis(options.pols)) * options.channels_out
+    # The cube, and two planes more to work in.
+    needed = (planes + 2) * nx * ny * options.dtype.itemsize // 2
+    present = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if needed > present:
+        what = f"--size {nx} {ny}" + (f" with {planes} planes" if planes > 1 else "")
+        raise MemoryError(
+            f"{what} needs at least {needed / 1e9:,.0f} GB of memory, and this machine has "
+            f"{present / 1e9:,.0f} GB; ask for a smaller image"
+        )

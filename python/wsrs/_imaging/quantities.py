@@ -1,0 +1,136 @@
+"""Angles, lengths and lists as users write them, and as they are shown to users."""
+
+import math
+import operator
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+_ARCSECOND = math.radians(1 / 3600)
+_SHOWN_UNITS = {
+    "deg": 3600 * _ARCSECOND,
+    "amin": 60 * _ARCSECOND,
+    "asec": _ARCSECOND,
+    "mas": 1e-3 * _ARCSECOND,
+    "uas": 1e-6 * _ARCSECOND,
+}
+_ANGLE_UNITS = _SHOWN_UNITS | {"arcmin": 60 * _ARCSECOND, "arcsec": _ARCSECOND, "rad": 1.0}
+_WAVELENGTH_UNITS = {"": 1.0, "lambda": 1.0, "klambda": 1e3, "Mlambda": 1e6, "Glambda": 1e9}
+_METRE_UNITS = {"m": 1.0, "km": 1e3}
+_NUMBER_AND_UNIT = re.compile(r"\s*([-+]?(?:inf|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))\s*(\w*)\s*")
+
+
+def _split(value: object) -> tuple[float, str | None]:
+    match = _NUMBER_AND_UNIT.fullmatch(str(value))
+    return (float(match[1]), match[2]) if match else (math.nan, None)
+
+
+def parse_angle(value: Any, option: str) -> float:
+    """Radians, from text such as "1.5amin" or an astropy quantity. It must be positive."""
+    if hasattr(value, "to_value"):
+        radians = float(value.to_value("rad"))
+    else:
+        number, unit = _split(value)
+        if unit not in _ANGLE_UNITS:
+            problem = "has no unit" if unit == "" else "is not an angle"
+            example = f"{number:g}asec" if unit == "" else "1.5asec"
+            raise ValueError(
+                f"{option} {value} {problem}; use uas, mas, asec, amin or deg, as in {example}"
+            )
+        radians = number * _ANGLE_UNITS[unit]
+    if not 1e-18 < radians <= math.pi:
+        raise ValueError(f"{option} {value} is impossible; give an angle above 0 and up to 180deg")
+    return radians
+
+
+def _in_shown_unit(radians: float) -> tuple[float, str]:
+    unit = next((u for u, size in _SHOWN_UNITS.items() if radians >= size * (1 - 1e-9)), "uas")
+    return radians / _SHOWN_UNITS[unit], unit
+
+
+def format_angle(radians: float) -> str:
+    """Text that `parse_angle` reads."""
+    number, unit = _in_shown_unit(radians)
+    return f"{number:.4g}{unit}"
+
+
+def round_angle_down(radians: float) -> float:
+    """To two digits in the unit that it is shown in, so that a user can type it exactly."""
+    number, unit = _in_shown_unit(radians)
+    step = 10.0 ** (math.floor(math.log10(number)) - 1)
+    return float(f"{math.floor(number / step + 1e-9) * step:.2g}") * _SHOWN_UNITS[unit]
+
+
+def parse_position(value: Any) -> tuple[float, float]:
+    """(RA, Dec) in radians. Bare numbers are degrees; an RA with colons is in hours."""
+    from astropy.coordinates import Angle
+
+    try:
+        ra, dec = value
+        ra = Angle(_spelled_out(ra), "hourangle" if ":" in str(ra) else "deg").to_value("deg")
+        dec = Angle(_spelled_out(dec), "deg").to_value("deg")
+        if not (abs(ra) <= 360 and abs(dec) <= 90):
+            raise ValueError
+    except (ValueError, TypeError):
+        given = " ".join(map(str, value)) if isinstance(value, list | tuple) else value
+        raise ValueError(
+            f"--center {given} is not a position; give RA and Dec as in "
+            "01h20m27s -15d20m35s, 01:20:27 -15:20:35 or 20.113 -15.343 (degrees)"
+        ) from None
+    return math.radians(ra), math.radians(dec)
+
+
+def _spelled_out(angle: Any) -> Any:
+    """CASA and WSClean write declinations as -15.20.35.0."""
+    dotted = isinstance(angle, str) and angle.count(".") >= 2
+    return angle.replace(".", ":", 2) if dotted else angle
+
+
+class Length(NamedTuple):
+    """A baseline length, in metres or in wavelengths."""
+
+    value: float
+    in_metres: bool
+
+
+def parse_length(value: object) -> Length:
+    number, unit = _split(value)
+    if number >= 0 and unit in _WAVELENGTH_UNITS:
+        return Length(number * _WAVELENGTH_UNITS[unit], False)
+    if number >= 0 and unit in _METRE_UNITS:
+        return Length(number * _METRE_UNITS[unit], True)
+    raise ValueError(
+        f"--uv-range {value} is not a length; give wavelengths (200, 5klambda, inf) "
+        "or metres (30m, 2km)"
+    )
+
+
+def parse_numbers(value: str | int | Iterable[int], option: str) -> tuple[slice, ...]:
+    """Runs of numbers from text such as "0,4:8,12:", where an end is left out, as in Python."""
+    runs = []
+    try:
+        if isinstance(value, str):
+            for item in value.split(","):
+                first, colon, stop = (part.strip() for part in item.partition(":"))
+                if colon:
+                    runs.append(slice(int(first or 0), int(stop) if stop else None))
+                else:
+                    runs.append(slice(int(first), int(first) + 1))
+        else:
+            numbers = map(operator.index, value if isinstance(value, Iterable) else [value])
+            runs = [slice(number, number + 1) for number in numbers]
+    except (ValueError, TypeError):
+        runs = []
+    if not runs or any(r.start < 0 or (r.stop is not None and r.stop <= r.start) for r in runs):
+        raise ValueError(
+            f"{option} {value} selects nothing; give numbers or ranges counted from 0, "
+            "as in 3 or 0,2 or 4:8 (which is 4 to 7)"
+        )
+    return tuple(runs)
+
+
+def format_frequency(hertz: float) -> str:
+    size, unit = next(
+        ((s, u) for s, u in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz")) if hertz >= s), (1, "Hz")
+    )
+    return f"{hertz / size:.7g} {unit}"

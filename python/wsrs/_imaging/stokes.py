@@ -1,0 +1,71 @@
+"""Stokes parameters in terms of correlations, and the reverse (IAU convention)."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from wsrs._files.dataset import STOKES_CODES, STOKES_NAMES
+
+#: Each parameter is factor · (first + sign · second), for linear and for circular feeds.
+_PAIRS: dict[str, list[tuple[str, str, int, complex]]] = {
+    "I": [("XX", "YY", 1, 0.5), ("RR", "LL", 1, 0.5)],
+    "Q": [("XX", "YY", -1, 0.5), ("RL", "LR", 1, 0.5)],
+    "U": [("XY", "YX", 1, 0.5), ("RL", "LR", -1, -0.5j)],
+    "V": [("XY", "YX", -1, -0.5j), ("RR", "LL", -1, 0.5)],
+}
+
+
+class Recipe(NamedTuple):
+    """How to form one polarisation from a window's correlations, given by their positions."""
+
+    first: int
+    second: int | None = None
+    sign: int = 1
+    factor: complex = 1
+
+
+def recipe_for(pol: str, correlations: Sequence[str]) -> Recipe | None:
+    if pol in correlations:
+        return Recipe(correlations.index(pol))
+    for first, second, sign, factor in _PAIRS.get(pol, []):
+        if first in correlations and second in correlations:
+            return Recipe(correlations.index(first), correlations.index(second), sign, factor)
+    return None
+
+
+def requirement(pol: str) -> str:
+    if pol not in _PAIRS:
+        return f"--pol {pol} needs that correlation"
+    return f"Stokes {pol} needs " + ", or ".join(f"{a} and {b}" for a, b, _, _ in _PAIRS[pol])
+
+
+def share_of(pol: str, correlation: str) -> complex:
+    """What one jansky in a model's `pol` adds to `correlation`."""
+    if pol == correlation:
+        return 1
+    for first, second, sign, factor in _PAIRS.get(pol, []):
+        if correlation in (first, second):
+            return (1 if correlation == first else sign) / (2 * factor)
+    return 0
+
+
+def parse_pols(value: str | Iterable[str]) -> tuple[str, ...]:
+    """Names in the order of a FITS STOKES axis, from "I", "IQUV", "I,V", "XX" or a list."""
+    text = value if isinstance(value, str) else ",".join(map(str, value))
+    compact = re.sub(r"[\s,]", "", text).upper()
+    names = set(re.findall(r"[IQUV]|[XY]{2}|[RL]{2}", compact))
+    if not re.fullmatch(r"[IQUV]+|([XY]{2})+|([RL]{2})+", compact):
+        raise ValueError(
+            f"--pol {text} is not understood; give Stokes parameters (I, IV, IQUV) "
+            "or correlations of one kind (XX, RL, XX,YY)"
+        )
+    return tuple(sorted(names, key=lambda name: abs(STOKES_CODES[name])))
+
+
+def stokes_axis(pols: Sequence[str]) -> tuple[str, ...]:
+    """`pols`, and any that must lie between them because FITS axes are evenly spaced."""
+    codes = [STOKES_CODES[pol] for pol in pols]
+    step = (math.gcd(*(b - a for a, b in pairwise(codes))) or 1) * (1 if codes[0] > 0 else -1)
+    return tuple(STOKES_NAMES[code] for code in range(codes[0], codes[-1] + step, step))
