@@ -17,7 +17,9 @@ from typing import Any, NoReturn
 import wsrs
 
 COMMANDS = [
+    "info",
     "image",
+    "predict",
 ]
 
 

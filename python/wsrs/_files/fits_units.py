@@ -16,7 +16,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
 from wsrs._files.sky import Frame
 
@@ -122,6 +121,8 @@ class Unit:
 
     def read_table(self, stream: io.BufferedIOBase) -> dict[str, np.ndarray]:
         """The columns of a binary table, by name."""
+        from astropy.io import fits
+
         name = self.text("EXTNAME")
         self.count("TFIELDS", 999)
         if self.data_bytes > MAX_TABLE_BYTES:
@@ -196,6 +197,8 @@ def _read_header(path: Path, stream: io.BufferedIOBase, offset: int) -> Unit:
 
 
 def _parse_cards(cards: list[bytes]) -> dict[str, Any]:
+    from astropy.io import fits
+
     values: dict[str, Any] = {}
     with warnings.catch_warnings(action="ignore"):
         for raw in cards:

@@ -2,11 +2,13 @@
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 
-from wsrs._files.fits_image import ImageFacts, blank_beyond_horizon, image_header
+from wsrs._files.fits_image import ImageFacts, beyond_horizon, blank_beyond_horizon, image_header
 from wsrs._files.output import PathLike, replacing
+from wsrs._files.sky import Direction
 
 _SHOWN_PIXELS = 900
 
@@ -54,13 +56,39 @@ def write_png(
         figure.savefig(temporary, format="png", bbox_inches="tight")
 
 
-def _label_sky(axes: "object", facts: ImageFacts) -> None:
-    ra, dec = axes.coords  # type: ignore[attr-defined]
+def _label_sky(axes: Any, facts: ImageFacts) -> None:
+    ra, dec = axes.coords
     ra.set_axislabel(f"Right ascension ({facts.phase_centre.frame})")
     dec.set_axislabel("Declination")
     for coordinate in (ra, dec):
-        coordinate.set_ticklabel(exclude_overlapping=True)
+        coordinate.set_ticklabel(exclude_overlapping=True, simplify=False)
         coordinate.grid(color="white", alpha=0.25, linewidth=0.5)
+    if beyond_horizon(facts.geometry) is not None:
+        _label_grid(axes, facts)
+
+
+def _label_grid(axes: Any, facts: ImageFacts) -> None:
+    """Where the frame lies beyond the horizon no tick reaches it, so label the lines themselves."""
+    from astropy.units import deg
+
+    for coordinate, spacing in zip(axes.coords, (30, 15), strict=True):
+        coordinate.set_ticks(spacing=spacing * deg)
+        coordinate.set_ticklabel_visible(False)
+        coordinate.set_ticks_visible(False)
+        coordinate.set_axislabel_visibility_rule("always")
+    geometry = facts.geometry
+    middle = facts.phase_centre.at_cosines(geometry.l0, geometry.m0)
+    # Labels run along the meridian and the parallel nearest the middle.
+    ra = 30 * round(math.degrees(middle.ra) / 30)
+    dec = min(60, max(-60, 15 * round(math.degrees(middle.dec) / 15)))
+    labels = [(hour * 15, dec, f"{hour}h", "top") for hour in range(0, 24, 2)]
+    labels += [(ra, d, f"{d:+}°".replace("-", "−"), "bottom") for d in range(-75, 90, 15)]
+    for *position, text, side in labels:
+        l, m, n = facts.phase_centre.cosines_of(Direction(*map(math.radians, position)))
+        if n > 0.3:
+            x = geometry.nx // 2 + (l - geometry.l0) / geometry.dl
+            y = geometry.ny // 2 + (m - geometry.m0) / geometry.dm
+            axes.text(x, y, f" {text}", color="0.8", size="small", va=side, clip_on=True)
 
 
 def _shrink(image: np.ndarray, step: int) -> np.ndarray:

@@ -6,6 +6,8 @@ user's pixels nor needs the full PSF. So near the centre, neighbouring channels 
 
 import math
 from collections.abc import Sequence
+from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +17,9 @@ from wsrs._files.dataset import SPEED_OF_LIGHT
 from wsrs._files.fits_image import Beam
 from wsrs._imaging.blocks import Block
 
-#: The fit uses the pixels above this share of the peak that are joined to it.
-_LOBE_LEVEL = 0.35
+#: The fit uses the pixels above this share of the peak that are joined to it. The higher levels
+#: are for arrays whose short baselines put the lobe on a plateau.
+_LOBE_LEVELS = (0.35, 0.6, 0.8, 0.95)
 #: Merging channels over this fractional bandwidth changes the widths by under 0.1%.
 _MERGED_BANDWIDTH = 0.1
 _PATCH = 64
@@ -63,8 +66,9 @@ def fit_beam(spacings: Sequence[Spacings], threads: int | None = None) -> Beam |
     # The patch's axes are those of the PSF's curvature, and its unit is the σ that this implies.
     # A few long baselines can make the real lobe far wider, so the patch grows until it fits.
     sigmas = directions / (math.tau * np.sqrt(spreads))
-    for step in 0.2 * 3.0 ** np.arange(8):
-        form = _fit_lobe(_patch(spacings, sigmas * step, total, threads))
+    patch = cache(lambda step: _patch(spacings, sigmas * step, total, threads))
+    for level, step in product(_LOBE_LEVELS, (0.2, 0.6, 1.8, 5.4)):
+        form = _fit_lobe(patch(step), level)
         if form is not None:
             to_pixels = np.linalg.inv(sigmas * step)
             return _beam_of(to_pixels.T @ form @ to_pixels)
@@ -89,9 +93,9 @@ def _patch(
     return np.asarray(plan.dirty(shares))
 
 
-def _fit_lobe(patch: np.ndarray) -> np.ndarray | None:
+def _fit_lobe(patch: np.ndarray, level: float) -> np.ndarray | None:
     """The matrix Q of exp(−xᵀQx/2), or None if the lobe reaches the patch's edge."""
-    high = patch > _LOBE_LEVEL
+    high = patch > level
     lobe = np.zeros_like(high)
     lobe[_PATCH // 2, _PATCH // 2] = True
     while True:

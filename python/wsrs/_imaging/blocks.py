@@ -71,6 +71,10 @@ class Block:
         return dropped
 
 
+def has_sane_uvw(uvw: np.ndarray) -> np.ndarray:
+    return np.asarray((np.abs(uvw) < _LONGEST_BASELINE).all(axis=1))
+
+
 def read_blocks(
     selection: Selection,
     source: Source,
@@ -98,7 +102,7 @@ def _convert(chunk: Chunk, channels: Channels, column: str, dtype: np.dtype, tal
     span = slice(int(channels.numbers[0]), int(channels.numbers[-1]) + 1)
     picked = slice(None) if span.stop - span.start == shape[2] else channels.numbers - span.start
     unwanted = chunk.is_autocorrelation | chunk.is_flagged
-    lost = ~(np.abs(chunk.uvw) < _LONGEST_BASELINE).all(axis=1)
+    lost = ~has_sane_uvw(chunk.uvw)
     not_finite = kept = 0
     for piece in chunk.pieces(column, span):
         rows = piece.rows

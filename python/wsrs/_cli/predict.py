@@ -1,0 +1,34 @@
+"""Write the visibilities of a model image into a column of a Measurement Set."""
+
+import argparse
+
+from wsrs._cli.console import Console, add_quiet
+from wsrs._cli.imaging_options import add_accuracy_options
+from wsrs._imaging.prediction import predict_column
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL.fits", help="an image or cube in Jy/pixel, in the SIN projection")
+    add("data", metavar="DATA.ms", help="the Measurement Set to write into")
+    add("--column", default="MODEL_DATA", metavar="NAME", help="default: %(default)s")
+    add("--field", help="number or name; needed if there are several")
+    add("--overwrite", action="store_true", help="replace the column if it exists")
+    add_quiet(parser)
+    add_accuracy_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    with Console(arguments.quiet) as console:
+        summary = predict_column(
+            arguments.model,
+            arguments.data,
+            column=arguments.column,
+            field=arguments.field,
+            overwrite=arguments.overwrite,
+            epsilon=arguments.epsilon,
+            threads=arguments.threads,
+            progress=console.progress,
+        )
+        console.say(summary)
+        console.say_written(f"{arguments.column} of {arguments.data}")

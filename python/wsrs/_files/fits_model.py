@@ -1,0 +1,193 @@
+"""Reads a model of the sky from a FITS image, and places its pixels by the image's own WCS."""
+
+import math
+import re
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from wsrs import ImageGeometry
+from wsrs._files.dataset import STOKES_NAMES
+from wsrs._files.fits_image import beyond_horizon
+from wsrs._files.fits_units import Unit, open_bytes, units
+from wsrs._files.sky import Direction
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+
+_UNITS = {"JY": 1.0, "MJY": 1e-3, "UJY": 1e-6}
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A description of the file. Pixels are read one plane at a time."""
+
+    header: Unit
+    #: About `centre`, with l and m along the pixel axes, which need not be east and north.
+    geometry: ImageGeometry
+    centre: Direction
+    #: Unit vectors in the directions of l, m and n, as rows.
+    axes: np.ndarray
+    pols: tuple[str, ...]
+    #: Hz, for each plane. One plane stands for all frequencies.
+    frequencies: np.ndarray
+    #: The number of images in the file from one polarisation, and from one plane, to the next.
+    strides: tuple[int, int]
+    jansky_per_unit: float
+
+    def plane_of(self, freq: np.ndarray) -> np.ndarray:
+        """The plane that is nearest in frequency."""
+        order = np.argsort(self.frequencies)
+        ordered = self.frequencies[order]
+        return order[np.searchsorted((ordered[:-1] + ordered[1:]) / 2, freq, side="right")]
+
+    def read(self, pol: int, plane: int, real: np.dtype) -> np.ndarray:
+        """Jy/pixel, with zero for blank pixels."""
+        header = self.header
+        stored = np.empty(self.geometry.shape, header.dtype)
+        number = pol * self.strides[0] + plane * self.strides[1]
+        with open_bytes(header.path) as stream:
+            stream.seek(header.data_offset + number * stored.nbytes)
+            stream.readinto(stored.view(np.uint8).data)
+        with np.errstate(all="ignore"):
+            pixels = stored.astype(real)
+            pixels *= header.number("BSCALE", 1) * self.jansky_per_unit
+            pixels += header.number("BZERO", 0) * self.jansky_per_unit
+        if stored.dtype.kind != "f" and "BLANK" in header.values:
+            pixels[stored == header.number("BLANK")] = np.nan
+        if (outside := beyond_horizon(self.geometry)) is not None:
+            pixels[outside] = 0
+        if not np.isfinite(pixels).all():
+            if np.isinf(pixels).any():
+                y, x = np.argwhere(np.isinf(pixels))[0] + 1
+                raise ValueError(f"{header.path}: pixel ({x}, {y}) is infinite; blank or zero it")
+            warnings.warn(f"blank (NaN) pixels of {header.path.name} count as zero", stacklevel=2)
+            np.nan_to_num(pixels, copy=False)
+        return pixels
+
+
+def open_model(path: Path) -> Model:
+    if not path.exists():
+        raise FileNotFoundError(f"{path}: no such file")
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder; give the FITS model first, then the Measurement Set")
+    with open_bytes(path) as stream:
+        header, *extensions = units(path, stream)
+        listed = [u.read_table(stream) for u in extensions if u.text("EXTNAME") == "FREQUENCIES"]
+    if header.has_groups or len(header.shape) < 2 or not all(header.shape):
+        holds = "visibilities" if header.has_groups else "no image in its first unit"
+        raise ValueError(f"{path} holds {holds}; the model must be a FITS image in Jy/pixel")
+    _check_projection(header)
+    try:
+        wcs = _world_coordinates(header)
+        pols, frequencies, strides = _planes(header, wcs)
+    except (ValueError, KeyError, TypeError, MemoryError) as error:
+        cause = str(error).strip().splitlines()[-1:]
+        raise ValueError(f"{path}: its WCS cannot be used: {''.join(cause)}") from None
+    if listed and np.shape(listed[0].get("FREQ")) == frequencies.shape:
+        frequencies = listed[0]["FREQ"].astype(float)
+    geometry, centre, axes = _place_pixels(header, wcs)
+    return Model(header, geometry, centre, axes, pols, frequencies, strides, _unit(header))
+
+
+def _unit(header: Unit) -> float:
+    text = header.text("BUNIT")
+    if not text:
+        warnings.warn(f"{header.path.name} has no BUNIT; Jy/pixel is assumed", stacklevel=2)
+        return 1.0
+    match = re.fullmatch(r"(JY|MJY|UJY)(\s*/\s*PIX(EL)?|[ .]PIX(EL)?-1)?", text.upper())
+    if not match or text.startswith("M"):  # in capitals, milli and mega look the same
+        raise ValueError(
+            f"{header.path} is in {text}, and a model must be in Jy/pixel; "
+            "give the model image, not the dirty or the restored one"
+        )
+    return _UNITS[match[1]]
+
+
+def _check_projection(header: Unit) -> None:
+    kinds = [header.text("CTYPE1"), header.text("CTYPE2")]
+    problem = None
+    if sorted(kinds) != ["DEC--SIN", "RA---SIN"]:
+        problem = f"has the axes {kinds[0]!r} and {kinds[1]!r}"
+    for key, value in header.values.items():
+        # PV1_3 and PV1_4 are other names for LONPOLE and LATPOLE; PV1_2 is 90 by default.
+        longitude = kinds.index("RA---SIN") + 1 if "RA---SIN" in kinds else 1
+        harmless = key in (f"PV{longitude}_3", f"PV{longitude}_4")
+        default = 90 if key == f"PV{longitude}_2" else 0
+        is_term = re.fullmatch(r"PV[12]_\d+|PROJP\d|[AB]_ORDER|(CPDIS|CQDIS|D2IMDIS)[12]", key)
+        if is_term and not harmless and value != default:
+            problem = problem or f"is slanted or distorted ({key} = {value})"
+    if problem:
+        raise ValueError(
+            f"{header.path} {problem}; reproject the model onto plain RA---SIN and DEC--SIN axes"
+        )
+
+
+def _world_coordinates(header: Unit) -> "WCS":
+    from astropy.io import fits
+    from astropy.wcs import WCS
+
+    for key in ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2"):
+        header.number(key)
+    if not any(re.fullmatch(r"CD[12]_[12]", key) for key in header.values):
+        header.number("CDELT1"), header.number("CDELT2")
+    cards = fits.Header()
+    for key in header.values:
+        if re.fullmatch(r"C(TYPE|UNIT)\d", key):
+            cards[key] = header.text(key)
+        elif re.fullmatch(
+            r"(CRVAL|CRPIX|CDELT|CROTA)\d|(PC|CD|PV)0*\d_?0*\d|LONPOLE|RESTFRE?Q", key
+        ):
+            # astropy would cut the figure to 20 characters, which small angles need more than.
+            cards.append(fits.Card.fromstring(f"{key:<8}= {header.number(key)!r:>20}".upper()))
+    if header.text("ORIGIN") == "WSClean":
+        # It leaves this out, though at the north pole the default is not what it means.
+        cards.setdefault("LONPOLE", 180.0)
+    cards["NAXIS"] = len(header.shape)
+    with warnings.catch_warnings(action="ignore"):
+        wcs = WCS(cards)
+        wcs.wcs.set()
+    return wcs
+
+
+def _planes(header: Unit, wcs: "WCS") -> tuple[tuple[str, ...], np.ndarray, tuple[int, int]]:
+    pols: tuple[str, ...] = ("I",)
+    frequencies, strides = np.zeros(1), [0, 0]
+    for axis, length in enumerate(header.shape[2:], start=3):
+        kind, stride = header.text(f"CTYPE{axis}"), math.prod(header.shape[2 : axis - 1])
+        if kind == "STOKES":
+            codes = wcs.sub([axis]).wcs_pix2world(np.arange(length), 0)[0].tolist()
+            if not STOKES_NAMES.keys() >= set(codes):
+                raise ValueError(f"the STOKES axis has codes {codes[:9]}")
+            pols, strides[0] = tuple(STOKES_NAMES[code] for code in codes), stride
+        elif length > 1 and kind.startswith("FREQ"):
+            frequencies = wcs.sub([axis]).wcs_pix2world(np.arange(length), 0)[0]
+            strides[1] = stride
+        elif length > 1:
+            raise ValueError(f"axis {axis} is {kind!r}, and only FREQ and STOKES may have planes")
+    return pols, frequencies, (strides[0], strides[1])
+
+
+def _place_pixels(header: Unit, wcs: "WCS") -> tuple[ImageGeometry, Direction, np.ndarray]:
+    order = [wcs.wcs.lng, wcs.wcs.lat]
+    ra, dec = np.radians(wcs.wcs.crval[order]).tolist()
+    centre = Direction(ra, dec, header.frame())
+    # The columns of `steps` are one pixel along x and along y, as (east, north).
+    turn = math.radians(wcs.wcs.lonpole - 180)
+    cos, sin = math.cos(turn), math.sin(turn)
+    steps = np.array([[cos, sin], [-sin, cos]]) @ np.radians(wcs.pixel_scale_matrix[order, :2])
+    dl, dm = np.hypot(*steps).tolist()
+    nx, ny = header.shape[:2]
+    if not (dl > 0 and dm > 0) or abs(steps[:, 0] @ steps[:, 1]) > 1e-9 * dl * dm:
+        raise ValueError(
+            f"{header.path}: its pixels are skewed or have no size; "
+            "reproject the model onto rectangular pixels"
+        )
+    x, y = wcs.wcs.crpix[:2].tolist()
+    l0, m0 = (nx // 2 + 1 - x) * dl, (ny // 2 + 1 - y) * dm
+    sky = centre.axes()
+    axes = np.vstack([(steps / [dl, dm]).T @ sky[:2], sky[2]])
+    return ImageGeometry(nx=nx, ny=ny, dl=dl, dm=dm, l0=l0, m0=m0), centre, axes
