@@ -14,10 +14,7 @@ pub(super) struct Cache<Key, Value> {
 
 impl<Key: PartialEq, Value> Cache<Key, Value> {
     pub(super) const fn new(capacity: usize) -> Self {
-        Self {
-            capacity,
-            entries: Mutex::new(Vec::new()),
-        }
+        Self { capacity, entries: Mutex::new(Vec::new()) }
     }
 
     pub(super) fn get_or_make(&self, key: Key, make: impl FnOnce() -> Value) -> Arc<Value> {

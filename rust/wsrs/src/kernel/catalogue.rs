@@ -10,9 +10,8 @@
 //! ```
 
 use std::ops::RangeInclusive;
-use std::sync::Arc;
 
-use super::{LeastMisfitKernel, MAX_WIDTH, Rating};
+use super::{MAX_WIDTH, Rating};
 
 /// The widths in the catalogue.
 pub(crate) const WIDTHS: RangeInclusive<usize> = 2..=MAX_WIDTH;
@@ -31,20 +30,15 @@ fn entry(width: usize, rung: usize) -> [f64; 4] {
     ENTRIES[(width - WIDTHS.start()) * CROPS.len() + rung]
 }
 
-/// How [`kernel`] does for |x| ≤ `CROPS[rung]`.
+/// How the kernel of [`design_crop`] does for |x| ≤ `CROPS[rung]`.
 pub(crate) fn rating(width: usize, rung: usize) -> Rating {
     let [_, worst_error, rms_error, noise_gain] = entry(width, rung);
-    Rating {
-        worst_error,
-        rms_error,
-        noise_gain,
-    }
+    Rating { worst_error, rms_error, noise_gain }
 }
 
-/// The kernel for |x| ≤ `CROPS[rung]`. Its own crop is a little larger.
-pub(crate) fn kernel(width: usize, rung: usize) -> Arc<LeastMisfitKernel> {
-    let [design_crop, ..] = entry(width, rung);
-    LeastMisfitKernel::design(width, design_crop)
+/// The crop to design for when |x| ≤ `CROPS[rung]` is used.
+pub(crate) fn design_crop(width: usize, rung: usize) -> f64 {
+    entry(width, rung)[0]
 }
 
 #[cfg(test)]
@@ -53,17 +47,13 @@ mod tests {
     use std::path::Path;
 
     use super::*;
-    use crate::kernel::MAX_DESIGN_CROP;
+    use crate::kernel::{LeastMisfitKernel, MAX_DESIGN_CROP};
 
     /// Covers the table's three digits, and maths libraries that round differently.
     fn with_margin(rating: Rating) -> [f64; 3] {
         let rounding = 8.0 * f64::EPSILON * rating.noise_gain;
-        [
-            rating.worst_error + rounding,
-            rating.rms_error + rounding,
-            rating.noise_gain,
-        ]
-        .map(|figure| 1.01 * figure)
+        [rating.worst_error + rounding, rating.rms_error + rounding, rating.noise_gain]
+            .map(|figure| 1.01 * figure)
     }
 
     #[test]
@@ -71,7 +61,7 @@ mod tests {
         assert_eq!(ENTRIES.len(), WIDTHS.count() * CROPS.len());
         for width in WIDTHS {
             for (rung, &crop) in CROPS.iter().enumerate() {
-                let kernel = kernel(width, rung);
+                let kernel = LeastMisfitKernel::design(width, design_crop(width, rung));
                 assert!(kernel.crop() >= crop);
                 let (listed, actual) = (rating(width, rung), kernel.rate(crop));
                 let rounding = 16.0 * f64::EPSILON * actual.noise_gain;
@@ -108,11 +98,7 @@ mod tests {
                     .min_by(|a, b| a.1.worst_error.total_cmp(&b.1.worst_error))
                     .unwrap();
                 let [worst, rms, gain] = with_margin(rating);
-                writeln!(
-                    text,
-                    "[{design_crop:.5}, {worst:.2e}, {rms:.2e}, {gain:.2e}],"
-                )
-                .unwrap();
+                writeln!(text, "[{design_crop:.5}, {worst:.2e}, {rms:.2e}, {gain:.2e}],").unwrap();
             }
         }
         let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/kernel/ratings.in");

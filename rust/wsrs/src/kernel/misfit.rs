@@ -32,14 +32,8 @@ pub(super) struct Taps {
 
 impl Taps {
     fn at(kernel: &LeastMisfitKernel, offsets: impl IntoIterator<Item = (f64, f64)>) -> Self {
-        let sample = |(offset, weight)| Sample {
-            offset,
-            weight,
-            taps: kernel.weights(offset),
-        };
-        Self {
-            samples: offsets.into_iter().map(sample).collect(),
-        }
+        let sample = |(offset, weight)| Sample { offset, weight, taps: kernel.weights(offset) };
+        Self { samples: offsets.into_iter().map(sample).collect() }
     }
 
     /// At the nodes of a quadrature that is exact for the square of any table.
@@ -54,11 +48,8 @@ impl Taps {
             .map(|tap| Complex::cis(TAU * (tap as f64 - (width - 1) as f64 / 2.0) * x))
             .collect();
         self.samples.iter().map(move |sample| {
-            let sum: Complex<f64> = waves
-                .iter()
-                .zip(&sample.taps)
-                .map(|(wave, tap)| wave * tap)
-                .sum();
+            let sum: Complex<f64> =
+                waves.iter().zip(&sample.taps).map(|(wave, tap)| wave * tap).sum();
             (sample.weight, sum * Complex::cis(-TAU * sample.offset * x))
         })
     }
@@ -72,14 +63,9 @@ impl Taps {
 
     /// The h(x) that minimises ℓ(x).
     pub(super) fn best_correction(&self, x: f64) -> f64 {
-        let (mean, mean_square) = self
-            .responses(x)
-            .fold((0.0, 0.0), |sums, (weight, response)| {
-                (
-                    sums.0 + weight * response.re,
-                    sums.1 + weight * response.norm_sqr(),
-                )
-            });
+        let (mean, mean_square) = self.responses(x).fold((0.0, 0.0), |sums, (weight, response)| {
+            (sums.0 + weight * response.re, sums.1 + weight * response.norm_sqr())
+        });
         mean / mean_square
     }
 }

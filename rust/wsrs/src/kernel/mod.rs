@@ -88,11 +88,7 @@ impl LeastMisfitKernel {
     pub(crate) fn top_hat(crop: f64) -> Arc<Self> {
         let log_correction = interpolate(TERMS, |t| {
             let angle = PI * crop * ((t + 1.0) / 2.0).sqrt();
-            if angle > 0.0 {
-                (angle / angle.sin()).ln()
-            } else {
-                0.0
-            }
+            if angle > 0.0 { (angle / angle.sin()).ln() } else { 0.0 }
         });
         Arc::new(Self::from_tables(crop, vec![vec![1.0]], log_correction))
     }
@@ -125,12 +121,7 @@ impl LeastMisfitKernel {
     }
 
     fn from_tables(crop: f64, polynomials: Vec<Vec<f64>>, log_correction: Vec<f64>) -> Self {
-        let mut kernel = Self {
-            crop,
-            error_bound: f64::NAN,
-            polynomials,
-            log_correction,
-        };
+        let mut kernel = Self { crop, error_bound: f64::NAN, polynomials, log_correction };
         let taps = Taps::for_mean(&kernel);
         let mean: f64 = (even_quadrature(24, crop).iter())
             .map(|&(x, weight)| weight * taps.mean_square_misfit(x, kernel.correction(x)))
@@ -156,10 +147,7 @@ impl LeastMisfitKernel {
 
     /// The taps C(s − `offset`) for s = −(W−1)/2, …, (W−1)/2, where −½ ≤ `offset` ≤ ½.
     pub fn weights(&self, offset: f64) -> Vec<f64> {
-        self.polynomials
-            .iter()
-            .map(|tap| polynomial(tap, offset))
-            .collect()
+        self.polynomials.iter().map(|tap| polynomial(tap, offset)).collect()
     }
 
     /// The correction h(x), with h(0) = 1.
@@ -185,8 +173,11 @@ impl LeastMisfitKernel {
         &self.polynomials
     }
 
-    /// log h as Σ cₖ Tₖ(2(x/crop)² − 1) for |x| ≤ [`Self::crop`], with c₀ at full weight.
-    pub(crate) fn log_correction_series(&self) -> &[f64] {
-        &self.log_correction
+    /// h as Σ cₖ Tₖ(2(x/crop)² − 1) for |x| ≤ [`Self::crop`], to within about `tolerance`.
+    pub(crate) fn correction_series(&self, tolerance: f64) -> Vec<f64> {
+        let mut series = interpolate(32, |t| self.correction(self.crop * (0.5 * (t + 1.0)).sqrt()));
+        let floor = tolerance.max(f64::EPSILON * series[0]);
+        series.truncate(series.iter().position(|term| term.abs() < floor).unwrap_or(32).max(1));
+        series
     }
 }

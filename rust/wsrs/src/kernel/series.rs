@@ -37,9 +37,7 @@ pub(super) fn chebyshev_monomials(degree: usize) -> Vec<Vec<f64>> {
     for k in 2..=degree {
         let mut row = vec![0.0];
         row.extend(rows[k - 1].iter().map(|c| 4.0 * c));
-        row.iter_mut()
-            .zip(&rows[k - 2])
-            .for_each(|(c, older)| *c -= older);
+        row.iter_mut().zip(&rows[k - 2]).for_each(|(c, older)| *c -= older);
         rows.push(row);
     }
     rows.truncate(degree + 1);
@@ -49,9 +47,8 @@ pub(super) fn chebyshev_monomials(degree: usize) -> Vec<Vec<f64>> {
 /// The Bessel function Jₙ(z) for |z| ≤ π/2, where its power series loses no digits.
 pub(super) fn bessel(order: usize, z: f64) -> f64 {
     let leading: f64 = (1..=order).map(|k| 0.5 * z / k as f64).product();
-    let tail = (1..=12).rev().fold(1.0, |sum, k| {
-        1.0 - sum * 0.25 * z * z / (k * (k + order)) as f64
-    });
+    let tail =
+        (1..=12).rev().fold(1.0, |sum, k| 1.0 - sum * 0.25 * z * z / (k * (k + order)) as f64);
     leading * tail
 }
 

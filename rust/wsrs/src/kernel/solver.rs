@@ -126,13 +126,7 @@ impl Problem {
                 (x_weight * offset_weight).sqrt() * parity.wave(offset * x)
             }),
         });
-        Self {
-            width,
-            crop,
-            positions,
-            shapes,
-            halves,
-        }
+        Self { width, crop, positions, shapes, halves }
     }
 
     /// The best log h, as Chebyshev coefficients in 2(x/crop)² − 1.
@@ -155,9 +149,7 @@ impl Problem {
             }
         }
         // The series is summed for every pixel, so terms that change nothing are dropped.
-        let needed = best
-            .iter()
-            .rposition(|term| term.abs() > 0.003 * least_error);
+        let needed = best.iter().rposition(|term| term.abs() > 0.003 * least_error);
         let mut series = vec![0.0];
         series.extend(&best.as_slice()[..=needed.unwrap_or(0)]);
         series[0] = -chebyshev(&series, -1.0);
@@ -218,17 +210,11 @@ impl Problem {
     }
 
     fn fits(&self, coefficients: &DVector<f64>) -> [Fit; 2] {
-        let correction = DVector::from_fn(POSITIONS, |row, _| {
-            self.shapes.row(row).tr_dot(coefficients).exp()
-        });
+        let correction =
+            DVector::from_fn(POSITIONS, |row, _| self.shapes.row(row).tr_dot(coefficients).exp());
         self.halves.each_ref().map(|half| {
-            let matrix = half
-                .waves
-                .map_with_location(|row, _, wave| correction[row] * wave);
-            Fit {
-                factors: matrix.clone().qr(),
-                matrix,
-            }
+            let matrix = half.waves.map_with_location(|row, _, wave| correction[row] * wave);
+            Fit { factors: matrix.clone().qr(), matrix }
         })
     }
 
@@ -237,12 +223,7 @@ impl Problem {
         let [even, odd] = [0, 1].map(|half| fits[half].leftover(self.halves[half].targets.clone()));
         let residual =
             DVector::from_iterator(even.len() + odd.len(), even.iter().chain(&odd).copied());
-        Trial {
-            coefficients,
-            fits,
-            error: residual.norm(),
-            residual,
-        }
+        Trial { coefficients, fits, error: residual.norm(), residual }
     }
 
     /// How fast the residual falls as each coefficient rises.
@@ -251,17 +232,12 @@ impl Problem {
         let mut first_row = 0;
         for (half, fit) in self.halves.iter().zip(&trial.fits) {
             let fitted = fit.apply(&fit.solve(&half.targets));
-            let changes = fit.leftover(DMatrix::from_fn(
-                POSITIONS,
-                OFFSETS * (TERMS - 1),
-                |row, column| {
+            let changes =
+                fit.leftover(DMatrix::from_fn(POSITIONS, OFFSETS * (TERMS - 1), |row, column| {
                     self.shapes[(row, column / OFFSETS)] * fitted[(row, column % OFFSETS)]
-                },
-            ));
+                }));
             let rows = changes.nrows() * OFFSETS;
-            jacobian
-                .rows_mut(first_row, rows)
-                .copy_from_slice(changes.as_slice());
+            jacobian.rows_mut(first_row, rows).copy_from_slice(changes.as_slice());
             first_row += rows;
         }
         jacobian

@@ -1,0 +1,60 @@
+//! `wsrs._core`: borrowed arrays in, errors out. The Python package checks and converts its
+//! arguments first, so arrays arrive flat, contiguous, aligned and of the plan's type.
+
+mod arrays;
+mod errors;
+mod job;
+mod kernel;
+mod plan;
+mod threads;
+
+use pyo3::prelude::*;
+
+/// A value in the precision of the caller's arrays.
+enum Precision<Single, Double> {
+    Single(Single),
+    Double(Double),
+}
+
+/// Evaluates `$body` with `$inner` bound to the contents of a [`Precision`].
+macro_rules! in_precision {
+    ($either:expr, |$inner:ident| $body:expr) => {
+        match $either {
+            $crate::Precision::Single($inner) => $body,
+            $crate::Precision::Double($inner) => $body,
+        }
+    };
+}
+use in_precision;
+
+#[pymodule]
+mod _core {
+    use pyo3::prelude::*;
+
+    #[pymodule_export]
+    use crate::errors::NotFinite;
+    #[pymodule_export]
+    use crate::job::{Job, Strips};
+    #[pymodule_export]
+    use crate::kernel::Kernel;
+    #[pymodule_export]
+    use crate::plan::Plan;
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+    #[pyfunction]
+    fn simd_levels() -> Vec<&'static str> {
+        wsrs::simd_levels()
+    }
+
+    #[pyfunction]
+    fn available_memory() -> f64 {
+        wsrs::available_memory()
+    }
+
+    #[pyfunction]
+    fn available_threads() -> usize {
+        std::thread::available_parallelism().map_or(1, usize::from)
+    }
+}

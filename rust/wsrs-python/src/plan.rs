@@ -1,0 +1,221 @@
+//! A plan, its calls with the native driver, and its jobs for the pyFFTW driver.
+
+use numpy::{IntoPyArray, PyArray1};
+use pyo3::exceptions::PyIndexError;
+use pyo3::prelude::*;
+use wsrs::{Block, Float, ImageGeometry, Parameters, Stacking, Timings};
+
+use crate::arrays::{
+    self, Array, BlockCoordinates, BlockWeights, slice, slice_mut, slices, slices_mut,
+};
+use crate::errors::to_python;
+use crate::job::Job;
+use crate::threads::run;
+use crate::{Precision, in_precision};
+
+/// Width, crop, z offset, kernel crop, facets, whether stacking is to the nearest layer, layers.
+type ParameterFields =
+    ([usize; 3], [f64; 3], bool, Option<[f64; 3]>, [usize; 2], bool, Option<usize>);
+type Seconds = [(&'static str, f64); 5];
+type Flat<'py, E> = Bound<'py, PyArray1<E>>;
+
+/// What a plan is asked for, apart from its samples.
+#[derive(FromPyObject)]
+pub struct Request {
+    #[pyo3(from_py_with = geometry)]
+    pub geometry: ImageGeometry,
+    pub epsilon: f64,
+    pub double: bool,
+    pub threads: usize,
+    parameter_fields: Option<ParameterFields>,
+    pub max_memory: Option<usize>,
+}
+
+fn geometry(object: &Bound<PyAny>) -> PyResult<ImageGeometry> {
+    let (size, real) =
+        (|name| object.getattr(name)?.extract(), |name| object.getattr(name)?.extract());
+    Ok(ImageGeometry::new(size("nx")?, size("ny")?, real("dl")?, real("dm")?)
+        .centered_at(real("l0")?, real("m0")?))
+}
+
+impl Request {
+    pub fn builder<'a, T: Float>(
+        &self,
+        blocks: &[Block<'a>],
+        progress: Option<wsrs::Progress<'a>>,
+    ) -> wsrs::PlanBuilder<'a, T> {
+        let mut builder = wsrs::Plan::builder(self.geometry).epsilon(self.epsilon);
+        builder = blocks.iter().fold(builder, |builder, &block| builder.block(block));
+        if let Some((width, crop, z_offset, kernel_crop, facets, nearest, layers)) =
+            self.parameter_fields
+        {
+            let mut parameters = Parameters::new(1, 0.25);
+            (parameters.width, parameters.crop, parameters.z_offset) = (width, crop, z_offset);
+            (parameters.kernel_crop, parameters.facets) = (kernel_crop, facets);
+            parameters.stacking =
+                if nearest { Stacking::Nearest { layers } } else { Stacking::Improved };
+            builder = builder.parameters(parameters);
+        }
+        if let Some(bytes) = self.max_memory {
+            builder = builder.max_memory(bytes);
+        }
+        if let Some(progress) = progress {
+            builder = builder.progress(progress);
+        }
+        builder
+    }
+}
+
+#[pyclass(frozen, module = "wsrs._core")]
+pub struct Plan {
+    plan: Precision<wsrs::Plan<f32>, wsrs::Plan<f64>>,
+    threads: usize,
+}
+
+#[pymethods]
+impl Plan {
+    #[new]
+    fn new(py: Python, blocks: Vec<BlockCoordinates>, request: Request) -> PyResult<Self> {
+        let blocks = arrays::blocks(&blocks)?;
+        let plan = run(py, request.threads, None, |progress| match request.double {
+            true => request.builder(&blocks, progress).build().map(Precision::Double),
+            false => request.builder(&blocks, progress).build().map(Precision::Single),
+        })?;
+        Ok(Self { plan, threads: request.threads })
+    }
+
+    #[getter]
+    fn parameter_fields(&self) -> ParameterFields {
+        let chosen = in_precision!(&self.plan, |plan| plan.parameters());
+        let (nearest, layers) = match chosen.stacking {
+            Stacking::Nearest { layers } => (true, layers),
+            _ => (false, None),
+        };
+        (
+            chosen.width,
+            chosen.crop,
+            chosen.z_offset,
+            chosen.kernel_crop,
+            chosen.facets,
+            nearest,
+            layers,
+        )
+    }
+
+    #[getter]
+    fn layers(&self) -> usize {
+        in_precision!(&self.plan, |plan| plan.layers())
+    }
+
+    #[getter]
+    fn error_bound(&self) -> f64 {
+        in_precision!(&self.plan, |plan| plan.error_bound())
+    }
+
+    #[allow(clippy::type_complexity)]
+    fn block_copy<'py>(
+        &self,
+        py: Python<'py>,
+        block: usize,
+    ) -> PyResult<(Flat<'py, f64>, Flat<'py, f64>, Option<Flat<'py, bool>>)> {
+        let copy = py.detach(|| in_precision!(&self.plan, |plan| plan.block_copy(block)));
+        let (uvw, freq, flags) = copy.ok_or_else(|| PyIndexError::new_err(block))?;
+        Ok((
+            uvw.into_flattened().into_pyarray(py),
+            freq.into_pyarray(py),
+            flags.map(|flags| flags.into_pyarray(py)),
+        ))
+    }
+
+    fn dirty(
+        &self,
+        py: Python,
+        vis: Vec<Array>,
+        weights: Vec<BlockWeights>,
+        image: Array,
+        observer: Py<PyAny>,
+    ) -> PyResult<Seconds> {
+        in_precision!(&self.plan, |plan| {
+            let (vis, weights, image) =
+                (slices(&vis)?, arrays::weights(&weights)?, slice_mut(&image)?);
+            run(py, self.threads, Some(&observer), |progress| {
+                plan.dirty_blocks(&vis, &weights, image, progress)
+            })
+        })
+        .map(seconds)
+    }
+
+    fn predict(
+        &self,
+        py: Python,
+        image: Array,
+        vis: Vec<Array>,
+        observer: Py<PyAny>,
+    ) -> PyResult<Seconds> {
+        in_precision!(&self.plan, |plan| {
+            let (image, mut vis) = (slice(&image)?, slices_mut(&vis)?);
+            run(py, self.threads, Some(&observer), |progress| {
+                plan.predict_blocks(image, &mut vis, progress)
+            })
+        })
+        .map(seconds)
+    }
+
+    fn normal(
+        &self,
+        py: Python,
+        model: Array,
+        weights: Vec<BlockWeights>,
+        image: Array,
+        observer: Py<PyAny>,
+    ) -> PyResult<Seconds> {
+        in_precision!(&self.plan, |plan| {
+            let (model, weights, image) =
+                (slice(&model)?, arrays::weights(&weights)?, slice_mut(&image)?);
+            run(py, self.threads, Some(&observer), |progress| {
+                plan.normal_blocks(model, &weights, image, progress)
+            })
+        })
+        .map(seconds)
+    }
+
+    fn check_weights(&self, weights: Vec<BlockWeights>) -> PyResult<()> {
+        in_precision!(&self.plan, |plan| plan
+            .check_weights(&arrays::weights(&weights)?)
+            .map_err(to_python))
+    }
+
+    fn dirty_job(&self, py: Python) -> PyResult<Job> {
+        in_precision!(&self.plan, |plan| run(py, self.threads, None, |_| Ok(Job::new(
+            plan.dirty_job()?,
+            self.threads
+        ))))
+    }
+
+    fn predict_job(&self, py: Python) -> PyResult<Job> {
+        in_precision!(&self.plan, |plan| run(py, self.threads, None, |_| Ok(Job::new(
+            plan.predict_job()?,
+            self.threads
+        ))))
+    }
+
+    fn normal_job(&self, py: Python) -> PyResult<Option<Job>> {
+        in_precision!(&self.plan, |plan| {
+            run(py, self.threads, None, |_| {
+                Ok(plan.normal_job()?.map(|job| Job::new(job, self.threads)))
+            })
+        })
+    }
+}
+
+fn seconds(timings: Timings) -> Seconds {
+    let Timings { index, gridding, columns, rows, correction, .. } = timings;
+    [
+        ("index", index),
+        ("gridding", gridding),
+        ("columns", columns),
+        ("rows", rows),
+        ("correction", correction),
+    ]
+    .map(|(stage, time)| (stage, time.as_secs_f64()))
+}

@@ -1,0 +1,48 @@
+//! The FFT lengths worth using, and what they cost.
+//!
+//! The rates are FFTW's with `FFTW_ESTIMATE`, on strips. Both drivers share them, so that both
+//! choose the same parameters and apply the same operator.
+
+use crate::layout::BLOCK;
+
+/// Each odd factor, with its time per point relative to a power of two: single, then double.
+const ODD_FACTORS: [(usize, [f64; 2]); 7] = [
+    (1, [1.0, 1.0]),
+    (3, [1.4, 1.3]),
+    (5, [1.1, 1.05]),
+    (7, [2.0, 1.2]),
+    (9, [1.8, 1.6]),
+    (15, [1.45, 1.5]),
+    (25, [1.5, 1.2]),
+];
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) struct Length {
+    pub cells: usize,
+    /// Nanoseconds for one line.
+    pub time: f64,
+}
+
+/// The lengths that are quicker than all longer ones, from `least` up to at least `most`.
+pub(super) fn worthwhile(least: usize, most: usize, double: bool) -> Vec<Length> {
+    let (least, most) = (least.max(2 * BLOCK), 2 * most.max(2 * BLOCK));
+    let mut lengths = Vec::new();
+    for (odd, penalty) in ODD_FACTORS {
+        let all = std::iter::successors(Some(odd * BLOCK), |cells| Some(2 * cells));
+        for cells in all.skip_while(|&cells| cells < least).take_while(|&cells| cells <= most) {
+            let (base, bytes) = if double { (4.6, 16.0) } else { (2.6, 8.0) };
+            // The rate falls as a line outgrows the first-level cache.
+            let spill = (cells as f64 * bytes / 16384.0).log2().max(0.0);
+            let rate = base * (1.0 + 0.25 * spill) * penalty[usize::from(double)];
+            lengths.push(Length { cells, time: rate * cells as f64 });
+        }
+    }
+    lengths.sort_by_key(|length| std::cmp::Reverse(length.cells));
+    let mut quickest = f64::INFINITY;
+    lengths.retain(|length| {
+        quickest = quickest.min(length.time);
+        length.time == quickest
+    });
+    lengths.reverse();
+    lengths
+}

@@ -1,0 +1,274 @@
+//! Three-dimensional gridding and degridding of a slab: steps 2 and 3a of Algorithm 5, and steps
+//! 4 and 5 of Algorithm 6.
+//!
+//! A full tile is halved again and again, and the halves are summed in that same tree. So threads
+//! can share it, the bits do not depend on how they do, and rounding grows only with the depth.
+
+mod batch;
+mod cube;
+mod pool;
+mod sums;
+mod taps;
+mod worker;
+
+use std::ops::Range;
+
+use bytemuck::Zeroable;
+use num_complex::Complex;
+use rayon::prelude::*;
+
+use self::batch::Payload;
+use self::cube::{Cube, Stack};
+pub(crate) use self::pool::Pool;
+use self::taps::Tables;
+use self::worker::Worker;
+use crate::data::{Output, Weights};
+use crate::error::{Error, Result};
+use crate::index::{Index, Slab, Tile};
+use crate::layout::{Layout, Projection};
+use crate::observation::Observation;
+use crate::progress::Monitor;
+use crate::real::{Float, Real};
+use crate::simd::with_simd;
+use crate::store::Store;
+
+/// A tile's runs are halved until they hold about this many samples.
+const LEAF: usize = 4096;
+/// The progress callback is heard at least once in this many samples.
+const BETWEEN_REPORTS: usize = 16 * LEAF;
+
+/// The kernel tables and the scratch space of one call.
+pub(crate) struct Tools<T> {
+    tables: Tables<T>,
+    workers: Pool<Box<Worker<T>>>,
+    cubes: Pool<Cube>,
+}
+
+impl<T: Real> Tools<T> {
+    pub fn new(layout: &Layout) -> Self {
+        Self { tables: Tables::new(layout), workers: Pool::new(), cubes: Pool::new() }
+    }
+}
+
+/// Grids or degrids one slab. A non-finite value gives [`Error::Overflow`], whatever its cause.
+pub(crate) struct Gridder<'a, T> {
+    pub observation: &'a Observation,
+    pub layout: &'a Layout,
+    pub projection: Projection,
+    pub index: &'a Index,
+    pub slab: &'a Slab,
+    pub tools: &'a Tools<T>,
+    pub monitor: Monitor<'a>,
+}
+
+impl<T: Real> Gridder<'_, T> {
+    /// Adds the slab's weighted visibilities to the store.
+    pub fn grid<D: Float>(
+        &self,
+        vis: &[&[Complex<D>]],
+        weights: &[Weights<D>],
+        store: &mut Store<T>,
+    ) -> Result<()> {
+        self.fill_store(store, |tile| {
+            self.sum(tile, tile.runs.clone(), Payload::Visibilities(vis, weights), None)
+        })
+    }
+
+    /// Adds to `store` what is degridded from `model`, weighted, without keeping visibilities.
+    pub fn regrid<D: Float>(
+        &self,
+        model: &mut Store<T>,
+        weights: &[Weights<D>],
+        store: &mut Store<T>,
+    ) -> Result<()> {
+        let model = &*model;
+        self.fill_store(store, |tile| {
+            // SAFETY: `model` is borrowed exclusively, and only read.
+            let source = unsafe { self.read(tile, model) };
+            let sum = self.sum(tile, tile.runs.clone(), Payload::Weights(weights), Some(&source));
+            self.tools.cubes.give(source);
+            sum
+        })
+    }
+
+    /// Writes the slab's predicted visibilities, or adds them to what is there.
+    pub fn degrid<D: Float>(
+        &self,
+        model: &mut Store<T>,
+        vis: &mut [&mut [Complex<D>]],
+        add: bool,
+    ) -> Result<()> {
+        let outputs: Vec<_> = vis.iter_mut().map(|vis| Output::new(vis)).collect();
+        let model = &*model;
+        self.slab.tiles.par_chunks(16).with_max_len(4).try_for_each(|tiles| {
+            self.monitor.check()?;
+            tiles.iter().try_for_each(|tile| {
+                // SAFETY: `model` is borrowed exclusively, and only read.
+                let source = unsafe { self.read(tile, model) };
+                let result = self.predict(tile, tile.runs.clone(), &source, &outputs, add);
+                self.tools.cubes.give(source);
+                result
+            })
+        })
+    }
+
+    fn stack<'a>(&'a self, store: &'a Store<T>) -> Stack<'a, T> {
+        Stack { store, first_layer: self.slab.first_layer, layout: self.layout }
+    }
+
+    fn cube(&self) -> Cube {
+        self.tools.cubes.take(|| Cube::new(self.layout, self.tools.tables.planes))
+    }
+
+    fn worker(&self) -> Box<Worker<T>> {
+        self.tools.workers.take(|| Box::new(Worker::zeroed()))
+    }
+
+    /// # Safety
+    /// No thread may be writing the store.
+    unsafe fn read(&self, tile: &Tile, store: &Store<T>) -> Cube {
+        let mut cube = self.cube();
+        // SAFETY: passed on to the caller.
+        unsafe {
+            with_simd!(self.layout.level, |simd| cube.read_from(simd, tile, self.stack(store)))
+        };
+        cube
+    }
+
+    fn fill_store(
+        &self,
+        store: &mut Store<T>,
+        sum: impl Fn(&Tile) -> Result<Cube> + Sync,
+    ) -> Result<()> {
+        let store = &*store;
+        for round in &self.slab.rounds {
+            round.par_iter().with_max_len(1).try_for_each(|patch| {
+                self.monitor.check()?;
+                for tile in &self.slab.tiles[patch.clone()] {
+                    let cube = sum(tile)?;
+                    // SAFETY: the store is borrowed exclusively, and a round's patches share no block.
+                    unsafe { self.write(&cube, tile, store) };
+                    self.tools.cubes.give(cube);
+                }
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
+    /// # Safety
+    /// As for [`Cube::add_to`].
+    unsafe fn write(&self, cube: &Cube, tile: &Tile, store: &Store<T>) {
+        // SAFETY: passed on to the caller.
+        unsafe { with_simd!(self.layout.level, |simd| cube.add_to(simd, tile, self.stack(store))) }
+    }
+
+    /// The two halves of `runs`, unless they are few enough to be a leaf.
+    fn halves(&self, tile: &Tile, runs: &Range<usize>) -> Result<Option<[Range<usize>; 2]>> {
+        let samples = tile.samples as f64 * runs.len() as f64 / tile.runs.len() as f64;
+        if samples > BETWEEN_REPORTS as f64 {
+            self.monitor.check()?;
+        }
+        let middle = runs.start + runs.len() / 2;
+        Ok((samples > LEAF as f64).then_some([runs.start..middle, middle..runs.end]))
+    }
+
+    fn sum<D: Float>(
+        &self,
+        tile: &Tile,
+        mut runs: Range<usize>,
+        payload: Payload<D>,
+        source: Option<&Cube>,
+    ) -> Result<Cube> {
+        let level = self.layout.level;
+        if let Some([left, right]) = self.halves(tile, &runs)? {
+            let half = |runs| self.sum(tile, runs, payload, source);
+            let (left, right) = rayon::join(|| half(left), || half(right));
+            let (mut left, right) = (left?, right?);
+            with_simd!(level, |simd| left.add::<T, _>(simd, &right, tile.reach));
+            self.tools.cubes.give(right);
+            return Ok(left);
+        }
+        let (mut cube, mut worker) = (self.cube(), self.worker());
+        with_simd!(level, |simd| cube.clear::<T, _>(simd, tile.reach));
+        while !runs.is_empty() {
+            runs.start += self.fill(&mut worker, &runs, payload);
+            if !self.grid_batch(&mut worker, source, &mut cube) {
+                return Err(Error::Overflow { name: "vis" });
+            }
+        }
+        self.tools.workers.give(worker);
+        Ok(cube)
+    }
+
+    fn predict<D: Float>(
+        &self,
+        tile: &Tile,
+        mut runs: Range<usize>,
+        source: &Cube,
+        outputs: &[Output<D>],
+        add: bool,
+    ) -> Result<()> {
+        if let Some([left, right]) = self.halves(tile, &runs)? {
+            let half = |runs| self.predict(tile, runs, source, outputs, add);
+            let (left, right) = rayon::join(|| half(left), || half(right));
+            return left.and(right);
+        }
+        let mut worker = self.worker();
+        while !runs.is_empty() {
+            let taken = self.fill(&mut worker, &runs, Payload::Destination(outputs));
+            if !self.degrid_batch(&mut worker, source) {
+                return Err(Error::Overflow { name: "image" });
+            }
+            let done = &self.index.runs()[runs.start..][..taken];
+            // SAFETY: a sample belongs to one run, and a run to one leaf.
+            unsafe {
+                with_simd!(self.layout.level, |_simd| worker.batch.deliver(
+                    self.observation,
+                    done,
+                    outputs,
+                    add
+                ))
+            };
+            runs.start += taken;
+        }
+        self.tools.workers.give(worker);
+        Ok(())
+    }
+
+    fn fill<D: Float>(
+        &self,
+        worker: &mut Worker<T>,
+        runs: &Range<usize>,
+        payload: Payload<D>,
+    ) -> usize {
+        let runs = (&self.index.runs()[runs.start..], runs.len());
+        with_simd!(self.layout.level, |simd| worker.batch.fill(
+            simd,
+            self.observation,
+            &self.projection,
+            runs,
+            payload
+        ))
+    }
+
+    /// Whether the batch was finite.
+    fn grid_batch(&self, worker: &mut Worker<T>, source: Option<&Cube>, sink: &mut Cube) -> bool {
+        with_simd!(self.layout.level, |simd| {
+            if source.is_none() {
+                worker.batch.rotate(simd, 1.0);
+            }
+            worker.grid(simd, &self.tools.tables, self.layout.uv_width(), source, sink);
+            worker.batch.is_finite()
+        })
+    }
+
+    /// Whether the batch was finite.
+    fn degrid_batch(&self, worker: &mut Worker<T>, source: &Cube) -> bool {
+        with_simd!(self.layout.level, |simd| {
+            worker.degrid(simd, &self.tools.tables, self.layout.uv_width(), source);
+            worker.batch.rotate(simd, -1.0);
+            worker.batch.is_finite()
+        })
+    }
+}

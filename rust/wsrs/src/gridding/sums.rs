@@ -1,0 +1,235 @@
+//! The innermost loops: the three-dimensional convolution of a chunk of samples with a cube.
+//!
+//! Each is compiled for every width in u and v, so that its sums stay in registers.
+
+use num_complex::Complex;
+
+use super::cube::{Cube, stride};
+use super::taps::{CHUNK, Taps};
+use crate::layout::TILE;
+use crate::real::Real;
+use crate::simd::{Lanes, vectorized};
+
+/// A chunk of samples whose taps are known.
+#[derive(Clone, Copy)]
+pub(super) struct Chunk<'a, T> {
+    pub taps: &'a Taps<T>,
+    pub cells: &'a [u8],
+    pub width: usize,
+    pub planes: usize,
+}
+
+macro_rules! for_width {
+    ($simd:expr, $width:expr, $function:ident $arguments:tt) => {
+        for_width!(@ $simd, $width, $function $arguments, 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16)
+    };
+    (@ $simd:expr, $width:expr, $function:ident $arguments:tt, $($w:literal)*) => {
+        match $width {
+            $($w => vectorized!($simd, $function::<T, S, $w> $arguments),)*
+            _ => unreachable!("widths are checked when the plan is made"),
+        }
+    };
+}
+
+/// Adds each value, times its taps, to the cube.
+#[inline(never)]
+pub(super) fn spread<T: Real, S: Lanes>(
+    simd: S,
+    chunk: Chunk<T>,
+    values: &[Complex<T>],
+    cube: &mut Cube,
+) {
+    for_width!(simd, chunk.width, spread_each(simd, chunk, values, cube));
+}
+
+/// As [`spread`], for samples that are sorted by cell.
+#[inline(never)]
+pub(super) fn spread_sorted<T: Real, S: Lanes>(
+    simd: S,
+    chunk: Chunk<T>,
+    values: &[Complex<T>],
+    cube: &mut Cube,
+) {
+    for_width!(simd, chunk.width, spread_groups(simd, chunk, values, cube));
+}
+
+/// Sets each value to the sum of the cube's cells, times its taps.
+#[inline(never)]
+pub(super) fn interpolate<T: Real, S: Lanes>(
+    simd: S,
+    chunk: Chunk<T>,
+    cube: &Cube,
+    values: &mut [Complex<T>],
+) {
+    for_width!(simd, chunk.width, interpolate_each(simd, chunk, cube, values));
+}
+
+/// The cells of a plane from a sample's first tap to its last.
+#[inline(always)]
+fn footprint<const W: usize>(cell: u8) -> std::ops::Range<usize> {
+    let start = usize::from(cell) / TILE * stride(W) + usize::from(cell) % TILE;
+    start..start + (W - 1) * stride(W) + W
+}
+
+#[inline(always)]
+fn spread_each<T: Real, S: Lanes, const W: usize>(
+    simd: S,
+    chunk: Chunk<T>,
+    values: &[Complex<T>],
+    cube: &mut Cube,
+) {
+    let [along_u, along_v] = &chunk.taps.uv;
+    for plane in 0..chunk.planes {
+        let (cells, along_w) = (cube.plane_mut::<T::Vector<S>>(plane), chunk.taps.w::<S>(plane));
+        for (sample, (&cell, &value)) in (0..CHUNK).zip(chunk.cells.iter().zip(values)) {
+            let cells = &mut cells[footprint::<W>(cell)];
+            let layers = T::times(simd, along_w[sample], T::splat_complex(simd, value));
+            let mut taps = [layers; W];
+            for v in 0..W {
+                taps[v] = T::splat(simd, along_v[v][sample]);
+            }
+            for u in 0..W {
+                let row = T::times(simd, layers, T::splat(simd, along_u[u][sample]));
+                for v in 0..W {
+                    let cell = &mut cells[u * stride(W) + v];
+                    *cell = T::times_plus(simd, row, taps[v], *cell);
+                }
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn spread_groups<T: Real, S: Lanes, const W: usize>(
+    simd: S,
+    chunk: Chunk<T>,
+    values: &[Complex<T>],
+    cube: &mut Cube,
+) {
+    // Where each group of samples that share a cell ends; found without branches.
+    let (mut ends, mut groups) = ([0u8; CHUNK + 1], 0);
+    for (sample, pair) in chunk.cells.windows(2).enumerate() {
+        ends[groups] = sample as u8 + 1;
+        groups += usize::from(pair[0] != pair[1]);
+    }
+    ends[groups] = chunk.cells.len() as u8;
+    let mut layers = [T::splat(simd, T::ZERO); CHUNK];
+    for plane in 0..chunk.planes {
+        for ((layers, &along_w), &value) in
+            layers.iter_mut().zip(chunk.taps.w::<S>(plane)).zip(values)
+        {
+            *layers = T::times(simd, along_w, T::splat_complex(simd, value));
+        }
+        let (cells, mut start) = (cube.plane_mut::<T::Vector<S>>(plane), 0);
+        for &end in &ends[..=groups] {
+            let cells = &mut cells[footprint::<W>(chunk.cells[start])];
+            let group = Group {
+                taps: chunk.taps,
+                layers: &layers,
+                start,
+                end: usize::from(end).min(CHUNK),
+            };
+            // As many rows at once as leave a register for each row's factor, and one for a tap.
+            match const { min(W, (S::REGISTER_COUNT - 1) / (W + 1)) } {
+                0 | 1 => group.spread::<W, 1>(simd, cells),
+                2 => group.spread::<W, 2>(simd, cells),
+                3 => group.spread::<W, 3>(simd, cells),
+                4 => group.spread::<W, 4>(simd, cells),
+                _ => group.spread::<W, 5>(simd, cells),
+            }
+            start = group.end;
+        }
+    }
+}
+
+const fn min(a: usize, b: usize) -> usize {
+    if a < b { a } else { b }
+}
+
+/// Samples that share a cell.
+struct Group<'a, T: Real, S: Lanes> {
+    taps: &'a Taps<T>,
+    layers: &'a [T::Vector<S>; CHUNK],
+    start: usize,
+    end: usize,
+}
+
+impl<T: Real, S: Lanes> Group<'_, T, S> {
+    #[inline(always)]
+    fn spread<const W: usize, const ROWS: usize>(&self, simd: S, cells: &mut [T::Vector<S>]) {
+        for band in 0..W / ROWS {
+            self.spread_rows::<W, ROWS>(simd, band * ROWS, cells);
+        }
+        match W % ROWS {
+            0 => {}
+            1 => self.spread_rows::<W, 1>(simd, W - 1, cells),
+            2 => self.spread_rows::<W, 2>(simd, W - 2, cells),
+            _ => unreachable!("no width leaves more rows over"),
+        }
+    }
+
+    #[inline(always)]
+    fn spread_rows<const W: usize, const ROWS: usize>(
+        &self,
+        simd: S,
+        first: usize,
+        cells: &mut [T::Vector<S>],
+    ) {
+        let [along_u, along_v] = &self.taps.uv;
+        let zero = T::splat(simd, T::ZERO);
+        // Starting from zero, not from the cell, keeps a large sum from swallowing small terms.
+        let mut sums = [[zero; W]; ROWS];
+        for sample in self.start..self.end {
+            let mut rows = [zero; ROWS];
+            for u in 0..ROWS {
+                rows[u] =
+                    T::times(simd, self.layers[sample], T::splat(simd, along_u[first + u][sample]));
+            }
+            for v in 0..W {
+                let tap = T::splat(simd, along_v[v][sample]);
+                for u in 0..ROWS {
+                    sums[u][v] = T::times_plus(simd, rows[u], tap, sums[u][v]);
+                }
+            }
+        }
+        for u in 0..ROWS {
+            for v in 0..W {
+                let cell = &mut cells[(first + u) * stride(W) + v];
+                *cell = T::plus(simd, *cell, sums[u][v]);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn interpolate_each<T: Real, S: Lanes, const W: usize>(
+    simd: S,
+    chunk: Chunk<T>,
+    cube: &Cube,
+    values: &mut [Complex<T>],
+) {
+    let [along_u, along_v] = &chunk.taps.uv;
+    for plane in 0..chunk.planes {
+        let (cells, along_w) = (cube.plane::<T::Vector<S>>(plane), chunk.taps.w::<S>(plane));
+        for (sample, (&cell, value)) in (0..CHUNK).zip(chunk.cells.iter().zip(values.iter_mut())) {
+            let cells = &cells[footprint::<W>(cell)];
+            let mut columns = [T::splat(simd, along_u[0][sample]); W];
+            for v in 0..W {
+                columns[v] = T::times(simd, cells[v], columns[v]);
+            }
+            for u in 1..W {
+                let tap = T::splat(simd, along_u[u][sample]);
+                for v in 0..W {
+                    columns[v] = T::times_plus(simd, cells[u * stride(W) + v], tap, columns[v]);
+                }
+            }
+            let mut layers = T::times(simd, columns[0], T::splat(simd, along_v[0][sample]));
+            for v in 1..W {
+                layers =
+                    T::times_plus(simd, columns[v], T::splat(simd, along_v[v][sample]), layers);
+            }
+            let sum = T::sum_complex(simd, T::times(simd, layers, along_w[sample]));
+            *value = if plane == 0 { sum } else { *value + sum };
+        }
+    }
+}

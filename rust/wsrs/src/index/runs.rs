@@ -1,0 +1,220 @@
+//! Cuts rows into runs: neighbouring channels that share a first layer and a tile.
+
+use std::ops::Range;
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::error::Result;
+use crate::layout::{BLOCK, Layout, Projection, TILE};
+use crate::observation::Window;
+use crate::progress::Monitor;
+use crate::simd::with_simd;
+
+/// The most channels in a run.
+pub(crate) const MAX_RUN: usize = 128;
+/// Tiles along the side of a patch, the unit that one thread owns.
+pub(super) const PATCH: usize = 4;
+
+/// The runs that are sorted together; their number shares a word with the key.
+const SHEAF_BITS: u32 = 16;
+const FLAGGED: u64 = u64::MAX;
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub(crate) struct Run {
+    row: u32,
+    /// The first channel, counted through all windows, above eight bits of length.
+    channels: u32,
+}
+
+// SAFETY: two integers without padding.
+unsafe impl Zeroable for Run {}
+// SAFETY: as above.
+unsafe impl Pod for Run {}
+
+impl Run {
+    #[inline(always)]
+    pub fn row(self) -> usize {
+        self.row as usize
+    }
+
+    #[inline(always)]
+    pub fn channel(self) -> usize {
+        (self.channels >> 8) as usize
+    }
+
+    #[inline(always)]
+    pub fn len(self) -> usize {
+        (self.channels & 0xff) as usize
+    }
+}
+
+/// Orders samples by first layer, then patch, then tile, in 48 bits.
+#[derive(Clone, Copy)]
+pub(super) struct Keys {
+    lowest_layer: i32,
+    /// The bits that number the patches along v, and all the tiles.
+    v_bits: u32,
+    tile_bits: u32,
+}
+
+impl Keys {
+    pub fn new(layout: &Layout, projection: &Projection) -> Self {
+        let bits =
+            layout.grid.map(|cells| cells.div_ceil(TILE * PATCH).next_power_of_two().ilog2());
+        let nearest = projection.ray([0.0, 0.0, layout.extent.w_min.min(layout.extent.max[2])]);
+        // One to spare, since a sample's position is rounded in another order.
+        let lowest_layer = projection.layer(nearest.position[2]).0 - 1;
+        Self { lowest_layer, v_bits: bits[1], tile_bits: bits[0] + bits[1] + 2 * PATCH.ilog2() }
+    }
+
+    #[inline(always)]
+    fn encode(&self, layer: i32, [u, v]: [u32; 2]) -> u64 {
+        const SIDE: u32 = PATCH as u32;
+        let (u, v) = (u / TILE as u32, v / TILE as u32);
+        let patch = ((u / SIDE) << self.v_bits) | (v / SIDE);
+        let tile = patch * SIDE * SIDE + u % SIDE * SIDE + v % SIDE;
+        (u64::from(layer.wrapping_sub(self.lowest_layer) as u32) << self.tile_bits)
+            | u64::from(tile)
+    }
+
+    pub fn layer(&self, key: u64) -> i32 {
+        (key >> self.tile_bits) as i32 + self.lowest_layer
+    }
+
+    pub fn tile(&self, key: u64) -> [u32; 2] {
+        const SIDE: u32 = PATCH as u32;
+        let tile = (key & ((1 << self.tile_bits) - 1)) as u32;
+        let patch = tile / (SIDE * SIDE);
+        let (u, v) = (patch >> self.v_bits, patch & ((1 << self.v_bits) - 1));
+        [u * SIDE + tile / SIDE % SIDE, v * SIDE + tile % SIDE]
+    }
+}
+
+/// The runs of one tile within a [`Sheaf`].
+#[derive(Clone, Copy)]
+pub(super) struct Bundle {
+    pub key: u64,
+    pub start: u32,
+    pub count: u32,
+    pub samples: u32,
+    /// The blocks that their taps reach: bit 4 i + j for block (i, j) from the tile's corner.
+    pub reach: u16,
+}
+
+/// Runs of neighbouring rows, sorted by key. Sorting each sheaf alone stays within the cache.
+pub(super) struct Sheaf {
+    pub runs: Vec<Run>,
+    pub bundles: Vec<Bundle>,
+}
+
+pub(super) struct Cutter<'a> {
+    layout: &'a Layout,
+    projection: Projection,
+    keys: Keys,
+    /// Unsorted runs with their reach, and for each its key above its place in that list.
+    runs: Vec<(Run, u16)>,
+    order: Vec<u64>,
+}
+
+impl<'a> Cutter<'a> {
+    pub fn new(layout: &'a Layout, projection: Projection, keys: Keys) -> Self {
+        Self { layout, projection, keys, runs: Vec::new(), order: Vec::new() }
+    }
+
+    pub fn cut(
+        &mut self,
+        window: &Window,
+        rows: Range<usize>,
+        monitor: Monitor,
+    ) -> Result<Vec<Sheaf>> {
+        monitor.check()?;
+        let mut sheaves = Vec::new();
+        with_simd!(self.layout.level, |_simd| self.cut_rows(window, rows, &mut sheaves));
+        sheaves.push(self.bind());
+        Ok(sheaves)
+    }
+
+    #[inline(always)]
+    fn cut_rows(&mut self, window: &Window, rows: Range<usize>, sheaves: &mut Vec<Sheaf>) {
+        let (mut keys, mut reaches) = ([0; MAX_RUN], [0; MAX_RUN]);
+        let (projection, coder) = (self.projection, self.keys);
+        let last_tap = self.layout.uv_width() as u32 - 1;
+        for row in rows.filter(|&row| window.is_finite(row)) {
+            let [u, v, w] = projection.ray(window.uvw[row]).position;
+            for first in (0..window.channels()).step_by(MAX_RUN) {
+                let count = MAX_RUN.min(window.channels() - first);
+                // Whole vectors are quicker than a scalar tail, unless the row is very short.
+                let padded = if count > 2 { count.next_multiple_of(8) } else { count };
+                let scales = &window.scales[first..first + padded];
+                for ((key, reach), &scale) in keys.iter_mut().zip(&mut reaches).zip(scales) {
+                    let cell = [projection.cell(0, u * scale).0, projection.cell(1, v * scale).0];
+                    *key = coder.encode(projection.layer(w * scale).0, cell);
+                    *reach = reach_of(cell, last_tap);
+                }
+                let flags = window.row_flags(row).iter().skip(first / 8);
+                for (keys, &flags) in keys[..count].chunks_mut(8).zip(flags) {
+                    for (bit, key) in keys.iter_mut().enumerate() {
+                        *key = if flags >> bit & 1 == 1 { FLAGGED } else { *key };
+                    }
+                }
+                if self.runs.len() + MAX_RUN > 1 << SHEAF_BITS {
+                    sheaves.push(self.bind());
+                }
+                self.push_runs(
+                    row,
+                    window.first_channel + first,
+                    &keys[..count],
+                    &reaches[..count],
+                );
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn push_runs(&mut self, row: usize, first_channel: usize, keys: &[u64], reaches: &[u32]) {
+        let mut start = 0;
+        while start < keys.len() {
+            let (key, mut reach, mut end) = (keys[start], reaches[start], start + 1);
+            while end < keys.len() && keys[end] == key {
+                reach |= reaches[end];
+                end += 1;
+            }
+            if key != FLAGGED {
+                let channels = (((first_channel + start) << 8) | (end - start)) as u32;
+                self.order.push((key << SHEAF_BITS) | self.runs.len() as u64);
+                self.runs.push((Run { row: row as u32, channels }, reach as u16));
+            }
+            start = end;
+        }
+    }
+
+    fn bind(&mut self) -> Sheaf {
+        self.order.sort_unstable();
+        let mut sheaf = Sheaf { runs: Vec::with_capacity(self.runs.len()), bundles: Vec::new() };
+        for entries in self.order.chunk_by(|a, b| a >> SHEAF_BITS == b >> SHEAF_BITS) {
+            let (key, start) = (entries[0] >> SHEAF_BITS, sheaf.runs.len() as u32);
+            let mut bundle =
+                Bundle { key, start, count: entries.len() as u32, samples: 0, reach: 0 };
+            for entry in entries {
+                let (run, reach) = self.runs[(entry & ((1 << SHEAF_BITS) - 1)) as usize];
+                bundle.samples += run.len() as u32;
+                bundle.reach |= reach;
+                sheaf.runs.push(run);
+            }
+            sheaf.bundles.push(bundle);
+        }
+        self.runs.clear();
+        self.order.clear();
+        sheaf
+    }
+}
+
+#[inline(always)]
+fn reach_of([u, v]: [u32; 2], last_tap: u32) -> u32 {
+    let (u, v) = (u % TILE as u32, v % TILE as u32);
+    let block = |cell: u32| cell / BLOCK as u32;
+    let rows = (0x10 << (4 * block(u + last_tap))) - (1 << (4 * block(u)));
+    let columns = (2 << block(v + last_tap)) - (1 << block(v));
+    rows & (columns * 0x1111)
+}

@@ -1,0 +1,252 @@
+//! The stage interface: one call on a plan, taken a stage at a time by a driver that has an FFT.
+
+mod exchange;
+mod stages;
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+pub use self::exchange::Cursor;
+use self::exchange::Queue;
+use crate::correction::Correction;
+use crate::error::{Error, Result};
+use crate::gridding::Tools;
+use crate::index::Index;
+use crate::observation::Window;
+use crate::plan::Core;
+use crate::real::Float;
+use crate::schedule::{Direction, Step, sweep};
+use crate::screen::Screen;
+use crate::strips::{Axis, Transform, row_strips};
+use crate::workspace::{Either, Workspace, in_either};
+
+/// What a [`Job`] needs done next. Each names the method that does it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    /// [`Job::index`]. Occurs only if the plan had too little memory to keep its index.
+    Index,
+    /// [`Job::correct_model`]: Algorithm 6, step 2.
+    CorrectModel,
+    /// [`Job::exchange`], around the driver's FFTs: the rest of step 3 of either algorithm.
+    Transform(Transform),
+    /// [`Job::degrid`]: Algorithm 6, steps 4 and 5.
+    Degrid,
+    /// [`Job::regrid`]: degridding and gridding in one.
+    Regrid,
+    /// [`Job::grid`]: Algorithm 5, steps 2 and 3a.
+    Grid,
+    /// [`Job::correct_image`]: Algorithm 5, step 5.
+    CorrectImage,
+}
+
+struct Engine<T> {
+    workspace: Workspace<T>,
+    tools: Tools<T>,
+}
+
+/// One call on a [`Plan`](crate::Plan), for a driver that brings its own FFT.
+///
+/// Ask for [`next_stage`](Self::next_stage) and do it, until there is none. Give every stage the
+/// same arrays. Dropping a job at any point cancels it. Stages run on the current rayon pool.
+///
+/// ```
+/// use wsrs::{Block, Complex, Cursor, ImageGeometry, Plan, Stage, Weights};
+///
+/// let (uvw, freq, vis) = ([[120.0, -45.0, 30.0]], [150e6], [Complex::new(2.0, 0.0)]);
+/// let geometry = ImageGeometry::new(32, 32, -1e-3, 1e-3);
+/// let plan = Plan::<f64>::builder(geometry).block(Block::new(&uvw, &freq)).build()?;
+/// let mut image = vec![0.0; geometry.pixels()];
+///
+/// let mut job = plan.dirty_job()?;
+/// while let Some(stage) = job.next_stage()? {
+///     match stage {
+///         Stage::Index => job.index(None)?,
+///         Stage::Grid => job.grid(&[&vis], &[Weights::unit()], None)?,
+///         Stage::Transform(pass) => {
+///             let fft = rustfft::FftPlanner::<f64>::new().plan_fft_inverse(pass.length);
+///             let mut input = vec![Complex::default(); pass.buffer_len()];
+///             let (mut output, mut cursor) = (input.clone(), Cursor::default());
+///             while job.exchange(&mut cursor, &mut input, &output)? {
+///                 output.copy_from_slice(&input);
+///                 output.chunks_mut(pass.stride).for_each(|line| fft.process(&mut line[..pass.length]));
+///             }
+///         }
+///         Stage::CorrectImage => job.correct_image(&mut image, None)?,
+///         _ => unreachable!("the other stages belong to predict and normal"),
+///     }
+/// }
+/// assert!((image[16 * 32 + 16] - 2.0).abs() < 1e-4);
+/// # Ok::<(), wsrs::Error>(())
+/// ```
+pub struct Job<T> {
+    core: Arc<Core>,
+    direction: Direction,
+    /// Present until the job is dropped.
+    engine: Option<Either<Engine<f32>, Engine<f64>>>,
+    correction: Correction,
+    facet: usize,
+    screen: Screen,
+    index: Option<Arc<Index>>,
+    /// The facet's steps, and how many have been handed out.
+    steps: Vec<Step>,
+    begun: usize,
+    /// The step that was handed out and is not yet done.
+    due: Option<Step>,
+    queue: Queue,
+    precision: PhantomData<T>,
+}
+
+impl<T: Float> Job<T> {
+    pub(crate) fn new(core: Arc<Core>, direction: Direction) -> Result<Self> {
+        let (draft, layout) = (&core.draft, &core.draft.layout);
+        let mut workspace = match core.spare.try_lock().ok().and_then(|mut spare| spare.take()) {
+            Some(workspace) => workspace,
+            None if draft.double => Either::Double(Workspace::new(layout, &draft.needs)?),
+            None => Either::Single(Workspace::new(layout, &draft.needs)?),
+        };
+        let sides = if direction == Direction::Normal { 2 } else { 1 };
+        in_either!(&mut workspace, |workspace| workspace.reserve_sides(
+            layout,
+            &draft.needs,
+            sides
+        ))?;
+        let engine = match workspace {
+            Either::Single(workspace) => {
+                Either::Single(Engine { workspace, tools: Tools::new(layout) })
+            }
+            Either::Double(workspace) => {
+                Either::Double(Engine { workspace, tools: Tools::new(layout) })
+            }
+        };
+        let mut job = Self {
+            direction,
+            engine: Some(engine),
+            correction: Correction::new(layout, draft.double),
+            facet: 0,
+            screen: Screen::new(layout, &layout.facets[0], draft.double),
+            index: draft.indexes[0].clone(),
+            steps: Vec::new(),
+            begun: 0,
+            due: None,
+            queue: Queue::new(),
+            precision: PhantomData,
+            core,
+        };
+        job.plan_facet();
+        Ok(job)
+    }
+
+    /// The next stage, or `None` when the call is complete.
+    ///
+    /// # Errors
+    /// [`Error::OutOfOrder`] if the last stage has not been done.
+    pub fn next_stage(&mut self) -> Result<Option<Stage>> {
+        if self.due.is_some()
+            && self.transform().is_none_or(|transform| self.queue.finished() < transform.strips)
+        {
+            return Err(Error::OutOfOrder { attempted: "go to the next stage" });
+        }
+        self.due = None;
+        loop {
+            let Some(&step) = self.steps.get(self.begun) else {
+                let (layout, next) = (&self.core.draft.layout, self.facet + 1);
+                let Some(facet) = layout.facets.get(next) else { return Ok(None) };
+                self.screen = Screen::new(layout, facet, self.core.draft.double);
+                (self.facet, self.index) = (next, self.core.draft.indexes[next].clone());
+                self.plan_facet();
+                continue;
+            };
+            self.begun += 1;
+            if let Step::Open { layer } = step {
+                self.open(layer);
+                continue;
+            }
+            (self.due, self.queue) = (Some(step), Queue::new());
+            return Ok(self.stage());
+        }
+    }
+
+    /// The finished fraction of the call, from 0 to 1.
+    pub fn fraction_done(&self) -> f64 {
+        let within = self.begun.saturating_sub(usize::from(self.due.is_some())) as f64
+            / self.steps.len() as f64;
+        (self.facet as f64 + within) / self.core.draft.layout.facets.len() as f64
+    }
+
+    /// Whether strips are exchanged as `f64`. They are in an `f32` job too, if the accuracy needs it.
+    pub fn works_in_double(&self) -> bool {
+        self.core.draft.double
+    }
+
+    fn plan_facet(&mut self) {
+        self.begun = 0;
+        self.steps = match &self.index {
+            Some(index) => sweep(index, self.core.draft.layout.w_width(), self.direction),
+            None => vec![Step::Index],
+        };
+        let skips_samples = |window: &Window| window.has_flags() || !window.broken_rows.is_empty();
+        let has_gaps = self.core.observation.windows.iter().any(skips_samples)
+            || !self.screen.facet.surface.has_sky();
+        if self.direction == Direction::Predict
+            && self.facet == 0
+            && self.index.is_some()
+            && has_gaps
+        {
+            self.steps.insert(1, Step::ClearVisibilities);
+        }
+    }
+
+    fn open(&mut self, layer: usize) {
+        let (Some(index), Some(engine)) = (&self.index, &mut self.engine) else { return };
+        let (number, occupancy) = &index.layers[layer];
+        let sides = if self.direction == Direction::Normal { 2 } else { 1 };
+        in_either!(engine, |engine| {
+            engine.workspace.sides[..sides]
+                .iter_mut()
+                .for_each(|side| side.store.open(*number, occupancy));
+        });
+    }
+
+    /// The side of the workspace that leads to the image; the first always holds the model.
+    fn image_side(&self) -> usize {
+        usize::from(self.direction == Direction::Normal)
+    }
+
+    fn stage(&self) -> Option<Stage> {
+        Some(match (self.due?, self.direction) {
+            (Step::Index, _) => Stage::Index,
+            (Step::CorrectModel, _) => Stage::CorrectModel,
+            (Step::CorrectImage, _) => Stage::CorrectImage,
+            (Step::ClearVisibilities, _) | (Step::Slab { .. }, Direction::Predict) => Stage::Degrid,
+            (Step::Slab { .. }, Direction::Dirty) => Stage::Grid,
+            (Step::Slab { .. }, Direction::Normal) => Stage::Regrid,
+            (Step::Transform { .. } | Step::Open { .. }, _) => Stage::Transform(self.transform()?),
+        })
+    }
+
+    fn transform(&self) -> Option<Transform> {
+        let Some(Step::Transform { layer, axis, inverse }) = self.due else { return None };
+        let [along_u, along_v] = self.core.draft.layout.grid;
+        Some(match axis {
+            Axis::Columns => Transform::new(
+                axis,
+                inverse,
+                along_v,
+                self.index.as_ref()?.layers[layer].1.columns.len(),
+            ),
+            Axis::Rows => Transform::new(axis, inverse, along_u, row_strips(self.screen.height())),
+        })
+    }
+}
+
+impl<T> Drop for Job<T> {
+    /// Leaves the workspace with the plan, so that the next call touches no fresh memory.
+    fn drop(&mut self) {
+        if let (Some(engine), Ok(mut spare)) = (self.engine.take(), self.core.spare.try_lock()) {
+            *spare = Some(match engine {
+                Either::Single(engine) => Either::Single(engine.workspace),
+                Either::Double(engine) => Either::Double(engine.workspace),
+            });
+        }
+    }
+}

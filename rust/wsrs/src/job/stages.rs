@@ -1,0 +1,181 @@
+//! The stages that a job does by itself, given the caller's arrays.
+
+use std::sync::Arc;
+
+use num_complex::Complex;
+use rayon::prelude::*;
+
+use super::{Engine, Job, Stage};
+use crate::data::{Weights, check_visibilities, check_weights, find_culprit};
+use crate::error::{Error, Result, check_length};
+use crate::gridding::{Gridder, Tools};
+use crate::index::Index;
+use crate::plan::Core;
+use crate::progress::{Monitor, Progress};
+use crate::real::{Float, Real};
+use crate::schedule::Step;
+use crate::workspace::in_either;
+
+/// A stage that has been checked to be due.
+struct Turn<'a> {
+    core: Arc<Core>,
+    facet: usize,
+    index: Option<Arc<Index>>,
+    step: Step,
+    monitor: Monitor<'a>,
+}
+
+impl Turn<'_> {
+    /// `None` in the one step of gridding that has no slab.
+    fn gridder<'a, W: Real>(&'a self, tools: &'a Tools<W>) -> Option<Gridder<'a, W>> {
+        let (Step::Slab { slab }, Some(index)) = (self.step, &self.index) else { return None };
+        let (observation, layout) = (&self.core.observation, &self.core.draft.layout);
+        let projection = layout.projection(&layout.facets[self.facet]);
+        Some(Gridder {
+            observation,
+            layout,
+            projection,
+            index,
+            slab: &index.slabs[slab],
+            tools,
+            monitor: self.monitor,
+        })
+    }
+}
+
+impl<T: Float> Job<T> {
+    /// Does [`Stage::Index`].
+    ///
+    /// # Errors
+    /// Every stage fails if it is not the one that is due, if an array has the wrong length or a
+    /// non-finite value that counts, or if it is cancelled. The job can then only be dropped.
+    pub fn index(&mut self, progress: Option<Progress>) -> Result<()> {
+        self.take_turn(Stage::Index, "index", progress, |job, turn| {
+            let (observation, layout) = (&turn.core.observation, &turn.core.draft.layout);
+            job.index =
+                Some(Arc::new(Index::new(observation, layout, &job.screen.facet, turn.monitor)?));
+            job.plan_facet();
+            Ok(())
+        })
+    }
+
+    /// Does [`Stage::CorrectModel`]: takes in the image to predict from.
+    pub fn correct_model(&mut self, image: &[T], progress: Option<Progress>) -> Result<()> {
+        self.take_turn(Stage::CorrectModel, "correct the model", progress, |job, turn| {
+            let layout = &turn.core.draft.layout;
+            check_length("image", image.len(), layout.geometry.pixels())?;
+            let Some(engine) = &mut job.engine else { return Ok(()) };
+            in_either!(engine, |engine| {
+                let model = engine.workspace.sides[0].pixels.as_mut_slice();
+                job.correction.begin(layout, &job.screen, image, model, turn.monitor)
+            })
+        })
+    }
+
+    /// Does [`Stage::Grid`], with the visibilities and weights of each block.
+    pub fn grid(
+        &mut self,
+        vis: &[&[Complex<T>]],
+        weights: &[Weights<T>],
+        progress: Option<Progress>,
+    ) -> Result<()> {
+        self.take_turn(Stage::Grid, "grid", progress, |job, turn| {
+            let observation = &turn.core.observation;
+            check_visibilities(observation, vis.iter().map(|vis| vis.len()))?;
+            check_weights(observation, weights)?;
+            let Some(engine) = &mut job.engine else { return Ok(()) };
+            let result = in_either!(engine, |engine| {
+                let store = &mut engine.workspace.sides[0].store;
+                turn.gridder(&engine.tools)
+                    .map_or(Ok(()), |gridder| gridder.grid(vis, weights, store))
+            });
+            explain(result, || find_culprit(observation, Some(vis), weights))
+        })
+    }
+
+    /// Does [`Stage::Degrid`], into the visibilities of each block.
+    pub fn degrid(
+        &mut self,
+        vis: &mut [&mut [Complex<T>]],
+        progress: Option<Progress>,
+    ) -> Result<()> {
+        self.take_turn(Stage::Degrid, "degrid", progress, |job, turn| {
+            check_visibilities(&turn.core.observation, vis.iter().map(|vis| vis.len()))?;
+            let Some(engine) = &mut job.engine else { return Ok(()) };
+            in_either!(engine, |engine| match turn.gridder(&engine.tools) {
+                Some(gridder) =>
+                    gridder.degrid(&mut engine.workspace.sides[0].store, vis, turn.facet > 0),
+                None => vis.iter_mut().try_for_each(|vis| clear(vis, turn.monitor)),
+            })
+        })
+    }
+
+    /// Does [`Stage::Regrid`], with the weights of each block.
+    pub fn regrid(&mut self, weights: &[Weights<T>], progress: Option<Progress>) -> Result<()> {
+        self.take_turn(Stage::Regrid, "regrid", progress, |job, turn| {
+            let observation = &turn.core.observation;
+            check_weights(observation, weights)?;
+            let Some(engine) = &mut job.engine else { return Ok(()) };
+            let result = in_either!(engine, |engine| {
+                let Engine { workspace, tools } = engine;
+                match (turn.gridder(tools), &mut workspace.sides[..]) {
+                    (Some(gridder), [model, image]) => {
+                        gridder.regrid(&mut model.store, weights, &mut image.store)
+                    }
+                    _ => Ok(()),
+                }
+            });
+            explain(result, || find_culprit(observation, None, weights))
+        })
+    }
+
+    /// Does [`Stage::CorrectImage`]: writes a finished part of the dirty image.
+    pub fn correct_image(&mut self, image: &mut [T], progress: Option<Progress>) -> Result<()> {
+        self.take_turn(Stage::CorrectImage, "correct the image", progress, |job, turn| {
+            let (layout, side) = (&turn.core.draft.layout, job.image_side());
+            check_length("image", image.len(), layout.geometry.pixels())?;
+            let has_layers = turn.index.as_ref().is_some_and(|index| !index.layers.is_empty());
+            let Some(engine) = &mut job.engine else { return Ok(()) };
+            in_either!(engine, |engine| {
+                let sum =
+                    has_layers.then_some(&*engine.workspace.sides[side].pixels.as_mut_slice());
+                job.correction.finish(layout, &job.screen, sum, image, turn.monitor)
+            })
+        })
+    }
+
+    fn take_turn(
+        &mut self,
+        stage: Stage,
+        attempted: &'static str,
+        progress: Option<Progress>,
+        work: impl FnOnce(&mut Self, &Turn) -> Result<()>,
+    ) -> Result<()> {
+        let step = self
+            .due
+            .filter(|_| self.stage() == Some(stage))
+            .ok_or(Error::OutOfOrder { attempted })?;
+        let monitor = Monitor { progress, fraction: self.fraction_done() };
+        let turn = Turn {
+            core: self.core.clone(),
+            facet: self.facet,
+            index: self.index.clone(),
+            step,
+            monitor,
+        };
+        let result = monitor.check().and_then(|()| work(self, &turn));
+        // A failed stage may be half done, so leave due a step that nothing can do.
+        self.due = result.is_err().then_some(Step::Open { layer: 0 });
+        result
+    }
+}
+
+/// The gridder knows only that some value was not finite.
+fn explain(result: Result<()>, culprit: impl FnOnce() -> Error) -> Result<()> {
+    result.map_err(|error| if matches!(error, Error::Overflow { .. }) { culprit() } else { error })
+}
+
+fn clear<T: Real>(vis: &mut [Complex<T>], monitor: Monitor) -> Result<()> {
+    vis.par_chunks_mut(1 << 16)
+        .try_for_each(|vis| monitor.check().map(|()| vis.fill(Complex::default())))
+}

@@ -1,0 +1,221 @@
+//! The grid that a set of parameters implies, and where a visibility falls on it.
+//!
+//! Cell k of any axis lies at k + ½, so that mirroring maps cell k to −1 − k, and blocks of cells
+//! to blocks.
+
+use std::sync::Arc;
+
+use crate::error::{Error, Result};
+use crate::facet::{Facet, Surface};
+use crate::geometry::ImageGeometry;
+use crate::kernel::LeastMisfitKernel;
+use crate::observation::Extent;
+use crate::parameters::{Parameters, Stacking};
+use crate::real::ROUNDER;
+use crate::simd::Level;
+
+/// Cells along the side of a block, the unit in which layers are stored. Also the lines in a strip.
+pub(crate) const BLOCK: usize = 8;
+/// Cells along the side of a tile: the samples whose first taps fall in it are gridded together.
+pub(crate) const TILE: usize = 16;
+
+/// Beyond this, a position or phase has lost most of its fraction to rounding.
+const MAX_POSITION: f64 = (1u64 << 44) as f64;
+const MAX_GRID: usize = 1 << 24;
+const MAX_CELLS: usize = 1 << 36;
+const MAX_LAYERS: usize = 100_000;
+
+pub(crate) struct Layout {
+    pub geometry: ImageGeometry,
+    pub parameters: Parameters,
+    pub kernels: [Arc<LeastMisfitKernel>; 3],
+    /// The transform's length along u and v.
+    pub grid: [usize; 2],
+    pub facets: Vec<Facet>,
+    pub extent: Extent,
+    pub level: Level,
+}
+
+impl Layout {
+    pub fn new(
+        geometry: ImageGeometry,
+        parameters: Parameters,
+        extent: Extent,
+        level: Level,
+    ) -> Result<Self> {
+        parameters.check()?;
+        let least = [0, 1].map(|axis| {
+            let pixels = geometry.size()[axis].div_ceil(parameters.facets[axis]);
+            pixels as f64 / (2.0 * parameters.crop[axis])
+        });
+        let cells = least[0] * least[1];
+        if least[0].max(least[1]) > MAX_GRID as f64 || cells > MAX_CELLS as f64 {
+            let remedy = "raise the crop or the number of facets, or make the image smaller";
+            return Err(Error::invalid("the number of grid cells", cells.ceil(), remedy));
+        }
+        let surfaces = Surface::cut(&geometry, parameters.facets, parameters.z_offset);
+        let facets = surfaces.into_iter().map(|s| Facet::new(s, &parameters, &extent)).collect();
+        let kernel = |axis: usize| match parameters.stacking {
+            Stacking::Nearest { .. } if axis == 2 => LeastMisfitKernel::top_hat(0.5),
+            _ => LeastMisfitKernel::design(parameters.width[axis], parameters.designed_crop(axis)),
+        };
+        let layout = Self {
+            geometry,
+            parameters,
+            kernels: [0, 1, 2].map(kernel),
+            grid: least.map(smooth_length),
+            facets,
+            extent,
+            level,
+        };
+        layout.check_range()?;
+        Ok(layout)
+    }
+
+    fn check_range(&self) -> Result<()> {
+        let [u, v, w] = self.extent.max;
+        for facet in self.facets.iter().filter(|facet| facet.surface.has_sky()) {
+            let (layers, highest) =
+                (self.extent.w_span() / facet.spacing, (w - facet.w_origin) / facet.spacing);
+            if !(layers <= MAX_LAYERS as f64 && highest < 1e9) {
+                return Err(Error::TooManyLayers { layers: highest, limit: MAX_LAYERS, w_max: w });
+            }
+            let projection = self.projection(facet);
+            let reach = |factors: &[f64; 3]| {
+                u * factors[0].abs() + v * factors[1].abs() + w * factors[2].abs()
+            };
+            if ![projection.u, projection.v, projection.phase]
+                .iter()
+                .all(|f| reach(f) < MAX_POSITION)
+            {
+                let remedy =
+                    "its phase is lost to rounding; check that uvw is in metres and freq in Hz";
+                return Err(Error::invalid(
+                    "the longest baseline in uvw, in wavelengths,",
+                    u.max(v).max(w),
+                    remedy,
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// Taps along u and along v. The narrower kernel is padded with zeros.
+    pub fn uv_width(&self) -> usize {
+        self.kernels[0].width().max(self.kernels[1].width())
+    }
+
+    pub fn w_width(&self) -> usize {
+        self.kernels[2].width()
+    }
+
+    pub fn blocks(&self) -> [usize; 2] {
+        self.grid.map(|cells| cells / BLOCK)
+    }
+
+    /// Columns and rows of the largest facet.
+    pub fn facet_size(&self) -> [usize; 2] {
+        let surface = &self.facets[0].surface;
+        [surface.columns.len(), surface.rows.len()]
+    }
+
+    pub fn projection(&self, facet: &Facet) -> Projection {
+        let Surface { center, tilt, .. } = facet.surface;
+        let per_u = self.geometry.dl * self.grid[0] as f64;
+        let per_v = self.geometry.dm * self.grid[1] as f64;
+        let mut shift = [0, 1, 2].map(|axis| -0.5 * self.kernels[axis].width() as f64);
+        shift[2] -= facet.w_origin / facet.spacing;
+        Projection {
+            u: [per_u, 0.0, per_u * tilt[0]],
+            v: [0.0, per_v, per_v * tilt[1]],
+            per_w: 1.0 / facet.spacing,
+            phase: [2.0 * center[0], 2.0 * center[1], 2.0 * facet.g_center],
+            shift,
+            period: self.grid.map(|cells| cells as f64),
+            per_period: self.grid.map(|cells| 1.0 / cells as f64),
+        }
+    }
+}
+
+/// The shortest whole number of blocks, at least `least` cells long, with no prime factor above 7.
+fn smooth_length(least: f64) -> usize {
+    let is_smooth = |mut n: usize| {
+        for prime in [2, 3, 5, 7] {
+            while n.is_multiple_of(prime) {
+                n /= prime;
+            }
+        }
+        n == 1
+    };
+    // The slack lets a crop that was computed from a length give that length back.
+    let mut blocks = ((least * (1.0 - 1e-12) / BLOCK as f64).ceil() as usize).max(2);
+    while !is_smooth(blocks) {
+        blocks += 1;
+    }
+    blocks * BLOCK
+}
+
+/// Maps baselines to a facet's grid. The index and the gridder must agree on every sample's cell
+/// to the last bit, so both use this, and it fuses no multiply with an add.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Projection {
+    u: [f64; 3],
+    v: [f64; 3],
+    per_w: f64,
+    phase: [f64; 3],
+    shift: [f64; 3],
+    period: [f64; 2],
+    per_period: [f64; 2],
+}
+
+/// A row, reflected to w ≥ 0. Times a channel's scale, it gives that sample's coordinates.
+#[derive(Clone, Copy)]
+pub(crate) struct Ray {
+    /// The paper's u′, v′ and w′.
+    pub position: [f64; 3],
+    /// The phase at the facet's x = y = z = 0.
+    pub half_turns: f64,
+    /// −1 if the row was reflected, so that its visibilities are conjugated.
+    pub sign: f64,
+}
+
+impl Projection {
+    #[inline(always)]
+    pub fn ray(&self, [u, v, w]: [f64; 3]) -> Ray {
+        let sign = 1f64.copysign(w);
+        let (u, v, w) = (u * sign, v * sign, w * sign);
+        Ray {
+            position: [
+                self.u[0] * u + self.u[2] * w,
+                self.v[1] * v + self.v[2] * w,
+                self.per_w * w,
+            ],
+            half_turns: self.phase[0] * u + self.phase[1] * v + self.phase[2] * w,
+            sign,
+        }
+    }
+
+    /// The cell of the first tap along u (`axis` 0) or v, wrapped onto the grid, and the offset ν.
+    #[inline(always)]
+    pub fn cell(&self, axis: usize, position: f64) -> (u32, f64) {
+        let shifted = position + self.shift[axis];
+        let cell = (shifted + ROUNDER) - ROUNDER;
+        let from_middle = cell - 0.5 * (self.period[axis] - 1.0);
+        let wraps = (from_middle * self.per_period[axis] + ROUNDER) - ROUNDER;
+        let wrapped = cell - wraps * self.period[axis];
+        ((wrapped + ROUNDER).to_bits() as u32, shifted - cell)
+    }
+
+    /// The layer of the first tap, before folding, and the offset ν.
+    #[inline(always)]
+    pub fn layer(&self, position: f64) -> (i32, f64) {
+        let shifted = position + self.shift[2];
+        let rounded = shifted + ROUNDER;
+        (rounded.to_bits() as i32, shifted - (rounded - ROUNDER))
+    }
+}
+
+/// The stored layer that stands for `layer`, which may lie below w = 0.
+pub(crate) fn fold(layer: i32) -> usize {
+    layer.max(-1 - layer) as usize
+}

@@ -1,0 +1,87 @@
+//! A wide-field gridder for radio interferometry: the dirty image and its exact adjoint, to a
+//! chosen accuracy, by the improved W-stacking of Ye, Gull, Tan & Nikolic, "High accuracy wide
+//! field imaging method in radio interferometry" ("the paper").
+//!
+//! ```text
+//! predict:  V[r, c] = Σ image[i, j] · exp(−2πi (u l + v m + w (n − 1)))
+//! dirty:    image[i, j] = Σ weights[r, c] · Re(V[r, c] · exp(+2πi (u l + v m + w (n − 1))))
+//!
+//! (u, v, w) = uvw[r] · freq[c] / 299792458        n = sqrt(1 − l² − m²)
+//! ```
+//!
+//! Images hold flux per pixel, with no 1/n and no normalisation. Pixels with l² + m² ≥ 1 are zero
+//! in `dirty` and ignored by `predict`. Baselines beyond the pixels' Nyquist limit wrap, so the
+//! sums still hold. All arrays are row-major.
+//!
+//! ```
+//! use wsrs::{Block, Complex, ImageGeometry, Plan};
+//!
+//! let uvw = [[310.0, 25.0, 40.0], [-85.0, 420.0, -95.0], [150.0, -160.0, 12.0]];
+//! let freq = [140e6, 150e6];
+//! let geometry = ImageGeometry::new(64, 64, -1e-3, 1e-3);
+//! let plan = Plan::<f32>::builder(geometry).block(Block::new(&uvw, &freq)).epsilon(1e-4).build()?;
+//!
+//! let mut sky = vec![0.0; geometry.pixels()];
+//! sky[10 * 64 + 50] = 2.0;
+//! let mut vis = vec![Complex::default(); uvw.len() * freq.len()];
+//! plan.predict(&sky, &mut vis)?;
+//!
+//! let mut image = vec![0.0; geometry.pixels()];
+//! plan.dirty(&vis, None, &mut image)?;
+//! assert!((image[10 * 64 + 50] / 6.0 - 2.0).abs() < 1e-3);
+//! # Ok::<(), wsrs::Error>(())
+//! ```
+//!
+//! [`Plan`] does its transforms with rustfft. To bring another FFT, drive a [`Job`].
+
+#![warn(missing_docs)]
+
+mod builder;
+mod choose;
+mod correction;
+mod data;
+mod error;
+mod facet;
+mod geometry;
+mod gridding;
+mod index;
+mod job;
+mod kernel;
+mod layout;
+mod memory;
+mod native;
+mod observation;
+mod parameters;
+mod plan;
+mod progress;
+mod real;
+mod schedule;
+mod screen;
+mod simd;
+mod store;
+mod strips;
+mod workspace;
+
+pub use builder::PlanBuilder;
+pub use data::Weights;
+pub use error::Error;
+pub use geometry::ImageGeometry;
+pub use job::{Cursor, Job, Stage};
+pub use kernel::LeastMisfitKernel;
+pub use memory::available_memory;
+pub use native::Timings;
+/// The type of a visibility, from the `num-complex` crate.
+pub use num_complex::Complex;
+pub use observation::{Block, SPEED_OF_LIGHT};
+pub use parameters::{Parameters, Stacking};
+pub use plan::Plan;
+pub use progress::Progress;
+pub use real::Float;
+pub use strips::{Axis, Transform};
+
+/// The vector instruction sets that this processor has, best first.
+///
+/// A plan uses the best, or the one named by the environment variable `WSRS_SIMD` when it is made.
+pub fn simd_levels() -> Vec<&'static str> {
+    simd::Level::available().into_iter().map(simd::Level::name).collect()
+}

@@ -1,0 +1,296 @@
+//! A plan, and the three calls on it.
+
+use std::marker::PhantomData;
+use std::sync::{Arc, Mutex};
+
+use num_complex::Complex;
+
+use crate::builder::{Draft, PlanBuilder};
+use crate::choose::output_rounding;
+use crate::data::{Weights, check_broken_rows, check_visibilities, check_weights};
+use crate::error::{Result, check_length};
+use crate::geometry::ImageGeometry;
+use crate::job::{Job, Stage};
+use crate::memory::Buffer;
+use crate::native::{Timings, drive};
+use crate::observation::Observation;
+use crate::parameters::Parameters;
+use crate::progress::Progress;
+use crate::real::Float;
+use crate::schedule::Direction;
+use crate::workspace::AnyWorkspace;
+
+/// What a plan shares with its jobs.
+pub(crate) struct Core {
+    pub observation: Observation,
+    pub draft: Draft,
+    pub max_bytes: f64,
+    /// The last call's workspace. Never waited for, so that a fork cannot block it.
+    pub spare: Mutex<Option<AnyWorkspace>>,
+}
+
+/// The measurement operator for fixed coordinates and one image geometry, and its adjoint.
+///
+/// `T` is the precision of the caller's arrays. Calls run on the current rayon pool, so use
+/// [`ThreadPool::install`](rayon::ThreadPool::install) to choose one; the result has the same bits
+/// for any number of threads. A plan may be shared between threads, and its clones are the same
+/// plan. It keeps the working memory of its last call until it is dropped.
+///
+/// A call fails if a slice has the wrong length, if a value that counts is not finite, or if it is
+/// cancelled. Its output is then partly written, and the plan is still usable.
+#[derive(Clone)]
+pub struct Plan<T> {
+    core: Arc<Core>,
+    precision: PhantomData<T>,
+}
+
+impl<T: Float> std::fmt::Debug for Plan<T> {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let mut plan = formatter.debug_struct("Plan");
+        plan.field("geometry", &self.geometry())
+            .field("parameters", &self.parameters())
+            .finish_non_exhaustive()
+    }
+}
+
+impl<T: Float> Plan<T> {
+    /// Starts a plan for this image.
+    ///
+    /// ```
+    /// use wsrs::{Block, ImageGeometry, Plan};
+    ///
+    /// let (uvw, freq) = ([[300.0, 20.0, 5.0], [-80.0, 410.0, -9.0]], [1.0e9, 1.1e9]);
+    /// let plan = Plan::<f32>::builder(ImageGeometry::new(256, 256, -1e-4, 1e-4))
+    ///     .block(Block::new(&uvw, &freq).flags(&[false, false, true, false]))
+    ///     .epsilon(1e-4)
+    ///     .build()?;
+    /// assert!(plan.error_bound() <= 1e-4);
+    /// # Ok::<(), wsrs::Error>(())
+    /// ```
+    pub fn builder<'a>(geometry: ImageGeometry) -> PlanBuilder<'a, T> {
+        PlanBuilder::new(geometry)
+    }
+
+    pub(crate) fn new(core: Core) -> Self {
+        Self { core: Arc::new(core), precision: PhantomData }
+    }
+
+    /// The dirty image of a plan's only block: Σ weight · Re(V exp(+2πi (ul + vm + w(n − 1)))).
+    pub fn dirty(&self, vis: &[Complex<T>], weights: Option<&[T]>, image: &mut [T]) -> Result<()> {
+        self.dirty_blocks(
+            &[vis],
+            &[weights.map_or(Weights::unit(), Weights::per_sample)],
+            image,
+            None,
+        )
+        .map(drop)
+    }
+
+    /// The visibilities of a plan's only block: Σ image · exp(−2πi (ul + vm + w(n − 1))).
+    pub fn predict(&self, image: &[T], vis: &mut [Complex<T>]) -> Result<()> {
+        self.predict_blocks(image, &mut [vis], None).map(drop)
+    }
+
+    /// The dirty image of what `model` predicts, for a plan's only block.
+    pub fn normal(&self, model: &[T], weights: Option<&[T]>, image: &mut [T]) -> Result<()> {
+        self.normal_blocks(
+            model,
+            &[weights.map_or(Weights::unit(), Weights::per_sample)],
+            image,
+            None,
+        )
+        .map(drop)
+    }
+
+    /// As [`dirty`](Self::dirty), with visibilities and weights for each block, and a callback.
+    ///
+    /// ```
+    /// use std::ops::ControlFlow;
+    /// use wsrs::{Block, Complex, Error, ImageGeometry, Plan, Weights};
+    ///
+    /// let uvw = [[300.0, 20.0, 5.0]];
+    /// let plan = Plan::<f64>::builder(ImageGeometry::new(16, 16, -1e-4, 1e-4))
+    ///     .block(Block::new(&uvw, &[1.0e9]))
+    ///     .block(Block::new(&uvw, &[2.0e9, 2.1e9]))
+    ///     .build()?;
+    /// let ones = [Complex::new(1.0, 0.0); 2];
+    /// let (vis, weights) = ([&ones[..1], &ones[..]], [Weights::unit(), Weights::per_row(&[3.0])]);
+    /// let mut image = vec![0.0; 16 * 16];
+    ///
+    /// let stopped = plan.dirty_blocks(&vis, &weights, &mut image, Some(&|_| ControlFlow::Break(())));
+    /// assert_eq!(stopped, Err(Error::Cancelled));
+    /// plan.dirty_blocks(&vis, &weights, &mut image, None)?;
+    /// assert!((image[8 * 16 + 8] - 7.0).abs() < 1e-4);
+    /// # Ok::<(), Error>(())
+    /// ```
+    pub fn dirty_blocks(
+        &self,
+        vis: &[&[Complex<T>]],
+        weights: &[Weights<T>],
+        image: &mut [T],
+        progress: Option<Progress>,
+    ) -> Result<Timings> {
+        let mut timings = Timings::default();
+        self.run_dirty(vis, weights, image, progress, &mut timings).map(|()| timings)
+    }
+
+    /// As [`predict`](Self::predict), with visibilities for each block, and a callback.
+    pub fn predict_blocks(
+        &self,
+        image: &[T],
+        vis: &mut [&mut [Complex<T>]],
+        progress: Option<Progress>,
+    ) -> Result<Timings> {
+        check_broken_rows::<T>(&self.core.observation, None)?;
+        let mut timings = Timings::default();
+        self.run_predict(image, vis, progress, &mut timings).map(|()| timings)
+    }
+
+    /// As [`normal`](Self::normal), with weights for each block, and a callback.
+    ///
+    /// It holds no visibilities if [`normal_job`](Self::normal_job) is available.
+    pub fn normal_blocks(
+        &self,
+        model: &[T],
+        weights: &[Weights<T>],
+        image: &mut [T],
+        progress: Option<Progress>,
+    ) -> Result<Timings> {
+        self.check_weights(weights)?;
+        check_length("image", image.len(), self.geometry().pixels())?;
+        let mut timings = Timings::default();
+        if let Some(job) = self.normal_job()? {
+            drive(job, self.works_in_double(), progress, &mut timings, |job, stage| match stage {
+                Stage::CorrectModel => job.correct_model(model, progress),
+                Stage::Regrid => job.regrid(weights, progress),
+                _ => job.correct_image(image, progress),
+            })?;
+            return Ok(timings);
+        }
+        let windows = self.core.observation.windows.iter();
+        let mut buffers =
+            windows.map(|window| Buffer::new(window.samples())).collect::<Result<Vec<_>>>()?;
+        let mut vis: Vec<&mut [Complex<T>]> =
+            buffers.iter_mut().map(Buffer::as_mut_slice).collect();
+        let half = |start: f64| {
+            progress.map(|progress| move |fraction: f64| progress(start + 0.5 * fraction))
+        };
+        self.run_predict(
+            model,
+            &mut vis,
+            half(0.0).as_ref().map(|half| half as Progress),
+            &mut timings,
+        )?;
+        let vis: Vec<&[Complex<T>]> = vis.into_iter().map(|vis| &*vis).collect();
+        self.run_dirty(
+            &vis,
+            weights,
+            image,
+            half(0.5).as_ref().map(|half| half as Progress),
+            &mut timings,
+        )?;
+        Ok(timings)
+    }
+
+    fn run_dirty(
+        &self,
+        vis: &[&[Complex<T>]],
+        weights: &[Weights<T>],
+        image: &mut [T],
+        progress: Option<Progress>,
+        timings: &mut Timings,
+    ) -> Result<()> {
+        check_visibilities(&self.core.observation, vis.iter().map(|vis| vis.len()))?;
+        self.check_weights(weights)?;
+        check_length("image", image.len(), self.geometry().pixels())?;
+        drive(
+            self.dirty_job()?,
+            self.works_in_double(),
+            progress,
+            timings,
+            |job, stage| match stage {
+                Stage::Grid => job.grid(vis, weights, progress),
+                _ => job.correct_image(image, progress),
+            },
+        )
+    }
+
+    fn run_predict(
+        &self,
+        image: &[T],
+        vis: &mut [&mut [Complex<T>]],
+        progress: Option<Progress>,
+        timings: &mut Timings,
+    ) -> Result<()> {
+        check_visibilities(&self.core.observation, vis.iter().map(|vis| vis.len()))?;
+        drive(self.predict_job()?, self.works_in_double(), progress, timings, |job, stage| {
+            match stage {
+                Stage::CorrectModel => job.correct_model(image, progress),
+                _ => job.degrid(vis, progress),
+            }
+        })
+    }
+
+    /// Checks the weights' lengths, and that no sample with a non-finite `uvw` has any weight.
+    ///
+    /// The plan's own calls do this. A [`Job`] skips such samples, so its driver should do it first.
+    pub fn check_weights(&self, weights: &[Weights<T>]) -> Result<()> {
+        check_weights(&self.core.observation, weights)?;
+        check_broken_rows(&self.core.observation, Some(weights))
+    }
+
+    /// The stages of [`dirty`](Self::dirty), for a driver with its own FFT.
+    pub fn dirty_job(&self) -> Result<Job<T>> {
+        Job::new(self.core.clone(), Direction::Dirty)
+    }
+
+    /// The stages of [`predict`](Self::predict), for a driver with its own FFT.
+    pub fn predict_job(&self) -> Result<Job<T>> {
+        Job::new(self.core.clone(), Direction::Predict)
+    }
+
+    /// The stages of [`normal`](Self::normal), for a driver with its own FFT.
+    ///
+    /// `None` if the image has several facets, whose predictions must be summed before any is
+    /// gridded, or if memory does not allow the layers of both directions. Predict and then grid.
+    pub fn normal_job(&self) -> Result<Option<Job<T>>> {
+        let draft = &self.core.draft;
+        let can_fuse =
+            draft.layout.facets.len() == 1 && draft.bytes(2) as f64 <= self.core.max_bytes;
+        can_fuse.then(|| Job::new(self.core.clone(), Direction::Normal)).transpose()
+    }
+
+    /// The image that the plan was made for.
+    pub fn geometry(&self) -> ImageGeometry {
+        self.core.draft.layout.geometry
+    }
+
+    /// The parameters in use.
+    pub fn parameters(&self) -> Parameters {
+        self.core.draft.layout.parameters
+    }
+
+    /// The number of layers that a call transforms, summed over facets.
+    pub fn layers(&self) -> usize {
+        self.core.draft.layers
+    }
+
+    /// A bound on the error of any one sample at any one pixel, relative to its amplitude, with an
+    /// allowance for rounding. It is at most `epsilon` unless the parameters were given.
+    pub fn error_bound(&self) -> f64 {
+        self.core.draft.quality.error(self.works_in_double()) + output_rounding(T::DOUBLE)
+    }
+
+    /// Whether the arithmetic is in `f64`. It is for an `f32` plan too, if the accuracy needs it.
+    pub fn works_in_double(&self) -> bool {
+        self.core.draft.double
+    }
+
+    /// A copy of a block's `uvw`, frequencies and flags, from which the plan can be made again.
+    #[doc(hidden)]
+    #[allow(clippy::type_complexity)]
+    pub fn block_copy(&self, block: usize) -> Option<(Vec<[f64; 3]>, Vec<f64>, Option<Vec<bool>>)> {
+        let window = self.core.observation.windows.get(block)?;
+        Some((window.uvw.clone(), window.freq.clone(), window.unpack_flags()))
+    }
+}

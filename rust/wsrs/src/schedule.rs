@@ -1,0 +1,61 @@
+//! The order of work for one facet: the loops of Algorithms 5 and 6.
+
+use crate::index::Index;
+use crate::strips::Axis;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Direction {
+    Dirty,
+    Predict,
+    Normal,
+}
+
+/// Layers are counted in the index's list of them.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Step {
+    Index,
+    /// Zero the visibilities, since not all of them will be written.
+    ClearVisibilities,
+    CorrectModel,
+    Open {
+        layer: usize,
+    },
+    Transform {
+        layer: usize,
+        axis: Axis,
+        inverse: bool,
+    },
+    Slab {
+        slab: usize,
+    },
+    CorrectImage,
+}
+
+/// Sweeps up through the slabs. A layer opens before the first slab that reaches it and closes
+/// after the last, so no more than a kernel's width of them are ever live.
+pub(crate) fn sweep(index: &Index, w_width: usize, direction: Direction) -> Vec<Step> {
+    let (from_image, to_image) = (direction != Direction::Dirty, direction != Direction::Predict);
+    let transform =
+        |layer, axes: [Axis; 2], inverse| axes.map(|axis| Step::Transform { layer, axis, inverse });
+    let below = |limit: usize| index.layers.partition_point(|(layer, _)| *layer < limit);
+    let mut steps = Vec::from_iter(from_image.then_some(Step::CorrectModel));
+    let (mut opened, mut closed) = (0, 0);
+    for (number, slab) in index.slabs.iter().enumerate() {
+        while opened < below(slab.layers(w_width).end) {
+            steps.push(Step::Open { layer: opened });
+            if from_image {
+                steps.extend(transform(opened, [Axis::Rows, Axis::Columns], false));
+            }
+            opened += 1;
+        }
+        steps.push(Step::Slab { slab: number });
+        let still_needed =
+            index.slabs.get(number + 1).map_or(usize::MAX, |next| next.layers(w_width).start);
+        while to_image && closed < below(still_needed) {
+            steps.extend(transform(closed, [Axis::Columns, Axis::Rows], true));
+            closed += 1;
+        }
+    }
+    steps.extend(to_image.then_some(Step::CorrectImage));
+    steps
+}

@@ -1,0 +1,103 @@
+//! The memory that a call works in, and how much of it an index calls for.
+
+use crate::error::Result;
+use crate::index::Index;
+use crate::layout::{BLOCK, Layout};
+use crate::memory::Buffer;
+use crate::real::Real;
+use crate::store::{Cells, Layer, Store};
+use crate::strips::row_strips;
+
+/// The largest demands of any facet.
+#[derive(Debug, Clone)]
+pub(crate) struct Needs {
+    /// Blocks, for each slot of the ring of layers.
+    pub capacities: Vec<usize>,
+    /// Occupied columns of blocks in a layer.
+    pub columns: usize,
+}
+
+impl Needs {
+    pub fn new(layout: &Layout) -> Self {
+        Self { capacities: vec![0; layout.w_width()], columns: 0 }
+    }
+
+    pub fn include(&mut self, index: &Index) {
+        let slots = self.capacities.len();
+        for (layer, occupancy) in &index.layers {
+            self.capacities[layer % slots] = self.capacities[layer % slots].max(occupancy.blocks);
+            self.columns = self.columns.max(occupancy.columns.len());
+        }
+    }
+
+    /// The bytes of a workspace with one or two sides.
+    pub fn bytes(&self, layout: &Layout, double: bool, sides: usize) -> usize {
+        if double {
+            self.bytes_in::<f64>(layout, sides)
+        } else {
+            self.bytes_in::<f32>(layout, sides)
+        }
+    }
+
+    fn bytes_in<T: Real>(&self, layout: &Layout, sides: usize) -> usize {
+        let ([width, height], [u, v]) = (layout.facet_size(), layout.blocks());
+        let store: usize =
+            self.capacities.iter().map(|&blocks| Layer::<T>::bytes(u * v, blocks)).sum();
+        let halfway = self.columns * row_strips(height) * size_of::<Cells<T>>();
+        sides * (store + width * height * size_of::<T>()) + halfway
+    }
+}
+
+/// The bytes of one thread's strips and cubes.
+pub(crate) fn thread_bytes(layout: &Layout, double: bool) -> usize {
+    let complex = if double { 16 } else { 8 };
+    let strips = 2 * BLOCK * layout.grid[0].max(layout.grid[1]);
+    (strips + 4 * 32 * 32 * layout.w_width()) * complex
+}
+
+/// The layers and pixels of one direction.
+pub(crate) struct Side<T> {
+    pub store: Store<T>,
+    pub pixels: Buffer<T>,
+}
+
+pub(crate) struct Workspace<T> {
+    /// One, or two if a call goes both ways at once. The first then holds the model.
+    pub sides: Vec<Side<T>>,
+    pub halfway: Buffer<Cells<T>>,
+}
+
+impl<T: Real> Workspace<T> {
+    pub fn new(layout: &Layout, needs: &Needs) -> Result<Self> {
+        let halfway = Buffer::new(needs.columns * row_strips(layout.facet_size()[1]))?;
+        Ok(Self { sides: Vec::new(), halfway })
+    }
+
+    pub fn reserve_sides(&mut self, layout: &Layout, needs: &Needs, sides: usize) -> Result<()> {
+        let ([width, height], [u, v]) = (layout.facet_size(), layout.blocks());
+        while self.sides.len() < sides {
+            let store = Store::new(u * v, &needs.capacities)?;
+            self.sides.push(Side { store, pixels: Buffer::new(width * height)? });
+        }
+        Ok(())
+    }
+}
+
+/// A value in whichever precision the arithmetic is done.
+pub(crate) enum Either<Single, Double> {
+    Single(Single),
+    Double(Double),
+}
+
+/// Evaluates `$body` with `$inner` bound to the contents of an [`Either`].
+macro_rules! in_either {
+    ($either:expr, |$inner:ident| $body:expr) => {
+        match $either {
+            $crate::workspace::Either::Single($inner) => $body,
+            $crate::workspace::Either::Double($inner) => $body,
+        }
+    };
+}
+pub(crate) use in_either;
+
+pub(crate) type AnyWorkspace = Either<Workspace<f32>, Workspace<f64>>;
