@@ -1,0 +1,26 @@
+"""A fast wide-field gridder and imager for radio interferometry.
+
+    predict:  V[r, c] = Σ image[i, j] · exp(−2πi (u l + v m + w (n − 1)))
+    dirty:    image[i, j] = Σ weights[r, c] · Re(V[r, c] · exp(+2πi (u l + v m + w (n − 1))))
+
+Here (u, v, w) = uvw[r] · freq[c] / 299792458, n = sqrt(1 − l² − m²), and an `ImageGeometry` gives
+each pixel's l and m. Use `dirty` and `predict` once, or make a `Plan` to use many times.
+"""
+
+from wsrs import _core, direct
+from wsrs._geometry import ImageGeometry
+from wsrs._kernel import LeastMisfitKernel
+from wsrs._once import dirty, predict
+from wsrs._parameters import Parameters
+from wsrs._plan import Plan
+
+__all__ = [
+    "ImageGeometry",
+    "LeastMisfitKernel",
+    "Parameters",
+    "Plan",
+    "direct",
+    "dirty",
+    "predict",
+]
+__version__: str = _core.VERSION

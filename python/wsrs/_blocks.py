@@ -1,0 +1,136 @@
+"""A block is rows that share their frequencies. This checks the arguments that go with one."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wsrs._arrays import (
+    Array,
+    Numbers,
+    Shape,
+    broadcast,
+    either,
+    flat,
+    flat_flags,
+    leading_shape,
+    numbers,
+    numbers_in,
+)
+
+SPEED_OF_LIGHT = 299_792_458.0
+
+
+class Coordinates(NamedTuple):
+    """Flat `uvw`, `freq` and `flags`, as the crate takes them."""
+
+    uvw: Array
+    freq: Array
+    flags: Array | None
+
+
+class Weights(NamedTuple):
+    """One plane's weights, as the crate takes them: flat, and without repeats."""
+
+    values: Array | None = None
+    by_row: bool = False
+    by_channel: bool = False
+    ignored: Array | None = None
+
+
+@dataclass(frozen=True)
+class Block:
+    """What a plan remembers of a block, so as to check its calls."""
+
+    # `(rows, channels)`, or `(rows,)` if it has no frequencies.
+    shape: Shape
+    # Follows an argument's name in messages, where there are several blocks.
+    label: str = ""
+    # Flags with leading axes. The crate knows only those that all planes share.
+    plane_flags: Array | None = None
+
+    def visibilities(self, vis: Any) -> tuple[Numbers, Shape]:
+        """The visibilities, and the shape of their leading axes."""
+        name = f"vis{self.label}"
+        given = numbers(name, vis, complex_too=True)
+        meaning = "the rows of uvw" + " and the channels of freq" * (len(self.shape) == 2)
+        return given, leading_shape(name, given.values, self.shape, meaning)
+
+    def flags(self, leading: Shape) -> Array | None:
+        if self.plane_flags is None:
+            return None
+        return broadcast(f"flags{self.label}", self.plane_flags, leading + self.shape)
+
+    def weights(self, weights: Any, leading: Shape, mask: Array | None = None) -> "BlockWeights":
+        name, shape = f"weights{self.label}", leading + self.shape
+        masks, values = [mask, self.flags(leading)], None
+        if weights is not None:
+            given = numbers(name, weights)
+            values = broadcast(name, given.values, shape)
+            masks.append(None if given.mask is None else broadcast(name, given.mask, shape))
+        return BlockWeights(values, masks)
+
+
+class BlockWeights(NamedTuple):
+    """The weights of all planes, and masks of samples to ignore, all broadcast."""
+
+    values: Array | None
+    masks: list[Array | None]
+
+    def plane(self, plane: Shape, dtype: np.dtype[Any]) -> Weights:
+        ignored = either(*(mask[plane] for mask in self.masks if mask is not None))
+        ignored = None if ignored is None else flat_flags(ignored)
+        if self.values is None or self.values.size == 0:
+            return Weights(ignored=ignored)
+        values = self.values[plane]
+        values = values.reshape(len(values), -1)
+        by_row = values.strides[0] != 0
+        by_channel = values.strides[1] != 0 or not by_row
+        distinct = values[: None if by_row else 1, : None if by_channel else 1]
+        return Weights(flat(distinct, dtype), by_row, by_channel, ignored)
+
+
+def read_block(uvw: Any, freq: Any, flags: Any, label: str = "") -> tuple[Block, Coordinates]:
+    baselines = numbers_in(f"uvw{label}", uvw, "" if freq is None else "m")
+    if baselines.values.shape != (0,) and baselines.values.shape[1:] != (3,):
+        raise ValueError(f"uvw{label} has shape {baselines.values.shape}; it must be (rows, 3)")
+    rows = len(baselines.values)
+    frequencies, masked_channels = _read_frequencies(freq, f"freq{label}")
+    shape = (rows,) if freq is None else (rows, len(frequencies))
+
+    masked_rows = None
+    if baselines.mask is not None:
+        masked_rows = baselines.mask.any(axis=1, keepdims=freq is not None)
+    shared_flags, plane_flags = _read_flags(flags, shape, f"flags{label}")
+    ignored = either(shared_flags, masked_rows, masked_channels)
+    ignored = None if ignored is None else flat_flags(np.broadcast_to(ignored, shape))
+    coordinates = Coordinates(flat(baselines.values, np.float64), frequencies, ignored)
+    return Block(shape, label, plane_flags), coordinates
+
+
+def _read_frequencies(freq: Any, name: str) -> tuple[Array, Array | None]:
+    if freq is None:
+        return np.array([SPEED_OF_LIGHT]), None
+    values, mask = numbers_in(name, freq, "Hz")
+    if values.ndim > 1:
+        raise ValueError(f"{name} has shape {values.shape}; it must be (channels,)")
+    values = flat(values if mask is None else np.where(mask, SPEED_OF_LIGHT, values), np.float64)
+    (bad,) = np.nonzero(~(np.isfinite(values) & (values > 0)))
+    if bad.size:
+        problem = f"{name}[{bad[0]}] is {values[bad[0]]}"
+        raise ValueError(f"{problem}; give a finite, positive frequency in Hz")
+    return values, mask
+
+
+def _read_flags(flags: Any, shape: Shape, name: str) -> tuple[Array | None, Array | None]:
+    """The flags that all planes share, and each plane's own if there are leading axes."""
+    if flags is None:
+        return None, None
+    values, mask = numbers(name, flags)
+    values = values.astype(bool, copy=False)
+    values = values if mask is None else values | mask
+    leading = values.shape[: max(values.ndim - len(shape), 0)]
+    broadcast(name, values, leading + shape)
+    if not leading:
+        return values, None
+    return values.all(axis=tuple(range(len(leading)))), values.copy()

@@ -1,0 +1,88 @@
+"""The loop over layers, with pyFFTW: the paper's Algorithms 5 and 6.
+
+The crate says which stage is due, since it knows which layers hold anything.
+"""
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from wsrs import _core
+from wsrs._arrays import Array
+from wsrs._blocks import Weights
+from wsrs._calls import Observer, Seconds, part_of
+from wsrs._fftw import transform
+
+# The name in `Plan.timings` of each stage that has another.
+_TIMED_AS = dict.fromkeys(["grid", "degrid", "regrid"], "gridding") | dict.fromkeys(
+    ["correct_model", "correct_image"], "correction"
+)
+
+
+class FftwDriver:
+    """An engine for a plan whose blocks hold `sizes` samples."""
+
+    def __init__(self, plan: _core.Plan, sizes: list[int], dtype: np.dtype[Any]) -> None:
+        self._plan, self._sizes, self._dtype = plan, sizes, dtype
+
+    def dirty(
+        self, vis: list[Array], weights: list[Weights], image: Array, observer: Observer
+    ) -> Seconds:
+        self._plan.check_weights(weights)
+        job = self._plan.dirty_job()
+        return drive(
+            job,
+            observer,
+            grid=partial(job.grid, vis, weights),
+            correct_image=partial(job.correct_image, image),
+        )
+
+    def predict(self, image: Array, vis: list[Array], observer: Observer) -> Seconds:
+        self._plan.check_weights([Weights()] * len(vis))
+        return self._predict(image, vis, observer)
+
+    def normal(
+        self, model: Array, weights: list[Weights], image: Array, observer: Observer
+    ) -> Seconds:
+        self._plan.check_weights(weights)
+        job = self._plan.normal_job()
+        if job is None:
+            vis = [np.empty(size, self._dtype) for size in self._sizes]
+            predicting = self._predict(model, vis, part_of(observer, 0, 2))
+            return [*predicting, *self.dirty(vis, weights, image, part_of(observer, 1, 2))]
+        return drive(
+            job,
+            observer,
+            correct_model=partial(job.correct_model, model),
+            regrid=partial(job.regrid, weights),
+            correct_image=partial(job.correct_image, image),
+        )
+
+    def _predict(self, image: Array, vis: list[Array], observer: Observer) -> Seconds:
+        job = self._plan.predict_job()
+        return drive(
+            job,
+            observer,
+            correct_model=partial(job.correct_model, image),
+            degrid=partial(job.degrid, vis),
+        )
+
+
+def drive(job: _core.Job, observer: Observer, **with_arrays: Callable[[], None]) -> Seconds:
+    """Runs a job to its end. `with_arrays` does each stage that needs the caller's arrays."""
+    stages = {"index": job.index, **with_arrays}
+    seconds = dict.fromkeys(["index", "gridding", "columns", "rows", "correction"], 0.0)
+    with closing(job):
+        for stage, strips in iter(job.next_stage, None):
+            observer(job.fraction_done)
+            start = time.perf_counter()
+            if strips is None:
+                stages[stage]()
+            else:
+                transform(job, *strips)  # the columns or the rows of a layer, and their crop
+            seconds[_TIMED_AS.get(stage, stage)] += time.perf_counter() - start
+    return seconds.items()

@@ -1,0 +1,47 @@
+"""Where an image's pixels lie on the sky."""
+
+import math
+from dataclasses import dataclass
+
+from wsrs._scalars import real_number, whole_number, without_unit
+
+
+@dataclass(frozen=True)
+class ImageGeometry:
+    """A regular grid of pixels in direction cosines. Images have shape `(ny, nx)`.
+
+    Pixel `[i, j]` lies at l = l0 + (j − nx // 2) · dl, to the east, and
+    m = m0 + (i − ny // 2) · dm, to the north. Near the centre the steps are in radians. Either may
+    be negative; a FITS image has `dl < 0`. Astropy angles are converted.
+    """
+
+    nx: int
+    ny: int
+    dl: float
+    dm: float
+    l0: float = 0.0
+    m0: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("nx", "ny"):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), 1, 2**31))
+        for name in ("dl", "dm", "l0", "m0"):
+            value = real_number(name, without_unit(name, getattr(self, name), "rad"))
+            if not math.isfinite(value):
+                raise ValueError(f"{name} is {value}; it must be finite")
+            if name in ("dl", "dm") and not 0 < abs(value) <= 2:
+                remedy = "give a pixel size in radians, not zero and at most 2"
+                raise ValueError(f"{name} is {value}; {remedy}")
+            object.__setattr__(self, name, value)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of an image, `(ny, nx)`."""
+        return self.ny, self.nx
+
+
+def check_geometry(geometry: object) -> ImageGeometry:
+    if not isinstance(geometry, ImageGeometry):
+        kind = type(geometry).__name__
+        raise TypeError(f"geometry is a {kind}; give a wsrs.ImageGeometry(nx, ny, dl, dm)")
+    return geometry

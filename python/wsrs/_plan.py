@@ -1,0 +1,188 @@
+"""The measurement operator for fixed coordinates and one image geometry."""
+
+import dataclasses
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any, Self, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from wsrs import _core
+from wsrs._arrays import Array
+from wsrs._blocks import Block, Coordinates, read_block
+from wsrs._calls import Call, NormalEngine, per_block
+from wsrs._driver import FftwDriver
+from wsrs._geometry import ImageGeometry
+from wsrs._parameters import Parameters, from_fields
+from wsrs._request import Driver, Options, Request, read_request
+
+
+class Plan:
+    """`predict` and its exact adjoint `dirty`, prepared for many calls.
+
+    A plan keeps its own copy of the coordinates and flags. It can be shared between threads,
+    pickled, and used in a forked child. Calls release the GIL, and Ctrl-C stops them.
+
+    Args:
+        uvw: Baselines, `(rows, 3)`: in metres, or in wavelengths if `freq` is None.
+        freq: Frequencies in Hz, `(channels,)`, in any order. Visibilities then have shape
+            `(rows, channels)`, or `(rows,)` if this is None.
+        geometry: The image's pixels.
+        epsilon: The largest relative L2 error against the exact sum: from 1e-1 down to 1e-6 for
+            complex64, or to 1e-13 for complex128.
+        dtype: The visibilities' type. Images and weights have the matching real type.
+        flags: True for samples to ignore; it broadcasts. They are predicted as zero.
+        threads: The default is the cores that this process may use.
+        fft: `"fftw"` for pyFFTW, or `"native"` for the Rust crate's own driver.
+        parameters: Kernels and crops to use exactly, whatever error they give.
+        max_memory: The bytes that the plan and a call may use, the caller's arrays aside. A low
+            limit costs speed, never accuracy. The default is the memory available.
+
+    Raises:
+        ValueError, TypeError: For an argument that cannot be used; the message names it.
+        MemoryError: If the work cannot be done within the memory.
+    """
+
+    def __init__(
+        self,
+        uvw: ArrayLike,
+        freq: ArrayLike | None,
+        geometry: ImageGeometry,
+        *,
+        epsilon: float = 1e-5,
+        dtype: DTypeLike = np.complex128,
+        flags: ArrayLike | None = None,
+        threads: int | None = None,
+        fft: Driver = "fftw",
+        parameters: Parameters | None = None,
+        max_memory: float | None = None,
+    ) -> None:
+        request = read_request(
+            geometry,
+            epsilon=epsilon,
+            dtype=dtype,
+            threads=threads,
+            fft=fft,
+            parameters=parameters,
+            max_memory=max_memory,
+        )
+        self._prepare([read_block(uvw, freq, flags)], False, request)
+
+    @classmethod
+    def from_blocks(
+        cls,
+        blocks: Iterable[tuple[ArrayLike, ArrayLike | None]],
+        geometry: ImageGeometry,
+        **options: Unpack[Options],
+    ) -> Self:
+        """A plan for several `(uvw, freq)` pairs, such as spectral windows of unequal length.
+
+        They share each layer's transform. Visibilities, weights and `flags` are then lists, with
+        an item for each block. The other options are those of `Plan`.
+        """
+        pairs = list(blocks)
+        all_flags = per_block("flags", options.pop("flags", None), len(pairs))
+        request, read = read_request(geometry, **options), []  # type: ignore[misc]
+        for number, (pair, flags) in enumerate(zip(pairs, all_flags, strict=True)):
+            if not isinstance(pair, Sequence) or len(pair) != 2:
+                raise TypeError(f"blocks[{number}] is not a pair; give each block as (uvw, freq)")
+            read.append(read_block(pair[0], pair[1], flags, f"[{number}]"))
+        plan = cls.__new__(cls)
+        plan._prepare(read, True, request)
+        return plan
+
+    def _prepare(
+        self, read: list[tuple[Block, Coordinates]], listed: bool, request: Request
+    ) -> None:
+        start = time.perf_counter()
+        self._blocks, self._listed, self._request = [block for block, _ in read], listed, request
+        self._core = _core.Plan([coordinates for _, coordinates in read], request)
+        self._engine: NormalEngine = self._core
+        if request.fft == "fftw":
+            sizes = [int(np.prod(block.shape)) for block in self._blocks]
+            self._engine = FftwDriver(self._core, sizes, request.dtype)
+        self._timings = {"planning": time.perf_counter() - start}
+
+    def dirty(self, vis: Any, weights: Any = None, out: Array | None = None) -> Array:
+        """The dirty image: Σ weights · Re(vis · exp(+2πi (u l + v m + w (n − 1)))).
+
+        It is not normalised, and is zero beyond the horizon. Leading axes of `vis` become those of
+        the image. `weights` broadcasts, and a sample of zero weight has no effect, even if it is
+        NaN. Any other non-finite value raises `ValueError`.
+        """
+        call = self._call()
+        return self._timed(call, call.dirty(self._engine, vis, weights, out))
+
+    def predict(self, image: ArrayLike, out: Any = None) -> Any:
+        """The visibilities: Σ image · exp(−2πi (u l + v m + w (n − 1))).
+
+        The image holds flux per pixel, and is ignored beyond the horizon. Its leading axes become
+        those of the result.
+        """
+        call = self._call()
+        return self._timed(call, call.predict(self._engine, image, out))
+
+    def normal(self, image: ArrayLike, weights: Any = None) -> Array:
+        """`dirty(predict(image), weights)`, in one sweep through the layers."""
+        call = self._call()
+        return self._timed(call, call.normal(self._engine, image, weights))
+
+    @property
+    def geometry(self) -> ImageGeometry:
+        """The image's pixels."""
+        return self._request.geometry
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The visibilities' type."""
+        return self._request.dtype
+
+    @property
+    def epsilon(self) -> float:
+        """The accuracy that was asked for."""
+        return self._request.epsilon
+
+    @property
+    def parameters(self) -> Parameters:
+        """The kernels and crops in use."""
+        used, given = from_fields(self._core.parameter_fields), self._request.parameters
+        return used if given is None else dataclasses.replace(given, facets=used.facets)
+
+    @property
+    def layers(self) -> int:
+        """The number of w layers that a call transforms, summed over facets."""
+        return self._core.layers
+
+    @property
+    def error_bound(self) -> float:
+        """A bound on the relative error of any one sample at any one pixel, rounding included.
+
+        It is at most `epsilon`, unless the parameters were given.
+        """
+        return self._core.error_bound
+
+    @property
+    def timings(self) -> dict[str, float]:
+        """Seconds spent on planning, and in each stage of the last call."""
+        return dict(self._timings)
+
+    def __repr__(self) -> str:
+        shapes = " + ".join(" × ".join(map(str, block.shape)) for block in self._blocks)
+        image = f"{self.geometry.ny} × {self.geometry.nx} pixels"
+        accuracy = f"{self.layers} layers, error ≤ {self.error_bound:.1e}"
+        return f"<wsrs.Plan: {shapes or 0} {self.dtype} samples, {image}, {accuracy}>"
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        copies = (Coordinates(*self._core.block_copy(k)) for k in range(len(self._blocks)))
+        return list(zip(self._blocks, copies, strict=True)), self._listed, self._request
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._prepare(*state)
+
+    def _call(self) -> Call:
+        return Call(self._blocks, self._listed, self.geometry, self.dtype)
+
+    def _timed(self, call: Call, result: Any) -> Any:
+        self._timings = {"planning": self._timings["planning"], **call.seconds}
+        return result
