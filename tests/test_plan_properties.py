@@ -1,0 +1,108 @@
+"""The promises, on problems that Hypothesis makes up."""
+
+import os
+
+import numpy as np
+from exact_sum import (
+    DRIVERS,
+    PRECISIONS,
+    Problem,
+    above_horizon,
+    assert_accurate,
+    assert_adjoint,
+    norm,
+    random_problem,
+)
+from hypothesis import HealthCheck, assume, given, settings
+from hypothesis import strategies as st
+
+import wsrs
+
+# For a longer search, set WSRS_TEST_EXAMPLES.
+seeded = settings(
+    max_examples=int(os.environ.get("WSRS_TEST_EXAMPLES", 100)),
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+
+
+def powers_of_ten(low, high):
+    return st.floats(low, high).map(lambda exponent: 10.0**exponent)
+
+
+def triples(values):
+    return values | st.tuples(values, values, values)
+
+
+@st.composite
+def problems(draw):
+    nx, ny = draw(st.integers(1, 40)), draw(st.integers(1, 40))
+    span = draw(powers_of_ten(-6, 0) | st.floats(0.5, 2.5))
+    dl, dm = (span / n * draw(st.sampled_from([1, -1, 0.37, -0.81])) for n in (nx, ny))
+    l0, m0 = (draw(st.integers(-80, 80)) / 100 * min(1, 30 * span) for _ in "lm")
+    geometry = wsrs.ImageGeometry(nx, ny, dl, dm, l0, m0)
+    assume(above_horizon(geometry).any())
+    channels = st.lists(st.floats(5e8, 2e9), min_size=1, max_size=9).map(np.array)
+    problem = random_problem(
+        geometry,
+        rows=draw(st.integers(1, 30)),
+        freq=draw(st.none() | channels),
+        w_turns=draw(st.just(0.0) | powers_of_ten(-3, 1.5)),
+        nyquist=draw(powers_of_ten(-2, 1)),
+        seed=draw(st.integers(0, 999)),
+    )
+    w_shift = draw(st.sampled_from([0, 0, 1, -4])) * abs(problem.uvw[:, 2]).max()
+    return Problem(problem.uvw + np.array([0, 0, w_shift]), problem.freq, geometry, problem.seed)
+
+
+accuracies = st.tuples(st.just(np.complex64), powers_of_ten(-6, -1)) | st.tuples(
+    st.just(np.complex128), powers_of_ten(-13, -1)
+)
+parameters = st.builds(
+    wsrs.Parameters,
+    width=triples(st.integers(1, 16)),
+    crop=triples(st.floats(0.1, 0.3)),
+    z_offset=st.booleans(),
+)
+drivers = st.sampled_from(DRIVERS)
+
+
+@seeded
+@given(problems(), accuracies, drivers, st.integers(1, 3))
+def test_chosen_parameters_keep_the_promises(problem, accuracy, fft, threads):
+    dtype, epsilon = accuracy
+    plan = problem.plan(dtype=dtype, epsilon=epsilon, fft=fft, threads=threads)
+    assert_accurate(problem, plan, epsilon)
+    assert_adjoint(problem, plan)
+
+
+@seeded
+@given(problems(), parameters, st.sampled_from(PRECISIONS), drivers)
+def test_given_parameters_keep_their_error_bound(problem, parameters, dtype, fft):
+    plan = problem.plan(dtype=dtype, parameters=parameters, fft=fft)
+    assert_accurate(problem, plan, plan.error_bound)
+    assert_adjoint(problem, plan)
+
+
+@seeded
+@given(problems(), st.floats(0, 1), st.floats(0, 1), drivers)
+def test_ignored_samples_have_no_effect(problem, flagged_share, weightless_share, fft):
+    rng = np.random.default_rng(problem.seed)
+    flags = rng.random(problem.vis.shape) < flagged_share
+    weightless = rng.random(problem.vis.shape) < weightless_share
+    uvw = problem.uvw.copy()
+    uvw[flags.reshape(len(uvw), -1).all(axis=1)] = np.nan
+    plan = wsrs.Plan(uvw, problem.freq, problem.geometry, epsilon=1e-8, flags=flags, fft=fft)
+
+    vis = np.where(flags | weightless, np.nan, problem.vis)
+    weights = np.where(flags, np.inf, np.where(weightless, 0, problem.weights))
+    kept = problem.vis * problem.weights * ~(flags | weightless)
+    error = norm(plan.dirty(vis, weights) - problem.dirty(kept))
+    assert error <= 1e-8 * norm(kept) * np.sqrt(problem.image.size)
+
+    predicted = plan.predict(problem.image)
+    assert not predicted[flags].any()
+    error = norm((predicted - problem.predict(problem.image))[~flags])
+    assert error <= 1e-8 * norm(problem.image) * np.sqrt(vis.size)
