@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+
+import wsrs
 from exact_sum import (
     DRIVERS,
     PRECISIONS,
@@ -16,8 +18,6 @@ from exact_sum import (
     relative_error,
     small_problem,
 )
-
-import wsrs
 from wsrs import ImageGeometry, _core
 
 SWEEP = [(np.complex64, 10.0**-digits) for digits in range(1, 7)] + [

@@ -5,10 +5,10 @@ import copy
 import astropy.units as units
 import numpy as np
 import pytest
-from exact_sum import PRECISIONS, Problem, relative_error, small_problem
 
 import wsrs
 import wsrs.direct
+from exact_sum import PRECISIONS, Problem, relative_error, small_problem
 
 EPSILON = 1e-5
 

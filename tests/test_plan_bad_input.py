@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 import pytest
-from exact_sum import DRIVERS, PRECISIONS, random_problem, relative_error, small_problem
 
 import wsrs
 import wsrs.direct
+from exact_sum import DRIVERS, PRECISIONS, random_problem, relative_error, small_problem
 
 NOT_FINITE = [np.nan, np.inf, -np.inf]
 REFUSED = (ValueError, TypeError)

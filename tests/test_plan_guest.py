@@ -11,9 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from exact_sum import DRIVERS, PRECISIONS, random_problem, small_problem
 
 import wsrs
+from exact_sum import DRIVERS, PRECISIONS, random_problem, small_problem
 from wsrs import _progress
 
 pytestmark = [

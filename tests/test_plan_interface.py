@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+
+import wsrs
 from exact_sum import (
     DRIVERS,
     PRECISIONS,
@@ -12,8 +14,6 @@ from exact_sum import (
     relative_error,
     small_problem,
 )
-
-import wsrs
 from wsrs import Parameters, _progress
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from exact_sum import DRIVERS, PRECISIONS, random_problem, real_type, small_problem
 
 import wsrs
+from exact_sum import DRIVERS, PRECISIONS, random_problem, real_type, small_problem
 
 TOO_MUCH = (MemoryError, ValueError)
 MEGABYTE = 2**20

@@ -3,6 +3,10 @@
 import os
 
 import numpy as np
+from hypothesis import HealthCheck, assume, given, settings
+from hypothesis import strategies as st
+
+import wsrs
 from exact_sum import (
     DRIVERS,
     PRECISIONS,
@@ -13,10 +17,6 @@ from exact_sum import (
     norm,
     random_problem,
 )
-from hypothesis import HealthCheck, assume, given, settings
-from hypothesis import strategies as st
-
-import wsrs
 
 # For a longer search, set WSRS_TEST_EXAMPLES.
 seeded = settings(

@@ -1,0 +1,144 @@
+"""All that the methods know of the data: two images, one operator and three numbers.
+
+With A for `predict` and W for the weights, the misfit of a real image x is
+
+    Σ W |V − A x|² / Σ W  =  power − 2 x·dirty + x·normal(x)
+
+so neither method needs a visibility, and the visibilities may live on other machines.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from wsrs import ImageGeometry, Plan
+from wsrs._arrays import either, numbers
+from wsrs._files.dataset import piece_slices
+from wsrs._files.fits_image import beyond_horizon
+
+Image = NDArray[np.floating]
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Sums over the samples that have weight. Those of separate blocks add."""
+
+    samples: int = 0
+    #: Σ W
+    weight: float = 0.0
+    #: Σ W |V|²
+    power: float = 0.0
+
+    @classmethod
+    def of(cls, vis: np.ndarray, weights: np.ndarray) -> "Sums":
+        """For two arrays of one shape. Where the weight is zero, `vis` may hold anything."""
+        total = cls()
+        for rows in piece_slices(len(vis), max(1, vis[:1].size)):
+            used = weights[rows] != 0
+            w, v = weights[rows][used].astype(np.float64), vis[rows][used].astype(np.complex128)
+            total += cls(w.size, float(w.sum()), float((w * (v.real**2 + v.imag**2)).sum()))
+        return total
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(
+            self.samples + other.samples, self.weight + other.weight, self.power + other.power
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class NormalEquations:
+    """The equations normal(model) = dirty of one image plane."""
+
+    geometry: ImageGeometry
+    #: In Jy/beam.
+    dirty: Image
+    #: The response to 1 Jy in the middle pixel. Elsewhere the w-term changes it.
+    psf: Image
+    #: x ↦ Re Aᴴ W A x, for x of the dirty image's type.
+    weighted_normal: Callable[[Image], Image]
+    sums: Sums
+
+    def normal(self, image: Image) -> Image:
+        """The dirty image in Jy/beam of a model in Jy/pixel."""
+        return self.weighted_normal(image.astype(self.dirty.dtype, copy=False)) / self.sums.weight
+
+    @property
+    def power(self) -> float:
+        """The misfit of an empty image, in Jy²."""
+        return self.sums.power / self.sums.weight
+
+    @cached_property
+    def sky(self) -> NDArray[np.bool_]:
+        """True above the horizon."""
+        outside = beyond_horizon(self.geometry)
+        return np.ones(self.geometry.shape, bool) if outside is None else ~outside
+
+    def allowed(self, mask: ArrayLike | None) -> NDArray[np.bool_]:
+        """The pixels that may hold flux."""
+        if mask is None:
+            return self.sky
+        mask = np.ma.filled(mask, 0)
+        if mask.shape != self.sky.shape:
+            raise ValueError(f"mask has shape {mask.shape}; give it the image's, {self.sky.shape}")
+        allowed = self.sky & (np.nan_to_num(mask) != 0)
+        if not allowed.any():
+            raise ValueError("mask allows no pixel of the sky; make it true where flux may lie")
+        return allowed
+
+
+def equations_of(plan: Plan, vis: Any, weights: Any = None) -> NormalEquations:
+    """The equations of visibilities that are in this process's memory."""
+    dirty = plan.dirty(vis, weights)  # checks shapes and values for all that follows
+    if dirty.ndim != 2:
+        raise ValueError(
+            f"vis has leading axes {dirty.shape[:-2]}; reconstruct one polarisation at a time"
+        )
+    response: Any = plan.predict(_central_source(plan.geometry, dirty.dtype))
+    if isinstance(response, list):
+        given = [None] * len(vis) if weights is None else weights
+        weights = [_effective_weights(*block) for block in zip(response, vis, given, strict=True)]
+        sums = sum(map(Sums.of, map(np.asarray, vis), weights), Sums())
+    else:
+        weights = _effective_weights(response, vis, weights)
+        sums = Sums.of(np.asarray(vis), weights)
+    if sums.samples == 0:
+        raise ValueError("nothing to reconstruct: every sample is flagged or has no weight")
+    return NormalEquations(
+        plan.geometry,
+        dirty / sums.weight,
+        plan.dirty(response, weights) / sums.weight,
+        lambda image: plan.normal(image, weights),
+        sums,
+    )
+
+
+def robust_rms(values: Image) -> float:
+    """The standard deviation of Gaussian noise, from the median deviation, which sources spare."""
+    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
+
+
+def _effective_weights(response: np.ndarray, vis: Any, weights: Any) -> np.ndarray:
+    """A weight for each sample, and zero where the plan, `vis` or `weights` says to ignore it."""
+    # A point source is predicted to be zero only where the plan has a flag.
+    given, given_mask = numbers("weights", 1 if weights is None else weights)
+    ignored = either(response == 0, numbers("vis", vis, complex_too=True).mask, given_mask)
+    assert ignored is not None
+    effective = np.where(ignored, 0, given).astype(response.real.dtype, copy=False)
+    if (effective < 0).any():
+        raise ValueError(f"weights holds {effective.min():g}; use zero for samples to be ignored")
+    return effective
+
+
+def _central_source(geometry: ImageGeometry, dtype: np.dtype) -> Image:
+    if geometry.l0**2 + geometry.m0**2 >= 1:
+        raise ValueError(
+            f"the image's middle, l0={geometry.l0:g} and m0={geometry.m0:g}, is below the horizon; "
+            "centre the image on the sky"
+        )
+    image = np.zeros(geometry.shape, dtype)
+    image[geometry.ny // 2, geometry.nx // 2] = 1
+    return image

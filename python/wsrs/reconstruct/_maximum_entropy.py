@@ -1,0 +1,239 @@
+"""Maximum entropy: lower α, a cycle at a time, until the image fits the data as well as it should.
+
+χ² counts real and imaginary parts, so its target is twice the number of visibilities, which is a
+misfit of 2 σ².
+"""
+
+import math
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from wsrs import Plan
+from wsrs.reconstruct._entropy_fit import EntropyFitter, Fit, Pixels
+from wsrs.reconstruct._equations import NormalEquations, equations_of, robust_rms
+from wsrs.reconstruct._options import check_count, check_number
+from wsrs.reconstruct._result import MaximumEntropyResult, last_cycle
+
+Noise = float | Literal["weights"] | None
+
+_LARGEST_STEP = 3.0  # in α: a longer one leaves the optimiser too poor a start
+_ROUGH, _FINE = 0.1, 0.02  # balance of data and entropy on the way, and at the end
+_DEEP_HOLE = 2.0  # times the deepest that noise would make
+
+
+def maximum_entropy(
+    plan: Plan,
+    vis: Any,
+    *,
+    weights: Any = None,
+    noise: Noise = None,
+    default: ArrayLike | None = None,
+    smoothing: float = 0.0,
+    mask: ArrayLike | None = None,
+    max_cycles: int = 30,
+    on_cycle: Callable[[MaximumEntropyResult], object] | None = None,
+) -> MaximumEntropyResult:
+    """The positive image of greatest entropy that fits `vis` to χ² equal to the number of data.
+
+    If no positive image fits so well, the result is the best fit, with `converged` false.
+
+    Args:
+        plan: The operator, which sets the image's geometry.
+        vis: One polarisation's visibilities, as for `plan.dirty`.
+        weights: As for `plan.dirty`; best in proportion to the inverse variances.
+        noise: The standard deviation in Jy of the real part, and of the imaginary part, of a
+            visibility of mean weight. "weights" takes the weights to be 1/σ² exactly. None
+            estimates it, as the misfit at which the residual image has no peak above its noise.
+        default: The level in Jy/pixel to which the image tends where the data are silent: a number
+            or an image. None spreads the dirty image's peak evenly over the pixels.
+        smoothing: The full width at half maximum, in pixels, of the intrinsic correlation function,
+            a Gaussian. The model is a hidden image of greatest entropy, blurred by it.
+        mask: An image that is true where the hidden image may hold flux.
+        max_cycles: The most values of α, the weight of the entropy, to try.
+        on_cycle: Called with the result so far, at the start and after each cycle.
+    """
+    options = MaximumEntropyOptions(noise, default, smoothing, mask, max_cycles)
+    return last_cycle(options.cycles(equations_of(plan, vis, weights)), on_cycle)
+
+
+@dataclass(frozen=True)
+class MaximumEntropyOptions:
+    noise: Noise
+    default: ArrayLike | None
+    smoothing: float
+    mask: ArrayLike | None
+    max_cycles: int
+
+    def __post_init__(self) -> None:
+        if isinstance(self.noise, str):
+            if self.noise != "weights":
+                raise ValueError(f"noise is {self.noise!r}; give a number, 'weights' or None")
+        elif self.noise is not None:
+            check_number("noise", self.noise)
+        if self.default is not None and np.ndim(self.default) == 0:
+            check_number("default", np.asarray(self.default).item())
+        check_number("smoothing", self.smoothing, zero=True)
+        check_count("max_cycles", self.max_cycles)
+
+    def cycles(self, equations: NormalEquations) -> Generator[MaximumEntropyResult, None, None]:
+        """The result before the first cycle, and after each."""
+        allowed = equations.allowed(self.mask)
+        if self.smoothing > max(allowed.shape):
+            raise ValueError(
+                f"smoothing is {self.smoothing} pixels; keep it below the image's size"
+            )
+        fitter = EntropyFitter(
+            equations, allowed, self._default_level(equations, allowed), self.smoothing
+        )
+        noise = self.noise
+        if noise == "weights":
+            noise = math.sqrt(equations.sums.samples / equations.sums.weight)
+        search = _Search(equations, fitter)
+        steps = search.to_quiet_residual() if noise is None else search.to_misfit(2 * noise**2)
+
+        for cycle, (fit, ending) in enumerate(steps):
+            if ending is None and cycle == self.max_cycles:
+                ending = False, f"stopped short of the target after {cycle} cycles, the limit"
+            converged, message = ending or (False, "unfinished")
+            misfit = max(fit.misfit, search.resolution)
+            sigma = math.sqrt(misfit / 2) if noise is None else noise
+            yield MaximumEntropyResult(
+                model=fit.model.astype(equations.dirty.dtype),
+                residual=fit.residual,
+                dirty=equations.dirty,
+                psf=equations.psf,
+                cycles=cycle,
+                converged=converged,
+                message=message,
+                reduced_chi_squared=misfit / (2 * sigma**2),
+                noise=float(sigma),
+                noise_is_estimated=noise is None,
+                _geometry=equations.geometry,
+            )
+            if ending is not None:
+                return
+
+    def _default_level(
+        self, equations: NormalEquations, allowed: NDArray[np.bool_]
+    ) -> Pixels | float:
+        if self.default is None:
+            peak = float(np.abs(equations.dirty).max())
+            if peak == 0:
+                raise ValueError("the dirty image is zero everywhere; vis holds nothing to fit")
+            return peak / np.count_nonzero(allowed)
+        level = np.asarray(self.default, np.float64)
+        if level.ndim == 0:
+            return float(level)
+        if level.shape != allowed.shape:
+            raise ValueError(
+                f"default has shape {level.shape}; give it the image's, {allowed.shape}"
+            )
+        bad = allowed & ~(np.isfinite(level) & (level > 0))
+        if bad.any():
+            i, j = np.argwhere(bad)[0]
+            raise ValueError(
+                f"default[{i}, {j}] is {level[i, j]}; make it positive, or mask that pixel out"
+            )
+        return level[allowed]
+
+
+Ending = tuple[bool, str] | None  # whether the target was reached, and in words; None to go on
+
+
+class _Search:
+    """The two ways to choose α. Each yields the default image and then a fit for each cycle."""
+
+    def __init__(self, equations: NormalEquations, fitter: EntropyFitter) -> None:
+        self._equations = equations
+        self._fitter = fitter
+        # The misfit is a difference of sums as large as the data's power, and has their rounding.
+        rounding = 4 * float(np.finfo(equations.dirty.dtype).eps)
+        self.resolution = rounding * equations.power
+
+    def to_misfit(self, target: float) -> Iterator[tuple[Fit, Ending]]:
+        """For known noise."""
+        loose = self._fitter.start()
+        if loose.misfit <= target:
+            yield loose, (True, "the default image already fits the data; is the noise too high?")
+            return
+        yield loose, None
+        alpha = self._fitter.first_alpha(loose)
+        while True:
+            fit = self._fitter.solve(loose, alpha, _ROUGH)
+            if fit.misfit <= self.resolution * 100 and target <= self.resolution * 100:
+                yield fit, _ROUNDING
+                return
+            if fit.misfit <= target:
+                break
+            if self._is_best_fit(fit, loose.misfit - fit.misfit, target):
+                message = (
+                    f"stopped at the best fit, where chi-squared per datum is "
+                    f"{fit.misfit / target:.4g}: the noise is higher than stated, or the image "
+                    "cannot hold all of the sky"
+                )
+                yield fit, (False, message)
+                return
+            yield fit, None
+            loose, alpha = fit, alpha / _LARGEST_STEP
+
+        # The target lies between two fits. Their mixture meets it, and misses the greatest entropy
+        # only in second order: narrow the pair until that is negligible.
+        tight = fit
+        while True:
+            fit, share = loose.toward(tight, target)
+            yield fit, None
+            alpha = fit.alpha if math.isfinite(loose.alpha) else tight.alpha * _LARGEST_STEP
+            fit = self._fitter.solve(fit, alpha, _FINE)
+            loose, tight = (fit, tight) if fit.misfit > target else (loose, fit)
+            fit, share = loose.toward(tight, target)
+            if share * (1 - share) * math.log(loose.alpha / tight.alpha) ** 2 < _FINE:
+                yield fit, (True, "chi-squared equals the number of data")
+                return
+
+    def to_quiet_residual(self) -> Iterator[tuple[Fit, Ending]]:
+        """For unknown noise: until the residual's peak is no higher than noise alone would make."""
+        fit = self._fitter.start()
+        alpha = math.inf
+        while (excess := self._peak_over_noise(fit)) > 1:
+            if fit.misfit <= self.resolution:
+                yield fit, _ROUNDING
+                return
+            yield fit, None
+            # The peak falls about in step with α; aim a little beyond, so as not to creep.
+            step = min(_LARGEST_STEP, 1.1 * excess)
+            alpha = alpha / step if math.isfinite(alpha) else self._fitter.first_alpha(fit)
+            fit = self._fitter.solve(fit, alpha, _ROUGH if step == _LARGEST_STEP else _FINE)
+        if self._peak_over_noise(fit, sign=-1) > _DEEP_HOLE:
+            message = "stopped at the best fit: no positive image can fit the negative residual"
+            yield fit, (False, message)
+        else:
+            yield fit, (True, "the residual has no peak above its noise")
+
+    def _peak_over_noise(self, fit: Fit, sign: int = 1) -> float:
+        """The residual's peak over the highest that noise alone would make."""
+        pull = sign * self._fitter.pull(fit)
+        # Sky beyond the image and faults of calibration make the residual rougher than the misfit
+        # implies. A small or masked image may be too small a sample to show all of the noise.
+        rms = robust_rms(self._fitter.blur(fit.residual)[self._equations.sky])
+        rms = max(rms, self._image_noise(fit))
+        return float(pull.max()) / (rms * math.sqrt(2 * math.log(max(pull.size, 100))))
+
+    def _image_noise(self, fit: Fit) -> float:
+        """What the residual's RMS would be, after the blur, if the misfit were all noise."""
+        variance = max(fit.misfit, self.resolution) / 2 / self._equations.sums.samples
+        return math.sqrt(variance * self._fitter.blurred_psf_peak)
+
+    def _is_best_fit(self, fit: Fit, improvement: float, target: float) -> bool:
+        # While the residual has peaks there is more to gain, however little the last cycle gained.
+        stalled = improvement < min(2e-3 * fit.misfit, (fit.misfit - target) / 2)
+        return stalled and float(self._fitter.pull(fit).max()) < self._image_noise(fit)
+
+
+_ROUNDING = (
+    False,
+    "stopped where rounding hides the misfit; double precision or more noise would help",
+)

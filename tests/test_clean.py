@@ -1,0 +1,206 @@
+import os
+import signal
+
+import numpy as np
+import pytest
+
+import wsrs
+from exact_sum import above_horizon, directions
+from wide_field import blob, observe, points
+from wsrs.reconstruct import clean
+
+pytest.importorskip("radler", reason="CLEAN needs the extra wsrs[clean]")
+psutil = pytest.importorskip("psutil")
+
+
+@pytest.fixture(scope="module")
+def field():
+    return observe(points((33, 40), (8, 30, 2.0), (25, 5, -1.0), (16, 20, 0.5)), noise=1e-3)
+
+
+def test_recovers_corner_sources_at_a_dynamic_range_of_1e5():
+    corners = (0, 0, 1), (0, 127, 2), (127, 0, 0.5), (127, 127, 3)
+    sky = points((128, 128), *corners, (64, 64, 10), (30, 90, 0.01), (100, 20, 0.1))
+    field = observe(sky, degrees=30, noise=1e-4, times=12)
+    flat = wsrs.dirty(field.uvw * [1, 1, 0], None, field.predict(sky * (sky == 3)), field.geometry)
+    assert flat[127, 127] / len(field.vis) < 0.3 * 3, "the w-term should wreck a corner source"
+
+    result = clean(field.plan(epsilon=1e-6, dtype=np.complex64), field.vis)
+
+    assert result.converged
+    np.testing.assert_allclose(result.model[sky > 0], sky[sky > 0], rtol=0.01)
+    restored = result.restored()
+    np.testing.assert_allclose(restored[sky > 0], sky[sky > 0], rtol=0.01)
+    assert restored.max() / np.abs(result.residual).max() > 1e5
+    left = field.vis - field.predict(result.model.astype(float))
+    true_residual = wsrs.direct.dirty(field.uvw, None, left, field.geometry) / len(left)
+    assert restored.max() / np.abs(true_residual).max() > 1e5
+
+
+def test_images_are_the_exact_sums(field):
+    weights = np.random.default_rng(1).uniform(0.5, 2, len(field.vis))
+    result = clean(field.plan(epsilon=1e-8), field.vis, weights=weights, threshold=0.01)
+    central = field.predict(points(field.sky.shape, (16, 20, 1)))
+    left = field.vis - field.predict(result.model)
+    for image, vis in (result.dirty, field.vis), (result.psf, central), (result.residual, left):
+        np.testing.assert_allclose(image, field.dirty(vis, weights), atol=1e-7)
+    np.testing.assert_allclose(result.model, field.sky, atol=0.02)
+    assert result.converged
+    assert 0.005 < np.abs(result.residual).max() <= result.threshold == 0.01
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_any_unit_of_flux_works(field, unit):
+    result = clean(field.plan(), field.vis * unit)
+    np.testing.assert_allclose(result.model / unit, field.sky, atol=0.002)
+
+
+def test_automatic_threshold_follows_the_noise():
+    field = observe(points((48, 48), (10, 30, 2.0)), noise=0.5)
+    result = clean(field.plan(), field.vis, auto_threshold=6)
+    assert result.threshold == pytest.approx(6 * 0.5 / np.sqrt(len(field.vis)), rel=0.25)
+    assert result.converged
+    assert np.count_nonzero(result.model) <= 3
+    assert clean(field.plan(), field.vis, auto_threshold=6, threshold=1.0).threshold == 1.0
+
+
+def test_gain_and_major_gain_set_the_steps(field):
+    first = clean(field.plan(), field.vis, gain=0.25, max_iterations=1)
+    assert first.model[8, 30] == first.model.sum() == pytest.approx(0.25 * first.dirty[8, 30])
+    assert (first.converged, first.iterations) == (False, 1)
+    assert "1 iterations, the limit" in first.message
+
+    peaks = []
+    last = clean(
+        field.plan(),
+        field.vis,
+        major_gain=0.5,
+        threshold=0,
+        max_cycles=3,
+        on_cycle=lambda result: peaks.append(np.abs(result.residual).max()),
+    )
+    np.testing.assert_allclose(np.divide(peaks[1:], peaks[:-1]), [0.45] * 3, atol=0.05)
+    assert not last.converged
+    assert "3 major cycles, the limit" in last.message
+
+
+def test_mask_confines_the_components(field):
+    mask = np.zeros(field.sky.shape, bool)
+    mask[7:10, 29:32] = True
+    result = clean(field.plan(), field.vis, mask=mask, threshold=0.01)
+    assert result.converged
+    assert not result.model[~mask].any()
+    assert result.model.sum() == pytest.approx(2, abs=0.1)
+    assert result.residual[25, 5] == pytest.approx(-1, abs=0.1)
+
+
+def test_multiscale_models_extended_emission_better():
+    sky = blob((65, 64), 30, 34, 5, 50.0)
+    field = observe(np.where(sky > 1e-5, sky, 0), degrees=4, noise=0.01)
+    errors = [
+        np.linalg.norm(
+            clean(field.plan(), field.vis, multiscale=multiscale, threshold=0.05).model - sky
+        )
+        / np.linalg.norm(sky)
+        for multiscale in (False, True)
+    ]
+    assert errors[1] < 0.2 < errors[0]
+
+
+def test_the_whole_sky_converges_though_the_psf_varies():
+    field = observe(
+        points((48, 48), (24, 24, 2), (10, 12, 1), (40, 30, 1)), degrees=114.6, reach=0.2
+    )
+    result = clean(field.plan(), field.vis, threshold=0.02)
+    assert result.converged
+    outside = ~above_horizon(field.geometry)
+    assert not result.model[outside].any()
+    assert not result.restored()[outside].any()
+    np.testing.assert_allclose(result.restored()[field.sky > 0], [1, 2, 1], atol=0.1)
+
+
+def test_ignored_samples_have_no_effect_however_they_are_marked(field):
+    bad = np.arange(len(field.vis)) % 7 == 0
+    spoilt = np.where(bad, np.nan, field.vis)
+    good = wsrs.Plan(field.uvw[~bad], None, field.geometry, epsilon=1e-8)
+    expected = clean(good, field.vis[~bad], max_cycles=1)
+    halves = wsrs.Plan.from_blocks(
+        [(uvw, None) for uvw in np.array_split(field.uvw[~bad], 2)], field.geometry, epsilon=1e-8
+    )
+    for plan, vis, weights in [
+        (field.plan(epsilon=1e-8, flags=bad), spoilt, None),
+        (field.plan(epsilon=1e-8), spoilt, ~bad * 3.0),
+        (field.plan(epsilon=1e-8), np.ma.masked_invalid(spoilt), None),
+        (halves, np.array_split(field.vis[~bad], 2), None),
+    ]:
+        result = clean(plan, vis, weights=weights, max_cycles=1)
+        np.testing.assert_allclose(result.residual, expected.residual, atol=1e-5)
+
+
+def test_no_signal_gives_an_empty_model(field):
+    result = clean(field.plan(), np.zeros_like(field.vis))
+    assert (result.converged, result.cycles, result.model.any()) == (True, 0, False)
+
+
+def test_restoring_beam_has_the_stated_shape_and_fits_the_psf():
+    field = observe(points((64, 64), (32, 32, 1.0)), degrees=1, reach=0.15)
+    result = clean(field.plan(), field.vis, threshold=1e-5)
+    lobe = result.psf > 0.5
+    np.testing.assert_allclose(result.restored()[lobe], result.psf[lobe], atol=0.05)
+
+    l, m = directions(field.geometry)
+    pixel = field.geometry.dm
+    north_east, north_west = (l + m) / np.sqrt(2), (m - l) / np.sqrt(2)
+    expected = 0.5 ** ((north_east / (20 * pixel)) ** 2 + (north_west / (2 * pixel)) ** 2)
+    restored = result.restored((40 * pixel, 4 * pixel, np.pi / 4))
+    np.testing.assert_allclose(restored, expected, atol=1e-4)
+    with pytest.raises(ValueError, match="major ≥ minor"):
+        result.restored((pixel, 2 * pixel, 0))
+
+
+def test_radler_is_silent_and_does_not_outlive_an_interruption(field, capfd):
+    before = psutil.Process().children()
+
+    def interrupt(result):
+        if result.cycles == 1:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        clean(field.plan(), field.vis, on_cycle=interrupt)
+    assert psutil.Process().children() == before
+    assert capfd.readouterr() == ("", "")
+
+
+def test_radlers_death_is_an_error(field):
+    before = set(psutil.Process().children())
+
+    def kill_radler(result):
+        for child in set(psutil.Process().children()) - before:
+            os.kill(child.pid, signal.SIGKILL)
+
+    with pytest.raises(ChildProcessError, match="Radler ended with status -9"):
+        clean(field.plan(), field.vis, on_cycle=kill_radler)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"gain": 0}, "gain is 0"),
+        ({"major_gain": 1.5}, "major_gain is 1.5.*at most 1"),
+        ({"threshold": -1}, "threshold is -1"),
+        ({"auto_threshold": np.nan}, "auto_threshold is nan"),
+        ({"max_cycles": 0}, "max_cycles is 0"),
+        ({"mask": np.ones((40, 33))}, r"mask has shape \(40, 33\)"),
+        ({"mask": np.zeros((33, 40))}, "mask allows no pixel"),
+        ({"weights": 0.0}, "every sample is flagged"),
+        ({"weights": -1.0}, "weights"),
+    ],
+)
+def test_bad_options_are_named(field, options, message):
+    with pytest.raises(ValueError, match=message):
+        clean(field.plan(), field.vis, **options)
+
+
+def test_several_polarisations_are_refused(field):
+    with pytest.raises(ValueError, match="one polarisation at a time"):
+        clean(field.plan(), np.stack([field.vis] * 2))
