@@ -126,16 +126,20 @@ def _add_draft(table: Table, dataset: MeasurementSet) -> None:
 
 
 def _remove(table: Table, name: str) -> None:
-    if name in table.colnames():
-        try:
-            table.removecols(name)
-        except RuntimeError:
-            # It shares its tiles with other columns. Move it aside, so the name is free again.
-            aside = f"WSRS_UNUSED_{secrets.token_hex(4)}"
-            table.renamecol(name, aside)
-            warnings.warn(
-                f"casacore cannot delete the old values: they are in {aside}", stacklevel=2
-            )
+    if name not in table.colnames():
+        return
+    manager = next(m for m in table.getdminfo().values() if name in m["COLUMNS"])
+    others = [column for column in manager["COLUMNS"] if column != name]
+    if not others or manager["TYPE"] in ("StandardStMan", "IncrementalStMan"):
+        table.removecols(name)
+        return
+    # Tiled managers refuse to drop one of their columns, and Dysco garbles the rest if it does.
+    aside = f"WSRS_UNUSED_{secrets.token_hex(4)}"
+    table.renamecol(name, aside)
+    warnings.warn(
+        f"the replaced column is stored together with {others[0]}, so it is kept as {aside}",
+        stacklevel=2,
+    )
 
 
 @contextmanager

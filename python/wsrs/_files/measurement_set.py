@@ -54,6 +54,9 @@ _SPAN_ROWS = 1 << 18
 
 @dataclass(frozen=True, eq=False)
 class MeasurementSet(Dataset):
+    #: Columns known to have a value in every row, which saves asking row by row.
+    filled: frozenset[str]
+
     def chunks(self, rows: range | None = None, *, samples: int = 1 << 22) -> Iterator[Chunk]:
         with reading(self.path) as table:
             yield from self.chunks_of(table, rows, samples=samples)
@@ -90,17 +93,21 @@ class MeasurementSet(Dataset):
             explained(self.path),
             nullcontext(table) if contiguous else table.selectrows(numbers) as rows,
         ):
-            cells = partial(_Cells, rows, window=window, channels=channels, most=parts[0].stop)
-            if column is not None and not rows.iscelldefined(column, offset):
-                raise ValueError(
-                    f"{self.path}: {column} is empty in window {window.number}; "
-                    "choose another with --column, or leave the window out with --spw"
-                )
+
+            def cells(name: str) -> _Cells:
+                return _Cells(rows, name, window, channels, parts[0].stop, name in self.filled)
+
             data = None if column is None else cells(column)
             flags = cells("FLAG")
             spectrum = cells("WEIGHT_SPECTRUM") if "WEIGHT_SPECTRUM" in rows.colnames() else None
             for part in parts:
                 first, count = offset + part.start, part.stop - part.start
+                for needed in (data, flags):
+                    if needed is not None and not needed.are_defined(first, count):
+                        raise ValueError(
+                            f"{self.path}: {needed.name} has empty cells in window "
+                            f"{window.number}; choose another --column, --field or --spw"
+                        )
                 yield Piece(
                     part,
                     None if data is None else data.read(first, count),
@@ -112,14 +119,23 @@ class MeasurementSet(Dataset):
 class _Cells:
     """Reads the (channel, correlation) cells of a column into one buffer, again and again."""
 
-    def __init__(self, table: Table, name: str, window: Window, channels: slice, most: int) -> None:
-        self.table, self.name = table, name
+    def __init__(
+        self, table: Table, name: str, window: Window, channels: slice, most: int, is_filled: bool
+    ) -> None:
+        self.table, self.name, self.is_filled = table, name, is_filled
         first, stop, _ = channels.indices(len(window.freq))
         correlations = len(window.correlations)
         whole = stop - first == len(window.freq)
         self.corners = None if whole else ([first, 0], [stop - 1, correlations - 1])
         dtype = _TYPES[table.coldatatype(name)]
         self.buffer: np.ndarray = np.empty((most, stop - first, correlations), dtype)
+
+    def are_defined(self, first: int, count: int) -> bool:
+        """Ask before reading: casacore crashes on a run of tiled cells that has an empty one."""
+        return self.is_filled or all(self.defined(first, count))
+
+    def defined(self, first: int, count: int) -> Iterator[bool]:
+        return (self.table.iscelldefined(self.name, row) for row in range(first, first + count))
 
     def read(self, first: int, count: int) -> np.ndarray:
         out = self.buffer[:count]
@@ -132,14 +148,9 @@ class _Cells:
 
 def _weights(table: Table, spectrum: _Cells | None, first: int, count: int) -> np.ndarray:
     """WEIGHT_SPECTRUM for the rows that have it, and WEIGHT for the rest."""
-    filled: list[int] = []
-    if spectrum is not None:
-        if table.iscelldefined(spectrum.name, first):
-            try:
-                return spectrum.read(first, count)
-            except RuntimeError:
-                pass  # some cell is undefined; any other fault recurs below
-        filled = [row for row in range(count) if table.iscelldefined(spectrum.name, first + row)]
+    if spectrum is not None and spectrum.are_defined(first, count):
+        return spectrum.read(first, count)
+    filled = np.flatnonzero(list(spectrum.defined(first, count))).tolist() if spectrum else []
     weights = np.asarray(table.getcol("WEIGHT", first, count))[:, None, :]
     if spectrum is not None and filled:
         weights = np.repeat(weights, spectrum.buffer.shape[1], axis=1)
@@ -176,12 +187,23 @@ def open_measurement_set(path: Path) -> MeasurementSet:
             fields=_fields(path, table, {field for field, _ in contents}),
             windows=_windows(path, table, {window for _, window in contents}),
             contents=contents,
+            filled=frozenset(_filled_columns(table)),
         )
 
 
 def holds_visibilities(table: Table, name: str) -> bool:
     is_complex = table.coldatatype(name) in ("complex", "dcomplex")
     return bool(is_complex and not table.isscalarcol(name))
+
+
+def _filled_columns(table: Table) -> Iterator[str]:
+    yield from (name for name in table.colnames() if "shape" in table.getcoldesc(name))
+    if table.partnames() == [table.name()]:
+        for manager in table.getdminfo().values():
+            cubes = manager["SPEC"].get("HYPERCUBES", {}).values()
+            rows = sum(int(cube["CubeShape"][-1]) for cube in cubes if len(cube["CubeShape"]))
+            if manager["TYPE"] == "TiledShapeStMan" and rows == table.nrows():
+                yield from manager["COLUMNS"]
 
 
 def _count_rows(table: Table) -> dict[tuple[int, int], int]:

@@ -1,0 +1,172 @@
+"""Real observations, against the direct sum, against known answers and against WSClean."""
+
+import os
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from file_reference import (
+    error_against_direct_sum,
+    measurement_set_samples,
+    real_file,
+    relative_error,
+    tables,
+    uvfits_samples,
+)
+from simulated_files import open_table, simulate, write_measurement_set
+from wsrs import imaging
+from wsrs._cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore:dropped .* Nyquist")
+
+MWA, AAVS3 = "mwa_1133866760_unflagged.uvfits", "aavs3_allsky_sun_galaxy.uvfits"
+#: The name, scale, field, column and a correlation of each Measurement Set that has data.
+MEASUREMENT_SETS = [
+    ("vla_j1008_ka.ms", "0.6asec", 0, "DATA", "RR"),
+    ("vla_2spw_tiny.ms", "10asec", 1, "DATA", "LL"),
+    ("alma_2field_2spw.ms", "0.04asec", 1, "DATA", "XX"),
+    ("lofar_3c48.ms", "6asec", 0, "CORRECTED_DATA", "XX"),
+    ("lofar_3c48_dysco.ms", "6asec", 0, "DATA", "YY"),
+]
+
+
+def run(*arguments):
+    assert main([str(argument) for argument in arguments]) == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        (MWA, {"size": (301, 256), "scale": "4amin"}),
+        (MWA, {"size": (95, 128), "scale": "1amin", "center": ("01h20m27s", "-15d20m35s")}),
+        (AAVS3, {"size": 255, "scale": "0.45deg"}),
+        ("vlba_m87_mojave_2if.uvfits", {"size": (128, 97), "scale": "0.3mas"}),
+        ("eht_m87_2017.uvfits", {"size": 65, "scale": "4uas"}),
+        ("paper_miriad_xy_only.uvfits", {"size": 200, "scale": "0.4deg", "pol": "XY"}),
+    ],
+)
+def test_uvfits_gives_the_direct_sum(shared, tmp_path, name, options):
+    path = real_file(shared, name, tmp_path)
+    imaging.image(path, **options).write(tmp_path / "out.fits")
+    pixels, header = fits.getdata(tmp_path / "out.fits", header=True)
+    samples, centre = uvfits_samples(path, options.get("pol", "I"))
+    assert error_against_direct_sum(pixels[0, 0], header, samples, centre, 60) < 1e-4
+    assert header["BMAJ"] >= header["BMIN"] > 0
+
+
+@pytest.mark.parametrize(("name", "scale", "field", "column", "_"), MEASUREMENT_SETS)
+def test_measurement_set_gives_the_direct_sum(shared, tmp_path, name, scale, field, column, _):
+    path = real_file(shared, name, tmp_path)
+    image = imaging.image(path, size=(131, 96), scale=scale, field=field)
+    samples, centre = measurement_set_samples(path, "I", field, column)
+    assert error_against_direct_sum(image.data[0, 0], image.header, samples, centre, 60) < 1e-4
+
+
+def assert_peaks(path, peaks):
+    pixels, header = fits.getdata(path, header=True)
+    image, wcs = pixels[0, 0].copy(), WCS(header, fix=False).celestial
+    for value, *position in peaks:
+        y, x = np.unravel_index(np.nanargmax(image), image.shape)
+        assert image[y, x] == pytest.approx(value, rel=5e-4)
+        assert np.ravel(wcs.wcs_pix2world(x, y, 0)) == pytest.approx(position, abs=5e-3)
+        # Each source stands on a halo from the array's dense core.
+        image[y - 40 : y + 40, x - 40 : x + 40] = 0
+
+
+def test_mwa_sources_are_in_their_places(shared, tmp_path):
+    output = tmp_path / "mwa.fits"
+    run("image", real_file(shared, MWA, tmp_path), "-o", output, "--size", 2048, "--scale", "1amin")
+    peaks = [(16.61, 20.113, -15.343), (16.57, 17.060, -16.080)]
+    assert_peaks(output, peaks)
+    pixels, header = fits.getdata(output, header=True)
+    x, y = np.rint(WCS(header, fix=False).celestial.wcs_world2pix(19.212, -20.874, 0)).astype(int)
+    around = pixels[0, 0, y - 40 : y + 41, x - 40 : x + 41]
+    assert around.max() == around[40, 40] == pytest.approx(11.01, abs=0.005)
+
+
+def test_the_sun_is_in_its_place_and_the_ground_is_blank(shared, tmp_path):
+    output, path = tmp_path / "sky.fits", real_file(shared, AAVS3, tmp_path)
+    run("image", path, "-o", output, "--size", 256, "--scale", "0.45deg", "--png", tmp_path / "p")
+    assert_peaks(output, [(1.524e7, 229.88, -18.08)])
+    l = (np.arange(256) - 128) * np.radians(0.45)
+    assert (np.isnan(fits.getdata(output)[0, 0]) == (l**2 + l[:, None] ** 2 >= 1)).all()
+
+
+def test_info_on_real_files(shared, tmp_path):
+    lofar = imaging.info(real_file(shared, "lofar_3c48.ms", tmp_path))
+    assert (lofar.telescope, lofar.columns) == ("LOFAR", ("DATA", "CORRECTED_DATA"))
+    assert lofar.flagged == pytest.approx(0.31, abs=0.005)
+    meerkat = imaging.info(real_file(shared, "meerkat_cdfs_allflagged.ms", tmp_path))
+    assert (meerkat.flagged, meerkat.suggestions) == (1, {})
+    assert "w-term   matters" in str(imaging.info(real_file(shared, MWA, tmp_path)))
+    vlba = imaging.info(real_file(shared, "vlba_m87_mojave_2if.uvfits", tmp_path))
+    assert "w-term   does not matter" in str(vlba)
+
+
+def wsclean(folder, *arguments):
+    if not shutil.which("wsclean"):
+        pytest.skip("WSClean is not installed")
+    fixed = "-j 1 -use-wgridder -wgridder-accuracy 1e-6 -no-small-inversion -reorder -name wsclean"
+    result = subprocess.run(
+        ["wsclean", *fixed.split(), *map(str, arguments)],
+        cwd=folder,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+@pytest.fixture(params=[*MEASUREMENT_SETS, None], ids=lambda case: case[0] if case else "simulated")
+def measurement_set(request, tmp_path):
+    if request.param is None:
+        return write_measurement_set(tmp_path / "obs.ms", simulate()), "2amin", 0, "DATA", "YY"
+    name, *rest = request.param
+    return real_file(request.getfixturevalue("shared"), name, tmp_path), *rest
+
+
+def test_images_and_predictions_equal_wscleans(measurement_set, tmp_path):
+    path, scale, field, column, pol = measurement_set
+    common = ["-size", 128, 128, "-scale", scale, "-pol", pol, "-field", field]
+    weights = ["-weight", "natural", "-weighting-rank-filter", 0, "-data-column", column]
+    ours = imaging.image(path, size=128, scale=scale, field=field, column=column, pol=pol)
+    wsclean(tmp_path, *common, *weights, "-niter", 20, "-no-update-model-required", path)
+    assert relative_error(ours.data, fits.getdata(tmp_path / "wsclean-dirty.fits")) < 1e-4
+
+    with fits.open(tmp_path / "wsclean-model.fits", mode="update") as model:
+        model[0].data[0, 0, 3, 120] = np.abs(model[0].data).max()
+    run("predict", tmp_path / "wsclean-model.fits", path, "--column", "OURS", "--field", field)
+    with open_table(path) as table:
+        # WSClean crashes on making the column itself if windows differ in shape.
+        if "MODEL_DATA" not in table.colnames():
+            table.addcols(tables.makearrcoldesc("MODEL_DATA", 0j, 2, valuetype="complex"))
+        for row in range(table.nrows()):
+            table.putcell("MODEL_DATA", row, np.zeros(table.getcell("FLAG", row).shape, "c8"))
+    wsclean(tmp_path, *common, "-predict", path)
+    with tables.table(str(path), ack=False) as table:
+        crossed = table.getcol("ANTENNA1") != table.getcol("ANTENNA2")
+        rows = np.flatnonzero(crossed & (table.getcol("FIELD_ID") == field))
+        found, expected = (
+            np.concatenate([table.getcell(name, row).ravel() for row in rows])
+            for name in ("OURS", "MODEL_DATA")
+        )
+    assert relative_error(found, expected) < 1e-4
+
+
+def test_a_dysco_column_can_be_replaced(shared, tmp_path):
+    path = real_file(shared, "lofar_3c48_dysco.ms", tmp_path)
+    model = imaging.image(path, size=16, scale="6asec")
+    header, pixels = model.header, np.zeros_like(model.data)
+    header["BUNIT"], pixels[0, 0, 8, 8] = "Jy/pixel", 2.5
+    fits.writeto(tmp_path / "model.fits", pixels, header)
+    with open_table(path) as table:
+        weights = table.getcol("WEIGHT_SPECTRUM")
+    with pytest.warns(UserWarning, match="stored together with WEIGHT_SPECTRUM"):
+        imaging.predict(tmp_path / "model.fits", path, column="DATA", overwrite=True)
+    with open_table(path) as table:
+        assert np.abs(table.getcol("DATA") - [2.5, 0, 0, 2.5]).max() < 1e-4
+        assert (table.getcol("WEIGHT_SPECTRUM") == weights).all()
