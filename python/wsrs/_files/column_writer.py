@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -82,15 +83,7 @@ def check_column(dataset: MeasurementSet, name: str, *, overwrite: bool) -> None
 @contextmanager
 def drafting(dataset: MeasurementSet, name: str) -> Iterator[Draft]:
     """Give a draft that becomes the column `name` if the block succeeds. Fill every row."""
-    with (
-        explained(dataset.path, "write to"),
-        tables_module().table(
-            str(dataset.path), readonly=False, ack=False, lockoptions="usernoread"
-        ) as table,
-    ):
-        table.lock(write=True, nattempts=1)
-        if not table.haslock(write=True):
-            raise OSError(f"{dataset.path} is locked by another program; close it there first")
+    with explained(dataset.path, "write to"), _open_locked(dataset.path) as table:
         try:
             with _changing_columns(table):
                 _remove(table, DRAFT)  # left by a kill
@@ -107,6 +100,15 @@ def drafting(dataset: MeasurementSet, name: str) -> Iterator[Draft]:
             with _changing_columns(table):
                 _remove(table, DRAFT)
                 _remove(table, _REPLACED)
+
+
+def _open_locked(path: Path) -> Table:
+    try:
+        return tables_module().table(str(path), readonly=False, ack=False, lockoptions="permanent")
+    except RuntimeError as error:
+        if "Permanent lock" in str(error):
+            raise OSError(f"{path} is locked by another program; close it there first") from None
+        raise
 
 
 def _add_draft(table: Table, dataset: MeasurementSet) -> None:

@@ -68,10 +68,10 @@ def fit_beam(spacings: Sequence[Spacings], threads: int | None = None) -> Beam |
     sigmas = directions / (math.tau * np.sqrt(spreads))
     patch = cache(lambda step: _patch(spacings, sigmas * step, total, threads))
     for level, step in product(_LOBE_LEVELS, (0.2, 0.6, 1.8, 5.4)):
-        form = _fit_lobe(patch(step), level)
+        form = fit_lobe(patch(step), level)
         if form is not None:
             to_pixels = np.linalg.inv(sigmas * step)
-            return _beam_of(to_pixels.T @ form @ to_pixels)
+            return beam_of(to_pixels.T @ form @ to_pixels)
     return None
 
 
@@ -93,11 +93,12 @@ def _patch(
     return np.asarray(plan.dirty(shares))
 
 
-def _fit_lobe(patch: np.ndarray, level: float) -> np.ndarray | None:
-    """The matrix Q of exp(−xᵀQx/2), or None if the lobe reaches the patch's edge."""
+def fit_lobe(patch: np.ndarray, level: float = _LOBE_LEVELS[0]) -> np.ndarray | None:
+    """The matrix Q of exp(−xᵀQx/2) about the central pixel, or None if the lobe meets an edge."""
     high = patch > level
     lobe = np.zeros_like(high)
-    lobe[_PATCH // 2, _PATCH // 2] = True
+    centre = np.array(patch.shape) // 2
+    lobe[tuple(centre)] = True
     while True:
         if lobe[[0, -1]].any() or lobe[:, [0, -1]].any():
             return None
@@ -106,7 +107,7 @@ def _fit_lobe(patch: np.ndarray, level: float) -> np.ndarray | None:
         if (grown == lobe).all():
             break
         lobe = grown
-    y, x = np.array(np.nonzero(lobe)) - _PATCH // 2
+    y, x = (np.argwhere(lobe) - centre).T
     values = patch[lobe].astype(np.float64)
     # Linear in the logarithm; weighting by the value makes it least squares in the value.
     terms = np.stack([x * x, 2 * x * y, y * y], axis=1) * values[:, None]
@@ -114,7 +115,7 @@ def _fit_lobe(patch: np.ndarray, level: float) -> np.ndarray | None:
     return np.array([[xx, xy], [xy, yy]])
 
 
-def _beam_of(form: np.ndarray) -> Beam | None:
+def beam_of(form: np.ndarray) -> Beam | None:
     curvatures, axes = np.linalg.eigh(form)
     if not curvatures[0] > 0:
         return None

@@ -25,6 +25,18 @@ class Coverage:
     uv_min: float = math.inf
     uv_max: float = 0.0
     w_max: float = 0.0
+    #: The sum of u² + v² over the samples, and their number.
+    uv_squares: float = 0.0
+    samples: int = 0
+
+    def __add__(self, other: "Coverage") -> "Coverage":
+        return Coverage(
+            min(self.uv_min, other.uv_min),
+            max(self.uv_max, other.uv_max),
+            max(self.w_max, other.w_max),
+            self.uv_squares + other.uv_squares,
+            self.samples + other.samples,
+        )
 
     def add(self, uvw: np.ndarray, freq: np.ndarray) -> None:
         """Take in rows that have data."""
@@ -33,11 +45,19 @@ class Coverage:
         self.uv_min = min(self.uv_min, float(lengths.min(where=lengths > 0, initial=np.inf)) * low)
         self.uv_max = max(self.uv_max, float(lengths.max(initial=0)) * high)
         self.w_max = max(self.w_max, float(np.abs(uvw[:, 2]).max(initial=0)) * high)
+        self.uv_squares += float(np.square(lengths).sum() * np.square(freq / SPEED_OF_LIGHT).sum())
+        self.samples += len(uvw) * len(freq)
 
-    def suggested_scale(self) -> float:
+    def suggested_scale(self, weight: str = "natural") -> float:
+        """About four pixels across the beam, and no sample beyond the Nyquist limit."""
         if not self.uv_max > 0:
             raise ValueError("every baseline has u = v = 0, so no pixel size suits; give --scale")
-        return round_angle_down(min(1 / (_PIXELS_PER_FRINGE * self.uv_max), 2 / _SIZES[0]))
+        scale = 1 / (_PIXELS_PER_FRINGE * self.uv_max)
+        if weight == "natural" and self.uv_squares > 0:
+            # A dense core makes the beam much wider than the finest fringe.
+            uv_rms = math.sqrt(self.uv_squares / self.samples)
+            scale = min(max(scale, 1 / (2 * _PIXELS_PER_FRINGE * uv_rms)), 0.49 / self.uv_max)
+        return round_angle_down(min(scale, 2 / _SIZES[0]))
 
     def suggested_size(
         self, scale: float, freq: np.ndarray, widths: np.ndarray, diameters: Iterable[float | None]
@@ -69,7 +89,7 @@ def check_request(selection: Selection) -> None:
 def choose_geometry(selection: Selection, coverage: Coverage) -> ImageGeometry:
     """`coverage` matters only if the options leave the size or the scale open."""
     options = selection.options
-    scale = options.scale or coverage.suggested_scale()
+    scale = options.scale or coverage.suggested_scale(options.weight)
     if options.size is not None:
         nx, ny = options.size
     else:
@@ -80,6 +100,7 @@ def choose_geometry(selection: Selection, coverage: Coverage) -> ImageGeometry:
             np.concatenate([window.widths for window in windows]),
             (source.dataset.dish_diameter for source in selection.sources),
         )
+        nx = ny = min(nx, options.largest_size)
     selection.check_centres(_centre_tolerance(scale))
     _check_memory(selection, nx, ny)
     l0, m0 = _offset(selection)

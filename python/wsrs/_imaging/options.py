@@ -43,6 +43,8 @@ class Options:
     taper: float | None
     channels_out: int
     spectral_index: float
+    #: The most pixels a side that are chosen unasked.
+    largest_size: int = 4096
 
     @property
     def dtype(self) -> np.dtype:
