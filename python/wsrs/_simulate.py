@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wsrs import ImageGeometry
+from wsrs import ImageGeometry, direct
 
 VLA_LATITUDE_DEG = 34.08
 PAPER_FREQUENCY_HZ = 74e6
@@ -11,6 +11,9 @@ PAPER_PIXEL_RAD = float(np.radians(24 / 3600))
 PAPER_SIZE = 900
 # The paper gives no declination. This one keeps the field well up from −5 h to +5 h.
 PAPER_DECLINATION_DEG = 40.0
+# Every 31st row and column: 30 × 30 pixels that include all four corners.
+LATTICE_STEP = 31
+LATTICE = np.s_[::LATTICE_STEP, ::LATTICE_STEP]
 
 # Pixels from the centre in x and y, and flux in Jy, from the paper's appendix.
 PAPER_SOURCES = (
@@ -53,11 +56,16 @@ def earth_rotation_uvw(
     return np.stack([u, v, w], axis=-1).reshape(-1, 3)
 
 
-def paper_uvw(samples_per_scan: int = 4) -> NDArray[np.float64]:
+def paper_uvw(
+    samples_per_scan: int = 4,
+    declination_deg: float = PAPER_DECLINATION_DEG,
+    antennas_m: NDArray[np.float64] | None = None,
+) -> NDArray[np.float64]:
     """The paper's schedule, in metres: a two-minute scan every hour from −5 h to +5 h."""
     within_scan_h = ((np.arange(samples_per_scan) + 0.5) / samples_per_scan - 0.5) * 2 / 60
     hour_angles_h = np.add.outer(np.arange(-5, 6), within_scan_h)
-    return earth_rotation_uvw(vla_like_array(), hour_angles_h, PAPER_DECLINATION_DEG)
+    antennas_m = vla_like_array() if antennas_m is None else antennas_m
+    return earth_rotation_uvw(antennas_m, hour_angles_h, declination_deg)
 
 
 def paper_geometry() -> ImageGeometry:
@@ -71,3 +79,14 @@ def paper_sky() -> NDArray[np.float64]:
     sky = np.zeros((PAPER_SIZE, PAPER_SIZE))
     sky[PAPER_SIZE // 2 + y, PAPER_SIZE // 2 + x] = flux_jy
     return sky
+
+
+def exact_on_lattice(
+    uvw: NDArray[np.float64], freq: ArrayLike, vis: NDArray[np.complex128]
+) -> NDArray[np.float64]:
+    """The pixels `[LATTICE]` of the exact dirty image. All of them would take many minutes."""
+    whole, side = paper_geometry(), len(range(0, PAPER_SIZE, LATTICE_STEP))
+    shift = side // 2 * LATTICE_STEP - PAPER_SIZE // 2
+    dl, dm = LATTICE_STEP * whole.dl, LATTICE_STEP * whole.dm
+    lattice = ImageGeometry(side, side, dl, dm, l0=shift * whole.dl, m0=shift * whole.dm)
+    return direct.dirty(uvw, freq, vis, lattice)

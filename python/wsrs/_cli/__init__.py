@@ -17,6 +17,7 @@ from typing import Any, NoReturn
 import wsrs
 
 COMMANDS = [
+    "demo",
     "info",
     "image",
     "predict",

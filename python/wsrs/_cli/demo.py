@@ -1,0 +1,108 @@
+"""Image a simulated observation, and measure the error against the exact sum."""
+
+import argparse
+import math
+import time
+from pathlib import Path
+
+import numpy as np
+
+from wsrs import Plan, _simulate, direct
+from wsrs._cli.console import Console, add_quiet
+from wsrs._cli.imaging_options import add_accuracy_options
+from wsrs._files.fits_image import ImageFacts, write_fits
+from wsrs._files.output import check_outputs
+from wsrs._files.png import write_png
+from wsrs._files.sky import Direction
+from wsrs._imaging.beam import Spacings, fit_beam
+from wsrs._imaging.quantities import format_angle, format_frequency
+from wsrs._imaging.result import describe_peak, format_lines
+
+_TARGET = "wsrs demo"
+_BANDWIDTH_HZ = 1e5  # nominal: the simulation has one frequency
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path(),
+        metavar="FOLDER",
+        help="where to write demo.fits and demo.png (default: here)",
+    )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace them even if no earlier demo wrote them"
+    )
+    add_quiet(parser)
+    add_accuracy_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    with Console(arguments.quiet) as console:
+        uvw, freq = _simulate.paper_uvw(), np.array([_simulate.PAPER_FREQUENCY_HZ])
+        geometry, sky = _simulate.paper_geometry(), _simulate.paper_sky()
+        plan = Plan(uvw, freq, geometry, epsilon=arguments.epsilon, threads=arguments.threads)
+        fits, png = _prepare_outputs(arguments.output, arguments.overwrite)
+
+        vis = direct.predict(uvw, freq, sky, geometry)
+        start = time.perf_counter()
+        dirty = plan.dirty(vis)
+        seconds = time.perf_counter() - start
+        exact = _simulate.exact_on_lattice(uvw, freq, vis)
+        dirty_error = _relative_error(dirty[_simulate.LATTICE], exact)
+        predict_error = _relative_error(plan.predict(sky), vis)
+
+        image, facts = dirty / vis.size, _describe(uvw, freq, arguments.threads)
+        write_fits(fits, image, facts)
+        sources = f"{np.count_nonzero(sky)} point sources"
+        write_png(png, image, facts, title=f"Dirty image of {sources}, simulated")
+
+        array = f"{len(_simulate.vla_like_array())} antennas at {format_frequency(freq[0])}"
+        pixels = f"{geometry.nx} x {geometry.ny} pixels of {format_angle(geometry.dm)}"
+        lines = [
+            ("input", f"{sources}, simulated for {array}: {vis.size:,} samples"),
+            ("image", f"{pixels}, made in {seconds:.2f} s"),
+            ("layers", f"{plan.layers}, for epsilon {plan.epsilon:g}"),
+            ("peak", describe_peak(image, facts)),
+            ("error", f"{dirty_error:.1e} in dirty, against the exact sum at {exact.size} pixels"),
+            ("error", f"{predict_error:.1e} in predict, against the exact sum at every sample"),
+        ]
+        console.say(format_lines(lines))
+        console.say_written(fits, png)
+
+
+def _prepare_outputs(folder: Path, overwrite: bool) -> tuple[Path, Path]:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OSError(f"cannot make the folder {folder}: {error.strerror}") from None
+    fits, png = folder / "demo.fits", folder / "demo.png"
+    check_outputs([fits, png], overwrite=overwrite or _is_earlier_demo(fits))
+    return fits, png
+
+
+def _is_earlier_demo(path: Path) -> bool:
+    from astropy.io import fits
+
+    try:
+        return path.is_file() and bool(fits.getheader(path).get("OBJECT") == _TARGET)
+    except (OSError, fits.VerifyError):
+        return False
+
+
+def _describe(uvw: np.ndarray, freq: np.ndarray, threads: int | None) -> ImageFacts:
+    beam = fit_beam([Spacings(uvw[:, :2], freq, np.ones((len(uvw), 1)))], threads)
+    return ImageFacts(
+        _simulate.paper_geometry(),
+        Direction(math.pi, math.radians(_simulate.PAPER_DECLINATION_DEG)),
+        float(freq[0]),
+        _BANDWIDTH_HZ,
+        beams={} if beam is None else {(0, 0): beam},
+        telescope="simulated",
+        target=_TARGET,
+    )
+
+
+def _relative_error(actual: np.ndarray, exact: np.ndarray) -> float:
+    return float(np.linalg.norm(actual - exact) / np.linalg.norm(exact))
