@@ -7,12 +7,13 @@ Here (u, v, w) = uvw[r] · freq[c] / 299792458, n = sqrt(1 − l² − m²), and
 each pixel's l and m. Use `dirty` and `predict` once, or make a `Plan` to use many times.
 """
 
-from wsrs import _core, direct
+from wsrs import _core, direct, theory
 from wsrs._geometry import ImageGeometry
 from wsrs._kernel import LeastMisfitKernel
 from wsrs._once import dirty, predict
 from wsrs._parameters import Parameters
 from wsrs._plan import Plan
+from wsrs._solvers import dot_test
 
 __all__ = [
     "ImageGeometry",
@@ -21,6 +22,8 @@ __all__ = [
     "Plan",
     "direct",
     "dirty",
+    "dot_test",
     "predict",
+    "theory",
 ]
 __version__: str = _core.VERSION

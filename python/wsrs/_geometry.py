@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
 from wsrs._scalars import real_number, whole_number, without_unit
 
 
@@ -38,6 +41,13 @@ class ImageGeometry:
     def shape(self) -> tuple[int, int]:
         """The shape of an image, `(ny, nx)`."""
         return self.ny, self.nx
+
+
+def direction_cosines(geometry: ImageGeometry) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """l of each column and m of each row."""
+    l = geometry.l0 + (np.arange(geometry.nx, dtype=float) - geometry.nx // 2) * geometry.dl
+    m = geometry.m0 + (np.arange(geometry.ny, dtype=float) - geometry.ny // 2) * geometry.dm
+    return l, m
 
 
 def check_geometry(geometry: object) -> ImageGeometry:

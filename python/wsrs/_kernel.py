@@ -40,18 +40,18 @@ class LeastMisfitKernel:
 
     def weights(self, offset: ArrayLike) -> NDArray[np.float64]:
         """C(s − offset) for s = −(W−1)/2, …, (W−1)/2, along a new last axis; |offset| ≤ ½."""
-        return _evaluate(self._solved.weights, "offset", offset, (self.width,))
+        return evaluate(self._solved.weights, "offset", offset, (self.width,))
 
     def correction(self, x: ArrayLike) -> NDArray[np.float64]:
         """The correction h(x), with h(0) = 1; |x| ≤ ½."""
-        return _evaluate(self._solved.correction, "x", x)
+        return evaluate(self._solved.correction, "x", x)
 
     def map_error(self, x: ArrayLike) -> NDArray[np.float64]:
         """The paper's ℓ(x): the mean squared misfit over all offsets; |x| ≤ ½."""
-        return _evaluate(self._solved.map_error, "x", x)
+        return evaluate(self._solved.map_error, "x", x)
 
 
-def _evaluate(
+def evaluate(
     function: Callable[[NDArray[np.float64]], NDArray[np.float64]],
     name: str,
     argument: ArrayLike,

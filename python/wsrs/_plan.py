@@ -3,7 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Iterable, Sequence
-from typing import Any, Self, Unpack
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -16,6 +16,10 @@ from wsrs._driver import FftwDriver
 from wsrs._geometry import ImageGeometry
 from wsrs._parameters import Parameters, from_fields
 from wsrs._request import Driver, Options, Request, read_request
+from wsrs._solvers import linear_operator
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
 
 
 class Plan:
@@ -127,6 +131,14 @@ class Plan:
         """`dirty(predict(image), weights)`, in one sweep through the layers."""
         call = self._call()
         return self._timed(call, call.normal(self._engine, image, weights))
+
+    def as_linear_operator(self) -> "LinearOperator":
+        """`predict` as a real SciPy `LinearOperator`, whose transpose is `dirty`.
+
+        It maps `image.ravel()` to `vis.ravel().view(real_type)`, in which real and imaginary parts
+        alternate. Blocks follow one another. The rows of flagged samples are zero.
+        """
+        return linear_operator(self)
 
     @property
     def geometry(self) -> ImageGeometry:

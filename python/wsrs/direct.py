@@ -14,7 +14,7 @@ from wsrs import _core
 from wsrs._arrays import Array
 from wsrs._blocks import SPEED_OF_LIGHT, Coordinates, Weights, read_block
 from wsrs._calls import Call, Observer, Seconds
-from wsrs._geometry import ImageGeometry
+from wsrs._geometry import ImageGeometry, direction_cosines
 from wsrs._request import Options, read_request, type_for
 
 __all__ = ["dirty", "predict"]
@@ -69,10 +69,7 @@ class _Sums:
         self._unflagged = np.ones(self._shape, bool)
         if coordinates.flags is not None:
             self._unflagged = ~coordinates.flags.reshape(self._shape)
-        self._l, self._m = np.meshgrid(
-            geometry.l0 + (np.arange(geometry.nx) - geometry.nx // 2) * geometry.dl,
-            geometry.m0 + (np.arange(geometry.ny) - geometry.ny // 2) * geometry.dm,
-        )
+        self._l, self._m = np.meshgrid(*direction_cosines(geometry))
         self._sky = self._l**2 + self._m**2 < 1
 
     def dirty(
