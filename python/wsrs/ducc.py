@@ -113,8 +113,10 @@ def dirty2vis(
     result = Output("vis", vis, plan._blocks[0].shape, dtype, weights).result
     if do_wgridding and divide_by_n:
         values, masked = numbers("dirty", dirty)
-        dirty = np.ma.array(values, np.finfo(dtype).dtype, copy=True, order="C", mask=masked)
-        _divide_by_n(dirty.data, geometry)
+        dirty = values.astype(np.finfo(dtype).dtype, order="C")
+        if masked is not None:
+            dirty[masked] = 0
+        _divide_by_n(dirty, geometry)
     plan.predict(dirty, out=result)
     if weights:
         np.multiply(result, weights[0], out=result, where=True if flags is None else ~flags)
