@@ -6,6 +6,7 @@ mod errors;
 mod job;
 mod kernel;
 mod plan;
+mod stream;
 mod threads;
 
 use pyo3::prelude::*;
@@ -39,6 +40,8 @@ mod _core {
     use crate::kernel::Kernel;
     #[pymodule_export]
     use crate::plan::Plan;
+    #[pymodule_export]
+    use crate::stream::{Chunk, Stream};
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

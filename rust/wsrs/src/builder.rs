@@ -16,6 +16,7 @@ use crate::plan::{Core, Plan};
 use crate::progress::{Monitor, Progress};
 use crate::real::Float;
 use crate::simd::Level;
+use crate::stream::{Forecast, Stream};
 use crate::workspace::{Needs, thread_bytes};
 
 /// More layers than this, for the whole image at a crop of ¼, mean that units were mistaken.
@@ -116,6 +117,33 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
     /// number of layers, or if it is cancelled. A non-finite `uvw` is refused only by a call in
     /// which its samples count.
     pub fn build(self) -> Result<Plan<T>> {
+        let (observation, budget, level, limit) = self.check()?;
+        let draft = match self.parameters {
+            Some(parameters) => self.as_given(&observation, parameters, budget, level, limit)?,
+            None => self.as_chosen(&observation, budget, level, limit)?,
+        };
+        let core = Core { observation, draft, max_bytes: limit.bytes, spare: Mutex::new(None) };
+        Ok(Plan::new(core))
+    }
+
+    /// Makes a stream for chunks like the blocks given, which are only a sample of them.
+    #[doc(hidden)]
+    pub fn stream(self, forecast: Forecast) -> Result<Stream<T>> {
+        let (observation, budget, level, mut limit) = self.check()?;
+        if self.max_memory.is_none() {
+            limit.bytes *= 0.5; // the rest is for the chunks
+        }
+        check_plausible(&self.geometry, &observation.extent)?;
+        let mut survey = Survey::new(&observation).scaled_to(forecast.samples);
+        survey.extent.w_min = 0.0;
+        survey.extent.max[2] *= forecast.headroom;
+        let chooser = Chooser { forecast: Some(forecast), ..self.chooser(&survey, budget, level) };
+        let choice = chooser.choose(limit.bytes).ok_or_else(|| self.unreachable())?;
+        let layout = Layout::new(self.geometry, choice.parameters, survey.extent, level)?;
+        Stream::new(layout, choice.double, choice.quality, forecast.planes, limit.bytes)
+    }
+
+    fn check(&self) -> Result<(Observation, Budget, Level, Limit)> {
         let [min, max] = epsilon_range(T::DOUBLE);
         if !(min..=max).contains(&self.epsilon) {
             return Err(Error::Epsilon { epsilon: self.epsilon, min, max });
@@ -129,12 +157,22 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             observation.extent.samples,
             self.geometry.pixels(),
         );
-        let draft = match self.parameters {
-            Some(parameters) => self.as_given(&observation, parameters, budget, level, limit)?,
-            None => self.as_chosen(&observation, budget, level, limit)?,
-        };
-        let core = Core { observation, draft, max_bytes: limit.bytes, spare: Mutex::new(None) };
-        Ok(Plan::new(core))
+        Ok((observation, budget, level, limit))
+    }
+
+    fn chooser<'s>(&self, survey: &'s Survey, budget: Budget, level: Level) -> Chooser<'s> {
+        Chooser {
+            geometry: self.geometry,
+            survey,
+            budget,
+            double_data: T::DOUBLE,
+            level,
+            forecast: None,
+        }
+    }
+
+    fn unreachable(&self) -> Error {
+        Error::invalid("epsilon", self.epsilon, "no kernel reaches it here; raise it")
     }
 
     fn limit(&self) -> Result<Limit> {
@@ -162,19 +200,11 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
     ) -> Result<Draft> {
         check_plausible(&self.geometry, &observation.extent)?;
         let survey = Survey::new(observation);
-        let chooser = Chooser {
-            geometry: self.geometry,
-            survey: &survey,
-            budget,
-            double_data: T::DOUBLE,
-            level,
-        };
+        let chooser = self.chooser(&survey, budget, level);
         // Memory is only estimated until the samples are indexed, so the aim may need lowering.
         let mut aim = limit.bytes;
         loop {
-            let unreachable =
-                || Error::invalid("epsilon", self.epsilon, "no kernel reaches it here; raise it");
-            let choice = chooser.choose(aim).ok_or_else(unreachable)?;
+            let choice = chooser.choose(aim).ok_or_else(|| self.unreachable())?;
             if choice.bytes > 4.0 * limit.bytes {
                 return Err(limit.refuse(choice.bytes));
             }
@@ -223,8 +253,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         (double, quality): (bool, Quality),
         limit: Limit,
     ) -> Result<Draft> {
-        let always = observation.bytes()
-            + rayon::current_num_threads().min(8) * thread_bytes(&layout, double);
+        let always = observation.bytes() + thread_bytes(&layout, double);
         let mut needs = Needs::new(&layout);
         let (mut indexes, mut layers) = (Vec::<Option<Arc<Index>>>::new(), 0);
         let (mut kept, mut largest) = (0, 0);
@@ -240,6 +269,22 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             let index = Index::new(observation, &layout, facet, monitor)?;
             needs.include(&index);
             layers += index.layers.len();
+            if std::env::var("WSRS_DEBUG").is_ok() {
+                let t = || index.slabs.iter().flat_map(|s| &s.tiles);
+                eprintln!(
+                    "IDX {} {} {} {} {} {} {} {} {} {}",
+                    index.runs().len(),
+                    t().count(),
+                    t().map(|t| t.reach.count_ones() as usize).sum::<usize>(),
+                    t().filter(|t| t.samples >= 256).map(|t| t.samples).sum::<usize>(),
+                    index.layers.len(),
+                    index.layers.iter().map(|l| l.1.blocks).sum::<usize>(),
+                    index.layers.iter().map(|l| l.1.columns.len()).sum::<usize>(),
+                    needs.bytes(&layout, double, 1),
+                    index.bytes(),
+                    double as u8
+                );
+            } // DEBUG
             (kept, largest) = (kept + index.bytes(), largest.max(index.bytes()));
             indexes.push(Some(Arc::new(index)));
             // Making an index takes about twice the memory that it keeps.

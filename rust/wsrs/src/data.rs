@@ -7,6 +7,7 @@ use rayon::prelude::*;
 
 use crate::error::{Error, Result, check_length};
 use crate::observation::{Observation, Window};
+use crate::progress::Monitor;
 use crate::real::{Float, Real};
 
 /// The weights of one block's samples. A sample of zero weight has no effect, even if it is NaN.
@@ -165,4 +166,15 @@ impl<'a, D: Real> Output<'a, D> {
         // SAFETY: within the borrowed slice, and the caller rules out other users.
         unsafe { std::slice::from_raw_parts_mut(self.start.add(start), len) }
     }
+}
+
+/// The gridder knows only that some value was not finite.
+pub(crate) fn explain(result: Result<()>, culprit: impl FnOnce() -> Error) -> Result<()> {
+    result.map_err(|error| if matches!(error, Error::Overflow { .. }) { culprit() } else { error })
+}
+
+/// Zeroes each block's visibilities.
+pub(crate) fn clear<D: Real>(vis: &mut [&mut [Complex<D>]], monitor: Monitor) -> Result<()> {
+    let pieces = vis.par_iter_mut().flat_map(|vis| vis.par_chunks_mut(1 << 16));
+    pieces.try_for_each(|vis| monitor.check().map(|()| vis.fill(Complex::default())))
 }

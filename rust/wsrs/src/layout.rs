@@ -25,6 +25,7 @@ const MAX_GRID: usize = 1 << 24;
 const MAX_CELLS: usize = 1 << 36;
 const MAX_LAYERS: usize = 100_000;
 
+#[derive(Clone)]
 pub(crate) struct Layout {
     pub geometry: ImageGeometry,
     pub parameters: Parameters,
@@ -72,6 +73,12 @@ impl Layout {
         Ok(layout)
     }
 
+    /// The same grid and layers, for other samples.
+    pub fn with_extent(&self, extent: Extent) -> Result<Self> {
+        let layout = Self { extent, ..self.clone() };
+        layout.check_range().map(|()| layout)
+    }
+
     fn check_range(&self) -> Result<()> {
         let [u, v, w] = self.extent.max;
         for facet in self.facets.iter().filter(|facet| facet.surface.has_sky()) {
@@ -111,6 +118,21 @@ impl Layout {
 
     pub fn blocks(&self) -> [usize; 2] {
         self.grid.map(|cells| cells / BLOCK)
+    }
+
+    pub fn block_count(&self) -> usize {
+        self.blocks().iter().product()
+    }
+
+    /// The most columns of blocks that samples within this extent can occupy.
+    pub fn columns_in_reach(&self, extent: &Extent) -> usize {
+        let reach = |facet| {
+            let [per_u, _, per_w] = self.projection(facet).u;
+            extent.max[0] * per_u.abs() + extent.max[2] * per_w.abs()
+        };
+        let cells =
+            2.0 * self.facets.iter().map(reach).fold(0.0, f64::max) + self.uv_width() as f64;
+        ((cells / BLOCK as f64 + 3.0) as usize).min(self.blocks()[0])
     }
 
     /// Columns and rows of the largest facet.

@@ -38,6 +38,7 @@
 
 mod builder;
 mod choose;
+mod compiled;
 mod correction;
 mod data;
 mod error;
@@ -59,6 +60,7 @@ mod schedule;
 mod screen;
 mod simd;
 mod store;
+mod stream;
 mod strips;
 mod workspace;
 
@@ -77,6 +79,9 @@ pub use parameters::{Parameters, Stacking};
 pub use plan::Plan;
 pub use progress::Progress;
 pub use real::Float;
+// These serve the Python package, and may change.
+#[doc(hidden)]
+pub use stream::{Chunk, Forecast, Stream};
 pub use strips::{Axis, Transform};
 
 /// The vector instruction sets that this processor has, best first.

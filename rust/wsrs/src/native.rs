@@ -1,10 +1,11 @@
 //! The crate's own driver: the loop over a job's stages, with rustfft for the transforms.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use num_complex::Complex;
 use rayon::prelude::*;
-use rustfft::{FftDirection, FftPlanner};
+use rustfft::{Fft, FftDirection};
 
 use crate::error::Result;
 use crate::gridding::Pool;
@@ -44,7 +45,7 @@ impl Timings {
 /// Runs a job to its end. `with_arrays` does the stages that need the caller's arrays.
 pub(crate) fn drive<T: Float>(
     mut job: Job<T>,
-    double: bool,
+
     progress: Option<Progress>,
     timings: &mut Timings,
     mut with_arrays: impl FnMut(&mut Job<T>, Stage) -> Result<()>,
@@ -55,7 +56,9 @@ pub(crate) fn drive<T: Float>(
             (Instant::now(), Monitor { progress, fraction: job.fraction_done() });
         match stage {
             Stage::Index => job.index(progress),
-            Stage::Transform(transform) if double => in_double.run(&job, transform, monitor),
+            Stage::Transform(transform) if job.works_in_double() => {
+                in_double.run(&job, transform, monitor)
+            }
             Stage::Transform(transform) => in_single.run(&job, transform, monitor),
             _ => with_arrays(&mut job, stage),
         }?;
@@ -72,13 +75,14 @@ struct Buffers<W> {
 }
 
 struct Transformer<W: Float> {
-    planner: FftPlanner<W>,
+    /// Each FFT so far; a call needs at most four.
+    ffts: Vec<Arc<dyn Fft<W>>>,
     buffers: Pool<Buffers<W>>,
 }
 
 impl<W: Float> Transformer<W> {
     fn new() -> Self {
-        Self { planner: FftPlanner::new(), buffers: Pool::new() }
+        Self { ffts: Vec::new(), buffers: Pool::new() }
     }
 
     fn run<T: Float>(
@@ -89,7 +93,14 @@ impl<W: Float> Transformer<W> {
     ) -> Result<()> {
         let direction =
             if transform.inverse { FftDirection::Inverse } else { FftDirection::Forward };
-        let fft = self.planner.plan_fft(transform.length, direction);
+        let suits = |fft: &Arc<dyn Fft<W>>| {
+            (fft.len(), fft.fft_direction()) == (transform.length, direction)
+        };
+        let known = self.ffts.iter().position(suits).unwrap_or_else(|| {
+            self.ffts.push((W::transforms().plan_fft)(transform.length, direction));
+            self.ffts.len() - 1
+        });
+        let fft = &self.ffts[known];
         let threads = rayon::current_num_threads().min(transform.strips);
         (0..threads).into_par_iter().with_max_len(1).try_for_each(|_| {
             let mut buffers = self.buffers.take(Buffers::default);

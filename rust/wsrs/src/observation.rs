@@ -245,6 +245,11 @@ impl Observation {
         Ok(Self { windows, window_of_channel, extent })
     }
 
+    /// Whether any sample is left out of the index.
+    pub fn has_gaps(&self) -> bool {
+        self.windows.iter().any(|window| window.has_flags() || !window.broken_rows.is_empty())
+    }
+
     pub fn bytes(&self) -> usize {
         self.windows
             .iter()

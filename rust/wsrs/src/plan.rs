@@ -160,7 +160,7 @@ impl<T: Float> Plan<T> {
         check_length("image", image.len(), self.geometry().pixels())?;
         let mut timings = Timings::default();
         if let Some(job) = self.normal_job()? {
-            drive(job, self.works_in_double(), progress, &mut timings, |job, stage| match stage {
+            drive(job, progress, &mut timings, |job, stage| match stage {
                 Stage::CorrectModel => job.correct_model(model, progress),
                 Stage::Regrid => job.regrid(weights, progress),
                 _ => job.correct_image(image, progress),
@@ -203,16 +203,10 @@ impl<T: Float> Plan<T> {
         check_visibilities(&self.core.observation, vis.iter().map(|vis| vis.len()))?;
         self.check_weights(weights)?;
         check_length("image", image.len(), self.geometry().pixels())?;
-        drive(
-            self.dirty_job()?,
-            self.works_in_double(),
-            progress,
-            timings,
-            |job, stage| match stage {
-                Stage::Grid => job.grid(vis, weights, progress),
-                _ => job.correct_image(image, progress),
-            },
-        )
+        drive(self.dirty_job()?, progress, timings, |job, stage| match stage {
+            Stage::Grid => job.grid(vis, weights, progress),
+            _ => job.correct_image(image, progress),
+        })
     }
 
     fn run_predict(
@@ -223,11 +217,9 @@ impl<T: Float> Plan<T> {
         timings: &mut Timings,
     ) -> Result<()> {
         check_visibilities(&self.core.observation, vis.iter().map(|vis| vis.len()))?;
-        drive(self.predict_job()?, self.works_in_double(), progress, timings, |job, stage| {
-            match stage {
-                Stage::CorrectModel => job.correct_model(image, progress),
-                _ => job.degrid(vis, progress),
-            }
+        drive(self.predict_job()?, progress, timings, |job, stage| match stage {
+            Stage::CorrectModel => job.correct_model(image, progress),
+            _ => job.degrid(vis, progress),
         })
     }
 
@@ -241,12 +233,12 @@ impl<T: Float> Plan<T> {
 
     /// The stages of [`dirty`](Self::dirty), for a driver with its own FFT.
     pub fn dirty_job(&self) -> Result<Job<T>> {
-        Job::new(self.core.clone(), Direction::Dirty)
+        Job::new(self.core.clone(), Direction::Dirty, None)
     }
 
     /// The stages of [`predict`](Self::predict), for a driver with its own FFT.
     pub fn predict_job(&self) -> Result<Job<T>> {
-        Job::new(self.core.clone(), Direction::Predict)
+        Job::new(self.core.clone(), Direction::Predict, None)
     }
 
     /// The stages of [`normal`](Self::normal), for a driver with its own FFT.
@@ -257,7 +249,7 @@ impl<T: Float> Plan<T> {
         let draft = &self.core.draft;
         let can_fuse =
             draft.layout.facets.len() == 1 && draft.bytes(2) as f64 <= self.core.max_bytes;
-        can_fuse.then(|| Job::new(self.core.clone(), Direction::Normal)).transpose()
+        can_fuse.then(|| Job::new(self.core.clone(), Direction::Normal, None)).transpose()
     }
 
     /// The image that the plan was made for.

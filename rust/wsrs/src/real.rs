@@ -5,10 +5,11 @@ use std::ops::AddAssign;
 use bytemuck::{Pod, cast};
 use num_complex::Complex;
 
+use crate::compiled::Compiled;
 use crate::simd::Lanes;
 
 /// `f32` or `f64`: the precision of a plan's visibilities, weights and images.
-pub trait Float: Real {}
+pub trait Float: Real + Compiled {}
 impl Float for f32 {}
 impl Float for f64 {}
 
@@ -37,14 +38,14 @@ pub trait Real: rustfft::FftNum + Pod + Default + AddAssign + PartialOrd {
         b: Self::Vector<S>,
         c: Self::Vector<S>,
     ) -> Self::Vector<S>;
-    fn sum_complex<S: Lanes>(simd: S, a: Self::Vector<S>) -> Complex<Self>;
+
     /// The complex numbers of `a` and `b`, alternating.
     fn zip<S: Lanes>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> [Self::Vector<S>; 2];
 }
 
 macro_rules! real {
     ($t:ty, $bits:ty, $vector:ident, $splat:ident, $splat_complex:ident, $add:ident, $mul:ident,
-     $mul_add:ident, $sum:ident, $zip:ident) => {
+     $mul_add:ident,  $zip:ident) => {
         impl Real for $t {
             const DOUBLE: bool = size_of::<$t>() == 8;
             const ZERO: Self = 0.0;
@@ -91,10 +92,7 @@ macro_rules! real {
             ) -> S::$vector {
                 if S::FUSED { simd.$mul_add(a, b, c) } else { simd.$add(simd.$mul(a, b), c) }
             }
-            #[inline(always)]
-            fn sum_complex<S: Lanes>(simd: S, a: S::$vector) -> Complex<Self> {
-                simd.$sum(cast(a))
-            }
+
             #[inline(always)]
             fn zip<S: Lanes>(simd: S, a: S::$vector, b: S::$vector) -> [S::$vector; 2] {
                 let [low, high] = simd.$zip(cast(a), cast(b));
@@ -104,30 +102,8 @@ macro_rules! real {
     };
 }
 
-real!(
-    f32,
-    u32,
-    f32s,
-    splat_f32s,
-    splat_c32s,
-    add_f32s,
-    mul_f32s,
-    mul_add_f32s,
-    reduce_sum_c32s,
-    zip_64
-);
-real!(
-    f64,
-    u64,
-    f64s,
-    splat_f64s,
-    splat_c64s,
-    add_f64s,
-    mul_f64s,
-    mul_add_f64s,
-    reduce_sum_c64s,
-    zip_128
-);
+real!(f32, u32, f32s, splat_f32s, splat_c32s, add_f32s, mul_f32s, mul_add_f32s, zip_64);
+real!(f64, u64, f64s, splat_f64s, splat_c64s, add_f64s, mul_f64s, mul_add_f64s, zip_128);
 
 /// Adding this to a double below 2⁵¹ leaves the nearest integer in the low bits of the sum.
 /// Unlike `round`, that vectorises at every level.

@@ -35,8 +35,7 @@ pub(crate) enum Step {
 /// after the last, so no more than a kernel's width of them are ever live.
 pub(crate) fn sweep(index: &Index, w_width: usize, direction: Direction) -> Vec<Step> {
     let (from_image, to_image) = (direction != Direction::Dirty, direction != Direction::Predict);
-    let transform =
-        |layer, axes: [Axis; 2], inverse| axes.map(|axis| Step::Transform { layer, axis, inverse });
+
     let below = |limit: usize| index.layers.partition_point(|(layer, _)| *layer < limit);
     let mut steps = Vec::from_iter(from_image.then_some(Step::CorrectModel));
     let (mut opened, mut closed) = (0, 0);
@@ -44,7 +43,7 @@ pub(crate) fn sweep(index: &Index, w_width: usize, direction: Direction) -> Vec<
         while opened < below(slab.layers(w_width).end) {
             steps.push(Step::Open { layer: opened });
             if from_image {
-                steps.extend(transform(opened, [Axis::Rows, Axis::Columns], false));
+                steps.extend(transform(opened, false));
             }
             opened += 1;
         }
@@ -52,10 +51,24 @@ pub(crate) fn sweep(index: &Index, w_width: usize, direction: Direction) -> Vec<
         let still_needed =
             index.slabs.get(number + 1).map_or(usize::MAX, |next| next.layers(w_width).start);
         while to_image && closed < below(still_needed) {
-            steps.extend(transform(closed, [Axis::Columns, Axis::Rows], true));
+            steps.extend(transform(closed, true));
             closed += 1;
         }
     }
     steps.extend(to_image.then_some(Step::CorrectImage));
     steps
+}
+
+/// Between the image and layers that are all live, in one direction.
+pub(crate) fn transforms_alone(index: &Index, direction: Direction) -> Vec<Step> {
+    let to_image = direction == Direction::Dirty;
+    let mut steps = Vec::from_iter((!to_image).then_some(Step::CorrectModel));
+    steps.extend((0..index.layers.len()).flat_map(|layer| transform(layer, to_image)));
+    steps.extend(to_image.then_some(Step::CorrectImage));
+    steps
+}
+
+fn transform(layer: usize, inverse: bool) -> [Step; 2] {
+    let axes = if inverse { [Axis::Columns, Axis::Rows] } else { [Axis::Rows, Axis::Columns] };
+    axes.map(|axis| Step::Transform { layer, axis, inverse })
 }

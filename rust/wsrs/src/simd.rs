@@ -201,6 +201,38 @@ pub(crate) fn transpose<T: Real, S: Lanes>(simd: S, rows: &mut [T::Vector<S>; 8]
     }
 }
 
+/// The sum of the complex numbers in each of the first [`complex_lanes`] vectors.
+#[inline(always)]
+pub(crate) fn sum_each<T: Real, S: Lanes>(simd: S, vectors: &[T::Vector<S>]) -> T::Vector<S> {
+    let side = complex_lanes::<T, S>();
+    let mut sums = [vectors[0]; 8];
+    sums[..side].copy_from_slice(&vectors[..side]);
+    for round in 1..=side.ilog2() {
+        let half = side >> round;
+        for k in 0..half {
+            let [low, high] = T::zip(simd, sums[k], sums[k + half]);
+            sums[k] = T::plus(simd, low, high);
+        }
+    }
+    sums[0]
+}
+
+/// The same pointer, with its origin hidden from the optimiser. That keeps it from addressing
+/// every cell by base and index, which on x86 splits each multiply-add into two operations.
+#[inline(always)]
+pub(crate) fn opaque<E>(pointer: *mut E) -> *mut E {
+    #[cfg(target_arch = "x86_64")]
+    let pointer = {
+        let mut address = pointer.expose_provenance();
+        // SAFETY: there are no instructions.
+        unsafe {
+            std::arch::asm!("/* {0} */", inout(reg) address, options(nomem, nostack, preserves_flags))
+        };
+        std::ptr::with_exposed_provenance_mut(address)
+    };
+    pointer
+}
+
 /// Asks for the cache line at `address`, which need not be valid.
 #[inline(always)]
 pub(crate) fn prefetch<E>(address: *const E) {

@@ -1,11 +1,12 @@
 //! The live layers, of which only the occupied blocks exist.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use num_complex::Complex;
 
 use crate::error::Result;
-use crate::index::Occupancy;
+use crate::index::{Marker, Occupancy};
 use crate::layout::BLOCK;
 use crate::memory::Buffer;
 use crate::real::Real;
@@ -14,38 +15,65 @@ use crate::simd::prefetch_range;
 /// A block's cells, `[u * BLOCK + v]`.
 pub(crate) type Cells<T> = [Complex<T>; BLOCK * BLOCK];
 
+/// Until a block is written, its memory holds anything. That saves a pass to zero it.
+const WRITTEN: u32 = 1 << 31;
+/// The most blocks in one buffer.
+pub(crate) const MAX_PLACES: usize = WRITTEN as usize - 1;
+
 pub(crate) struct Layer<T> {
-    /// For each block of the grid, its place in `cells` plus one; zero where it has none.
-    places: Vec<u32>,
+    /// For each block of the grid, its place in `cells` plus one, and [`WRITTEN`]; or zero.
+    /// Empty until the layer has any block.
+    places: Vec<AtomicU32>,
     /// The blocks that have places.
-    occupancy: Occupancy,
-    /// Until it is written, a block's memory holds anything. That saves a pass to zero it.
-    written: Vec<AtomicBool>,
-    cells: Buffer<Cells<T>>,
+    pub occupancy: Occupancy,
+    /// Layers may share this, each with places of its own.
+    cells: Arc<Buffer<Cells<T>>>,
 }
 
 impl<T: Real> Layer<T> {
-    /// Room for `capacity` of the grid's `blocks`.
-    pub fn new(blocks: usize, capacity: usize) -> Result<Self> {
-        Ok(Self {
-            places: vec![0; if capacity > 0 { blocks } else { 0 }],
-            occupancy: Occupancy::default(),
-            written: Vec::new(),
-            cells: Buffer::new(capacity)?,
-        })
+    pub fn new(cells: Arc<Buffer<Cells<T>>>) -> Self {
+        Self { places: Vec::new(), occupancy: Occupancy::default(), cells }
     }
 
+    /// With `capacity` of the grid's `blocks`.
     pub fn bytes(blocks: usize, capacity: usize) -> usize {
-        if capacity == 0 { 0 } else { 4 * blocks + capacity * (size_of::<Cells<T>>() + 1) }
+        if capacity == 0 { 0 } else { 4 * blocks + capacity * size_of::<Cells<T>>() }
     }
 
-    /// Forgets the contents, and makes places for these blocks.
-    pub fn open(&mut self, occupancy: &Occupancy) {
-        self.occupancy.iter().for_each(|block| self.places[block] = 0);
+    /// Forgets the contents, and makes places for these of the grid's `blocks`.
+    fn open(&mut self, blocks: usize, occupancy: &Occupancy) {
+        self.places.resize_with(blocks, AtomicU32::default);
+        self.occupancy.for_each(|block| *self.places[block].get_mut() = 0);
         self.occupancy.clone_from(occupancy);
-        occupancy.iter().zip(1..).for_each(|(block, place)| self.places[block] = place);
-        self.written.clear();
-        self.written.resize_with(occupancy.blocks, AtomicBool::default);
+        let mut place = 0;
+        occupancy.for_each(|block| {
+            place += 1;
+            *self.places[block].get_mut() = place;
+        });
+    }
+
+    /// How many of these blocks have no place yet.
+    pub fn missing(&self, occupancy: &Occupancy) -> usize {
+        let mut missing = 0;
+        occupancy.for_each(|block| {
+            missing += usize::from(self.places.is_empty() || self.entry(block) == 0)
+        });
+        missing
+    }
+
+    /// Keeps the contents, and gives these blocks places after the `used` ones.
+    pub fn extend(&mut self, occupancy: &Occupancy, marker: &mut Marker, used: &mut usize) {
+        self.places.resize_with(marker.blocks(), AtomicU32::default);
+        occupancy.for_each(|block| {
+            let place = self.places[block].get_mut();
+            if *place == 0 {
+                *used += 1;
+                *place = *used as u32;
+            }
+        });
+        marker.mark_all(&self.occupancy);
+        marker.mark_all(occupancy);
+        self.occupancy = marker.finish();
     }
 
     /// The values of u, in blocks, at which the layer has any block.
@@ -54,13 +82,13 @@ impl<T: Real> Layer<T> {
     }
 
     #[inline(always)]
-    fn place(&self, block: usize) -> Option<usize> {
-        (self.places[block] as usize).checked_sub(1)
+    fn entry(&self, block: usize) -> u32 {
+        self.places[block].load(Relaxed)
     }
 
     #[inline(always)]
     pub fn prefetch(&self, block: usize) {
-        if let Some(place) = self.place(block) {
+        if let Some(place) = place(self.entry(block)) {
             prefetch_range(self.cells.address(place), 1);
         }
     }
@@ -71,7 +99,8 @@ impl<T: Real> Layer<T> {
     /// No thread may write this block while the reference lives.
     #[inline(always)]
     pub unsafe fn block(&self, block: usize) -> Option<&Cells<T>> {
-        let place = self.place(block).filter(|&place| self.written[place].load(Relaxed))?;
+        let entry = self.entry(block);
+        let place = place(entry).filter(|_| entry & WRITTEN != 0)?;
         // SAFETY: passed on to the caller.
         Some(unsafe { &self.cells.part(place, 1)[0] })
     }
@@ -83,23 +112,29 @@ impl<T: Real> Layer<T> {
     #[inline(always)]
     #[allow(clippy::mut_from_ref)]
     pub unsafe fn block_mut(&self, block: usize) -> Option<(&mut Cells<T>, bool)> {
-        let place = self.place(block)?;
-        let written = self.written[place].load(Relaxed);
-        self.written[place].store(true, Relaxed);
+        let entry = self.entry(block);
+        let place = place(entry)?;
+        self.places[block].store(entry | WRITTEN, Relaxed);
         // SAFETY: passed on to the caller.
-        Some((unsafe { &mut self.cells.part_mut(place, 1)[0] }, written))
+        Some((unsafe { &mut self.cells.part_mut(place, 1)[0] }, entry & WRITTEN != 0))
     }
 }
 
+#[inline(always)]
+fn place(entry: u32) -> Option<usize> {
+    ((entry & !WRITTEN) as usize).checked_sub(1)
+}
+
 /// A ring of layers: as the slabs advance in w, a new layer takes the memory of a finished one.
+/// Layer t lies in slot `t % ring.len()`.
 pub(crate) struct Store<T> {
-    ring: Vec<Layer<T>>,
+    pub ring: Vec<Layer<T>>,
 }
 
 impl<T: Real> Store<T> {
-    /// Layer t will lie in slot `t % capacities.len()`, and must fit its capacity in blocks.
-    pub fn new(blocks: usize, capacities: &[usize]) -> Result<Self> {
-        let ring = capacities.iter().map(|&capacity| Layer::new(blocks, capacity));
+    /// Each layer must fit its slot's capacity in blocks.
+    pub fn new(capacities: &[usize]) -> Result<Self> {
+        let ring = capacities.iter().map(|&blocks| Ok(Layer::new(Arc::new(Buffer::new(blocks)?))));
         Ok(Self { ring: ring.collect::<Result<_>>()? })
     }
 
@@ -108,8 +143,8 @@ impl<T: Real> Store<T> {
         &self.ring[layer % self.ring.len()]
     }
 
-    pub fn open(&mut self, layer: usize, occupancy: &Occupancy) {
+    pub fn open(&mut self, layer: usize, blocks: usize, occupancy: &Occupancy) {
         let slot = layer % self.ring.len();
-        self.ring[slot].open(occupancy);
+        self.ring[slot].open(blocks, occupancy);
     }
 }

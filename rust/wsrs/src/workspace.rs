@@ -40,19 +40,21 @@ impl Needs {
     }
 
     fn bytes_in<T: Real>(&self, layout: &Layout, sides: usize) -> usize {
-        let ([width, height], [u, v]) = (layout.facet_size(), layout.blocks());
+        let ([width, height], grid) = (layout.facet_size(), layout.block_count());
         let store: usize =
-            self.capacities.iter().map(|&blocks| Layer::<T>::bytes(u * v, blocks)).sum();
+            self.capacities.iter().map(|&blocks| Layer::<T>::bytes(grid, blocks)).sum();
         let halfway = self.columns * row_strips(height) * size_of::<Cells<T>>();
         sides * (store + width * height * size_of::<T>()) + halfway
     }
 }
 
-/// The bytes of one thread's strips and cubes.
+/// The bytes of the threads' strips and cubes.
+///
+/// This must not depend on the pool, or the result's bits could; so it allows for a few threads.
 pub(crate) fn thread_bytes(layout: &Layout, double: bool) -> usize {
     let complex = if double { 16 } else { 8 };
     let strips = 2 * BLOCK * layout.grid[0].max(layout.grid[1]);
-    (strips + 4 * 32 * 32 * layout.w_width()) * complex
+    4 * (strips + 4 * 32 * 32 * layout.w_width()) * complex
 }
 
 /// The layers and pixels of one direction.
@@ -74,9 +76,9 @@ impl<T: Real> Workspace<T> {
     }
 
     pub fn reserve_sides(&mut self, layout: &Layout, needs: &Needs, sides: usize) -> Result<()> {
-        let ([width, height], [u, v]) = (layout.facet_size(), layout.blocks());
+        let [width, height] = layout.facet_size();
         while self.sides.len() < sides {
-            let store = Store::new(u * v, &needs.capacities)?;
+            let store = Store::new(&needs.capacities)?;
             self.sides.push(Side { store, pixels: Buffer::new(width * height)? });
         }
         Ok(())

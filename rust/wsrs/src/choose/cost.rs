@@ -7,6 +7,7 @@ use super::survey::Survey;
 use crate::geometry::ImageGeometry;
 use crate::index::MAX_RUN;
 use crate::layout::{BLOCK, TILE};
+use crate::stream::{Forecast, INDEX_SHARE};
 
 /// Loading a sample and finding its cell, offsets and phase.
 const PER_SAMPLE: f64 = 6.0;
@@ -50,52 +51,121 @@ pub(super) struct Estimate {
     pub bytes: f64,
 }
 
+/// For one call on a plan.
 pub(super) fn estimate(design: &Design, geometry: &ImageGeometry, survey: &Survey) -> Estimate {
-    let [cells_u, cells_v] = design.grid.map(|length| length.cells as f64);
-    let [columns, rows] = design.facet_size.map(|pixels| pixels as f64);
-    let (per_u, per_v) = (geometry.dl.abs() * cells_u, geometry.dm.abs() * cells_v);
-    let (uv_width, w_width) = (design.uv_width as f64, design.w_width as f64);
-    let complex_bytes = if design.double { 16.0 } else { 8.0 };
-    let (tile_side, block_side) = (TILE as f64, BLOCK as f64);
-
-    // Runs fall on the tiles that their ring can reach, and begin to share them as those fill.
-    let (mut runs, mut tiles, mut area) = (0.0, 0.0, 0.0);
-    for ring in &survey.rings {
-        let crossings = (ring.travel[0] * per_u + ring.travel[1] * per_v) / tile_side
-            + ring.travel[2] * design.per_w;
-        let ring_runs = (ring.rows + crossings).clamp(ring.samples / MAX_RUN as f64, ring.samples);
-        let places =
-            1.0 + (ring.area * per_u * per_v).min(cells_u * cells_v) / (tile_side * tile_side);
-        let room = 0.5 * places * (1.0 + 0.5 * ring.w_max * design.per_w);
-        runs += ring_runs;
-        tiles += room * ring_runs / (room + ring_runs);
-        area += places * ring_runs / (places + ring_runs);
-    }
-    let layers = design.layers / design.facets.max(1.0);
-    let tile_bytes = complex_bytes * (0.6 * tile_side + uv_width + 4.0).powi(2);
-    let spread = (2.0 * survey.extent.max[0] * per_u + uv_width + block_side).min(cells_u);
-    let lines = (0.7 * spread).min(2.0 * block_side * tiles);
-
-    let samples = survey.extent.samples as f64;
-    let planes = (w_width * complex_bytes / design.vector_bytes as f64).ceil();
-    let lanes = 2.0 * design.vector_bytes as f64 / complex_bytes;
-    let taps = PER_TAP_TERM * (uv_width * (uv_width + 3.0) / lanes + planes * w_width);
-    let per_sample = PER_SAMPLE + taps + PER_CELL * planes * uv_width * (uv_width + 1.5);
-    let gridding = samples * per_sample
-        + runs * PER_RUN
-        + tiles * tile_bytes * (w_width + 2.0) * PER_STORED_BYTE;
-    let halfway_bytes = lines * rows * complex_bytes;
-    let per_layer = lines * design.grid[1].time
-        + rows * design.grid[0].time
-        + halfway_bytes * PER_HALFWAY_BYTE
-        + columns * rows * PER_PIXEL * complex_bytes / 8.0
-        + PER_LAYER;
-
-    let layer_bytes = (area * tile_side * tile_side).min(cells_u * cells_v) * complex_bytes;
-    let store_bytes = (layer_bytes * w_width.min(layers)).min(tiles * tile_bytes * w_width) * 0.6;
-    let working_bytes = store_bytes + (spread + 0.5 * columns) * rows * complex_bytes;
+    let load = Load::new(design, geometry, survey, 1.0);
+    let live = (design.w_width as f64 * design.facets / design.layers).min(1.0);
+    let working = load.stored_bytes(design) * live.sqrt() + load.transform_bytes(design);
     Estimate {
-        time: design.facets * gridding + design.layers * per_layer + working_bytes * PER_FRESH_BYTE,
-        bytes: survey.bytes + working_bytes + 16.0 * runs + 80.0 * tiles,
+        time: load.gridding_time(design) + load.transform_time(design) + working * PER_FRESH_BYTE,
+        bytes: survey.bytes + working + 16.0 * load.runs + 80.0 * load.tiles,
+    }
+}
+
+/// For one plane of a stream, whose piles are transformed whenever they fill `max_bytes`.
+pub(super) fn estimate_stream(
+    design: &Design,
+    geometry: &ImageGeometry,
+    survey: &Survey,
+    forecast: &Forecast,
+    max_bytes: f64,
+) -> Estimate {
+    let chunks = (forecast.samples / forecast.chunk_samples.max(1.0)).max(1.0);
+    let [whole, chunk] =
+        [1.0, 1.0 / chunks].map(|share| Load::new(design, geometry, survey, share));
+    let piled = |load: &Load| forecast.planes as f64 * design.facets * load.stored_bytes(design);
+    let working = whole.transform_bytes(design);
+    let room = ((1.0 - INDEX_SHARE) * max_bytes - working).max(1.0);
+    // Blocks near the centre are needed again after every flush.
+    let flushes = (piled(&whole) / room).powi(2).clamp(1.0, chunks);
+    Estimate {
+        time: chunks * chunk.gridding_time(design)
+            + flushes * whole.transform_time(design)
+            + piled(&whole).min(room) * PER_FRESH_BYTE,
+        bytes: (piled(&chunk) + working) / (1.0 - INDEX_SHARE),
+    }
+}
+
+/// What a typical facet's index would hold.
+struct Load {
+    samples: f64,
+    runs: f64,
+    tiles: f64,
+    /// Cells that are occupied in a typical layer at most, and lines that are transformed in it.
+    area: f64,
+    lines: f64,
+    /// The most lines in any layer.
+    spread: f64,
+}
+
+impl Load {
+    /// For a `share` of the rows.
+    fn new(design: &Design, geometry: &ImageGeometry, survey: &Survey, share: f64) -> Self {
+        let [cells_u, cells_v] = design.grid.map(|length| length.cells as f64);
+        let (per_u, per_v) = (geometry.dl.abs() * cells_u, geometry.dm.abs() * cells_v);
+        let (tile_side, block_side) = (TILE as f64, BLOCK as f64);
+        // Runs fall on the tiles that their ring can reach, and begin to share them as those fill.
+        let (mut runs, mut tiles, mut area) = (0.0, 0.0, 0.0);
+        for ring in &survey.rings {
+            let crossings = (ring.travel[0] * per_u + ring.travel[1] * per_v) / tile_side
+                + ring.travel[2] * design.per_w;
+            let ring_runs =
+                share * (ring.rows + crossings).clamp(ring.samples / MAX_RUN as f64, ring.samples);
+            let places =
+                1.0 + (ring.area * per_u * per_v).min(cells_u * cells_v) / (tile_side * tile_side);
+            let room = 0.5 * places * (1.0 + 0.5 * ring.w_max * design.per_w);
+            runs += ring_runs;
+            tiles += room * ring_runs / (room + ring_runs);
+            area += places * ring_runs / (places + ring_runs);
+        }
+        let spread =
+            (2.0 * survey.extent.max[0] * per_u + design.uv_width as f64 + block_side).min(cells_u);
+        Self {
+            samples: share * survey.extent.samples as f64,
+            runs,
+            tiles,
+            area: (area * tile_side * tile_side).min(cells_u * cells_v),
+            lines: (0.7 * spread).min(2.0 * block_side * tiles),
+            spread,
+        }
+    }
+
+    fn tile_cells(design: &Design) -> f64 {
+        (0.6 * TILE as f64 + design.uv_width as f64 + 4.0).powi(2)
+    }
+
+    /// In all of one facet's layers.
+    fn stored_bytes(&self, design: &Design) -> f64 {
+        let by_tiles = self.tiles * Self::tile_cells(design) * design.w_width as f64;
+        0.6 * (self.area * design.layers / design.facets).min(by_tiles) * design.complex_bytes()
+    }
+
+    fn transform_bytes(&self, design: &Design) -> f64 {
+        let [columns, rows] = design.facet_size.map(|pixels| pixels as f64);
+        (self.spread + 0.5 * columns) * rows * design.complex_bytes()
+    }
+
+    fn gridding_time(&self, design: &Design) -> f64 {
+        let (uv_width, w_width, complex_bytes) =
+            (design.uv_width as f64, design.w_width as f64, design.complex_bytes());
+        let planes = (w_width * complex_bytes / design.vector_bytes as f64).ceil();
+        let lanes = 2.0 * design.vector_bytes as f64 / complex_bytes;
+        let taps = PER_TAP_TERM * (uv_width * (uv_width + 3.0) / lanes + planes * w_width);
+        let per_sample = PER_SAMPLE + taps + PER_CELL * planes * uv_width * (uv_width + 1.5);
+        let per_tile = Self::tile_cells(design) * complex_bytes * (w_width + 2.0) * PER_STORED_BYTE;
+        design.facets * (self.samples * per_sample + self.runs * PER_RUN + self.tiles * per_tile)
+    }
+
+    fn transform_time(&self, design: &Design) -> f64 {
+        let [columns, rows] = design.facet_size.map(|pixels| pixels as f64);
+        let ffts = self.lines * design.grid[1].time + rows * design.grid[0].time;
+        let moving = self.lines * rows * PER_HALFWAY_BYTE + columns * rows * PER_PIXEL / 8.0;
+        design.layers * (ffts + moving * design.complex_bytes() + PER_LAYER)
+    }
+}
+
+impl Design {
+    fn complex_bytes(&self) -> f64 {
+        if self.double { 16.0 } else { 8.0 }
     }
 }

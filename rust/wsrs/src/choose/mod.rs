@@ -17,6 +17,7 @@ use crate::kernel::catalogue::{self, CROPS, WIDTHS};
 use crate::kernel::{MAX_CROP, MAX_WIDTH, Rating};
 use crate::parameters::{Parameters, Stacking};
 use crate::simd::Level;
+use crate::stream::{CHUNK_ROUNDING, Forecast};
 
 /// Facets along the image's longer side.
 const FACET_COUNTS: [usize; 14] = [1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64];
@@ -39,6 +40,8 @@ pub(crate) struct Chooser<'a> {
     pub budget: Budget,
     pub double_data: bool,
     pub level: Level,
+    /// For a stream, whose survey is scaled to all its samples.
+    pub forecast: Option<Forecast>,
 }
 
 /// A kernel from the catalogue, or none at all in w.
@@ -72,7 +75,7 @@ impl Chooser<'_> {
         for counts in self.facet_counts() {
             let (cut, before) = (self.cut(counts), best.as_ref().map(rank));
             for double in [false, true].into_iter().filter(|&double| double || !self.double_data) {
-                self.try_cut(&cut, double, &mut |choice| {
+                self.try_cut(&cut, double, max_bytes, &mut |choice| {
                     if best.is_none_or(|best| rank(&choice) < rank(&best)) {
                         best = Some(choice);
                     }
@@ -122,13 +125,14 @@ impl Chooser<'_> {
         }
     }
 
-    fn try_cut(&self, cut: &Cut, double: bool, offer: &mut impl FnMut(Choice)) {
+    fn try_cut(&self, cut: &Cut, double: bool, max_bytes: f64, offer: &mut impl FnMut(Choice)) {
+        let noise_gain = if self.forecast.is_some() { CHUNK_ROUNDING } else { 1.0 };
+        let start = Quality { noise_gain, ..Quality::EXACT };
         for grid in grids(cut.size, double) {
             let crops = [0, 1].map(|axis| cut.size[axis] as f64 / (2 * grid[axis].cells) as f64);
             let rungs = crops.map(|crop| CROPS.partition_point(|&rung| rung < crop));
-            let quality_of = |width| {
-                rungs.iter().fold(Quality::EXACT, |q, &rung| q.and(catalogue::rating(width, rung)))
-            };
+            let quality_of =
+                |width| rungs.iter().fold(start, |q, &rung| q.and(catalogue::rating(width, rung)));
             let Some(narrowest) =
                 WIDTHS.into_iter().find(|&w| self.budget.allows(quality_of(w), double))
             else {
@@ -138,7 +142,7 @@ impl Chooser<'_> {
                 for (w_kernel, quality) in self.w_kernels(cut, quality_of(uv_width), double) {
                     let (per_w, layers) = self.layers(cut, w_kernel);
                     let design = Design {
-                        facets: cut.depths.iter().map(|(_, count)| count).sum(),
+                        facets: cut.depths.iter().map(|(_, count)| count).sum::<f64>().max(1.0),
                         facet_size: cut.size,
                         grid,
                         uv_width,
@@ -148,8 +152,16 @@ impl Chooser<'_> {
                         double,
                         vector_bytes: self.level.vector_bytes(),
                     };
-                    let cost::Estimate { time, bytes } =
-                        cost::estimate(&design, &self.geometry, self.survey);
+                    let cost::Estimate { time, bytes } = match &self.forecast {
+                        None => cost::estimate(&design, &self.geometry, self.survey),
+                        Some(forecast) => cost::estimate_stream(
+                            &design,
+                            &self.geometry,
+                            self.survey,
+                            forecast,
+                            max_bytes,
+                        ),
+                    };
                     let uv_kernels = rungs.map(|rung| Kernel { width: uv_width, rung });
                     let parameters = parameters(cut.counts, crops, uv_kernels, w_kernel);
                     offer(Choice { parameters, double, quality, time, bytes });
@@ -189,7 +201,7 @@ impl Chooser<'_> {
             total += count * (top - bottom).min((extent.samples * width) as f64);
             typical += per_w / cut.depths.len() as f64;
         }
-        (typical, total)
+        (typical, total.max(1.0))
     }
 }
 

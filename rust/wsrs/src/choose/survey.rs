@@ -60,4 +60,15 @@ impl Survey {
         let rings = rings.into_iter().filter(|ring| ring.rows > 0.0).collect();
         Self { extent, rings, bytes: observation.bytes() as f64 }
     }
+
+    /// As if there were this many samples, spread in the same way.
+    pub fn scaled_to(mut self, samples: f64) -> Self {
+        let factor = (samples / self.extent.samples.max(1) as f64).max(1.0);
+        self.extent.samples = (self.extent.samples as f64 * factor) as usize;
+        for ring in &mut self.rings {
+            (ring.rows, ring.samples) = (ring.rows * factor, ring.samples * factor);
+            ring.travel = ring.travel.map(|travel| travel * factor);
+        }
+        self
+    }
 }

@@ -8,7 +8,7 @@ use super::cube::{Cube, stride};
 use super::taps::{CHUNK, Taps};
 use crate::layout::TILE;
 use crate::real::Real;
-use crate::simd::{Lanes, vectorized};
+use crate::simd::{Lanes, complex_lanes, opaque, store, sum_each, vectorized};
 
 /// A chunk of samples whose taps are known.
 #[derive(Clone, Copy)]
@@ -53,7 +53,7 @@ pub(super) fn spread_sorted<T: Real, S: Lanes>(
     for_width!(simd, chunk.width, spread_groups(simd, chunk, values, cube));
 }
 
-/// Sets each value to the sum of the cube's cells, times its taps.
+/// Sets each value to the sum of the cube's cells, times its taps. It may overshoot by a vector.
 #[inline(never)]
 pub(super) fn interpolate<T: Real, S: Lanes>(
     simd: S,
@@ -66,9 +66,22 @@ pub(super) fn interpolate<T: Real, S: Lanes>(
 
 /// The cells of a plane from a sample's first tap to its last.
 #[inline(always)]
-fn footprint<const W: usize>(cell: u8) -> std::ops::Range<usize> {
-    let start = usize::from(cell) / TILE * stride(W) + usize::from(cell) % TILE;
-    start..start + (W - 1) * stride(W) + W
+fn footprint<V, const W: usize>(cells: &[V], cell: u8) -> &[V] {
+    let cells = &cells[corner(cell, W)..][..(W - 1) * stride(W) + W];
+    // SAFETY: it is the same slice.
+    unsafe { std::slice::from_raw_parts(opaque(cells.as_ptr().cast_mut()), cells.len()) }
+}
+
+#[inline(always)]
+fn footprint_mut<V, const W: usize>(cells: &mut [V], cell: u8) -> &mut [V] {
+    let cells = &mut cells[corner(cell, W)..][..(W - 1) * stride(W) + W];
+    // SAFETY: it is the same slice.
+    unsafe { std::slice::from_raw_parts_mut(opaque(cells.as_mut_ptr()), cells.len()) }
+}
+
+#[inline(always)]
+fn corner(cell: u8, width: usize) -> usize {
+    usize::from(cell) / TILE * stride(width) + usize::from(cell) % TILE
 }
 
 #[inline(always)]
@@ -82,7 +95,7 @@ fn spread_each<T: Real, S: Lanes, const W: usize>(
     for plane in 0..chunk.planes {
         let (cells, along_w) = (cube.plane_mut::<T::Vector<S>>(plane), chunk.taps.w::<S>(plane));
         for (sample, (&cell, &value)) in (0..CHUNK).zip(chunk.cells.iter().zip(values)) {
-            let cells = &mut cells[footprint::<W>(cell)];
+            let cells = footprint_mut::<_, W>(cells, cell);
             let layers = T::times(simd, along_w[sample], T::splat_complex(simd, value));
             let mut taps = [layers; W];
             for v in 0..W {
@@ -122,7 +135,7 @@ fn spread_groups<T: Real, S: Lanes, const W: usize>(
         }
         let (cells, mut start) = (cube.plane_mut::<T::Vector<S>>(plane), 0);
         for &end in &ends[..=groups] {
-            let cells = &mut cells[footprint::<W>(chunk.cells[start])];
+            let cells = footprint_mut::<_, W>(cells, chunk.cells[start]);
             let group = Group {
                 taps: chunk.taps,
                 layers: &layers,
@@ -209,10 +222,11 @@ fn interpolate_each<T: Real, S: Lanes, const W: usize>(
     values: &mut [Complex<T>],
 ) {
     let [along_u, along_v] = &chunk.taps.uv;
+    let mut sums = [T::splat(simd, T::ZERO); CHUNK];
     for plane in 0..chunk.planes {
         let (cells, along_w) = (cube.plane::<T::Vector<S>>(plane), chunk.taps.w::<S>(plane));
-        for (sample, (&cell, value)) in (0..CHUNK).zip(chunk.cells.iter().zip(values.iter_mut())) {
-            let cells = &cells[footprint::<W>(cell)];
+        for (sample, &cell) in (0..CHUNK).zip(chunk.cells) {
+            let cells = footprint::<_, W>(cells, cell);
             let mut columns = [T::splat(simd, along_u[0][sample]); W];
             for v in 0..W {
                 columns[v] = T::times(simd, cells[v], columns[v]);
@@ -228,8 +242,11 @@ fn interpolate_each<T: Real, S: Lanes, const W: usize>(
                 layers =
                     T::times_plus(simd, columns[v], T::splat(simd, along_v[v][sample]), layers);
             }
-            let sum = T::sum_complex(simd, T::times(simd, layers, along_w[sample]));
-            *value = if plane == 0 { sum } else { *value + sum };
+            sums[sample] = T::times_plus(simd, layers, along_w[sample], sums[sample]);
         }
+    }
+    let lanes = complex_lanes::<T, S>();
+    for start in (0..chunk.cells.len().min(CHUNK)).step_by(lanes) {
+        store(&mut values[start..], sum_each::<T, S>(simd, &sums[start..]));
     }
 }

@@ -63,6 +63,11 @@ impl Index {
         Ok(Self { runs, run_count, slabs, layers })
     }
 
+    /// Of layers whose samples are gridded elsewhere.
+    pub fn without_samples(layers: Vec<(usize, Occupancy)>) -> Result<Self> {
+        Ok(Self { runs: Buffer::new(0)?, run_count: 0, slabs: Vec::new(), layers })
+    }
+
     pub fn runs(&self) -> &[Run] {
         // SAFETY: the runs are never written once the index is made.
         unsafe { self.runs.part(0, self.run_count) }

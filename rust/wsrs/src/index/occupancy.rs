@@ -11,12 +11,15 @@ pub(crate) struct Occupancy {
 }
 
 impl Occupancy {
-    pub fn iter(&self) -> impl Iterator<Item = usize> {
-        self.words.iter().flat_map(|&(place, word)| {
-            let remaining =
-                std::iter::successors(Some(word), |w| Some(w & (w - 1)).filter(|&w| w != 0));
-            remaining.map(move |word| 64 * place as usize + word.trailing_zeros() as usize)
-        })
+    /// Visits the blocks in order.
+    #[inline]
+    pub fn for_each(&self, mut visit: impl FnMut(usize)) {
+        for &(place, mut word) in &self.words {
+            while word != 0 {
+                visit(64 * place as usize + word.trailing_zeros() as usize);
+                word &= word - 1;
+            }
+        }
     }
 
     pub fn bytes(&self) -> usize {
@@ -28,13 +31,18 @@ impl Occupancy {
 pub(crate) struct Marker {
     bitmap: Vec<u64>,
     used: Vec<u32>,
-    blocks_along_v: usize,
+    blocks: [usize; 2],
 }
 
 impl Marker {
     pub fn new(blocks: [usize; 2]) -> Self {
         let bitmap = vec![0; (blocks[0] * blocks[1]).div_ceil(64)];
-        Self { bitmap, used: Vec::new(), blocks_along_v: blocks[1] }
+        Self { bitmap, used: Vec::new(), blocks }
+    }
+
+    /// The blocks in the grid.
+    pub fn blocks(&self) -> usize {
+        self.blocks[0] * self.blocks[1]
     }
 
     pub fn mark(&mut self, block: usize) {
@@ -59,13 +67,13 @@ impl Marker {
         let blocks = words.iter().map(|(_, word)| word.count_ones() as usize).sum();
         let mut occupancy = Occupancy { words, blocks, columns: Vec::new() };
         let (mut columns, mut column_end) = (Vec::new(), 0);
-        for block in occupancy.iter() {
+        occupancy.for_each(|block| {
             if block >= column_end {
-                let column = block / self.blocks_along_v;
+                let column = block / self.blocks[1];
                 columns.push(column as u32);
-                column_end = (column + 1) * self.blocks_along_v;
+                column_end = (column + 1) * self.blocks[1];
             }
-        }
+        });
         occupancy.columns = columns;
         occupancy
     }

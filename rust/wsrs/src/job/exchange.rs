@@ -10,6 +10,7 @@ use crate::error::{Error, Result, check_length};
 use crate::real::{Float, Real};
 use crate::schedule::Step;
 use crate::simd::with_simd;
+use crate::store::Store;
 use crate::strips::{Pass, Transform};
 use crate::workspace::Either;
 
@@ -25,7 +26,7 @@ pub struct Cursor {
     filled: Vec<bool>,
 }
 
-pub(super) struct Queue {
+pub(crate) struct Queue {
     /// Unique in the process, so that a cursor can never deliver a strip to another pass.
     id: u64,
     next: AtomicUsize,
@@ -67,9 +68,16 @@ impl<T: Float> Job<T> {
         };
         check_length("input", input.len(), transform.buffer_len())?;
         check_length("output", output.len(), transform.buffer_len())?;
-        let done = match engine {
-            Either::Single(engine) => self.exchange_as(engine, transform, cursor, input, output),
-            Either::Double(engine) => self.exchange_as(engine, transform, cursor, input, output),
+        let buffers = (cursor, input, output);
+        let done = match (engine, self.pile.as_deref()) {
+            (Either::Single(engine), Some(Either::Single(pile))) => {
+                self.exchange_as(engine, Some(&pile.stores), transform, buffers)
+            }
+            (Either::Double(engine), Some(Either::Double(pile))) => {
+                self.exchange_as(engine, Some(&pile.stores), transform, buffers)
+            }
+            (Either::Single(engine), _) => self.exchange_as(engine, None, transform, buffers),
+            (Either::Double(engine), _) => self.exchange_as(engine, None, transform, buffers),
         };
         let remedy = "the buffers' precision must follow works_in_double()";
         done.ok_or_else(|| {
@@ -78,13 +86,12 @@ impl<T: Float> Job<T> {
     }
 
     /// `None` unless `A` and `W` are the same type.
-    fn exchange_as<A: Real, W: Real>(
+    fn exchange_as<A: Float, W: Float>(
         &self,
         engine: &Engine<A>,
+        piled: Option<&[Store<A>]>,
         transform: Transform,
-        cursor: &mut Cursor,
-        input: &mut [Complex<W>],
-        output: &[Complex<W>],
+        (cursor, input, output): (&mut Cursor, &mut [Complex<W>], &[Complex<W>]),
     ) -> Option<bool> {
         let (Some(Step::Transform { layer, .. }), true) = (self.due, A::DOUBLE == W::DOUBLE) else {
             return None;
@@ -95,18 +102,14 @@ impl<T: Float> Job<T> {
             transform,
             layout: &self.core.draft.layout,
             screen: &self.screen,
-            layer: side.store.layer(layer_number),
+            layer: piled.map_or(&side.store, |stores| &stores[self.facet]).layer(layer_number),
             layer_number,
             first: layer == 0,
             halfway: &engine.workspace.halfway,
             pixels: &side.pixels,
         };
-        Some(self.queue.exchange(
-            &pass,
-            cursor,
-            try_cast_slice_mut(input).ok()?,
-            try_cast_slice(output).ok()?,
-        ))
+        let (input, output) = (try_cast_slice_mut(input).ok()?, try_cast_slice(output).ok()?);
+        Some((A::transforms().exchange)(&self.queue, &pass, cursor, input, output))
     }
 }
 

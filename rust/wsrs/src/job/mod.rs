@@ -7,16 +7,17 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 pub use self::exchange::Cursor;
-use self::exchange::Queue;
+pub(crate) use self::exchange::Queue;
 use crate::correction::Correction;
 use crate::error::{Error, Result};
 use crate::gridding::Tools;
 use crate::index::Index;
-use crate::observation::Window;
+
 use crate::plan::Core;
 use crate::real::Float;
-use crate::schedule::{Direction, Step, sweep};
+use crate::schedule::{Direction, Step, sweep, transforms_alone};
 use crate::screen::Screen;
+use crate::stream::AnyPile;
 use crate::strips::{Axis, Transform, row_strips};
 use crate::workspace::{Either, Workspace, in_either};
 
@@ -83,6 +84,8 @@ pub struct Job<T> {
     direction: Direction,
     /// Present until the job is dropped.
     engine: Option<Either<Engine<f32>, Engine<f64>>>,
+    /// A stream's layers, which take the place of the workspace's.
+    pile: Option<Arc<AnyPile>>,
     correction: Correction,
     facet: usize,
     screen: Screen,
@@ -97,7 +100,11 @@ pub struct Job<T> {
 }
 
 impl<T: Float> Job<T> {
-    pub(crate) fn new(core: Arc<Core>, direction: Direction) -> Result<Self> {
+    pub(crate) fn new(
+        core: Arc<Core>,
+        direction: Direction,
+        pile: Option<Arc<AnyPile>>,
+    ) -> Result<Self> {
         let (draft, layout) = (&core.draft, &core.draft.layout);
         let mut workspace = match core.spare.try_lock().ok().and_then(|mut spare| spare.take()) {
             Some(workspace) => workspace,
@@ -121,6 +128,7 @@ impl<T: Float> Job<T> {
         let mut job = Self {
             direction,
             engine: Some(engine),
+            pile,
             correction: Correction::new(layout, draft.double),
             facet: 0,
             screen: Screen::new(layout, &layout.facets[0], draft.double),
@@ -181,29 +189,27 @@ impl<T: Float> Job<T> {
     fn plan_facet(&mut self) {
         self.begun = 0;
         self.steps = match &self.index {
+            Some(index) if self.pile.is_some() => transforms_alone(index, self.direction),
             Some(index) => sweep(index, self.core.draft.layout.w_width(), self.direction),
             None => vec![Step::Index],
         };
-        let skips_samples = |window: &Window| window.has_flags() || !window.broken_rows.is_empty();
-        let has_gaps = self.core.observation.windows.iter().any(skips_samples)
-            || !self.screen.facet.surface.has_sky();
-        if self.direction == Direction::Predict
-            && self.facet == 0
-            && self.index.is_some()
-            && has_gaps
-        {
+
+        let has_gaps = self.core.observation.has_gaps() || !self.screen.facet.surface.has_sky();
+        let begins = self.facet == 0 && self.index.is_some() && self.pile.is_none();
+        if self.direction == Direction::Predict && begins && has_gaps {
             self.steps.insert(1, Step::ClearVisibilities);
         }
     }
 
     fn open(&mut self, layer: usize) {
         let (Some(index), Some(engine)) = (&self.index, &mut self.engine) else { return };
-        let (number, occupancy) = &index.layers[layer];
+        let ((number, occupancy), blocks) =
+            (&index.layers[layer], self.core.draft.layout.block_count());
         let sides = if self.direction == Direction::Normal { 2 } else { 1 };
         in_either!(engine, |engine| {
             engine.workspace.sides[..sides]
                 .iter_mut()
-                .for_each(|side| side.store.open(*number, occupancy));
+                .for_each(|side| side.store.open(*number, blocks, occupancy));
         });
     }
 

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use num_complex::Complex;
-use rayon::prelude::*;
 
 use super::{Engine, Job, Stage};
-use crate::data::{Weights, check_visibilities, check_weights, find_culprit};
+use crate::compiled::{Stages, Working};
+use crate::data::{Weights, check_visibilities, check_weights, clear, explain, find_culprit};
 use crate::error::{Error, Result, check_length};
 use crate::gridding::{Gridder, Tools};
 use crate::index::Index;
@@ -43,6 +43,12 @@ impl Turn<'_> {
     }
 }
 
+impl<W: Working> Engine<W> {
+    fn stages<D: Float>(&self) -> Stages<W, D> {
+        W::stages()
+    }
+}
+
 impl<T: Float> Job<T> {
     /// Does [`Stage::Index`].
     ///
@@ -66,8 +72,16 @@ impl<T: Float> Job<T> {
             check_length("image", image.len(), layout.geometry.pixels())?;
             let Some(engine) = &mut job.engine else { return Ok(()) };
             in_either!(engine, |engine| {
+                let stages = engine.stages();
                 let model = engine.workspace.sides[0].pixels.as_mut_slice();
-                job.correction.begin(layout, &job.screen, image, model, turn.monitor)
+                (stages.correct_model)(
+                    &job.correction,
+                    layout,
+                    &job.screen,
+                    image,
+                    model,
+                    turn.monitor,
+                )
             })
         })
     }
@@ -85,9 +99,9 @@ impl<T: Float> Job<T> {
             check_weights(observation, weights)?;
             let Some(engine) = &mut job.engine else { return Ok(()) };
             let result = in_either!(engine, |engine| {
-                let store = &mut engine.workspace.sides[0].store;
+                let (stages, store) = (engine.stages(), &mut engine.workspace.sides[0].store);
                 turn.gridder(&engine.tools)
-                    .map_or(Ok(()), |gridder| gridder.grid(vis, weights, store))
+                    .map_or(Ok(()), |gridder| (stages.grid)(&gridder, vis, weights, store))
             });
             explain(result, || find_culprit(observation, Some(vis), weights))
         })
@@ -103,9 +117,13 @@ impl<T: Float> Job<T> {
             check_visibilities(&turn.core.observation, vis.iter().map(|vis| vis.len()))?;
             let Some(engine) = &mut job.engine else { return Ok(()) };
             in_either!(engine, |engine| match turn.gridder(&engine.tools) {
-                Some(gridder) =>
-                    gridder.degrid(&mut engine.workspace.sides[0].store, vis, turn.facet > 0),
-                None => vis.iter_mut().try_for_each(|vis| clear(vis, turn.monitor)),
+                Some(gridder) => (engine.stages().degrid)(
+                    &gridder,
+                    &mut engine.workspace.sides[0].store,
+                    vis,
+                    turn.facet > 0
+                ),
+                None => clear(vis, turn.monitor),
             })
         })
     }
@@ -117,10 +135,10 @@ impl<T: Float> Job<T> {
             check_weights(observation, weights)?;
             let Some(engine) = &mut job.engine else { return Ok(()) };
             let result = in_either!(engine, |engine| {
-                let Engine { workspace, tools } = engine;
+                let (stages, Engine { workspace, tools }) = (engine.stages(), engine);
                 match (turn.gridder(tools), &mut workspace.sides[..]) {
                     (Some(gridder), [model, image]) => {
-                        gridder.regrid(&mut model.store, weights, &mut image.store)
+                        (stages.regrid)(&gridder, &mut model.store, weights, &mut image.store)
                     }
                     _ => Ok(()),
                 }
@@ -137,9 +155,17 @@ impl<T: Float> Job<T> {
             let has_layers = turn.index.as_ref().is_some_and(|index| !index.layers.is_empty());
             let Some(engine) = &mut job.engine else { return Ok(()) };
             in_either!(engine, |engine| {
+                let stages = engine.stages();
                 let sum =
                     has_layers.then_some(&*engine.workspace.sides[side].pixels.as_mut_slice());
-                job.correction.finish(layout, &job.screen, sum, image, turn.monitor)
+                (stages.correct_image)(
+                    &job.correction,
+                    layout,
+                    &job.screen,
+                    sum,
+                    image,
+                    turn.monitor,
+                )
             })
         })
     }
@@ -168,14 +194,4 @@ impl<T: Float> Job<T> {
         self.due = result.is_err().then_some(Step::Open { layer: 0 });
         result
     }
-}
-
-/// The gridder knows only that some value was not finite.
-fn explain(result: Result<()>, culprit: impl FnOnce() -> Error) -> Result<()> {
-    result.map_err(|error| if matches!(error, Error::Overflow { .. }) { culprit() } else { error })
-}
-
-fn clear<T: Real>(vis: &mut [Complex<T>], monitor: Monitor) -> Result<()> {
-    vis.par_chunks_mut(1 << 16)
-        .try_for_each(|vis| monitor.check().map(|()| vis.fill(Complex::default())))
 }

@@ -1,0 +1,297 @@
+//! Chunks of samples that share their transforms, for data larger than memory.
+//!
+//! A plan sweeps through w and needs all its samples at once. A stream instead keeps every layer's
+//! occupied blocks in a pile, so chunks can be gridded into it, or degridded from it, in any order.
+
+mod pile;
+
+use std::marker::PhantomData;
+use std::sync::{Arc, Mutex};
+
+use num_complex::Complex;
+
+pub(crate) use self::pile::AnyPile;
+use self::pile::Pile;
+use crate::builder::Draft;
+use crate::choose::Quality;
+use crate::compiled::Working;
+use crate::data::{
+    Weights, check_broken_rows, check_visibilities, check_weights, clear, explain, find_culprit,
+};
+use crate::error::{Error, Result};
+use crate::gridding::{Gridder, Tools};
+use crate::index::Index;
+use crate::job::Job;
+use crate::layout::Layout;
+use crate::native::{Timings, drive};
+use crate::observation::{Block, Observation};
+use crate::plan::Core;
+use crate::progress::{Monitor, Progress};
+use crate::real::Float;
+use crate::schedule::Direction;
+use crate::store::Store;
+use crate::workspace::{Either, Needs, in_either, thread_bytes};
+
+/// Each chunk that is added to a block rounds it again, so a pile takes no more than this many.
+const MOST_CHUNKS: usize = 256;
+/// What that many roundings add to those of one plan.
+pub(crate) const CHUNK_ROUNDING: f64 = 2.0;
+/// The share of the memory that is kept for the next chunk's index.
+pub(crate) const INDEX_SHARE: f64 = 0.15;
+
+/// What a stream should expect, beyond the samples that it is shown.
+#[derive(Debug, Clone, Copy)]
+pub struct Forecast {
+    /// Samples in all, and in a typical chunk.
+    pub samples: f64,
+    /// As above.
+    pub chunk_samples: f64,
+    /// Images, such as polarisations, that share the coordinates.
+    pub planes: usize,
+    /// The factor by which |w| may exceed the largest shown.
+    pub headroom: f64,
+}
+
+/// Made by [`PlanBuilder::stream`](crate::PlanBuilder::stream).
+pub struct Stream<T> {
+    layout: Layout,
+    double: bool,
+    quality: Quality,
+    max_bytes: f64,
+    /// One for each plane. A job on one shares it, and the stream waits for that job to end.
+    piles: Vec<Arc<AnyPile>>,
+    /// The chunks that have places in the piles.
+    chunks: usize,
+    precision: PhantomData<T>,
+}
+
+/// Samples, indexed for one stream.
+pub struct Chunk {
+    observation: Observation,
+    layout: Layout,
+    indexes: Vec<Index>,
+}
+
+impl<T: Float> Stream<T> {
+    pub(crate) fn new(
+        layout: Layout,
+        double: bool,
+        quality: Quality,
+        planes: usize,
+        max_bytes: f64,
+    ) -> Result<Self> {
+        let bytes = max_bytes / planes as f64;
+        let pile = |_| match double {
+            true => Pile::new(&layout, bytes).map(Either::Double),
+            false => Pile::new(&layout, bytes).map(Either::Single),
+        };
+        let piles = (0..planes).map(|plane| pile(plane).map(Arc::new)).collect::<Result<_>>()?;
+        Ok(Self { layout, double, quality, max_bytes, piles, chunks: 0, precision: PhantomData })
+    }
+
+    /// Indexes samples, unless they reach too far in w or their index is too large for the stream.
+    pub fn chunk(&self, blocks: &[Block], progress: Option<Progress>) -> Result<Option<Chunk>> {
+        let observation = Observation::new(blocks)?;
+        if observation.extent.max[2] > self.layout.extent.max[2] {
+            return Ok(None);
+        }
+        let layout = self.layout.with_extent(observation.extent)?;
+        let mut chunk = Chunk { observation, layout, indexes: Vec::new() };
+        for facet in &self.layout.facets {
+            let monitor = Monitor { progress, fraction: 0.0 };
+            chunk.indexes.push(Index::new(&chunk.observation, &chunk.layout, facet, monitor)?);
+            if chunk.bytes() > 2.0 * INDEX_SHARE * self.max_bytes {
+                return Ok(None);
+            }
+        }
+        Ok(Some(chunk))
+    }
+
+    /// Gives the chunk's blocks places in the piles, if there is room for them all.
+    pub fn reserve(&mut self, chunk: &Chunk) -> Result<bool> {
+        let (layout, Some(pile)) = (&self.layout, self.piles.first()) else { return Ok(true) };
+        let piled = self.piles.len() as f64
+            * in_either!(&**pile, |pile| pile.bytes_with(layout, &chunk.indexes));
+        let mut needs = Needs::new(layout);
+        needs.columns = layout.columns_in_reach(&chunk.observation.extent.join(layout.extent));
+        let working = needs.bytes(layout, self.double, 1) + thread_bytes(layout, self.double);
+        let indexing = (INDEX_SHARE * self.max_bytes).max(2.0 * chunk.bytes());
+        if self.chunks == MOST_CHUNKS || piled + working as f64 + indexing > self.max_bytes {
+            return Ok(false);
+        }
+        for pile in &mut self.piles {
+            in_either!(exclusive(pile)?, |pile| pile.extend(layout, &chunk.indexes));
+        }
+        self.chunks += 1;
+        Ok(true)
+    }
+
+    /// Empties the piles, and keeps their memory.
+    pub fn clear(&mut self) -> Result<()> {
+        self.chunks = 0;
+        self.piles
+            .iter_mut()
+            .try_for_each(|pile| exclusive(pile).map(|pile| in_either!(pile, |pile| pile.clear())))
+    }
+
+    /// Adds a reserved chunk's weighted visibilities to a plane's pile.
+    pub fn grid(
+        &mut self,
+        plane: usize,
+        chunk: &Chunk,
+        vis: &[&[Complex<T>]],
+        weights: &[Weights<T>],
+        progress: Option<Progress>,
+    ) -> Result<()> {
+        fn grid<W: Working, T: Float>(
+            pile: &mut Pile<W>,
+            chunk: &Chunk,
+            vis: &[&[Complex<T>]],
+            weights: &[Weights<T>],
+            progress: Option<Progress>,
+        ) -> Result<()> {
+            chunk.sweep(pile, progress, |gridder, store, _| {
+                (W::stages().grid)(gridder, vis, weights, store)
+            })
+        }
+        check_visibilities(&chunk.observation, vis.iter().map(|vis| vis.len()))?;
+        check_weights(&chunk.observation, weights)?;
+        check_broken_rows(&chunk.observation, Some(weights))?;
+        let result =
+            in_either!(self.pile(plane)?, |pile| grid(pile, chunk, vis, weights, progress));
+        explain(result, || find_culprit(&chunk.observation, Some(vis), weights))
+    }
+
+    /// Predicts a chunk that was reserved before the plane's model was set.
+    pub fn degrid(
+        &mut self,
+        plane: usize,
+        chunk: &Chunk,
+        vis: &mut [&mut [Complex<T>]],
+        progress: Option<Progress>,
+    ) -> Result<()> {
+        fn degrid<W: Working, T: Float>(
+            pile: &mut Pile<W>,
+            chunk: &Chunk,
+            vis: &mut [&mut [Complex<T>]],
+            progress: Option<Progress>,
+        ) -> Result<()> {
+            chunk.sweep(pile, progress, |gridder, store, facet| {
+                (W::stages().degrid)(gridder, store, vis, facet > 0)
+            })
+        }
+        check_visibilities(&chunk.observation, vis.iter().map(|vis| vis.len()))?;
+        check_broken_rows::<T>(&chunk.observation, None)?;
+        if chunk.observation.has_gaps() || !self.layout.facets[0].surface.has_sky() {
+            clear(vis, Monitor { progress, fraction: 0.0 })?;
+        }
+        in_either!(self.pile(plane)?, |pile| degrid(pile, chunk, vis, progress))
+    }
+
+    /// The stages that turn a plane's pile into its dirty image.
+    pub fn image_job(&mut self, plane: usize) -> Result<Job<T>> {
+        self.job(plane, Direction::Dirty)
+    }
+
+    /// The stages that fill a plane's reserved blocks from its model.
+    pub fn model_job(&mut self, plane: usize) -> Result<Job<T>> {
+        self.job(plane, Direction::Predict)
+    }
+
+    /// Does [`Self::image_job`] with rustfft.
+    pub fn image(
+        &mut self,
+        plane: usize,
+        image: &mut [T],
+        progress: Option<Progress>,
+    ) -> Result<()> {
+        drive(self.image_job(plane)?, progress, &mut Timings::default(), |job, _| {
+            job.correct_image(image, progress)
+        })
+    }
+
+    /// Does [`Self::model_job`] with rustfft.
+    pub fn set_model(
+        &mut self,
+        plane: usize,
+        image: &[T],
+        progress: Option<Progress>,
+    ) -> Result<()> {
+        drive(self.model_job(plane)?, progress, &mut Timings::default(), |job, _| {
+            job.correct_model(image, progress)
+        })
+    }
+
+    /// The layers in a pile, summed over facets.
+    pub fn layers(&self) -> usize {
+        let of_facet = |pile: &AnyPile, facet| in_either!(pile, |pile| pile.layers(facet).len());
+        self.piles.first().map_or(0, |pile| {
+            (0..self.layout.facets.len()).map(|facet| of_facet(pile, facet)).sum()
+        })
+    }
+
+    fn pile(&mut self, plane: usize) -> Result<&mut AnyPile> {
+        let remedy = "it must be less than the planes forecast";
+        exclusive(self.piles.get_mut(plane).ok_or(Error::invalid("plane", plane as f64, remedy))?)
+    }
+
+    fn job(&mut self, plane: usize, direction: Direction) -> Result<Job<T>> {
+        let (layout, mut indexes) = (self.layout.clone(), Vec::new());
+        let mut needs = Needs::new(&layout);
+        for facet in 0..layout.facets.len() {
+            let index =
+                Index::without_samples(in_either!(self.pile(plane)?, |pile| pile.layers(facet)))?;
+            needs.include(&index);
+            indexes.push(Some(Arc::new(index)));
+        }
+        needs.capacities.fill(0);
+        let (double, quality) = (self.double, self.quality);
+        let draft = Draft { layout, double, quality, indexes, needs, layers: 0, fixed_bytes: 0 };
+        let core = Core {
+            observation: Observation::new(&[])?,
+            draft,
+            max_bytes: self.max_bytes,
+            spare: Mutex::new(None),
+        };
+        Job::new(Arc::new(core), direction, Some(self.piles[plane].clone()))
+    }
+}
+
+fn exclusive(pile: &mut Arc<AnyPile>) -> Result<&mut AnyPile> {
+    Arc::get_mut(pile)
+        .ok_or(Error::OutOfOrder { attempted: "use a stream whose job has not ended" })
+}
+
+impl Chunk {
+    fn bytes(&self) -> f64 {
+        (self.observation.bytes() + self.indexes.iter().map(Index::bytes).sum::<usize>()) as f64
+    }
+
+    /// Visits every slab, with its facet's store and number.
+    fn sweep<W: Working>(
+        &self,
+        pile: &mut Pile<W>,
+        progress: Option<Progress>,
+        mut visit: impl FnMut(&Gridder<W>, &mut Store<W>, usize) -> Result<()>,
+    ) -> Result<()> {
+        let (observation, layout) = (&self.observation, &self.layout);
+        let (tools, monitor) = (&Tools::new(layout), Monitor { progress, fraction: 0.0 });
+        for (facet, (index, store)) in self.indexes.iter().zip(&mut pile.stores).enumerate() {
+            let is_reserved = |(number, occupancy): &(usize, _)| {
+                store.ring.get(*number).is_some_and(|layer| layer.missing(occupancy) == 0)
+            };
+            if !index.layers.iter().all(is_reserved) {
+                return Err(Error::OutOfOrder { attempted: "use a chunk that is not reserved" });
+            }
+            let projection = layout.projection(&layout.facets[facet]);
+            for slab in &index.slabs {
+                visit(
+                    &Gridder { observation, layout, projection, index, slab, tools, monitor },
+                    store,
+                    facet,
+                )?;
+            }
+        }
+        Ok(())
+    }
+}
