@@ -7,7 +7,7 @@ Here (u, v, w) = uvw[r] · freq[c] / 299792458, n = sqrt(1 − l² − m²), and
 each pixel's l and m. Use `dirty` and `predict` once, or make a `Plan` to use many times.
 """
 
-from wsrs import _core, direct, theory
+from wsrs import _core, direct, streaming, theory
 from wsrs._geometry import ImageGeometry
 from wsrs._kernel import LeastMisfitKernel
 from wsrs._once import dirty, predict
@@ -24,6 +24,7 @@ __all__ = [
     "dirty",
     "dot_test",
     "predict",
+    "streaming",
     "theory",
 ]
 __version__: str = _core.VERSION

@@ -20,9 +20,8 @@ class Numbers(NamedTuple):
 
 def numbers(name: str, value: Any, *, complex_too: bool = False) -> Numbers:
     """A plain view of `value`. Any unit is dropped, so convert those that matter first."""
-    mask = None
-    if hasattr(value, "mask") and isinstance(value, np.ndarray) and np.any(value.mask):
-        mask = np.broadcast_to(value.mask, value.shape)
+    mask = getattr(value, "mask", False) if isinstance(value, np.ndarray) else False
+    mask = np.broadcast_to(mask, value.shape) if np.any(mask) else None
     try:
         values = np.asarray(getattr(value, "unmasked", value))
         if isinstance(value, list | tuple) and any(map(np.ma.is_masked, value)):

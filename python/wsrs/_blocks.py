@@ -100,7 +100,7 @@ def read_block(uvw: Any, freq: Any, flags: Any, label: str = "") -> tuple[Block,
 
     masked_rows = None
     if baselines.mask is not None:
-        masked_rows = baselines.mask.any(axis=1, keepdims=freq is not None)
+        masked_rows = np.asarray(baselines.mask.any(axis=1, keepdims=freq is not None))
     shared_flags, plane_flags = _read_flags(flags, shape, f"flags{label}")
     ignored = either(shared_flags, masked_rows, masked_channels)
     ignored = None if ignored is None else flat_flags(np.broadcast_to(ignored, shape))
@@ -133,4 +133,4 @@ def _read_flags(flags: Any, shape: Shape, name: str) -> tuple[Array | None, Arra
     broadcast(name, values, leading + shape)
     if not leading:
         return values, None
-    return values.all(axis=tuple(range(len(leading)))), values.copy()
+    return np.asarray(values.all(axis=tuple(range(len(leading))))), values.copy()

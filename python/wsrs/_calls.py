@@ -1,7 +1,7 @@
 """Takes a user's arrays through an engine, one plane of their leading axes at a time."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
@@ -40,7 +40,7 @@ class Call:
     def __init__(
         self, blocks: Sequence[Block], listed: bool, geometry: ImageGeometry, dtype: np.dtype[Any]
     ) -> None:
-        self.seconds: dict[str, float] = Counter()
+        self.seconds: dict[str, float] = defaultdict(float)
         self._blocks, self._listed, self._geometry = blocks, listed, geometry
         self._complex, self._real = dtype, np.finfo(dtype).dtype
         # The user's arrays by name and block, for naming a bad value and keeping outputs apart.
@@ -60,7 +60,10 @@ class Call:
         return image.result
 
     def predict(self, engine: Engine, image: Any, out: Any) -> Any:
-        model, leading = self.model(image)
+        return self.predict_read(engine, *self.model(image), out)
+
+    def predict_read(self, engine: Engine, model: Numbers, leading: Shape, out: Any = None) -> Any:
+        self._inputs["image", 0] = model.values
         flags, outputs = [block.flags(leading) for block in self._blocks], []
         for number, (block, given) in enumerate(self._with_blocks("out", out)):
             shape = leading + block.shape

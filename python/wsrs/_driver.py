@@ -13,9 +13,10 @@ import numpy as np
 
 from wsrs import _core
 from wsrs._arrays import Array
-from wsrs._blocks import Weights
-from wsrs._calls import Observer, Seconds, part_of
+from wsrs._blocks import Coordinates, Weights
+from wsrs._calls import NormalEngine, Observer, Seconds, part_of
 from wsrs._fftw import transform
+from wsrs._request import Request
 
 # The name in `Plan.timings` of each stage that has another.
 _TIMED_AS = dict.fromkeys(["grid", "degrid", "regrid"], "gridding") | dict.fromkeys(
@@ -23,7 +24,14 @@ _TIMED_AS = dict.fromkeys(["grid", "degrid", "regrid"], "gridding") | dict.fromk
 )
 
 
-class FftwDriver:
+def engine_for(plan: _core.Plan, blocks: list[Coordinates], request: Request) -> NormalEngine:
+    if request.fft == "native":
+        return plan
+    sizes = [block.uvw.size // 3 * block.freq.size for block in blocks]
+    return _FftwDriver(plan, sizes, request.dtype)
+
+
+class _FftwDriver:
     """An engine for a plan whose blocks hold `sizes` samples."""
 
     def __init__(self, plan: _core.Plan, sizes: list[int], dtype: np.dtype[Any]) -> None:

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from wsrs import _core
 from wsrs._arrays import Array
 from wsrs._blocks import Block, Coordinates, read_block
-from wsrs._calls import Call, NormalEngine, per_block
-from wsrs._driver import FftwDriver
+from wsrs._calls import Call, per_block
+from wsrs._driver import engine_for
 from wsrs._geometry import ImageGeometry
 from wsrs._parameters import Parameters, from_fields
 from wsrs._request import Driver, Options, Request, read_request
@@ -101,11 +101,9 @@ class Plan:
     ) -> None:
         start = time.perf_counter()
         self._blocks, self._listed, self._request = [block for block, _ in read], listed, request
-        self._core = _core.Plan([coordinates for _, coordinates in read], request)
-        self._engine: NormalEngine = self._core
-        if request.fft == "fftw":
-            sizes = [int(np.prod(block.shape)) for block in self._blocks]
-            self._engine = FftwDriver(self._core, sizes, request.dtype)
+        coordinates = [each for _, each in read]
+        self._core = _core.Plan(coordinates, request)
+        self._engine = engine_for(self._core, coordinates, request)
         self._timings = {"planning": time.perf_counter() - start}
 
     def dirty(self, vis: Any, weights: Any = None, out: Array | None = None) -> Array:

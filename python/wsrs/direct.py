@@ -110,7 +110,7 @@ class _Sums:
         self, samples: Array, pixels: Array, observer: Observer
     ) -> Iterator[tuple[slice, Array]]:
         """2π (u l + v m + w (n − 1)) for these samples and pixels, a few samples at a time."""
-        _require_finite("uvw", self._uvw, samples.any(axis=1, keepdims=True))
+        _require_finite("uvw", self._uvw, np.any(samples, axis=1)[:, None])
         l, m = self._l[pixels], self._m[pixels]
         r2 = l**2 + m**2
         directions = np.stack([l, m, -r2 / (1 + np.sqrt(1 - r2))])

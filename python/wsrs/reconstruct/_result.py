@@ -43,9 +43,7 @@ class Result:
         """The model convolved with `beam`, by default the fitted one, plus the residual."""
         chosen = self.beam if beam is None else Beam(*beam)
         if chosen is None:
-            raise ValueError(
-                "no Gaussian fits the PSF; give beam=(major, minor, angle) in radians"
-            )
+            raise ValueError("no Gaussian fits the PSF; give beam=(major, minor, angle) in radians")
         if not (0 < chosen.minor <= chosen.major < math.inf and math.isfinite(chosen.angle)):
             raise ValueError(
                 f"beam is {tuple(chosen)}; give (major, minor, angle) with major ≥ minor > 0"

@@ -1,0 +1,134 @@
+"""The crate's stream, made when the first chunk shows what is coming, and again if outgrown."""
+
+import dataclasses
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from wsrs import _core
+from wsrs._arrays import Array
+from wsrs._blocks import Block, Coordinates, Weights, read_block
+from wsrs._calls import Call, Engine
+from wsrs._driver import drive, engine_for
+from wsrs._geometry import ImageGeometry
+from wsrs._request import Driver, read_request
+from wsrs._scalars import real_number
+
+# Chunks that are assumed to follow the first, unless the caller says.
+_USUAL_CHUNKS = 32
+
+
+class StreamOptions(TypedDict, total=False):
+    coverage: Iterable[tuple[ArrayLike, ArrayLike | None]] | None
+    samples: float | None
+    epsilon: float
+    dtype: DTypeLike
+    threads: int | None
+    fft: Driver
+    max_memory: float | None
+
+
+class Stream:
+    """`kept_share` of the memory is left to its user, as `kept_bytes`."""
+
+    def __init__(
+        self,
+        geometry: ImageGeometry,
+        *,
+        kept_share: float = 0.0,
+        coverage: Iterable[tuple[ArrayLike, ArrayLike | None]] | None = None,
+        samples: float | None = None,
+        **options: Any,
+    ) -> None:
+        if "parameters" in options:
+            raise TypeError("parameters cannot be given for chunks; give epsilon")
+        request = read_request(geometry, **options)
+        self.geometry, self.dtype, self.real = (
+            geometry,
+            request.dtype,
+            np.finfo(request.dtype).dtype,
+        )
+        budget = request.max_memory or min(_core.available_memory() / 2, 2.0**40)
+        # One plane of the image is needed for sums.
+        self.kept_bytes = kept_share * budget
+        own = budget - self.kept_bytes - geometry.nx * geometry.ny * self.real.itemsize
+        if own <= 0:
+            needed = f"more than {(budget - own) / 1e6:.1f} MB"
+            raise MemoryError(f"this needs {needed}, but max_memory is {budget / 1e6:.1f} MB")
+        self._request = dataclasses.replace(request, max_memory=int(own))
+        pairs = enumerate(coverage or [])
+        self._coverage = [read_block(*pair, None, f" in coverage[{k}]")[1] for k, pair in pairs]
+        self._samples = None if samples is None else real_number("samples", samples)
+        self._core: _core.Stream | None = None
+        # The chunks that are reserved, and the layers that have been transformed.
+        self.chunks = self.layers = 0
+
+    def call(self, block: Block) -> Call:
+        return Call([block], False, self.geometry, self.dtype)
+
+    def index(self, coordinates: Coordinates) -> _core.Chunk | None:
+        return None if self._core is None else self._core.chunk([coordinates])
+
+    def reserve(self, coordinates: Coordinates) -> _core.Chunk | None:
+        """Makes room for a chunk beside the others, if there is any."""
+        chunk = self.index(coordinates)
+        if chunk is None or not self._made.reserve(chunk):
+            return None
+        self.chunks += 1
+        return chunk
+
+    def begin_with(self, coordinates: Coordinates, planes: int) -> _core.Chunk | None:
+        """Makes room for a chunk in an empty stream, if it can hold one so large."""
+        if (chunk := self.reserve(coordinates)) is not None:
+            return chunk
+        self.release()
+        size = coordinates.uvw.size // 3 * coordinates.freq.size
+        headroom = 1.25 if self._coverage else 2.0
+        forecast = (self._samples or _USUAL_CHUNKS * size, size, planes, headroom)
+        self._core = _core.Stream([*self._coverage, coordinates], self._request, forecast)
+        if (chunk := self.reserve(coordinates)) is None:
+            self.release()
+        return chunk
+
+    def engine_for(self, coordinates: Coordinates) -> Engine:
+        """For a chunk that is too large to pile up: a plan, which sweeps through its layers."""
+        plan = _core.Plan([coordinates], self._request)
+        self.layers += plan.layers
+        return engine_for(plan, [coordinates], self._request)
+
+    def grid(
+        self, plane: int, chunk: _core.Chunk, vis: list[Array], weights: list[Weights]
+    ) -> None:
+        self._made.grid(plane, chunk, vis, weights)
+
+    def degrid(self, plane: int, chunk: _core.Chunk, vis: list[Array]) -> None:
+        self._made.degrid(plane, chunk, vis)
+
+    def image(self, plane: int, image: Array) -> None:
+        if self._request.fft == "native":
+            return self._made.image(plane, image)
+        job = self._made.image_job(plane)
+        drive(job, lambda _: None, correct_image=partial(job.correct_image, image))
+
+    def set_model(self, plane: int, image: Array) -> None:
+        if self._request.fft == "native":
+            return self._made.set_model(plane, image)
+        job = self._made.model_job(plane)
+        drive(job, lambda _: None, correct_model=partial(job.correct_model, image))
+
+    def clear(self) -> None:
+        if self._core is not None:
+            self.layers += self._core.layers
+            self._core.clear()
+        self.chunks = 0
+
+    def release(self) -> None:
+        self._core = None
+
+    @property
+    def _made(self) -> _core.Stream:
+        assert self._core is not None, "a chunk is reserved first"
+        return self._core
