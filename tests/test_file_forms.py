@@ -190,8 +190,6 @@ def test_the_centre_is_phase_dir_in_its_own_frame(tmp_path):
 def test_a_read_only_folder_is_read_and_left_alone(tmp_path):
     simulation = simulate()
     path = write_measurement_set(tmp_path / "obs.ms", simulation)
-    for lock in path.rglob("table.lock"):
-        lock.unlink()
     items = [path, *path.rglob("*")]
     for item in items:
         item.chmod(0o555 if item.is_dir() else 0o444)

@@ -140,21 +140,21 @@ def test_images_and_predictions_equal_wscleans(measurement_set, tmp_path):
     with fits.open(tmp_path / "wsclean-model.fits", mode="update") as model:
         model[0].data[0, 0, 3, 120] = np.abs(model[0].data).max()
     run("predict", tmp_path / "wsclean-model.fits", path, "--column", "OURS", "--field", field)
-    with open_table(path) as table:
-        # WSClean crashes on making the column itself if windows differ in shape.
-        if "MODEL_DATA" not in table.colnames():
-            table.addcols(tables.makearrcoldesc("MODEL_DATA", 0j, 2, valuetype="complex"))
-        for row in range(table.nrows()):
-            table.putcell("MODEL_DATA", row, np.zeros(table.getcell("FLAG", row).shape, "c8"))
-    wsclean(tmp_path, *common, "-predict", path)
     with tables.table(str(path), ack=False) as table:
-        crossed = table.getcol("ANTENNA1") != table.getcol("ANTENNA2")
-        rows = np.flatnonzero(crossed & (table.getcol("FIELD_ID") == field))
-        found, expected = (
-            np.concatenate([table.getcell(name, row).ravel() for row in rows])
-            for name in ("OURS", "MODEL_DATA")
-        )
-    assert relative_error(found, expected) < 1e-4
+        keys = np.unique(table.getcol("DATA_DESC_ID")[table.getcol("FIELD_ID") == field])
+        # WSClean cannot write to windows of different shapes, so give it one at a time.
+        for key in keys:
+            wanted = f"DATA_DESC_ID == {key} && FIELD_ID == {field} && ANTENNA1 != ANTENNA2"
+            with table.query(wanted) as rows:
+                rows.copy(str(tmp_path / f"{key}.ms"), deep=True).close()
+    for key in keys:
+        with open_table(tmp_path / f"{key}.ms") as table:
+            if "MODEL_DATA" not in table.colnames():
+                table.addcols(tables.makearrcoldesc("MODEL_DATA", 0j, 2, valuetype="complex"))
+            table.putcol("MODEL_DATA", np.zeros_like(table.getcol("OURS")))
+        wsclean(tmp_path, *common, "-predict", f"{key}.ms")
+        with open_table(tmp_path / f"{key}.ms") as table:
+            assert relative_error(table.getcol("OURS"), table.getcol("MODEL_DATA")) < 1e-4
 
 
 def test_a_dysco_column_can_be_replaced(shared, tmp_path):
