@@ -21,6 +21,7 @@ COMMANDS = [
     "info",
     "image",
     "predict",
+    "reconstruct",
 ]
 
 

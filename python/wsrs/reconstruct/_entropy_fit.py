@@ -7,7 +7,7 @@ h is the hidden image, m the default level and C the intrinsic correlation funct
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ from wsrs.reconstruct._equations import Image, NormalEquations
 Pixels = NDArray[np.float64]  # the values of the allowed pixels, in a row
 
 _MAX_STEPS = 60
+_MEMORY = 4  # earlier steps that the optimiser keeps, at two images each
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,9 @@ class EntropyFitter:
         empty = Fit(hidden, np.zeros(data.dirty.shape), data.dirty, power, math.inf)
         return self._moved(empty, hidden, math.inf)
 
-    def pull(self, fit: Fit) -> Pixels:
+    def pull(self, fit: Fit) -> Image:
         """How hard the data pull each hidden pixel up, in Jy/beam."""
-        return self.blur(fit.residual)[self._allowed].astype(np.float64, copy=False)
+        return self.blur(fit.residual)[self._allowed]
 
     def blur(self, image: Image) -> Image:
         if self._sigma == 0:
@@ -95,23 +96,26 @@ class EntropyFitter:
         # The curvature in a pixel is α/h + 1, which spans many decades. In u, where
         # h = α (sqrt(u² + 4) − 2), it is near 1 everywhere, and h cannot be negative.
         best, lowest, imbalance = start, math.inf, math.inf
-        start_entropy = self._entropy(start.hidden, np.log(start.hidden / self._default))
+        start_entropy: float | None = None
 
         def objective(u: Pixels) -> tuple[float, Pixels]:
-            nonlocal best, lowest, imbalance
-            square = u * u
-            root = np.sqrt(square + 4)
-            hidden = alpha * square / (root + 2) + np.finfo(np.float64).tiny
-            log_ratio = np.log(hidden / self._default)
-            fit = self._moved(start, hidden, alpha)
-            gain = self._entropy(hidden, log_ratio) - start_entropy
-            value = (fit.misfit - start.misfit) / (2 * alpha**2) - gain / alpha
-            slope = u / root
-            outward, inward = self.pull(fit) * slope / alpha, log_ratio * slope
-            gradient = inward - outward
+            nonlocal best, lowest, imbalance, start_entropy
+            hidden, slope = _from_even_curvature(u, alpha)
+            log_ratio = hidden / self._default
+            np.log(log_ratio, out=log_ratio)
+            entropy = float(hidden.sum()) - _dot(hidden, log_ratio)  # less a constant
+            if start_entropy is None:  # the first call is at the start, which needs no transform
+                fit, start_entropy = replace(start, alpha=alpha), entropy
+            else:
+                fit = self._moved(start, hidden, alpha)
+            value = (fit.misfit - start.misfit) / (2 * alpha**2) - (entropy - start_entropy) / alpha
+            inward = np.multiply(log_ratio, slope, out=log_ratio)
+            outward = np.multiply(self.pull(fit), slope, out=slope)
+            outward /= alpha
+            forces = max(_norm(inward), _norm(outward))
+            gradient = np.subtract(inward, outward, out=inward)
             if value < lowest:
-                best, lowest = fit, value
-                imbalance = _norm(gradient) / max(_norm(inward), _norm(outward))
+                best, lowest, imbalance = fit, value, _norm(gradient) / forces
             return value, gradient
 
         def stop_if_balanced(_: Pixels) -> None:
@@ -125,7 +129,7 @@ class EntropyFitter:
             jac=True,
             method="L-BFGS-B",
             callback=stop_if_balanced,
-            options={"maxcor": 5, "maxfun": _MAX_STEPS, "ftol": 0, "gtol": 0},
+            options={"maxcor": _MEMORY, "maxfun": _MAX_STEPS, "ftol": 0, "gtol": 0},
         )
         return best
 
@@ -135,14 +139,24 @@ class EntropyFitter:
         model = self.blur(model)
         # Only the change goes through the operator, so rounding shrinks with it, and single
         # precision is enough for the line search.
-        change = model - start.model
+        change = np.empty_like(start.residual)
+        np.subtract(model, start.model, out=change)
         residual = start.residual - self._equations.normal(change)
         misfit = start.misfit - _dot(change, start.residual + residual)
         return Fit(hidden, model, residual, misfit, alpha)
 
-    @staticmethod
-    def _entropy(hidden: Pixels, log_ratio: Pixels) -> float:
-        return float(hidden.sum()) - _dot(hidden, log_ratio)  # less a constant
+
+def _from_even_curvature(u: Pixels, alpha: float) -> tuple[Pixels, Pixels]:
+    """h = α (sqrt(u² + 4) − 2), without the cancellation, and its slope over α."""
+    hidden = u * u
+    root = hidden + 4
+    np.sqrt(root, out=root)
+    slope = u / root
+    root += 2
+    hidden /= root
+    hidden *= alpha
+    hidden += np.finfo(np.float64).tiny
+    return hidden, slope
 
 
 def _dot(a: Image, b: Image) -> float:

@@ -22,7 +22,8 @@ Noise = float | Literal["weights"] | None
 
 _LARGEST_STEP = 3.0  # in α: a longer one leaves the optimiser too poor a start
 _ROUGH, _FINE = 0.1, 0.02  # balance of data and entropy on the way, and at the end
-_DEEP_HOLE = 2.0  # times the deepest that noise would make
+_LOW_PEAK, _DEEP_HOLE = 1.25, 2.0  # times the highest, and the deepest, that noise would make
+_SLOW_FALL = 0.15  # of the misfit, in a cycle
 
 
 def maximum_entropy(
@@ -197,30 +198,36 @@ class _Search:
     def to_quiet_residual(self) -> Iterator[tuple[Fit, Ending]]:
         """For unknown noise: until the residual's peak is no higher than noise alone would make."""
         fit = self._fitter.start()
-        alpha = math.inf
-        while (excess := self._peak_over_noise(fit)) > 1:
+        while (excess := self._peak(fit) / self._image_noise(fit)) > 1:
             if fit.misfit <= self.resolution:
                 yield fit, _ROUNDING
                 return
             yield fit, None
+            loose = fit
+            if math.isinf(loose.alpha):
+                fit = self._fitter.solve(loose, self._fitter.first_alpha(loose), _ROUGH)
+                continue
             # The peak falls about in step with α; aim a little beyond, so as not to creep.
-            step = min(_LARGEST_STEP, 1.1 * excess)
-            alpha = alpha / step if math.isfinite(alpha) else self._fitter.first_alpha(fit)
-            fit = self._fitter.solve(fit, alpha, _ROUGH if step == _LARGEST_STEP else _FINE)
-        if self._peak_over_noise(fit, sign=-1) > _DEEP_HOLE:
+            fit = self._fitter.solve(loose, loose.alpha / min(_LARGEST_STEP, 1.1 * excess), _ROUGH)
+            # Sky beyond the image and faults of calibration make the residual rougher than the
+            # misfit implies. So do sidelobes, but then the misfit is still falling fast.
+            is_slow = fit.misfit > (1 - _SLOW_FALL) * loose.misfit
+            if is_slow and self._peak(fit) <= _LOW_PEAK * self._roughness(fit):
+                break
+        noise = max(self._image_noise(fit), self._roughness(fit))
+        if self._peak(fit, sign=-1) > _DEEP_HOLE * noise:
             message = "stopped at the best fit: no positive image can fit the negative residual"
             yield fit, (False, message)
         else:
             yield fit, (True, "the residual has no peak above its noise")
 
-    def _peak_over_noise(self, fit: Fit, sign: int = 1) -> float:
-        """The residual's peak over the highest that noise alone would make."""
+    def _peak(self, fit: Fit, sign: int = 1) -> float:
+        """The RMS of the noise whose highest pixel would match the residual's."""
         pull = sign * self._fitter.pull(fit)
-        # Sky beyond the image and faults of calibration make the residual rougher than the misfit
-        # implies. A small or masked image may be too small a sample to show all of the noise.
-        rms = robust_rms(self._fitter.blur(fit.residual)[self._equations.sky])
-        rms = max(rms, self._image_noise(fit))
-        return float(pull.max()) / (rms * math.sqrt(2 * math.log(max(pull.size, 100))))
+        return float(pull.max()) / math.sqrt(2 * math.log(max(pull.size, 100)))
+
+    def _roughness(self, fit: Fit) -> float:
+        return robust_rms(self._fitter.blur(fit.residual)[self._equations.sky])
 
     def _image_noise(self, fit: Fit) -> float:
         """What the residual's RMS would be, after the blur, if the misfit were all noise."""

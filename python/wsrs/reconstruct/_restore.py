@@ -7,11 +7,12 @@ import numpy as np
 
 from wsrs import ImageGeometry
 from wsrs._files.fits_image import Beam
-from wsrs._imaging.beam import _LOBE_LEVELS, _PATCH, _beam_of, _fit_lobe
+from wsrs._imaging.beam import beam_of, fit_lobe
 from wsrs.reconstruct._equations import Image
 
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _REACH = 7  # in σ, where the beam is down to 2e-11
+_PATCH = 64
 
 
 def beam_of_psf(psf: Image, geometry: ImageGeometry) -> Beam | None:
@@ -19,16 +20,16 @@ def beam_of_psf(psf: Image, geometry: ImageGeometry) -> Beam | None:
     from scipy.ndimage import map_coordinates
 
     # The lobe is resampled on a patch, whose pixels grow until it fits.
-    for level, step in product(_LOBE_LEVELS, (0.2, 0.6, 1.8, 5.4)):
+    for level, step in product((0.35, 0.6, 0.8), (0.2, 0.6, 1.8, 5.4)):
         offsets = (np.arange(_PATCH) - _PATCH // 2) * step
         reach = int(_PATCH * step)
         top, left = (max(0, n // 2 - reach) for n in psf.shape)
         middle = psf[top : top + 2 * reach + 1, left : left + 2 * reach + 1]
         rows, columns = geometry.ny // 2 - top + offsets, geometry.nx // 2 - left + offsets
         patch = map_coordinates(middle, np.meshgrid(rows, columns, indexing="ij"), mode="nearest")
-        if (form := _fit_lobe(patch, level)) is not None:
+        if (form := fit_lobe(patch, level)) is not None:
             pixel = step * np.array([geometry.dl, geometry.dm])
-            return _beam_of(form / np.outer(pixel, pixel))
+            return beam_of(form / np.outer(pixel, pixel))
     return None
 
 

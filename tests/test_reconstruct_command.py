@@ -1,0 +1,169 @@
+import signal
+import sys
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from simulated_files import SCALE, SIZE, SOURCES, simulate, write_uvfits
+from wsrs._cli import main
+from wsrs._cli.console import Console
+
+pytest.importorskip("radler", reason="CLEAN needs the extra wsrs[clean]")
+
+PIXELS = ["--size", SIZE, "--scale", SCALE]
+PRODUCTS = ("dirty", "psf", "model", "residual", "image")
+ROWS = [SIZE // 2 + north for _, north, _ in SOURCES]
+COLUMNS = [SIZE // 2 - east for east, _, _ in SOURCES]
+FLUXES = np.array([stokes for *_, stokes in SOURCES])
+
+
+@pytest.fixture(scope="module")
+def observed(tmp_path_factory):
+    path = tmp_path_factory.mktemp("reconstruct") / "obs.uvfits"
+    return write_uvfits(path, simulate(noise=0.2, arm_length_m=800.0))
+
+
+@pytest.fixture
+def reconstruct(observed, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*options, pixels=PIXELS):
+        return main(list(map(str, ["reconstruct", observed, "-o", "out", *pixels, *options])))
+
+    return run
+
+
+def read(name):
+    return fits.getdata(f"out-{name}.fits", memmap=False)
+
+
+@pytest.mark.parametrize("method", ["clean", "maxent"])
+def test_writes_five_images_with_units_and_beam(reconstruct, observed, method, capsys):
+    assert reconstruct("--method", method) == 0
+    shown = capsys.readouterr()
+    assert shown.err == ""
+    assert "cycle 2" in shown.out
+
+    image = ["image", observed, "-o", "dirty.fits", "--psf", "psf.fits", *PIXELS]
+    assert main(list(map(str, image))) == 0
+    for name in ("dirty", "psf"):
+        np.testing.assert_allclose(read(name), fits.getdata(f"{name}.fits"), atol=2e-3)
+    expected = fits.getheader("dirty.fits")
+    for name in PRODUCTS:
+        header = fits.getheader(f"out-{name}.fits")
+        assert header["BUNIT"] == ("Jy/pixel" if name == "model" else "Jy/beam")
+        keys = ["CRVAL1", "CDELT2"] + ["BMAJ", "BMIN", "BPA"] * (name != "model")
+        assert [header[key] for key in keys] == [expected[key] for key in keys]
+
+    np.testing.assert_allclose(read("image")[0, 0, ROWS, COLUMNS], FLUXES[:, 0], atol=0.03)
+    assert np.abs(read("residual")).max() < 0.05
+    beam_area = np.pi / np.log(16) * expected["BMAJ"] * expected["BMIN"] / expected["CDELT2"] ** 2
+    restored_flux = (read("image") - read("residual")).sum() / beam_area
+    assert restored_flux == pytest.approx(read("model").sum(), rel=0.02)
+
+
+def test_needs_no_options(reconstruct, tmp_path):
+    assert reconstruct("--png", "out.png", "-q", pixels=[]) == 0
+    assert read("image").max() == pytest.approx(3, rel=0.1)
+    assert np.abs(read("residual")).max() < 0.05
+    assert (tmp_path / "out.png").exists()
+
+
+def test_each_polarisation_and_plane_is_reconstructed(reconstruct):
+    assert reconstruct("--pol", "IU", "--channels-out", 2, "--threshold", "40mJy") == 0
+    image = read("image")
+    assert image.shape[1:] == (2, SIZE, SIZE)
+    for place, stokes in (0, 0), (-1, 2):
+        found = image[place][:, ROWS, COLUMNS]
+        np.testing.assert_allclose(found, [FLUXES[:, stokes]] * 2, atol=0.04)
+    assert np.nanmax(np.abs(read("residual"))) <= 0.04
+
+
+def test_mask_must_lie_on_the_images_pixels(reconstruct, observed, capsys):
+    main(list(map(str, ["image", observed, "-o", "mask.fits", "-q", *PIXELS])))
+    with fits.open("mask.fits", "update") as units:
+        allowed = units[0].data > 2.5
+        units[0].data = np.where(allowed, 1, np.nan)
+    for pixels, problem in [
+        (["--size", 32, "--scale", SCALE], "has 64 x 64 pixels and the image 32 x 32"),
+        (["--size", SIZE, "--scale", "1amin"], "covers other sky"),
+    ]:
+        assert reconstruct("--mask", "mask.fits", pixels=pixels) == 1
+        assert problem in capsys.readouterr().err
+    assert reconstruct("--mask", "mask.fits", "--threshold", "0.1") == 0
+    assert not read("model")[~allowed].any()
+    assert read("model").sum() == pytest.approx(3, abs=0.3)
+
+
+def test_noise_is_taken_from_the_weights_or_as_given(reconstruct, capsys):
+    assert reconstruct("--method", "maxent", "--noise", "weights", "--smoothing", "10asec") == 0
+    assert "chi-squared equals the number of data" in capsys.readouterr().out
+    assert reconstruct("--method", "maxent", "--noise", "50mJy", "--overwrite", "-q") == 0
+    shown = capsys.readouterr()
+    assert shown.out == ""
+    assert "warning: stopped at the best fit" in shown.err
+
+
+@pytest.mark.parametrize("method", ["clean", "maxent"])
+def test_ctrl_c_writes_the_last_finished_cycle(reconstruct, method, monkeypatch, capsys):
+    assert reconstruct("--method", method, "--max-cycles", 1) == 0
+    expected = {name: read(name) for name in PRODUCTS}
+    capsys.readouterr()
+
+    shown = []
+    monkeypatch.setattr(Console, "say", lambda _, text: shown.append(text))
+
+    def interrupt_second_cycle(*_):
+        if shown[-1:] and shown[-1].startswith("cycle 1"):
+            shown.append("^C")
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Console, "progress", interrupt_second_cycle)
+    assert reconstruct("--method", method, "--overwrite") == 130
+    assert "the outputs hold the last finished cycle" in capsys.readouterr().err
+    for name in PRODUCTS:
+        np.testing.assert_allclose(read(name), expected[name], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--major-gain 2", "--major-gain is 2; it must be above zero and at most 1"),
+        ("--threshold 3sigma", "--threshold 3sigma is not a flux"),
+        ("--max-cycles 0", "--max-cycles is 0"),
+        ("--noise 1", "--noise has no effect on --method clean"),
+        ("--method maxent --multiscale", "--multiscale has no effect on --method maxent"),
+        ("--method maxent --pol IV", "V can be negative"),
+        ("--method maxent --noise -1", "--noise is -1"),
+        ("--method maxent --noise weights --weight uniform", "needs natural weights"),
+        ("--method maxent --smoothing 2", "--smoothing 2 has no unit"),
+        ("--method maxent --smoothing 20deg", "wider than the image"),
+        ("--mask absent.fits", "absent.fits: no such file"),
+        ("-o absent/out", "there is no folder absent"),
+    ],
+)
+def test_bad_options_get_one_line_and_no_output(reconstruct, options, message, capsys, tmp_path):
+    assert reconstruct(*options.split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not list(tmp_path.iterdir())
+
+
+def test_what_is_not_an_image_is_no_mask(reconstruct, observed, capsys):
+    for path in observed, __file__:
+        assert reconstruct("--mask", path) == 1
+        assert "cannot read the mask" in capsys.readouterr().err
+
+
+def test_existing_outputs_are_kept(reconstruct, tmp_path, capsys):
+    (tmp_path / "out-model.fits").write_text("precious")
+    assert reconstruct() == 1
+    assert "--overwrite" in capsys.readouterr().err
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
+
+
+def test_a_missing_radler_names_the_extra(reconstruct, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "radler", None)
+    assert reconstruct() == 1
+    assert "pip install 'wsrs[clean]'" in capsys.readouterr().err
