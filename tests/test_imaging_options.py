@@ -3,6 +3,7 @@
 import inspect
 import os
 import sys
+import termios
 from dataclasses import replace
 
 import astropy.units as u
@@ -288,6 +289,8 @@ def test_the_command_and_the_function_are_one(path, tmp_path, capsys):
 
 def test_a_progress_bar_is_shown_on_a_terminal(path, tmp_path, monkeypatch):
     screen, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    os.set_blocking(screen, False)
     with open(terminal, "w") as stream, monkeypatch.context() as patch:
         patch.setattr(sys, "stderr", stream)
         assert main(["image", str(path), "-o", f"{tmp_path}/a.fits", "--size", "32"]) == 0

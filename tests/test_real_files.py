@@ -140,7 +140,10 @@ def test_images_and_predictions_equal_wscleans(measurement_set, tmp_path):
     with fits.open(tmp_path / "wsclean-model.fits", mode="update") as model:
         model[0].data[0, 0, 3, 120] = np.abs(model[0].data).max()
     run("predict", tmp_path / "wsclean-model.fits", path, "--column", "OURS", "--field", field)
-    with tables.table(str(path), ack=False) as table:
+    with open_table(path) as table:
+        for name in table.keywordnames():
+            if name.startswith("ASDM_"):  # listed but absent, so they cannot be copied
+                table.removekeyword(name)
         keys = np.unique(table.getcol("DATA_DESC_ID")[table.getcol("FIELD_ID") == field])
         # WSClean cannot write to windows of different shapes, so give it one at a time.
         for key in keys:

@@ -103,21 +103,28 @@ def write_fits(path: PathLike, pixels: np.ndarray, facts: ImageFacts) -> None:
     units = fits.HDUList([fits.PrimaryHDU(cube, image_header(facts))])
     if cube.shape[1] > 1:
         units.extend(_plane_tables(facts, cube.shape[1]))
+        units.update_extend()
     with replacing(path) as temporary:
         units.writeto(temporary)
 
 
 def blank_beyond_horizon(pixels: np.ndarray, geometry: ImageGeometry) -> np.ndarray:
-    """`pixels` with NaN where l² + m² ≥ 1; a copy only if there are such pixels."""
+    """`pixels` with NaN where l² + m² ≥ 1; a copy only if that changes any."""
     outside = beyond_horizon(geometry)
-    return pixels if outside is None else np.where(outside, np.nan, pixels)
+    planes = pixels.reshape(-1, *geometry.shape)
+    if outside is None or all(np.isnan(plane).all(where=outside) for plane in planes):
+        return pixels
+    return np.where(outside, np.nan, pixels)
 
 
 def beyond_horizon(geometry: ImageGeometry) -> np.ndarray | None:
     """A mask of the pixels that are not on the sky, or None if all are."""
     l2 = (geometry.l0 + (np.arange(geometry.nx) - geometry.nx // 2) * geometry.dl) ** 2
     m2 = (geometry.m0 + (np.arange(geometry.ny) - geometry.ny // 2) * geometry.dm) ** 2
-    return None if l2.max() + m2.max() < 1 else l2 + m2[:, None] >= 1
+    if l2.max() + m2.max() < 1:
+        return None
+    # A row at a time, as the whole sum would take twice the image's memory.
+    return np.fromiter((l2 + row >= 1 for row in m2), (bool, l2.shape), len(m2))
 
 
 def _plane_tables(facts: ImageFacts, planes: int) -> list["fits.BinTableHDU"]:

@@ -73,7 +73,7 @@ class Unit:
 
     def count(self, key: str, most: int = 1 << 62, default: int | None = None) -> int:
         value = self.values.get(key, default)
-        if not isinstance(value, int) or not 0 <= value <= most:
+        if type(value) is not int or not 0 <= value <= most:
             raise self.damaged(key, f"a whole number from 0 to {most}")
         return value
 

@@ -22,6 +22,8 @@ def check_outputs(
         seen.add(target)
         if target in sources:
             raise ValueError(f"{path} is an input; give the output another name")
+        if holder := next((source for source in sources if source in target.parents), None):
+            raise ValueError(f"{path} is inside the input {holder}; write the output elsewhere")
         if path.exists() and not path.is_file():
             kind = "a folder" if path.is_dir() else "not a regular file"
             raise ValueError(f"{path} is {kind}; give the output a file name")

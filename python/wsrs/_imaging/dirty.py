@@ -41,8 +41,8 @@ def make_image(observation: Observation, *, psf: bool, progress: Progress = no_p
             noise[place] = plane.sums.noise[pol]
             if (beam := plane.beam(pol)) is not None:
                 beams[place] = beam
-        layers = max(layers, plane.plan.layers)
-        del plane.plan  # its index is not needed again
+        layers = max(layers, plane.layers)
+        plane.release()
 
     if (outside := beyond_horizon(geometry)) is not None:
         for cube in cubes:

@@ -4,12 +4,13 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from wsrs import ImageGeometry, Plan
 from wsrs._files.fits_image import Beam, ImageFacts
-from wsrs._imaging.beam import condense, fit_beam
+from wsrs._imaging.beam import Spacings, fit_beam, with_spacings
 from wsrs._imaging.blocks import Block, Fate, Tally, read_blocks
 from wsrs._imaging.layout import Coverage, check_request, choose_geometry
 from wsrs._imaging.options import Options
@@ -67,11 +68,29 @@ class Plane:
             return self._normalised(self.plan.dirty(weights), pol)
         source = np.zeros(geometry.shape, np.finfo(self.options.dtype).dtype)
         source[geometry.ny // 2, geometry.nx // 2] = 1
-        return self._normalised(self.plan.normal(source, self.weights(pol)), pol)
+        return self._normalised(self.normal(source, pol), pol)
 
     def beam(self, pol: int) -> Beam | None:
-        spacings = [condense(block, pol, self.geometry) for block in self.blocks]
-        return fit_beam(spacings, self.options.threads)
+        return fit_beam(self.spacings(pol), self.options.threads)
+
+    def spacings(self, pol: int) -> Spacings:
+        return with_spacings(Spacings(), self.blocks, pol, self.geometry)
+
+    def normal(self, image: np.ndarray, pol: int) -> np.ndarray:
+        """The dirty image of a model's visibilities, not normalised."""
+        return self.plan.normal(image, self.weights(pol))
+
+    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The sum of `function(part, *arguments)` over the plane's parts, of which this has one."""
+        return function(self, *arguments)
+
+    @property
+    def layers(self) -> int:
+        return self.plan.layers
+
+    def release(self) -> None:
+        """Free the plan, which is made again if it is needed."""
+        vars(self).pop("plan", None)
 
     def _normalised(self, image: np.ndarray, pol: int) -> np.ndarray:
         with np.errstate(all="ignore"):
