@@ -1,0 +1,87 @@
+"""What a worker does with its share of the rows of Dask arrays."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from wsrs import ImageGeometry, Plan
+from wsrs._arrays import Array
+from wsrs._request import Options
+from wsrs.distributed._workers import one_at_a_time, own_memory, own_threads
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all the shares have in common."""
+
+    freq: Any
+    geometry: ImageGeometry
+    options: Options
+    workers_on_host: int
+
+
+class Share:
+    """Neighbouring chunks and their plan. `edges` are the chunks' rows in the whole array."""
+
+    def __init__(
+        self, setting: Setting, edges: Sequence[int], uvw: list[Array], flags: list[Array] | None
+    ) -> None:
+        self._setting, self._edges, self._uvw, self._flags = setting, edges, uvw, flags
+
+    def planned(self) -> "Share":
+        with self._working():
+            _ = self._plan
+        return self
+
+    def dirty(self, vis: list[Array], weights: list[Array] | None) -> Array:
+        with self._working():
+            return self._plan.dirty(vis, weights)
+
+    def normal(self, image: Array, weights: list[Array] | None) -> Array:
+        with self._working():
+            return self._plan.normal(image, weights)
+
+    def predict(self, image: Array) -> Array:
+        freq, first = self._setting.freq, self._edges[0]
+        channels = () if freq is None else (np.size(freq),)
+        with self._working():
+            shape = (*image.shape[:-2], self._edges[-1] - first, *channels)
+            vis = np.empty(shape, self._plan.dtype)
+            cuts = [edge - first for edge in self._edges[1:-1]]
+            self._plan.predict(image, out=np.split(vis, cuts, axis=image.ndim - 2))
+        return vis
+
+    @cached_property
+    def _plan(self) -> Plan:
+        setting, options = self._setting, self._setting.options.copy()
+        options["flags"] = self._flags
+        options["threads"] = options.get("threads") or own_threads(setting.workers_on_host)
+        options["max_memory"] = options.get("max_memory") or own_memory()
+        blocks = [(uvw, setting.freq) for uvw in self._uvw]
+        return Plan.from_blocks(blocks, setting.geometry, **options)
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        """Restates a block's number in an error as its rows, since the user knows only those."""
+        try:
+            with one_at_a_time():
+                yield
+        except ValueError as error:
+            rows = [f"{start}:{stop}" for start, stop in pairwise(self._edges)]
+            block = r"\b(uvw|vis|weights|flags)\[(\d+)\]"
+            message = re.sub(block, lambda m: f"{m[1]}[{rows[int(m[2])]}]", str(error))
+            raise ValueError(message) from None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # If Dask moves or spills a share, its next call plans again, for the worker it is then on.
+        return {name: value for name, value in vars(self).items() if name != "_plan"}
+
+    def __sizeof__(self) -> int:
+        # The plan holds a second copy of each.
+        return 2 * sum(array.nbytes for array in [*self._uvw, *(self._flags or [])])
