@@ -229,3 +229,12 @@ def test_errors_use_the_callers_names(changes, message):
     for call in (case.vis2dirty, case.dirty2vis):
         with pytest.raises(ValueError, match=message):
             call(ducc, **changes)
+
+
+def test_several_correlations_and_unmasked_nan_are_refused():
+    case = Case(7, wgt=None, mask=None)
+    with pytest.raises(ValueError, match="give one correlation"):
+        case.vis2dirty(ducc, vis=case.vis[None])
+    case.vis[3, 0] = np.nan
+    with pytest.raises(ValueError, match=r"vis\[3, 0\] is \(nan"):
+        case.vis2dirty(ducc)

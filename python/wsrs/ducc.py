@@ -62,6 +62,8 @@ def vis2dirty(
     Samples count where `mask` is not zero. `nthreads=0` uses every core.
     """
     dtype = np.dtype(type_for(vis))
+    if len(shape := getattr(vis, "shape", ())) > 2:
+        raise ValueError(f"vis has shape {shape}; give one correlation, (rows, channels)")
     if dirty is not None and (npix_x, npix_y) == (0, 0):
         npix_x, npix_y = _image_shape(dirty)
     x = _Axis.read("x", npix_x, pixsize_x, center_x, flip_u)
