@@ -155,6 +155,9 @@ def test_images_and_predictions_equal_wscleans(measurement_set, tmp_path):
             if "MODEL_DATA" not in table.colnames():
                 table.addcols(tables.makearrcoldesc("MODEL_DATA", 0j, 2, valuetype="complex"))
             table.putcol("MODEL_DATA", np.zeros_like(table.getcol("OURS")))
+            table.putcol("DATA_DESC_ID", np.zeros(table.nrows(), int))
+        with open_table(tmp_path / f"{key}.ms", "DATA_DESCRIPTION") as descriptions:
+            descriptions.removerows([row for row in range(descriptions.nrows()) if row != key])
         wsclean(tmp_path, *common, "-predict", f"{key}.ms")
         with open_table(tmp_path / f"{key}.ms") as table:
             assert relative_error(table.getcol("OURS"), table.getcol("MODEL_DATA")) < 1e-4

@@ -21,3 +21,9 @@ def report(fraction: float) -> None:
     observer = _observer.get()
     if observer is not None:
         observer(fraction)
+
+
+def within(start: float, stop: float) -> Callable[[float], None]:
+    """An observer for the part of the present work that lies between two fractions."""
+    observer = _observer.get() or (lambda _: None)
+    return lambda fraction: observer(start + fraction * (stop - start))

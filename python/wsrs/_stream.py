@@ -1,4 +1,7 @@
-"""The crate's stream, made when the first chunk shows what is coming, and again if outgrown."""
+"""The crate's stream, made when the first chunk shows what is coming, and again if outgrown.
+
+A chunk is a list of blocks, such as spectral windows, that are gridded together.
+"""
 
 import dataclasses
 from collections.abc import Iterable
@@ -69,10 +72,10 @@ class Stream:
     def call(self, block: Block) -> Call:
         return Call([block], False, self.geometry, self.dtype)
 
-    def index(self, coordinates: Coordinates) -> _core.Chunk | None:
-        return None if self._core is None else self._core.chunk([coordinates])
+    def index(self, coordinates: list[Coordinates]) -> _core.Chunk | None:
+        return None if self._core is None else self._core.chunk(coordinates)
 
-    def reserve(self, coordinates: Coordinates) -> _core.Chunk | None:
+    def reserve(self, coordinates: list[Coordinates]) -> _core.Chunk | None:
         """Makes room for a chunk beside the others, if there is any."""
         chunk = self.index(coordinates)
         if chunk is None or not self._made.reserve(chunk):
@@ -80,24 +83,24 @@ class Stream:
         self.chunks += 1
         return chunk
 
-    def begin_with(self, coordinates: Coordinates, planes: int) -> _core.Chunk | None:
+    def begin_with(self, coordinates: list[Coordinates], planes: int) -> _core.Chunk | None:
         """Makes room for a chunk in an empty stream, if it can hold one so large."""
         if (chunk := self.reserve(coordinates)) is not None:
             return chunk
         self.release()
-        size = coordinates.uvw.size // 3 * coordinates.freq.size
+        size = sum(each.uvw.size // 3 * each.freq.size for each in coordinates)
         headroom = 1.25 if self._coverage else 2.0
         forecast = (self._samples or _USUAL_CHUNKS * size, size, planes, headroom)
-        self._core = _core.Stream([*self._coverage, coordinates], self._request, forecast)
+        self._core = _core.Stream(self._coverage + coordinates, self._request, forecast)
         if (chunk := self.reserve(coordinates)) is None:
             self.release()
         return chunk
 
-    def engine_for(self, coordinates: Coordinates) -> Engine:
+    def engine_for(self, coordinates: list[Coordinates]) -> Engine:
         """For a chunk that is too large to pile up: a plan, which sweeps through its layers."""
-        plan = _core.Plan([coordinates], self._request)
+        plan = _core.Plan(coordinates, self._request)
         self.layers += plan.layers
-        return engine_for(plan, [coordinates], self._request)
+        return engine_for(plan, coordinates, self._request)
 
     def grid(
         self, plane: int, chunk: _core.Chunk, vis: list[Array], weights: list[Weights]

@@ -1,7 +1,8 @@
 """The work of `wsrs info`, `wsrs image` and `wsrs predict` as Python functions.
 
 Each keyword is the command-line option of the same name, and errors name it as one. Angles are
-text with a unit, such as "1.5amin", or astropy quantities.
+text with a unit, such as "1.5amin", or astropy quantities. `memory` is text such as "8GB", or
+a number of bytes.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,7 +12,6 @@ from wsrs._files import open_dataset
 from wsrs._files.output import PathLike
 from wsrs._imaging.dirty import make_image
 from wsrs._imaging.info import Info, survey
-from wsrs._imaging.observation import load
 from wsrs._imaging.options import DEFAULT_EPSILON, parse_options
 from wsrs._imaging.prediction import predict_column
 from wsrs._imaging.result import Image
@@ -45,6 +45,7 @@ def image(
     psf: bool = False,
     epsilon: float = DEFAULT_EPSILON,
     threads: int | None = None,
+    memory: str | float | None = None,
 ) -> Image:
     """Make the dirty image of one field from Measurement Sets or UVFITS files.
 
@@ -52,7 +53,7 @@ def image(
     Nothing is written until `Image.write` is called.
     """
     choices = {name: value for name, value in locals().items() if name not in ("files", "psf")}
-    return make_image(load(select(files, parse_options(**choices))), psf=psf)
+    return make_image(select(files, parse_options(**choices)), psf=psf)
 
 
 def predict(
@@ -64,6 +65,7 @@ def predict(
     overwrite: bool = False,
     epsilon: float = DEFAULT_EPSILON,
     threads: int | None = None,
+    memory: str | float | None = None,
 ) -> None:
     """Write the visibilities of a FITS model in Jy/pixel into a column of a Measurement Set."""
     predict_column(
@@ -74,4 +76,5 @@ def predict(
         overwrite=overwrite,
         epsilon=epsilon,
         threads=threads,
+        memory=memory,
     )

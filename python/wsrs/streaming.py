@@ -19,8 +19,9 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wsrs._arrays import Array, Shape, flat
-from wsrs._blocks import Block, Coordinates, read_block
+from wsrs._arrays import Array, flat
+from wsrs._blocks import Block, Coordinates, Weights, read_block
+from wsrs._chunked import Prediction, Summation, Wanted
 from wsrs._geometry import ImageGeometry
 from wsrs._request import type_for
 from wsrs._stream import Stream, StreamOptions
@@ -33,8 +34,7 @@ class Accumulator:
 
     def __init__(self, geometry: ImageGeometry, **options: Unpack[StreamOptions]) -> None:
         self._stream = Stream(geometry, **options)
-        self._leading: Shape | None = None
-        self._total: Array | None = None
+        self._sum: tuple[Array, Summation] | None = None
         self._whole = True
 
     def add(
@@ -54,59 +54,35 @@ class Accumulator:
         call = stream.call(block)
         ((values, mask),), leading = call.visibilities(vis)
         (all_weights,) = call.weights(weights, leading, [mask])
-        if self._leading not in (None, leading):
-            raise ValueError(f"vis has leading axes {leading}; earlier chunks had {self._leading}")
-        self._leading, planes = leading, list(np.ndindex(leading))
+        planes = list(np.ndindex(leading))
+        if self._sum is None:
+            total = np.zeros(leading + stream.geometry.shape, stream.real)
+            self._sum = total, Summation(stream, [total[plane] for plane in planes])
+        elif leading != (earlier := self._sum[0].shape[:-2]):
+            raise ValueError(f"vis has leading axes {leading}; earlier chunks had {earlier}")
+
+        def samples_of(number: int) -> tuple[list[Array], list[Weights]]:
+            plane = planes[number]
+            return [flat(values[plane], stream.dtype)], [all_weights.plane(plane, stream.real)]
 
         self._whole = False
-        chunk = stream.reserve(coordinates)
-        if chunk is None:
-            self._flush()
-            chunk = stream.begin_with(coordinates, len(planes))
-        engine = stream.engine_for(coordinates) if chunk is None else None
-        for number, plane in enumerate(planes):
-            plane_vis = [flat(values[plane], stream.dtype)]
-            plane_weights = [all_weights.plane(plane, stream.real)]
-            with call.naming_faults(plane):
-                if chunk is not None:
-                    stream.grid(number, chunk, plane_vis, plane_weights)
-                elif engine is not None:
-                    pixels = np.empty(stream.geometry.shape, stream.real)
-                    engine.dirty(plane_vis, plane_weights, pixels.reshape(-1), lambda _: None)
-                    self._sum()[plane] += pixels
+        self._sum[1].add([coordinates], samples_of, lambda n: call.naming_faults(planes[n]))
         self._whole = True
 
     def image(self) -> Array:
         """The dirty image of all the chunks so far. The accumulator then starts again from none."""
         self._require_whole()
-        self._whole = False
-        self._flush()
-        self._stream.release()
-        image = self._sum()
-        self._leading, self._total, self._whole = None, None, True
+        if self._sum is None:
+            return np.zeros(self._stream.geometry.shape, self._stream.real)
+        (image, summation), self._whole = self._sum, False
+        summation.finish()
+        self._sum, self._whole = None, True
         return image
 
     @property
     def layers(self) -> int:
         """The layers that have been transformed for each plane, summed over facets."""
         return self._stream.layers
-
-    def _sum(self) -> Array:
-        if self._total is None:
-            shape = (self._leading or ()) + self._stream.geometry.shape
-            self._total = np.zeros(shape, self._stream.real)
-        return self._total
-
-    def _flush(self) -> None:
-        if not self._stream.chunks:
-            return
-        first, total = self._total is None, self._sum()
-        for number, plane in enumerate(np.ndindex(total.shape[:-2])):
-            pixels = total[plane] if first else np.empty_like(total[plane])
-            self._stream.image(number, pixels.reshape(-1))
-            if not first:
-                total[plane] += pixels
-        self._stream.clear()
 
     def _require_whole(self) -> None:
         if not self._whole:
@@ -147,65 +123,50 @@ def predict(
     """
     options.setdefault("dtype", type_for(image))
     share = 0.25 if isinstance(chunks, Iterator) else 0.0
-    return _Predictor(Stream(geometry, kept_share=share, **options), image).run(chunks)
+    stream = Stream(geometry, kept_share=share, **options)
+    return _predict(chunks, Prediction(stream, image), stream.kept_bytes)
 
 
-class _Predictor:
-    def __init__(self, stream: Stream, image: ArrayLike) -> None:
-        self._stream, self._call = stream, stream.call(Block((0,)))
-        self._model, self._leading = self._call.model(image)
-        self._planes = list(np.ndindex(self._leading))
-
-    def run(self, chunks: Iterable[Sequence[Any]]) -> Iterator[Array]:
-        stream, once = self._stream, isinstance(chunks, Iterator)
-        kept: deque[tuple[Block, Coordinates]] = deque()
-        behind = iter(kept.popleft, None) if once else _read(chunks)
-        for block, coordinates in _read(chunks):
-            if sum(_bytes(each) for _, each in kept) > stream.kept_bytes:
-                yield from self._drain(behind)
-            if once:
-                copies = (None if array is None else array.copy() for array in coordinates)
-                kept.append((block, Coordinates._make(copies)))
-            if stream.reserve(coordinates) is None:
-                yield from self._drain(behind)
-                if stream.begin_with(coordinates, len(self._planes)) is None:
-                    next(behind)
-                    yield stream.call(block).predict_read(
-                        stream.engine_for(coordinates), self._model, self._leading
-                    )
-        yield from self._drain(behind)
-
-    def _drain(self, behind: Iterator[tuple[Block, Coordinates]]) -> Iterator[Array]:
-        """Predicts the chunks that are reserved."""
-        stream = self._stream
-        for number, plane in enumerate(self._planes if stream.chunks else []):
-            with self._call.naming_faults(plane):
-                stream.set_model(number, self._call.pixels(self._model, plane))
-        for _ in range(stream.chunks):
-            block, coordinates = next(behind, (None, None))
-            chunk = None if coordinates is None else stream.index(coordinates)
-            if block is None or chunk is None:
-                raise ValueError("chunks changed between two readings; give the same each time")
-            vis = np.empty(self._leading + block.shape, stream.dtype)
-            for number, plane in enumerate(self._planes):
-                with stream.call(block).naming_faults(plane):
-                    stream.degrid(number, chunk, [vis[plane].reshape(-1)])
-            if (flags := block.flags(self._leading)) is not None:
-                vis[flags] = 0
-            del chunk
-            yield vis
-            del vis
-        stream.clear()
+def _predict(
+    chunks: Iterable[Sequence[Any]], prediction: Prediction, kept_bytes: float
+) -> Iterator[Array]:
+    ahead: Iterator[list[Coordinates] | None]
+    if isinstance(chunks, Iterator):
+        kept: deque[Wanted[Block]] = deque()
+        ahead, behind = _keeping(_read(chunks), kept, kept_bytes), _taking(kept)
+    else:
+        ahead, behind = (wanted.coordinates for wanted in _read(chunks)), _read(chunks)
+    for block, (vis,) in prediction.run(ahead, behind):
+        vis = vis.reshape(prediction.leading + block.shape)
+        if (flags := block.flags(prediction.leading)) is not None:
+            vis[flags] = 0
+        yield vis
+        del vis
 
 
-def _read(chunks: Iterable[Sequence[Any]]) -> Iterator[tuple[Block, Coordinates]]:
+def _keeping(
+    chunks: Iterator[Wanted[Block]], kept: deque[Wanted[Block]], most_bytes: float
+) -> Iterator[list[Coordinates] | None]:
+    """Copies each chunk into `kept`, and asks for them to be used whenever they are too many."""
+    for (coordinates,), block in chunks:
+        arrays = (array for wanted in kept for array in wanted.coordinates[0])
+        if sum(array.nbytes for array in arrays if array is not None) > most_bytes:
+            yield None
+        copies = (None if array is None else array.copy() for array in coordinates)
+        kept.append(Wanted([Coordinates._make(copies)], block))
+        yield kept[-1].coordinates
+
+
+def _taking(kept: deque[Wanted[Block]]) -> Iterator[Wanted[Block]]:
+    while kept:
+        yield kept.popleft()
+
+
+def _read(chunks: Iterable[Sequence[Any]]) -> Iterator[Wanted[Block]]:
     for number, chunk in enumerate(chunks):
         _check_chunk(number, chunk, range(2, 4), "(uvw, freq[, flags])")
-        yield read_block(chunk[0], chunk[1], chunk[2] if len(chunk) == 3 else None)
-
-
-def _bytes(coordinates: Coordinates) -> int:
-    return sum(array.nbytes for array in coordinates if array is not None)
+        block, coordinates = read_block(chunk[0], chunk[1], chunk[2] if len(chunk) == 3 else None)
+        yield Wanted([coordinates], block)
 
 
 def _check_chunk(number: int, chunk: Any, lengths: range, form: str) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from wsrs import Plan, _simulate, direct
 from wsrs._cli.console import Console, add_quiet
 from wsrs._cli.imaging_options import add_accuracy_options
+from wsrs._files.dataset import SPEED_OF_LIGHT
 from wsrs._files.fits_image import ImageFacts, write_fits
 from wsrs._files.output import check_outputs
 from wsrs._files.png import write_png
@@ -92,7 +93,8 @@ def _is_earlier_demo(path: Path) -> bool:
 
 
 def _describe(uvw: np.ndarray, freq: np.ndarray, threads: int | None) -> ImageFacts:
-    beam = fit_beam([Spacings(uvw[:, :2], freq, np.ones((len(uvw), 1)))], threads)
+    ones = np.ones(len(uvw))
+    beam = fit_beam(Spacings(uvw[:, :2] * freq[0] / SPEED_OF_LIGHT, ones, ones), threads)
     return ImageFacts(
         _simulate.paper_geometry(),
         Direction(math.pi, math.radians(_simulate.PAPER_DECLINATION_DEG)),

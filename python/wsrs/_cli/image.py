@@ -3,10 +3,9 @@
 import argparse
 
 from wsrs._cli.console import Console, add_quiet
-from wsrs._cli.imaging_options import add_imaging_options, imaging_options
+from wsrs._cli.imaging_options import add_imaging_options, add_memory, imaging_options
 from wsrs._files.output import check_outputs
 from wsrs._imaging.dirty import make_image
-from wsrs._imaging.observation import load
 from wsrs._imaging.selection import select
 
 
@@ -16,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--png", metavar="PNG", help="draw the image too")
     parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
     add_quiet(parser)
+    add_memory(parser)
     add_imaging_options(parser)
 
 
@@ -24,8 +24,8 @@ def run(arguments: argparse.Namespace) -> None:
     with Console(arguments.quiet) as console:
         options = imaging_options(arguments)
         check_outputs([output, psf, png], overwrite=arguments.overwrite, inputs=arguments.files)
-        observation = load(select(arguments.files, options), console.progress)
-        image = make_image(observation, psf=psf is not None, progress=console.progress)
+        selection = select(arguments.files, options)
+        image = make_image(selection, psf=psf is not None, progress=console.progress)
         console.progress("writing", 0.0)
         image.write(output, psf=psf, png=png, overwrite=arguments.overwrite)
         console.say(str(image))

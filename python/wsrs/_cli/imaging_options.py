@@ -7,7 +7,7 @@ from wsrs._imaging.options import DEFAULT_EPSILON, WEIGHTINGS, Options, parse_op
 
 
 def add_imaging_options(parser: argparse.ArgumentParser) -> None:
-    """Add the input files and one flag for each argument of `parse_options`."""
+    """Add the input files and one flag for each argument of `parse_options` but `memory`."""
     parser.add_argument(
         "files", nargs="+", metavar="FILE", help="Measurement Sets or UVFITS files of one field"
     )
@@ -63,6 +63,15 @@ def add_accuracy_options(parser: argparse.ArgumentParser) -> None:
     add("--threads", type=int, metavar="N", help="default: every core that may be used")
 
 
+def add_memory(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--memory",
+        metavar="SIZE",
+        help="stream the data to keep within this, as in 8GB (default: 80%% of what is available)",
+    )
+
+
 def imaging_options(arguments: argparse.Namespace) -> Options:
-    given = {name: getattr(arguments, name) for name in inspect.signature(parse_options).parameters}
+    names = inspect.signature(parse_options).parameters
+    given = {name: getattr(arguments, name, None) for name in names}
     return parse_options(**{name: value for name, value in given.items() if value is not None})

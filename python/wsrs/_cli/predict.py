@@ -3,7 +3,7 @@
 import argparse
 
 from wsrs._cli.console import Console, add_quiet
-from wsrs._cli.imaging_options import add_accuracy_options
+from wsrs._cli.imaging_options import add_accuracy_options, add_memory
 from wsrs._imaging.prediction import predict_column
 
 
@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--field", help="number or name; needed if there are several")
     add("--overwrite", action="store_true", help="replace the column if it exists")
     add_quiet(parser)
+    add_memory(parser)
     add_accuracy_options(parser)
 
 
@@ -28,6 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
             overwrite=arguments.overwrite,
             epsilon=arguments.epsilon,
             threads=arguments.threads,
+            memory=arguments.memory,
             progress=console.progress,
         )
         console.say(summary)

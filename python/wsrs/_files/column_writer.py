@@ -11,7 +11,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -31,11 +31,29 @@ class Draft:
     dataset: MeasurementSet
     #: The column that it will replace, if there is one.
     previous: str | None
+    #: One thread may write while another reads, and a table serves one at a time.
+    _lock: threading.RLock = field(default_factory=threading.RLock)
 
-    def put(self, rows: np.ndarray, values: np.ndarray) -> None:
-        """Write (rows, channels, correlations) values to rows of one window."""
+    def chunks(self, rows: range | None, samples: int) -> Iterator[Chunk]:
+        chunks = self.dataset.chunks_of(self.table, rows, samples=samples)
+        while True:
+            with self._lock:
+                chunk = next(chunks, None)
+            if chunk is None:
+                return
+            yield chunk
+
+    def put(self, rows: np.ndarray, values: np.ndarray, first_channel: int | None = None) -> None:
+        """Write (rows, channels, correlations) values to rows of one window.
+
+        With `first_channel` they are a run of the channels, in rows that have been written before.
+        """
         with self._selecting(rows) as (table, first):
-            table.putcol(DRAFT, values, first, len(rows))
+            if first_channel is None:
+                table.putcol(DRAFT, values, first, len(rows))
+            else:
+                last = [first_channel + values.shape[1] - 1, values.shape[2] - 1]
+                table.putcolslice(DRAFT, values, [first_channel, 0], last, [], first, len(rows))
 
     def get(self, rows: np.ndarray, column: str = DRAFT) -> np.ndarray:
         with self._selecting(rows) as (table, first):
@@ -55,7 +73,10 @@ class Draft:
     @contextmanager
     def _selecting(self, rows: np.ndarray) -> Iterator[tuple[Table, int]]:
         contiguous = rows[-1] - rows[0] == len(rows) - 1
-        with nullcontext(self.table) if contiguous else self.table.selectrows(rows) as table:
+        with (
+            self._lock,
+            nullcontext(self.table) if contiguous else self.table.selectrows(rows) as table,
+        ):
             yield table, int(rows[0]) if contiguous else 0
 
 

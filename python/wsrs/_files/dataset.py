@@ -102,6 +102,12 @@ class Dataset(ABC):
     def observed_fields(self) -> list[Field]:
         return [self.fields[number] for number in sorted({key[0] for key in self.contents})]
 
+    @property
+    def chunk_samples(self) -> int:
+        """A size of chunk for reading everything: a plan's blocks may have 2²⁴ channels in all."""
+        channels = [len(window.freq) for window in self.windows.values()]
+        return max(1 << 22, self.rows * max(channels) * sum(channels) >> 21)
+
     def spans(self, rows: range | None, length: int) -> Iterator[range]:
         """Cut `rows` into ranges of at most `length`."""
         rows = range(self.rows) if rows is None else rows
@@ -117,6 +123,16 @@ def group_rows(first: np.ndarray, second: np.ndarray) -> Iterator[tuple[int, int
     changes = (np.diff(first[order]) != 0) | (np.diff(second[order]) != 0)
     for rows in np.split(order, np.flatnonzero(changes) + 1):
         yield int(first[rows[0]]), int(second[rows[0]]), rows
+
+
+def scattered_runs(rows: range, everything: int) -> list[range]:
+    """Short runs from end to end of `rows`, which are some of `everything` that is sampled."""
+    count = max(2, round(32 * len(rows) / everything))
+    length = min(8192, max(64, everything // 640))
+    if count * length >= len(rows):
+        return [rows]
+    starts = np.linspace(0, len(rows) - length, count).astype(int).tolist()
+    return [rows[start : start + length] for start in starts]
 
 
 def piece_slices(rows: int, values_per_row: int) -> list[slice]:

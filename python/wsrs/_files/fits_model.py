@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from wsrs import ImageGeometry
-from wsrs._files.dataset import STOKES_NAMES
+from wsrs._files.dataset import STOKES_NAMES, piece_slices
 from wsrs._files.fits_image import beyond_horizon
 from wsrs._files.fits_units import Unit, open_bytes, units
 from wsrs._files.sky import Direction
@@ -44,29 +44,38 @@ class Model:
         ordered = self.frequencies[order]
         return order[np.searchsorted((ordered[:-1] + ordered[1:]) / 2, freq, side="right")]
 
-    def read(self, pol: int, plane: int, real: np.dtype) -> np.ndarray:
-        """Jy/pixel, with zero for blank pixels."""
-        header = self.header
-        stored = np.empty(self.geometry.shape, header.dtype)
+    def read(self, pol: int, plane: int, out: np.ndarray) -> None:
+        """Fill `out` in Jy/pixel, with zero for blank pixels. It needs no other large array."""
+        header, outside = self.header, beyond_horizon(self.geometry)
         number = pol * self.strides[0] + plane * self.strides[1]
         with open_bytes(header.path) as stream:
-            stream.seek(header.data_offset + number * stored.nbytes)
-            stream.readinto(stored.view(np.uint8).data)
-        with np.errstate(all="ignore"):
-            pixels = stored.astype(real)
-            pixels *= header.number("BSCALE", 1) * self.jansky_per_unit
-            pixels += header.number("BZERO", 0) * self.jansky_per_unit
+            stream.seek(header.data_offset + number * out.size * header.dtype.itemsize)
+            for rows in piece_slices(*out.shape):
+                pixels = out[rows]
+                stored = np.empty(pixels.shape, header.dtype)
+                stream.readinto(stored.view(np.uint8).data)
+                self._convert(stored, pixels)
+                if outside is not None:
+                    pixels[outside[rows]] = 0
+                if not np.isfinite(pixels).all():
+                    self._zero_blanks(pixels, rows.start)
+
+    @np.errstate(all="ignore")
+    def _convert(self, stored: np.ndarray, pixels: np.ndarray) -> None:
+        header = self.header
+        pixels[...] = stored
+        pixels *= header.number("BSCALE", 1) * self.jansky_per_unit
+        pixels += header.number("BZERO", 0) * self.jansky_per_unit
         if stored.dtype.kind != "f" and "BLANK" in header.values:
             pixels[stored == header.number("BLANK")] = np.nan
-        if (outside := beyond_horizon(self.geometry)) is not None:
-            pixels[outside] = 0
-        if not np.isfinite(pixels).all():
-            if np.isinf(pixels).any():
-                y, x = np.argwhere(np.isinf(pixels))[0] + 1
-                raise ValueError(f"{header.path}: pixel ({x}, {y}) is infinite; blank or zero it")
-            warnings.warn(f"blank (NaN) pixels of {header.path.name} count as zero", stacklevel=2)
-            np.nan_to_num(pixels, copy=False)
-        return pixels
+
+    def _zero_blanks(self, pixels: np.ndarray, first_row: int) -> None:
+        path = self.header.path
+        if np.isinf(pixels).any():
+            y, x = np.argwhere(np.isinf(pixels))[0] + [first_row + 1, 1]
+            raise ValueError(f"{path}: pixel ({x}, {y}) is infinite; blank or zero it")
+        warnings.warn(f"blank (NaN) pixels of {path.name} count as zero", stacklevel=2)
+        np.nan_to_num(pixels, copy=False)
 
 
 def open_model(path: Path) -> Model:

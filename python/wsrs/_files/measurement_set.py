@@ -50,6 +50,8 @@ _TYPES = {
 }
 _REQUIRED = ("UVW", "ANTENNA1", "ANTENNA2", "FIELD_ID", "DATA_DESC_ID", "TIME", "FLAG", "WEIGHT")
 _SPAN_ROWS = 1 << 18
+#: A row's coordinates and labels take about as much memory as this many samples.
+_ROW_SAMPLES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ class MeasurementSet(Dataset):
         """`chunks`, for a caller who has the table open."""
         channels = max(len(window.freq) for window in self.windows.values())
         has_row_flags = "FLAG_ROW" in table.colnames()
-        for span in self.spans(rows, min(samples // channels, _SPAN_ROWS)):
+        for span in self.spans(rows, min(samples // (channels + _ROW_SAMPLES), _SPAN_ROWS)):
             column = partial(table.getcol, startrow=span.start, nrow=len(span))
             uvw = -np.asarray(column("UVW"), np.float64)
             is_autocorrelation = column("ANTENNA1") == column("ANTENNA2")

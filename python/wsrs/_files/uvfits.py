@@ -29,7 +29,8 @@ from wsrs._files.uvfits_groups import MAX_IFS, Groups, describe_groups
 MAX_CHANNELS = 1 << 22  # in all windows together
 MAX_SOURCES = 100_000
 
-_SPAN_BYTES = 32 << 20
+#: The stored bytes that are read at once, for each sample that a chunk may have.
+_SPAN_BYTES_PER_SAMPLE = 12
 _MJD_ZERO = 2400000.5
 
 Table = dict[str, np.ndarray]
@@ -44,7 +45,9 @@ class Uvfits(Dataset):
     def chunks(self, rows: range | None = None, *, samples: int = 1 << 22) -> Iterator[Chunk]:
         groups = self.groups
         row_bytes = groups.values_per_group * groups.dtype.itemsize
-        length = min(samples // groups.length("FREQ"), _SPAN_BYTES // row_bytes)
+        length = min(
+            samples // groups.length("FREQ"), samples * _SPAN_BYTES_PER_SAMPLE // row_bytes
+        )
         # Plain reads, not a memory map: they work through gzip, and leave no pages resident.
         with open_bytes(self.path) as stream:
             for span in self.spans(rows, length):

@@ -25,6 +25,7 @@ _LOBE_LEVELS = (0.35, 0.6, 0.8, 0.95)
 _MERGED_BANDWIDTH = 0.1
 #: A sample of this many points gives the widths to about 0.5%.
 _MOST_POINTS = 1 << 17
+MOST_BYTES = 32 * _MOST_POINTS
 _PATCH = 64
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
@@ -128,7 +129,9 @@ def _patch(
 
 
 def fit_lobe(patch: np.ndarray, level: float = _LOBE_LEVELS[0]) -> np.ndarray | None:
-    """The matrix Q of exp(−xᵀQx/2) about the central pixel, or None if the lobe meets an edge."""
+    """The matrix Q of exp(−xᵀQx/2) about the central pixel, or None if the lobe meets an edge
+    or has too few pixels to fit.
+    """
     high = patch > level
     lobe = np.zeros_like(high)
     centre = np.array(patch.shape) // 2
@@ -142,6 +145,8 @@ def fit_lobe(patch: np.ndarray, level: float = _LOBE_LEVELS[0]) -> np.ndarray | 
             break
         lobe = grown
     y, x = (np.argwhere(lobe) - centre).T
+    if not (x * y).any():
+        return None
     values = patch[lobe].astype(np.float64)
     # Linear in the logarithm; weighting by the value makes it least squares in the value.
     terms = np.stack([x * x, 2 * x * y, y * y], axis=1) * values[:, None]

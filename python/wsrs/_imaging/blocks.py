@@ -19,6 +19,7 @@ from wsrs._imaging.stokes import Recipe
 
 #: Metres. Longer than any baseline in the solar system, and safe to square.
 _LONGEST_BASELINE = 1e15
+_TELLING_ROWS = 256
 
 
 class Fate(Enum):
@@ -53,6 +54,11 @@ class Block:
         with np.errstate(over="ignore"):
             return np.asarray((np.einsum("prc->r", self.weights)) > 0)
 
+    def dead_row_flags(self) -> np.ndarray | None:
+        """For a plan: they keep dropped rows, whose coordinates may be wild, out of its range."""
+        live = self.live_rows()
+        return None if live.all() else ~live[:, None]
+
     def parts(self) -> list[slice]:
         """Runs of rows that fit in cache."""
         return piece_slices(len(self.uvw), 4 * len(self.freq))
@@ -75,6 +81,14 @@ def has_sane_uvw(uvw: np.ndarray) -> np.ndarray:
     return np.asarray((np.abs(uvw) < _LONGEST_BASELINE).all(axis=1))
 
 
+def telling_rows(uvw: np.ndarray) -> np.ndarray:
+    """A few hundred rows at most, among them those that reach furthest along each axis."""
+    if len(uvw) <= _TELLING_ROWS:
+        return uvw
+    chosen = np.random.default_rng(0).integers(len(uvw), size=_TELLING_ROWS)
+    return uvw[np.r_[chosen, np.abs(uvw).argmax(axis=0)]]
+
+
 def read_blocks(
     selection: Selection,
     source: Source,
@@ -82,23 +96,28 @@ def read_blocks(
     rows: range | None = None,
     *,
     samples: int = 1 << 22,
+    with_data: bool = True,
 ) -> Iterator[Block]:
-    """The selected samples in `rows` of one file, with the file's weights. Adds to `tally`."""
-    options = selection.options
+    """The selected samples in `rows` of one file, with the file's weights. Adds to `tally`.
+
+    Without the data, the blocks' `vis` has no polarisations.
+    """
+    options, column = selection.options, source.column if with_data else None
     for chunk in source.dataset.chunks(rows, samples=samples):
         if chunk.field == source.field.number and chunk.window in source.windows:
-            block = _convert(
-                chunk, source.windows[chunk.window], source.column, options.dtype, tally
-            )
+            block = _convert(chunk, source.windows[chunk.window], column, options.dtype, tally)
             if options.uv_range is not None:
                 tally[Fate.OUTSIDE_UV_RANGE] += _limit_uv(block, *options.uv_range)
             yield from _split(block, selection.band.plane_of(block.freq))
 
 
 @np.errstate(all="ignore")
-def _convert(chunk: Chunk, channels: Channels, column: str, dtype: np.dtype, tally: Tally) -> Block:
+def _convert(
+    chunk: Chunk, channels: Channels, column: str | None, dtype: np.dtype, tally: Tally
+) -> Block:
     shape = (len(channels.recipes), len(chunk.uvw), len(channels.freq))
-    vis, weights = np.empty(shape, dtype), np.empty(shape, np.finfo(dtype).dtype)
+    vis = np.empty(shape if column else (0, *shape[1:]), dtype)
+    weights = np.empty(shape, np.finfo(dtype).dtype)
     span = slice(int(channels.numbers[0]), int(channels.numbers[-1]) + 1)
     picked = slice(None) if span.stop - span.start == shape[2] else channels.numbers - span.start
     unwanted = chunk.is_autocorrelation | chunk.is_flagged
@@ -107,17 +126,21 @@ def _convert(chunk: Chunk, channels: Channels, column: str, dtype: np.dtype, tal
     for piece in chunk.pieces(column, span):
         rows = piece.rows
         for pol, recipe in enumerate(channels.recipes):
-            piece_vis, piece_weights = vis[pol, rows], weights[pol, rows]
+            # An axis of one polarisation, or of none without the data.
+            piece_vis, piece_weights = vis[pol : pol + 1, rows], weights[pol, rows]
             if recipe is None:
                 piece_vis[...] = piece_weights[...] = 0
                 continue
-            _combine(piece, picked, recipe, piece_vis, piece_weights)
+            _combine_weights(piece, picked, recipe, piece_weights)
             piece_weights[unwanted[rows]] = 0
-            total = piece_vis.view(weights.dtype).sum() + piece_weights.sum()
-            if not np.isfinite(total) or lost[rows].any():
-                bad = ~(np.isfinite(piece_vis) & np.isfinite(piece_weights)) | lost[rows, None]
+            if piece.data is not None:
+                _combine_values(piece.data, picked, recipe, piece_vis[0])
+            total = np.einsum("prc->", piece_vis.view(weights.dtype))
+            if not np.isfinite(total + np.einsum("rc->", piece_weights)) or lost[rows].any():
+                bad = ~(np.isfinite(piece_vis).all(axis=0) & np.isfinite(piece_weights))
+                bad |= lost[rows, None]
                 not_finite += int(np.count_nonzero(piece_weights[bad]))
-                piece_vis[bad] = piece_weights[bad] = 0
+                piece_vis[:, bad] = piece_weights[bad] = 0
             kept += int(np.count_nonzero(piece_weights > 0))
 
     per_row = shape[2] * sum(recipe is not None for recipe in channels.recipes)
@@ -129,31 +152,40 @@ def _convert(chunk: Chunk, channels: Channels, column: str, dtype: np.dtype, tal
     return Block(0, np.where(lost[:, None], 0.0, chunk.uvw), channels.freq, vis, weights)
 
 
-def _combine(
-    piece: Piece, picked: slice | np.ndarray, recipe: Recipe, vis: np.ndarray, weights: np.ndarray
+def _combine_values(
+    data: np.ndarray, picked: slice | np.ndarray, recipe: Recipe, vis: np.ndarray
 ) -> None:
-    """Fill `vis` and `weights`. The weight is 0 under a flag, and NaN if a hand's is not finite."""
-    assert piece.data is not None
+    first = data[:, picked, recipe.first]
+    if recipe.second is None:
+        vis[...] = first
+    else:
+        second = data[:, picked, recipe.second]
+        (np.add if recipe.sign > 0 else np.subtract)(first, second, out=vis, dtype=vis.dtype)
+        vis *= recipe.factor
+
+
+def _combine_weights(
+    piece: Piece, picked: slice | np.ndarray, recipe: Recipe, weights: np.ndarray
+) -> None:
+    """The weight is 0 under a flag, and NaN if a hand's is not finite."""
     hands = [recipe.first] if recipe.second is None else [recipe.first, recipe.second]
-    data = [piece.data[:, picked, hand] for hand in hands]
     weighted = picked if piece.weights.shape[1] > 1 else slice(None)
     stored = [piece.weights[:, weighted, hand].astype(weights.dtype) for hand in hands]
     if recipe.second is None:
-        vis[...] = data[0]
         weights[...] = stored[0]
         flagged = stored[0] <= 0
     else:
-        (np.add if recipe.sign > 0 else np.subtract)(data[0], data[1], out=vis, dtype=vis.dtype)
-        vis *= recipe.factor
         # 4 / (1/w₁ + 1/w₂), in a form that cannot overflow and gives NaN for an infinite weight.
         low, high = np.minimum(*stored), np.maximum(*stored)
-        flagged = np.fmin(*stored) <= 0
+        flagged = (stored[0] <= 0) | (stored[1] <= 0)
         np.multiply(4 * low, high / (low + high), out=weights)
     if piece.flags is not None:
         for hand in hands:
             flagged = flagged | piece.flags[:, picked, hand]
     if flagged.any():
-        np.copyto(weights, 0, where=flagged)
+        # Clearing the bits has no branch to mispredict, and works on NaN too.
+        bits = weights.view(f"i{weights.itemsize}")
+        bits &= flagged.view(np.int8) - np.int8(1)
 
 
 def _limit_uv(block: Block, low: Length, high: Length) -> int:

@@ -1,58 +1,50 @@
-"""Makes the dirty cube and its PSF, plane by plane."""
+"""Makes the dirty cube and its PSF: from samples held in memory if they fit, else by streaming."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from wsrs._files.fits_image import beyond_horizon
-from wsrs._imaging.observation import Observation, Progress, describe, no_progress
+from wsrs._imaging.cube import Cube
+from wsrs._imaging.layout import image_bytes, largest_shape, least_bytes
+from wsrs._imaging.memory import Budget
+from wsrs._imaging.observation import Progress, load, loaded_bytes, no_progress
 from wsrs._imaging.result import Image
-from wsrs._imaging.stokes import stokes_axis
+from wsrs._imaging.selection import Selection
+from wsrs._imaging.streamed import stream_image
 from wsrs._progress import reporting
 
 
-def make_image(observation: Observation, *, psf: bool, progress: Progress = no_progress) -> Image:
-    selection, geometry = observation.selection, observation.geometry
+def make_image(selection: Selection, *, psf: bool, progress: Progress = no_progress) -> Image:
     options = selection.options
-    axis = stokes_axis(options.pols)
-    shape = (len(axis), options.channels_out)
-    cubes = [
-        np.full(shape + geometry.shape, np.nan, np.finfo(options.dtype).dtype)
-        for _ in range(1 + psf)
-    ]
-    noise = np.full(shape, np.nan)
-    beams, layers, done = {}, 0, 0
-    calls = len(cubes) * sum(np.count_nonzero(plane.sums.weight) for plane in observation.planes)
+    budget, loaded = Budget.of(options.memory), loaded_bytes(selection, psf=psf)
+    shape = largest_shape(options)
+    # The plan gets at least as much as the samples, and more than the least that it could work in.
+    needed = least_bytes(options, shape, psf=psf) + image_bytes(options, shape) + 2 * loaded
+    if needed <= budget.bytes:
+        with budget.explaining():
+            return _image_in_memory(selection, psf, progress)
+    return stream_image(selection, psf=psf, progress=progress)
+
+
+def _image_in_memory(selection: Selection, psf: bool, progress: Progress) -> Image:
+    observation = load(selection, progress, psf=psf)
+    cube = Cube(selection, observation.geometry, psf=psf)
+    calls = (1 + psf) * sum(int(np.count_nonzero(p.sums.weight)) for p in observation.planes)
+    done = layers = 0
 
     def report(done: int, fraction: float) -> None:
-        progress("gridding", (done + fraction) / int(calls))
+        progress("gridding", (done + fraction) / calls)
 
     for plane in observation.planes:
+        makers: list[Callable[[int], np.ndarray]] = [plane.dirty, plane.psf]
         for pol in np.flatnonzero(plane.sums.weight).tolist():
-            place = (axis.index(options.pols[pol]), plane.index)
-            makers: list[Callable[[int], np.ndarray]] = [plane.dirty, plane.psf]
-            for cube, make in zip(cubes, makers, strict=False):
+            for kind, make in enumerate(makers[: 1 + psf]):
                 report(done, 0.0)
                 with reporting(partial(report, done)):
-                    cube[place] = make(pol)
+                    cube.put_pixels(kind, pol, plane.index, make(pol))
                 done += 1
-            noise[place] = plane.sums.noise[pol]
-            if (beam := plane.beam(pol)) is not None:
-                beams[place] = beam
+            cube.put_facts(pol, plane.index, plane.sums.noise[pol], plane.beam(pol))
         layers = max(layers, plane.layers)
         plane.release()
-
-    if (outside := beyond_horizon(geometry)) is not None:
-        for cube in cubes:
-            np.copyto(cube, np.nan, where=outside)
-    for name in options.pols:
-        if np.isnan(noise[axis.index(name)]).all():
-            warnings.warn(f"no sample is left for {name}, so its image is NaN", stacklevel=2)
-    if not beams:
-        warnings.warn("the PSF has no closed main lobe, so no beam is given", stacklevel=2)
-    facts = describe(selection, geometry, beams)
-    return Image(
-        cubes[0], cubes[1] if psf else None, noise, facts, selection, observation.tally, layers
-    )
+    return cube.finish(observation.tally, layers)

@@ -1,7 +1,6 @@
 """Chooses the pixels: what the user asked for, and for the rest what suits the data."""
 
 import math
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -10,6 +9,8 @@ import numpy as np
 from wsrs import ImageGeometry
 from wsrs._files.dataset import SPEED_OF_LIGHT
 from wsrs._files.sky import Direction
+from wsrs._imaging.memory import Budget, least_workspace
+from wsrs._imaging.options import Options
 from wsrs._imaging.quantities import format_angle, round_angle_down
 from wsrs._imaging.selection import Selection
 from wsrs._imaging.stokes import stokes_axis
@@ -78,15 +79,17 @@ class Coverage:
         return math.tau * self.w_max * radius2 / (1 + math.sqrt(1 - radius2))
 
 
-def check_request(selection: Selection) -> None:
+def check_request(selection: Selection, *, psf: bool = False) -> None:
     """Refuse what can be seen to be impossible before the data are read."""
     options = selection.options
     selection.check_centres(_centre_tolerance(options.scale or 1e-3))
     _offset(selection)
-    _check_memory(selection, *(options.size or (_SIZES[0], _SIZES[0])))
+    _check_memory(options, *(options.size or (_SIZES[0], _SIZES[0])), psf)
 
 
-def choose_geometry(selection: Selection, coverage: Coverage) -> ImageGeometry:
+def choose_geometry(
+    selection: Selection, coverage: Coverage, *, psf: bool = False
+) -> ImageGeometry:
     """`coverage` matters only if the options leave the size or the scale open."""
     options = selection.options
     scale = options.scale or coverage.suggested_scale(options.weight)
@@ -102,7 +105,7 @@ def choose_geometry(selection: Selection, coverage: Coverage) -> ImageGeometry:
         )
         nx = ny = min(nx, options.largest_size)
     selection.check_centres(_centre_tolerance(scale))
-    _check_memory(selection, nx, ny)
+    _check_memory(options, nx, ny, psf)
     l0, m0 = _offset(selection)
     return ImageGeometry(nx=nx, ny=ny, dl=-scale, dm=scale, l0=l0, m0=m0)
 
@@ -124,15 +127,34 @@ def _offset(selection: Selection) -> tuple[float, float]:
     return l, m
 
 
-def _check_memory(selection: Selection, nx: int, ny: int) -> None:
-    options = selection.options
+def largest_shape(options: Options) -> tuple[int, int]:
+    """The image's, as far as it is known before the data are read."""
+    nx, ny = options.size or (options.largest_size, options.largest_size)
+    return ny, nx
+
+
+def image_bytes(options: Options, shape: tuple[int, int]) -> int:
+    return math.prod(shape) * options.dtype.itemsize // 2
+
+
+def cube_bytes(options: Options, shape: tuple[int, int], *, psf: bool) -> int:
     planes = len(stokes_axis(options.pols)) * options.channels_out
-    # The cube, and two planes more to work in.
-    needed = (planes + 2) * nx * ny * options.dtype.itemsize // 2
-    present = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if needed > present:
-        what = f"--size {nx} {ny}" + (f" with {planes} planes" if planes > 1 else "")
-        raise MemoryError(
-            f"{what} needs at least {needed / 1e9:,.0f} GB of memory, and this machine has "
-            f"{present / 1e9:,.0f} GB; ask for a smaller image"
-        )
+    return (1 + psf) * planes * image_bytes(options, shape)
+
+
+def density_bytes(options: Options, shape: tuple[int, int]) -> int:
+    """For one plane: a double for each cell of half the uv grid."""
+    return 0 if options.weight == "natural" else 4 * len(options.pols) * math.prod(shape)
+
+
+def least_bytes(options: Options, shape: tuple[int, int], *, psf: bool) -> float:
+    """The smallest budget that is accepted."""
+    workspace = least_workspace(image_bytes(options, shape))
+    return cube_bytes(options, shape, psf=psf) + density_bytes(options, shape) + workspace
+
+
+def _check_memory(options: Options, nx: int, ny: int, psf: bool) -> None:
+    planes = len(stokes_axis(options.pols)) * options.channels_out
+    what = f"--size {nx} {ny}" + (f" with {planes} planes" if planes > 1 else "")
+    needed = least_bytes(options, (ny, nx), psf=psf)
+    Budget.of(options.memory).require(needed, what, "ask for a smaller image")

@@ -12,7 +12,8 @@ from wsrs import ImageGeometry, Plan
 from wsrs._files.fits_image import Beam, ImageFacts
 from wsrs._imaging.beam import Spacings, fit_beam, with_spacings
 from wsrs._imaging.blocks import Block, Fate, Tally, read_blocks
-from wsrs._imaging.layout import Coverage, check_request, choose_geometry
+from wsrs._imaging.layout import Coverage, check_request, choose_geometry, cube_bytes, image_bytes
+from wsrs._imaging.memory import ROW_BYTES, Budget
 from wsrs._imaging.options import Options
 from wsrs._imaging.quantities import format_angle
 from wsrs._imaging.selection import Selection
@@ -21,6 +22,12 @@ from wsrs._imaging.weighting import Density, WeightSums, apply_weights, drop_bey
 
 #: Is told the name of a stage and the fraction of it that is done.
 Progress = Callable[[str, float], None]
+
+
+OVERFLOW = (
+    "the weighted visibilities overflow; flag the absurd values, "
+    "or work in double precision with --epsilon 1e-7"
+)
 
 
 def no_progress(stage: str, fraction: float) -> None:
@@ -36,6 +43,8 @@ class Plane:
     sums: WeightSums
     geometry: ImageGeometry
     options: Options
+    #: The bytes that the plan may use, if there is a budget.
+    max_memory: float | None = None
 
     @cached_property
     def plan(self) -> Plan:
@@ -45,8 +54,8 @@ class Plane:
             self.geometry,
             epsilon=self.options.epsilon,
             dtype=self.options.dtype,
-            # Keeps the coordinates of dropped rows, which may be wild, out of the range of w.
-            flags=[~block.live_rows()[:, None] for block in self.blocks],
+            flags=[block.dead_row_flags() for block in self.blocks],
+            max_memory=self.max_memory,
             threads=self.options.threads,
         )
 
@@ -93,14 +102,16 @@ class Plane:
         vars(self).pop("plan", None)
 
     def _normalised(self, image: np.ndarray, pol: int) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            image /= self.sums.weight[pol]
-        if not np.isfinite(image).all():
-            raise ValueError(
-                "the weighted visibilities overflow; flag the absurd values, "
-                "or work in double precision with --epsilon 1e-7"
-            )
-        return image
+        return normalised(image, self.sums.weight[pol])
+
+
+def normalised(image: np.ndarray, weight: float) -> np.ndarray:
+    """Divides in place by the summed weight."""
+    with np.errstate(all="ignore"):
+        image /= weight
+    if not (np.isfinite(image.min()) and np.isfinite(image.max())):
+        raise ValueError(OVERFLOW)
+    return image
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,10 +123,25 @@ class Observation:
     tally: Tally
 
 
-def load(selection: Selection, progress: Progress = no_progress) -> Observation:
-    """Read and weight everything that is selected."""
+def loaded_bytes(selection: Selection, *, psf: bool = False) -> float:
+    """What `load` holds, with the values that making a PSF needs."""
     options = selection.options
-    check_request(selection)
+    # A value and a weight for each polarisation, and a flag.
+    sample = (1.5 * len(options.pols) + psf) * options.dtype.itemsize + 1
+    return sum(
+        source.samples * sample + source.rows * options.channels_out * ROW_BYTES
+        for source in selection.sources
+    )
+
+
+def load(
+    selection: Selection, progress: Progress = no_progress, *, psf: bool = False
+) -> Observation:
+    """Read and weight everything that is selected. `psf` leaves room for a cube of PSFs too."""
+    options = selection.options
+    check_request(selection, psf=psf)
+    budget, loaded = Budget.of(options.memory), loaded_bytes(selection, psf=psf)
+    budget.require(loaded, f"holding {selection.names}", "select fewer samples")
     tally = Tally()
     blocks = list(_read_all(selection, tally, progress))
     require_samples(selection, tally)
@@ -123,7 +149,9 @@ def load(selection: Selection, progress: Progress = no_progress) -> Observation:
     if options.scale is None or options.size is None:
         for block in blocks:
             coverage.add(block.uvw[block.live_rows()], block.freq)
-    geometry = choose_geometry(selection, coverage)
+    geometry = choose_geometry(selection, coverage, psf=psf)
+    images = cube_bytes(options, geometry.shape, psf=psf) + image_bytes(options, geometry.shape)
+    room = budget.bytes - loaded - images if budget.is_chosen else None
     by_plane: dict[int, list[Block]] = {}
     for block in blocks:
         tally[Fate.BEYOND_NYQUIST] += drop_beyond_nyquist(block, geometry)
@@ -135,12 +163,9 @@ def load(selection: Selection, progress: Progress = no_progress) -> Observation:
         progress("weighting", done / len(by_plane))
         sums = _weigh(by_plane[index], selection, geometry)
         if sums.weight.any():
-            planes.append(Plane(index, by_plane[index], sums, geometry, options))
+            planes.append(Plane(index, by_plane[index], sums, geometry, options, room))
     if not planes:
-        cause = (
-            "" if options.taper is None else f"; try a --taper below {format_angle(options.taper)}"
-        )
-        raise ValueError(f"no weight is left in {selection.names}{cause}")
+        raise no_weight_left(selection)
     warn_of_losses(tally)
     return Observation(selection, geometry, planes, tally)
 
@@ -149,7 +174,7 @@ def _read_all(selection: Selection, tally: Tally, progress: Progress) -> Iterato
     total = sum(source.samples for source in selection.sources) * len(selection.options.pols)
     progress("reading", 0.0)
     for source in selection.sources:
-        for block in read_blocks(selection, source, tally):
+        for block in read_blocks(selection, source, tally, samples=source.dataset.chunk_samples):
             progress("reading", tally[Fate.READ] / total)
             yield block
 
@@ -183,6 +208,12 @@ def require_samples(selection: Selection, tally: Tally) -> None:
             f"nothing to image in {selection.names}: of {tally[Fate.READ]:,} samples, "
             f"{causes}{remedy}"
         )
+
+
+def no_weight_left(selection: Selection) -> ValueError:
+    taper = selection.options.taper
+    remedy = "" if taper is None else f"; try a --taper below {format_angle(taper)}"
+    return ValueError(f"no weight is left in {selection.names}{remedy}")
 
 
 def warn_of_losses(tally: Tally) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from wsrs._imaging.quantities import (
     Length,
     parse_angle,
+    parse_bytes,
     parse_length,
     parse_numbers,
     parse_position,
@@ -43,6 +44,8 @@ class Options:
     taper: float | None
     channels_out: int
     spectral_index: float
+    #: Bytes.
+    memory: float | None = None
     #: The most pixels a side that are chosen unasked.
     largest_size: int = 4096
 
@@ -74,6 +77,7 @@ def parse_options(
     taper: Any = None,
     channels_out: int = 1,
     spectral_index: float = 0.0,
+    memory: str | float | None = None,
 ) -> Options:
     if weight not in WEIGHTINGS:
         raise ValueError(f"--weight {weight} is unknown; use {', '.join(WEIGHTINGS)}")
@@ -98,6 +102,7 @@ def parse_options(
         taper=None if taper is None else parse_angle(taper, "--taper"),
         channels_out=_count(channels_out, MAX_PLANES, "--channels-out"),
         spectral_index=_within(spectral_index, -10, 10, "--spectral-index"),
+        memory=check_memory(memory),
     )
 
 
@@ -107,6 +112,10 @@ def check_epsilon(epsilon: float) -> float:
 
 def check_threads(threads: int | None) -> int | None:
     return None if threads is None else _count(threads, 4096, "--threads")
+
+
+def check_memory(memory: str | float | None) -> float | None:
+    return None if memory is None else parse_bytes(memory)
 
 
 def _within(value: float, low: float, high: float, option: str) -> float:

@@ -2,24 +2,32 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from wsrs import Plan
+from wsrs._blocks import Coordinates, read_block
+from wsrs._chunked import Prediction, Wanted
 from wsrs._files import open_dataset
 from wsrs._files.column_writer import Draft, check_column, drafting
-from wsrs._files.dataset import SPEED_OF_LIGHT, Field, Window, piece_slices
+from wsrs._files.dataset import SPEED_OF_LIGHT, Field, Window, piece_slices, scattered_runs
 from wsrs._files.fits_model import Model, open_model
 from wsrs._files.measurement_set import MeasurementSet
 from wsrs._files.output import PathLike
-from wsrs._imaging.blocks import has_sane_uvw
+from wsrs._imaging.blocks import has_sane_uvw, telling_rows
+from wsrs._imaging.memory import ROW_BYTES, Budget, batch_samples, least_workspace
 from wsrs._imaging.observation import Progress, no_progress
-from wsrs._imaging.options import check_epsilon, check_threads, dtype_for
-from wsrs._imaging.quantities import format_angle
+from wsrs._imaging.options import check_epsilon, check_memory, check_threads, dtype_for
+from wsrs._imaging.pipeline import batched, overlap_behind
+from wsrs._imaging.quantities import format_angle, format_bytes
 from wsrs._imaging.result import format_lines
 from wsrs._imaging.selection import choose_field
 from wsrs._imaging.stokes import share_of
+from wsrs._progress import report, reporting, within
+from wsrs._stream import Stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +47,10 @@ class _Target:
     def freq(self) -> np.ndarray:
         return self.window.freq[self.channels]
 
+    @property
+    def samples(self) -> int:
+        return len(self.rows) * len(self.channels)
+
 
 def predict_column(
     model_path: PathLike,
@@ -49,10 +61,12 @@ def predict_column(
     overwrite: bool,
     epsilon: float,
     threads: int | None,
+    memory: Any,
     progress: Progress = no_progress,
 ) -> str:
     """Returns a summary."""
     epsilon, threads = check_epsilon(epsilon), check_threads(threads)
+    budget, dtype = Budget.of(check_memory(memory)), dtype_for(epsilon)
     model = open_model(Path(model_path))
     dataset = open_dataset(path)
     if not isinstance(dataset, MeasurementSet):
@@ -61,42 +75,43 @@ def predict_column(
     windows = [dataset.windows[key] for number, key in dataset.contents if number == chosen.number]
     _check_fit(model, dataset, chosen, windows)
     check_column(dataset, column, overwrite=overwrite)
-
-    dtype = dtype_for(epsilon)
-    planes = np.unique(np.concatenate([model.plane_of(window.freq) for window in windows]))
-    layers = samples = 0
-    with drafting(dataset, column) as draft:
-        for chunk in dataset.chunks_of(draft.table, None, samples=1 << 22):
-            if chunk.field != chosen.number or len(planes) > 1:
-                draft.keep(chunk)
-        for done, plane in enumerate(planes.tolist()):
-            progress("predicting", done / len(planes))
-            real = np.finfo(dtype).dtype
-            images = np.stack([model.read(pol, plane, real) for pol in range(len(model.pols))])
-            targets = list(_targets(draft, chosen, model, plane))
-            plan = Plan.from_blocks(
-                [(target.uvw, target.freq) for target in targets],
-                model.geometry,
-                epsilon=epsilon,
-                dtype=dtype,
-                threads=threads,
-            )
-            for target, vis in zip(targets, plan.predict(images), strict=True):
-                _store(draft, target, model.pols, vis)
-                samples += vis[0].size
-            layers = max(layers, plan.layers)
-
     geometry = model.geometry
-    pixels = f"{geometry.nx} x {geometry.ny} pixels of {format_angle(geometry.dm)}"
+    pixels = f"{geometry.nx} x {geometry.ny} pixels"
+    image = geometry.nx * geometry.ny * dtype.itemsize // 2
+    held = len(model.pols) * image
+    budget.require(held + least_workspace(image), f"a model of {pixels}", "use a smaller model")
+
+    planes = np.unique(np.concatenate([model.plane_of(window.freq) for window in windows]))
+    options = {"epsilon": epsilon, "dtype": dtype, "threads": threads}
+    layers = samples = 0
+    is_streamed = False
+
+    def report_plane(done: int, fraction: float) -> None:
+        progress("predicting", (done + fraction) / len(planes))
+
+    with drafting(dataset, column) as draft, budget.explaining():
+        if len(dataset.observed_fields) > 1 or len(planes) > 1:
+            for chunk in draft.chunks(None, 1 << 20):
+                if chunk.field != chosen.number or len(planes) > 1:
+                    draft.keep(chunk)
+        for done, plane in enumerate(planes.tolist()):
+            job = _PlaneJob(draft, chosen, model, plane, budget.bytes - held, options)
+            with reporting(partial(report_plane, done)):
+                report(0.0)
+                layers = max(layers, job.in_memory() if job.fits else job.streamed())
+            samples, is_streamed = samples + job.samples, is_streamed or not job.fits
+
     cube = f", {len(planes)} of {len(model.frequencies)} planes" * (len(model.frequencies) > 1)
-    return format_lines(
-        [
-            ("model", f"{model.header.path.name}: {pixels}, {' '.join(model.pols)}{cube}"),
-            ("field", f"{chosen.number} ({chosen.name})"),
-            ("samples", f"{samples:,} predicted"),
-            ("layers", f"{layers}, for epsilon {epsilon:g}"),
-        ]
-    )
+    contents = f"{pixels} of {format_angle(geometry.dm)}, {' '.join(model.pols)}{cube}"
+    lines = [
+        ("model", f"{model.header.path.name}: {contents}"),
+        ("field", f"{chosen.number} ({chosen.name})"),
+        ("samples", f"{samples:,} predicted"),
+        ("layers", f"{layers}, for epsilon {epsilon:g}"),
+    ]
+    if is_streamed:
+        lines.append(("memory", f"streamed within {format_bytes(budget.bytes)}"))
+    return format_lines(lines)
 
 
 def _check_fit(model: Model, dataset: MeasurementSet, field: Field, windows: list[Window]) -> None:
@@ -119,18 +134,111 @@ def _check_fit(model: Model, dataset: MeasurementSet, field: Field, windows: lis
         )
 
 
-def _targets(draft: Draft, field: Field, model: Model, plane: int) -> Iterator[_Target]:
-    rotation = model.axes @ field.centre.axes().T
-    # The model's centre less the phase centre, worked out so that nothing cancels.
-    l, m, n = rotation[2]
-    shift = np.array([l, m, -(l * l + m * m) / (1 + n)])
-    for chunk in draft.dataset.chunks_of(draft.table, None, samples=1 << 22):
-        window = draft.dataset.windows[chunk.window]
-        channels = np.flatnonzero(model.plane_of(window.freq) == plane)
-        if chunk.field == field.number and channels.size:
-            lost = ~has_sane_uvw(chunk.uvw)
-            uvw = np.where(lost[:, None], 0.0, chunk.uvw)
-            yield _Target(chunk.row_numbers, window, channels, uvw @ rotation.T, lost, uvw @ shift)
+class _PlaneJob:
+    """Predicts one plane of the model within `room` bytes. Both ways return the layers used."""
+
+    def __init__(
+        self,
+        draft: Draft,
+        field: Field,
+        model: Model,
+        plane: int,
+        room: float,
+        options: dict[str, Any],
+    ) -> None:
+        self._draft, self._field, self._model, self._plane = draft, field, model, plane
+        self._room, self._options = room, options
+        dataset = draft.dataset
+        counts = {key: rows for (n, key), rows in dataset.contents.items() if n == field.number}
+        self._channels = {
+            key: np.flatnonzero(model.plane_of(dataset.windows[key].freq) == plane)
+            for key in counts
+        }
+        self.samples = sum(rows * len(self._channels[key]) for key, rows in counts.items())
+        row_bytes = 1.5 * ROW_BYTES * sum(counts.values())
+        self._sample_bytes = len(model.pols) * options["dtype"].itemsize + row_bytes / self.samples
+        self._batch = batch_samples(room, self._sample_bytes, self.samples)
+        # The other half is for the plan.
+        self.fits = self.samples * self._sample_bytes <= room / 2
+
+    def in_memory(self) -> int:
+        targets = list(self._targets(None, self._draft.dataset.chunk_samples))
+        plan = Plan.from_blocks(
+            [(target.uvw, target.freq) for target in targets],
+            self._model.geometry,
+            max_memory=self._room - self.samples * self._sample_bytes,
+            **self._options,
+        )
+        with reporting(within(0, 0.5)):
+            predicted = plan.predict(self._images())
+        for done, (target, vis) in enumerate(zip(targets, predicted, strict=True), start=1):
+            _store(self._draft, target, self._model.pols, vis)
+            report(0.5 + 0.5 * done / len(targets))
+        return plan.layers
+
+    def streamed(self) -> int:
+        rows = range(self._draft.dataset.rows)
+        runs = scattered_runs(rows, len(rows))
+        glimpsed = (target for run in runs for target in self._targets(run, self._batch // 4))
+        images = self._images()
+        stream = Stream(
+            self._model.geometry,
+            coverage=[(telling_rows(target.uvw), target.freq) for target in glimpsed],
+            samples=self.samples,
+            # A stream sets one image aside for sums, which a prediction has none of.
+            max_memory=self._room - 2 * self._batch * self._sample_bytes + images[0].nbytes,
+            **self._options,
+        )
+        ahead = (wanted.coordinates for wanted in self._batches())
+        predicted = Prediction(stream, images).run(ahead, self._batches())
+
+        def reported() -> Iterator[tuple[list[_Target], list[np.ndarray]]]:
+            done = 0
+            for result in predicted:
+                done += sum(target.samples for target in result[0])
+                report(done / self.samples)
+                yield result
+                del result
+
+        def store(result: tuple[list[_Target], list[np.ndarray]]) -> None:
+            for target, vis in zip(*result, strict=True):
+                vis = vis.reshape(len(vis), len(target.rows), -1)
+                _store(self._draft, target, self._model.pols, vis)
+
+        overlap_behind(reported(), store)
+        return stream.layers
+
+    def _images(self) -> np.ndarray:
+        model = self._model
+        real = np.finfo(self._options["dtype"]).dtype
+        images = np.empty((len(model.pols), *model.geometry.shape), real)
+        for pol, image in enumerate(images):
+            model.read(pol, self._plane, image)
+        return images
+
+    def _batches(self) -> Iterator[Wanted[list[_Target]]]:
+        targets = self._targets(None, self._batch // 4)
+        for batch in batched(targets, lambda target: target.samples, self._batch * 3 // 4):
+            coordinates: list[Coordinates] = [read_block(t.uvw, t.freq, None)[1] for t in batch]
+            yield Wanted(coordinates, batch)
+
+    def _targets(self, rows: range | None, samples: int) -> Iterator[_Target]:
+        rotation = self._model.axes @ self._field.centre.axes().T
+        # The model's centre less the phase centre, worked out so that nothing cancels.
+        l, m, n = rotation[2]
+        shift = np.array([l, m, -(l * l + m * m) / (1 + n)])
+        for chunk in self._draft.chunks(rows, samples):
+            if chunk.field == self._field.number and self._channels[chunk.window].size:
+                lost = ~has_sane_uvw(chunk.uvw)
+                uvw = np.where(lost[:, None], 0.0, chunk.uvw)
+                yield _Target(
+                    rows=chunk.row_numbers,
+                    window=self._draft.dataset.windows[chunk.window],
+                    channels=self._channels[chunk.window],
+                    uvw=np.einsum("ra,ba->rb", uvw, rotation, order="C"),
+                    lost=lost,
+                    delays=np.einsum("ra,a", uvw, shift),
+                )
 
 
 def _store(draft: Draft, target: _Target, pols: tuple[str, ...], vis: np.ndarray) -> None:
@@ -147,8 +255,12 @@ def _store(draft: Draft, target: _Target, pols: tuple[str, ...], vis: np.ndarray
         for pol, correlation in np.argwhere(shares):
             values[..., correlation] += shares[pol, correlation] * piece[pol]
         values[target.lost[part]] = 0
-        if len(target.channels) < len(window.freq):
+        channels = target.channels
+        if len(channels) == len(window.freq):
+            draft.put(rows, values)
+        elif channels[-1] - channels[0] == len(channels) - 1:
+            draft.put(rows, values, int(channels[0]))
+        else:
             whole = draft.get(rows)
-            whole[:, target.channels] = values
-            values = whole
-        draft.put(rows, values)
+            whole[:, channels] = values
+            draft.put(rows, whole)

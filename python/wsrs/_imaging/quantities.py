@@ -3,7 +3,7 @@
 import math
 import operator
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 _ARCSECOND = math.radians(1 / 3600)
@@ -17,6 +17,7 @@ _SHOWN_UNITS = {
 _ANGLE_UNITS = _SHOWN_UNITS | {"arcmin": 60 * _ARCSECOND, "arcsec": _ARCSECOND, "rad": 1.0}
 _WAVELENGTH_UNITS = {"": 1.0, "lambda": 1.0, "klambda": 1e3, "Mlambda": 1e6, "Glambda": 1e9}
 _METRE_UNITS = {"m": 1.0, "km": 1e3}
+_BYTE_UNITS = {"TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3, "B": 1.0}
 _NUMBER_AND_UNIT = re.compile(r"\s*([-+]?(?:inf|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))\s*(\w*)\s*")
 
 
@@ -134,3 +135,25 @@ def format_frequency(hertz: float) -> str:
         ((s, u) for s, u in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz")) if hertz >= s), (1, "Hz")
     )
     return f"{hertz / size:.7g} {unit}"
+
+
+def parse_bytes(value: object) -> float:
+    """From a number of bytes, or from text such as "8GB", "8G" or "7.5GiB"."""
+    number, unit = _split(value)
+    match = re.fullmatch(r"([KMGT])(I?)B?|B", (unit or "").upper())
+    if match:
+        number *= (1024 if match[2] else 1000) ** " KMGT".index(match[1] or " ")
+    elif unit != "" or isinstance(value, str):
+        problem = "has no unit" if unit == "" else "is not a size"
+        raise ValueError(f"--memory {value} {problem}; use MB, GB, TB or GiB, as in 8GB")
+    if not 0 < number < math.inf:
+        raise ValueError(f"--memory {value} is impossible; give a size above 0, as in 8GB")
+    return number
+
+
+def format_bytes(size: float, rounding: Callable[[float], int] = round) -> str:
+    """Three digits, which `parse_bytes` reads."""
+    unit = next((unit for unit, scale in _BYTE_UNITS.items() if size >= scale), "B")
+    number = size / _BYTE_UNITS[unit]
+    steps = 100 if number < 10 else 10 if number < 100 else 1
+    return f"{rounding(number * steps) / steps:.10g}{unit}"

@@ -33,6 +33,8 @@ class Image:
     _selection: Selection
     _tally: Tally
     _layers: int
+    #: How the memory was used, unless everything was held in it.
+    _streaming: str | None = None
 
     @property
     def geometry(self) -> ImageGeometry:
@@ -68,6 +70,8 @@ class Image:
     def __str__(self) -> str:
         lines = summarise_setup(self._selection, self._facts, self._tally)
         lines.append(("layers", f"{self._layers}, for epsilon {self._selection.options.epsilon:g}"))
+        if self._streaming:
+            lines.append(("memory", self._streaming))
         for pol, cube, noise in zip(self._facts.pols, self.data, self.noise, strict=True):
             if np.isfinite(noise).any():
                 lines.append((f"peak {pol}", describe_peak(cube, self._facts)))
@@ -112,9 +116,12 @@ def summarise_setup(selection: Selection, facts: ImageFacts, tally: Tally) -> li
 
 def describe_peak(cube: np.ndarray, facts: ImageFacts) -> str:
     """The value and the position of the pixel furthest from zero."""
-    high, low = np.fmax.reduce(cube, axis=None), np.fmin.reduce(cube, axis=None)
-    peak = high if high >= -low else low
-    *_, row, column = np.unravel_index(np.argmax(cube == peak), cube.shape)
+    rows = cube.reshape(-1, cube.shape[-1])
+    highs, lows = np.fmax.reduce(rows, axis=1), np.fmin.reduce(rows, axis=1)
+    extremes = highs if np.nanmax(highs) >= -np.nanmin(lows) else lows
+    line = int(np.nanargmax(np.abs(extremes)))
+    peak = extremes[line]
+    row, column = line % cube.shape[-2], np.argmax(rows[line] == peak)
     geometry = facts.geometry
     position = facts.phase_centre.at_cosines(
         geometry.l0 + (int(column) - geometry.nx // 2) * geometry.dl,

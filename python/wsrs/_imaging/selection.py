@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,10 @@ class Source:
     windows: Mapping[int, Channels]
 
     @property
+    def rows(self) -> int:
+        return sum(self.dataset.contents[self.field.number, key] for key in self.windows)
+
+    @property
     def samples(self) -> int:
         rows = self.dataset.contents
         return sum(rows[self.field.number, key] * len(c.freq) for key, c in self.windows.items())
@@ -74,6 +78,20 @@ class Selection:
     @property
     def names(self) -> str:
         return ", ".join(source.dataset.path.name for source in self.sources)
+
+    def narrowed(self, source: Source, planes: range) -> Source:
+        """With only the channels, and the windows, that lie in a run of planes."""
+        windows = {}
+        for key, channels in source.windows.items():
+            plane = self.band.plane_of(channels.freq)
+            if (kept := (plane >= planes.start) & (plane < planes.stop)).any():
+                windows[key] = replace(
+                    channels,
+                    numbers=channels.numbers[kept],
+                    freq=channels.freq[kept],
+                    widths=channels.widths[kept],
+                )
+        return replace(source, windows=windows)
 
     def check_centres(self, tolerance: float) -> None:
         """Refuse files whose phase centres are further apart than `tolerance` radians."""

@@ -4,6 +4,7 @@ First every block is cut at the Nyquist limit and added to its plane's `Density`
 `apply_weights` turns each block's inverse variances into imaging weights.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -26,13 +27,18 @@ class Density:
 
     Cells are numbered row by row with (0, 0) as zero, so a sample's Hermitian twin lies in the
     cell of the opposite number, and only the magnitudes need be stored. Densities of separate
-    blocks combine by adding their `sums`.
+    blocks can be added until they are finished.
     """
 
     def __init__(self, geometry: ImageGeometry, pols: int) -> None:
         self._cells_per_wavelength = (geometry.nx * geometry.dl, geometry.ny * geometry.dm)
         self._row_length = 2 * (geometry.nx // 2 + 1) + 1
         self.sums = np.zeros((pols, self._row_length * (geometry.ny // 2 + 2)))
+
+    def __add__(self, other: "Density") -> "Density":
+        total = copy.copy(self)
+        total.sums = self.sums + other.sums
+        return total
 
     def cells(self, uvw: np.ndarray, freq: np.ndarray) -> np.ndarray:
         across, up = (

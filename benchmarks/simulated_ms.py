@@ -1,0 +1,94 @@
+"""A large simulated Measurement Set, and a stopwatch for whole commands."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import wsrs
+from wsrs._simulate import earth_rotation_uvw
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+import simulated_files as files
+
+ANTENNAS, CHANNELS = 64, 64
+FIELD = ("target", 60.0, 40.0)
+WSRS = [sys.executable, "-m", "wsrs"]
+_TIMES_AT_ONCE = 8
+
+
+class Run(NamedTuple):
+    seconds: float
+    peak_bytes: int
+
+
+def write_observation(path: Path, visibilities: float) -> None:
+    """Eight hours at 1.3 GHz on an array of 8 km with a dense core, like MeerKAT.
+
+    `visibilities` counts rows × channels. Each has four correlations, flags and weights.
+    """
+    rng = np.random.default_rng(0)
+    east, north = rng.normal(size=(2, ANTENNAS)) * np.where(np.arange(ANTENNAS) < 44, 300, 1700)
+    latitude = np.radians(31)
+    layout = np.column_stack([-np.sin(latitude) * north, east, np.cos(latitude) * north])
+    first, second = np.triu_indices(ANTENNAS, 1)
+    hours = np.linspace(-4, 4, max(1, round(visibilities / CHANNELS / len(first))))
+    window = files.Window(np.linspace(1.2e9, 1.4e9, CHANNELS), files.LINEAR)
+    shape = (_TIMES_AT_ONCE * len(first), CHANNELS, 4)
+    noise = rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
+    # WSClean weights Stokes I differently where the two hands' weights differ.
+    weights = np.repeat(rng.uniform(0.5, 2, (*shape[:2], 1)).astype(np.float32), 4, axis=2)
+    flags = np.repeat(rng.random((*shape[:2], 1)) < 0.05, 4, axis=2)
+    sky = np.where(rng.random((64, 64)) < 0.01, rng.random((64, 64), np.float32), 0)
+    geometry = wsrs.ImageGeometry(64, 64, *np.radians([-1 / 60, 1 / 60]))
+
+    with files.create_measurement_set(path, [FIELD], [window], ANTENNAS) as table:
+        for start in range(0, len(hours), _TIMES_AT_ONCE):
+            some = hours[start : start + _TIMES_AT_ONCE]
+            uvw = earth_rotation_uvw(layout, some, FIELD[2])
+            rows = len(uvw)
+            window.data = np.roll(noise, start, axis=0)[:rows]
+            window.weights, window.flags = weights[:rows], flags[:rows]
+            window.data[..., ::3] += wsrs.predict(-uvw, window.freq, sky, geometry)[..., None]
+            part = files.Simulation(
+                fields=[FIELD],
+                windows=[window],
+                uvw=uvw,
+                antenna1=np.tile(first, len(some)),
+                antenna2=np.tile(second, len(some)),
+                mjd=np.repeat(files.START_MJD + some / 24, len(first)),
+                field=np.zeros(rows, int),
+            )
+            table.addrows(rows)
+            files.put_rows(table, part, 0, table.nrows() - rows)
+
+
+def folder_bytes(path: Path) -> int:
+    return sum(file.stat().st_size for file in path.rglob("*"))
+
+
+#: Starts a command from a small process, because a child's peak memory begins at its parent's.
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024)
+"""
+
+
+def measure(*command: object, folder: Path) -> Run:
+    """The elapsed time and peak resident memory of a command, on Linux."""
+    start = time.perf_counter()
+    peak = subprocess.check_output(
+        [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)],
+        cwd=folder,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # WSClean refuses to run otherwise
+    )
+    return Run(time.perf_counter() - start, int(peak))
+
+
+def relative_difference(found: np.ndarray, expected: np.ndarray) -> float:
+    return float(np.linalg.norm((found - expected).ravel()) / np.linalg.norm(expected.ravel()))

@@ -1,0 +1,177 @@
+"""With `--memory` too small to hold the samples, streaming gives what holding them gives."""
+
+import pickle
+import re
+import threading
+from functools import reduce
+from operator import add
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from file_reference import error_against_direct_sum, relative_error, simulated_samples
+from simulated_files import SCALE, open_table, simulate, write_measurement_set, write_uvfits
+from test_predict_command import column, fringes, write_model
+from wsrs import _core, imaging
+from wsrs._cli import main
+from wsrs._imaging import beam, passes, prediction
+from wsrs._imaging.options import parse_options
+from wsrs._imaging.quantities import parse_bytes
+from wsrs._imaging.selection import select
+from wsrs._imaging.streamed import stream_image
+
+BANDS = ((140e6, 146e6, 4), (178e6, 166e6, 7))
+PIXELS = {"size": (63, 56), "scale": SCALE}
+
+
+@pytest.fixture(autouse=True)
+def small_batches(monkeypatch):
+    """So that a small file is many batches."""
+    for module in (passes, prediction):
+        monkeypatch.setattr(module, "batch_samples", lambda *_: 1500)
+
+
+@pytest.fixture(scope="module")
+def simulation():
+    simulation = simulate(bands=BANDS)
+    simulation.antenna2[::9] = simulation.antenna1[::9]
+    return simulation
+
+
+@pytest.fixture(scope="module")
+def path(simulation, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("budget")
+    return write_measurement_set(folder / "obs.ms", simulation, interleaved=True)
+
+
+def least_budget(function, *arguments, **options):
+    with pytest.raises(MemoryError, match="--memory 1MB is too small") as refusal:
+        function(*arguments, memory="1MB", **options)
+    return re.search(r"give --memory (\S+) or more", str(refusal.value))[1]
+
+
+def assert_same(streamed, held):
+    assert "streamed" in str(streamed)
+    assert "streamed" not in str(held)
+    for found, expected in [(streamed.data, held.data), (streamed.psf, held.psf)]:
+        if expected is not None:
+            assert (np.isnan(found) == np.isnan(expected)).all()
+            assert relative_error(np.nan_to_num(found), np.nan_to_num(expected)) < 1e-5
+    assert streamed.noise == pytest.approx(held.noise, rel=1e-5, nan_ok=True)
+    for key in ("CDELT1", "CRPIX1", "CRVAL3", "BMAJ", "BMIN", "BPA"):
+        assert streamed.header[key] == pytest.approx(held.header[key], rel=1e-3)
+    assert re.search("samples .*", str(held))[0] in str(streamed)
+
+
+@pytest.mark.filterwarnings("ignore:dropped .* Nyquist")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"weight": "uniform", "psf": True, "pol": "IUV"},
+        {"weight": "briggs", "robust": -0.5, "channels_out": 5, "spectral_index": -0.7},
+        {"center": (60.5, 39.6), "psf": True, "taper": "8amin", "uv_range": (10, 300)},
+        {"scale": "2.5deg", "uv_range": (0, 30), "epsilon": 1e-9, "channels": "1,3:"},
+        {"scale": None},
+    ],
+    ids=str,
+)
+def test_the_budget_that_a_refusal_names_gives_the_same_image(path, options):
+    options = PIXELS | options
+    memory = least_budget(imaging.image, path, **options)
+    assert_same(imaging.image(path, memory=memory, **options), imaging.image(path, **options))
+
+
+def test_several_files_with_bad_values_and_wild_flagged_rows(tmp_path):
+    simulation = simulate(flagged=0)
+    simulation.windows[0].data[::5, 1, 0] = np.nan
+    simulation.windows[0].flags[7], simulation.uvw[7, 2] = True, 1e12
+    paths = [
+        write(tmp_path / write.__name__, simulation)
+        for write in (write_measurement_set, write_uvfits)
+    ]
+    options = PIXELS | {"weight": "uniform"}
+    memory = least_budget(imaging.image, paths, **options)
+    with pytest.warns(UserWarning, match="dropped 212 samples not finite"):
+        assert_same(imaging.image(paths, memory=memory, **options), imaging.image(paths, **options))
+
+
+def test_planes_share_a_pass_when_there_is_room(path):
+    options = PIXELS | {"channels_out": 4, "weight": "uniform"}
+    image = stream_image(select(path, parse_options(memory="1GB", **options)), psf=False)
+    assert "in 2 passes" in str(image)
+    assert_same(image, imaging.image(path, **options))
+
+
+def test_passes_over_parts_of_the_rows_add_up(path):
+    options = {"size": 48, "weight": "briggs", "channels_out": 2}
+    selection = select(path, parse_options(**options))
+    (source,) = selection.sources
+    parts = [range(400), range(400, 401), range(401, source.dataset.rows), range(0)]
+
+    def run(function, *arguments):
+        results = (function([(source, rows)], *arguments) for rows in parts)
+        return reduce(add, (pickle.loads(pickle.dumps(result)) for result in results))
+
+    assert_same(
+        stream_image(selection, psf=True, run=run), imaging.image(path, psf=True, **options)
+    )
+
+
+def test_the_default_follows_the_memory_available(path, simulation, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(_core, "available_memory", lambda: 40.2e6)
+    command = ["image", str(path), "--scale", SCALE, "-o", f"{tmp_path}/out.fits", "--size"]
+    assert main([*command, "4096"]) == 1
+    assert "needs at least 200MB of memory, and 32.2MB can be used" in capsys.readouterr().err
+    assert main([*command, "64"]) == 0
+    assert "streamed within 32.2MB, in 1 pass" in capsys.readouterr().out
+    pixels, header = fits.getdata(tmp_path / "out.fits", header=True)
+    samples = simulated_samples(simulation)
+    assert error_against_direct_sum(pixels[0, 0], header, samples, (60, 40)) < 2e-5
+
+
+def test_a_failure_in_the_reading_thread_is_reported(tmp_path):
+    path = write_measurement_set(tmp_path / "obs.ms", simulate(flagged=1))
+    with pytest.raises(ValueError, match="2,112 are flagged"):
+        imaging.image(path, memory="32.05MB", **PIXELS)
+    with open_table(path) as table:
+        table.addrows(1)
+        table.putcell("FLAG", table.nrows() - 1, np.zeros((4, 4), bool))
+        table.putcell("WEIGHT", table.nrows() - 1, np.ones(4))
+    with pytest.raises(ValueError, match="DATA has empty cells"):
+        imaging.image(path, memory="32.05MB", **PIXELS)
+    assert not any(thread.name.startswith("wsrs-read") for thread in threading.enumerate())
+
+
+def test_a_streamed_prediction(tmp_path, simulation, monkeypatch, capsys):
+    path = write_measurement_set(tmp_path / "obs.ms", simulation, interleaved=True)
+    axis = {"CTYPE3": "FREQ", "CRVAL3": 150e6, "CDELT3": 42e6, "CRPIX3": 1, "CRVAL1": 61.0}
+    model = write_model(tmp_path / "model.fits", [1, 3], **axis)
+    memory = least_budget(imaging.predict, model, path)
+    monkeypatch.setattr(prediction, "ROW_BYTES", 20_000)  # as if the file were far larger
+    monkeypatch.setattr(prediction, "batch_samples", lambda *_: 400)
+    assert main(["predict", str(model), str(path), "--memory", memory]) == 0
+    assert f"streamed within {memory}" in capsys.readouterr().out
+    for key, spectrum in enumerate([1, [3, 3, 3, 3, 1, 1, 1]]):
+        expected = (fringes(model, simulation, key) * spectrum)[..., None] * [1, 0, 0, 1]
+        assert relative_error(column(path, key=key), expected) < 2e-5
+
+
+def test_a_sample_of_the_uv_points_gives_the_beam(tmp_path, monkeypatch):
+    path = write_uvfits(tmp_path / "obs.uvfits", simulate(antennas=27, times=100))
+    options = PIXELS | {"weight": "briggs"}
+    whole = imaging.image(path, **options).header
+    monkeypatch.setattr(beam, "_MOST_POINTS", 8000)
+    sampled = imaging.image(path, **options).header
+    for key in ("BMAJ", "BMIN"):
+        assert sampled[key] != whole[key]
+        assert sampled[key] == pytest.approx(whole[key], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("text", "size"),
+    [("8GB", 8e9), ("8g", 8e9), ("1.5 TB", 1.5e12), ("512MiB", 2**29), ("64kB", 64e3), (1e9, 1e9)],
+)
+def test_sizes(text, size):
+    assert parse_bytes(text) == size
