@@ -1,9 +1,13 @@
 """A large simulated Measurement Set, and a stopwatch for whole commands."""
 
+import argparse
 import os
 import subprocess
 import sys
+import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,6 +28,41 @@ _TIMES_AT_ONCE = 8
 class Run(NamedTuple):
     seconds: float
     peak_bytes: int
+
+
+def parser_for(description: str, *, size: int, scale: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+    )
+    add = parser.add_argument
+    add("--visibilities", type=float, default=5e7, help="rows times channels; 50 bytes each")
+    add("--keep", type=Path, metavar="MS", help="write the simulation here, or use it if it exists")
+    add("--size", type=int, default=size, help="pixels a side")
+    add("--scale", default=scale, help="pixel size")
+    add("--epsilon", type=float, default=1e-5, help="relative error")
+    add("--threads", type=int, default=len(os.sched_getaffinity(0)), help="for every command")
+    return parser
+
+
+@contextmanager
+def observation(arguments: argparse.Namespace) -> Iterator[tuple[Path, Path]]:
+    """The Measurement Set, in the page cache, and a temporary folder to work in."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = (arguments.keep or Path(folder, "simulated.ms")).absolute()
+        if not path.exists():
+            write_observation(path, arguments.visibilities)
+        for file in path.glob("table.*"):
+            with file.open("rb") as stream:
+                while stream.read(1 << 20):
+                    pass
+        with files.tables.table(str(path), ack=False) as table:
+            count = table.nrows() * CHANNELS
+        print(
+            f"{count / 1e6:.1f} million visibilities in {folder_bytes(path) / 1e9:.2f} GB, "
+            f"{arguments.size}² pixels of {arguments.scale}, epsilon {arguments.epsilon:g}, "
+            f"{arguments.threads} threads"
+        )
+        yield path, Path(folder)
 
 
 def write_observation(path: Path, visibilities: float) -> None:

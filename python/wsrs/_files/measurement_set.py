@@ -49,6 +49,7 @@ _TYPES = {
     "dcomplex": np.complex128,
 }
 _REQUIRED = ("UVW", "ANTENNA1", "ANTENNA2", "FIELD_ID", "DATA_DESC_ID", "TIME", "FLAG", "WEIGHT")
+_LABELS = ("FIELD_ID", "DATA_DESC_ID")
 _SPAN_ROWS = 1 << 18
 #: A row's coordinates and labels take about as much memory as this many samples.
 _ROW_SAMPLES = 4
@@ -72,7 +73,12 @@ class MeasurementSet(Dataset):
             uvw = -np.asarray(column("UVW"), np.float64)
             is_autocorrelation = column("ANTENNA1") == column("ANTENNA2")
             is_flagged = column("FLAG_ROW") if has_row_flags else np.zeros(len(span), bool)
-            for field, window, chosen in group_rows(column("FIELD_ID"), column("DATA_DESC_ID")):
+            # Each column costs as much as a few channels, so constant ones are not read.
+            labels = (
+                column(name) if len(set(values)) > 1 else np.full(len(span), values[0])
+                for name, values in zip(_LABELS, zip(*self.contents, strict=True), strict=True)
+            )
+            for field, window, chosen in group_rows(*labels):
                 numbers = span.start + chosen
                 yield Chunk(
                     field=field,
@@ -212,7 +218,7 @@ def _count_rows(table: Table) -> dict[tuple[int, int], int]:
     contents: Counter[tuple[int, int]] = Counter()
     for first in range(0, table.nrows(), _SPAN_ROWS):
         count = min(_SPAN_ROWS, table.nrows() - first)
-        labels = (table.getcol(name, first, count) for name in ("FIELD_ID", "DATA_DESC_ID"))
+        labels = (table.getcol(name, first, count) for name in _LABELS)
         for field, window, rows in group_rows(*labels):
             contents[field, window] += len(rows)
     return dict(contents)

@@ -161,7 +161,11 @@ def _combine_values(
     else:
         second = data[:, picked, recipe.second]
         (np.add if recipe.sign > 0 else np.subtract)(first, second, out=vis, dtype=vis.dtype)
-        vis *= recipe.factor
+        if recipe.factor.imag:
+            vis *= recipe.factor
+        else:  # several times quicker than a complex product
+            parts = vis.view(vis.real.dtype)
+            parts *= recipe.factor.real
 
 
 def _combine_weights(

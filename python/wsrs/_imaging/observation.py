@@ -123,11 +123,15 @@ class Observation:
     tally: Tally
 
 
+def bytes_per_sample(options: Options, *, psf: bool) -> float:
+    """A value and a weight for each polarisation, a value for making the PSF, and a flag."""
+    return (1.5 * len(options.pols) + psf) * options.dtype.itemsize + 1
+
+
 def loaded_bytes(selection: Selection, *, psf: bool = False) -> float:
-    """What `load` holds, with the values that making a PSF needs."""
+    """What `load` holds."""
     options = selection.options
-    # A value and a weight for each polarisation, and a flag.
-    sample = (1.5 * len(options.pols) + psf) * options.dtype.itemsize + 1
+    sample = bytes_per_sample(options, psf=psf)
     return sum(
         source.samples * sample + source.rows * options.channels_out * ROW_BYTES
         for source in selection.sources

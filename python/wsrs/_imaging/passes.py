@@ -21,7 +21,7 @@ from wsrs._imaging.beam import Spacings, with_spacings
 from wsrs._imaging.blocks import Block, Fate, Tally, read_blocks, telling_rows
 from wsrs._imaging.layout import Coverage, image_bytes
 from wsrs._imaging.memory import ROW_BYTES, Budget, batch_samples
-from wsrs._imaging.observation import OVERFLOW
+from wsrs._imaging.observation import OVERFLOW, bytes_per_sample
 from wsrs._imaging.pipeline import batched, overlap
 from wsrs._imaging.selection import Selection, Source
 from wsrs._imaging.weighting import Density, WeightSums, apply_weights, drop_beyond_nyquist
@@ -110,7 +110,7 @@ def grid(
 ) -> Findings[Gridded]:
     selection, geometry, options = scope.selection, scope.geometry, scope.selection.options
     assert geometry is not None
-    reader, found, pols = _Reader(spans, scope), Findings[Gridded](), len(options.pols)
+    reader, found, pols = _Reader(spans, scope, psf), Findings[Gridded](), len(options.pols)
     coverages = reader.glimpse()
     # The planes take turns to be transformed, so one spare image serves them all.
     spare = image_bytes(options, geometry.shape)
@@ -185,16 +185,14 @@ def _central_source(block: Block, geometry: ImageGeometry) -> np.ndarray:
 class _Reader:
     """Reads the channels of a scope's planes, in batches that fit its room."""
 
-    def __init__(self, spans: Sequence[Span], scope: Scope) -> None:
+    def __init__(self, spans: Sequence[Span], scope: Scope, psf: bool = False) -> None:
         self._scope, options = scope, scope.selection.options
         narrowed = ((scope.selection.narrowed(source, scope.planes), r) for source, r in spans)
         self._spans = [(source, rows) for source, rows in narrowed if source.windows and rows]
         shares = [(source, len(rows) / source.dataset.rows) for source, rows in self._spans]
         self.samples = max(1.0, sum(source.samples * share for source, share in shares))
         rows = sum(source.rows * share for source, share in shares) * len(scope.planes)
-        # Values and weights, and as much again as one image's values for flags and the PSF.
-        sample_bytes = (1.5 * len(options.pols) + 1) * options.dtype.itemsize
-        sample_bytes += ROW_BYTES * rows / self.samples
+        sample_bytes = bytes_per_sample(options, psf=psf) + ROW_BYTES * rows / self.samples
         self.room = scope.room()
         self._batch = batch_samples(self.room, sample_bytes, self.samples)
         self.batch_bytes = self._batch * sample_bytes

@@ -42,13 +42,16 @@ class Density:
 
     def cells(self, uvw: np.ndarray, freq: np.ndarray) -> np.ndarray:
         across, up = (
-            np.rint(np.outer(uvw[:, axis] * (cells / SPEED_OF_LIGHT), freq))
+            np.einsum("r,c->rc", uvw[:, axis] * (cells / SPEED_OF_LIGHT), freq)
             for axis, cells in enumerate(self._cells_per_wavelength)
         )
+        np.rint(up, out=up)
         up *= self._row_length
-        up += across
-        # Only samples without weight can lie off the grid.
-        return np.minimum(np.abs(up, out=up), self.sums.shape[1] - 1, out=up).astype(np.intp)
+        up += np.rint(across, out=across)
+        last = self.sums.shape[1] - 1
+        if np.abs(up, out=up).max(initial=0) > last:  # only samples without weight lie off the grid
+            np.minimum(up, last, out=up)
+        return up.astype(np.intp)
 
     def add(self, block: Block) -> None:
         for rows in block.parts():
@@ -59,14 +62,14 @@ class Density:
                 sums[0] += sums[0] - before  # the central cell holds both twins
 
     def finish(self, options: Options) -> None:
-        """Once every block is in, replace each S by the divisor of its cell's weights."""
+        """Once every block is in, replace each S by the factor for its cell's weights."""
         for sums in self.sums:
-            if options.weight == "uniform":
-                sums[sums == 0] = 1
-                continue
-            total, squares = 2 * sums.sum() - sums[0], 2 * (sums @ sums) - sums[0] ** 2
-            sums *= (5 * 10**-options.robust) ** 2 * total / squares if squares else 0
-            sums += 1
+            if options.weight == "briggs":
+                total = 2 * sums.sum() - sums[0]
+                squares = 2 * np.einsum("c,c", sums, sums) - sums[0] ** 2
+                sums *= (5 * 10**-options.robust) ** 2 * total / squares if squares else 0
+                sums += 1
+            np.reciprocal(sums, out=sums, where=sums > 0)
 
 
 @dataclass
@@ -103,7 +106,7 @@ def apply_weights(
         uvw, weights = block.uvw[rows], block.weights[:, rows]
         factor = None
         if density is not None:
-            factor = 1 / density.sums.take(density.cells(uvw, block.freq), axis=1)
+            factor = density.sums.take(density.cells(uvw, block.freq), axis=1, mode="clip")
         if options.taper is not None:
             taper = _gaussian_taper(uvw, block.freq, options.taper)
             factor = taper if factor is None else factor * taper
@@ -112,7 +115,9 @@ def apply_weights(
         channel_sums = weights.sum(axis=1, dtype=np.float64)
         sums.weight += channel_sums.sum(axis=1)
         # W² σ² = W · factor, since σ² is the reciprocal of the file's weight.
-        variances = channel_sums if factor is None else (weights * factor).sum(axis=1)
+        variances = (
+            channel_sums if factor is None else np.einsum("...rc,...rc->...c", weights, factor)
+        )
         sums.variance += variances @ gain**2
         if options.spectral_index:
             block.vis[:, rows] *= gain.astype(weights.dtype)
