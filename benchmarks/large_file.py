@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
-
 from simulated_ms import (
     WSRS,
     Run,

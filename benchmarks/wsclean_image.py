@@ -7,7 +7,6 @@ import shutil
 import sys
 
 from astropy.io import fits
-
 from simulated_ms import WSRS, measure, observation, parser_for, relative_difference
 
 TARGET = 2.0

@@ -243,7 +243,7 @@ def test_a_spectral_index_gives_the_flux_at_the_images_frequency(tmp_path):
 def test_the_psf_and_its_beam(tmp_path):
     """Gaussian coverage has a Gaussian PSF: here 20′ by 10′, at 30° east of north."""
     simulation = simulate(bands=[(SPEED_OF_LIGHT,) * 2 + (1,)], times=1, antennas=27, flagged=0)
-    along, across = (np.mgrid[-13:14, 0:13].reshape(2, -1) + [[0], [0.5]]) * 0.3
+    along, across = (np.mgrid[-13:14, 0:13].reshape(2, -1) + np.array([[0], [0.5]])) * 0.3
     sigmas = np.sqrt(8 * np.log(2)) / (2 * np.pi * PIXEL * np.array([10, 5]))
     sin, cos = 0.5, np.sqrt(0.75)
     axes = np.array([[sin, cos, 0], [cos, -sin, 0]])
