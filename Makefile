@@ -1,51 +1,74 @@
-# Each target does its own set-up, in .venv and target. It needs only Python and Rust.
+# demo, test and lint each do their own set-up, in .venv and target. They need Python and Rust.
 
 PYTHON ?= python3
-VENV := $(CURDIR)/.venv
-export PATH := $(VENV)/bin:$(PATH)
-PIP := $(VENV)/bin/python -m pip --disable-pip-version-check
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip --disable-pip-version-check
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+CBINDGEN := cbindgen --quiet --config rust/wsrs-c/cbindgen.toml rust/wsrs-c/src/lib.rs
+HEADER := rust/wsrs-c/include/wsrs.h
 
-# Cargo merges the features of the packages that it is asked for. Asking for all of them each time
-# lets everything here share one optimised build of the crate. Cargo chooses its own job count.
-CARGO := MAKEFLAGS= cargo
+# The build back end looks for maturin on the path, and cargo should choose its own job count.
+BUILD := PATH="$(CURDIR)/$(BIN):$$PATH" MAKEFLAGS=
+# Cargo merges the features of the packages that it is asked for. Asking for them all gives the
+# extension's, so everything here shares one optimised build of the crate.
 EVERYTHING := --release --workspace --locked
-export PYO3_PYTHON := $(VENV)/bin/python
-export PYO3_BUILD_EXTENSION_MODULE := 1
 
-.PHONY: demo test setup test-rust test-python lint compile editable clean
+MAKEFLAGS += --no-print-directory
+.DELETE_ON_ERROR:
+.PHONY: demo test setup test-rust test-python lint header check-header pin clean
+.PHONY: extension programs editable
 
+# Each set-up downloads while it compiles.
 demo:
-	$(MAKE) -j2 compile .venv/has-dependencies
+	$(MAKE) -j2 extension .venv/has-dependencies
 	$(MAKE) editable
-	$(VENV)/bin/wsrs demo -o demo-output
+	$(BIN)/wsrs demo -o demo-output
+
+setup:
+	$(MAKE) -j2 programs .venv/has-tools
+	$(MAKE) editable
 
 test: setup
 	$(MAKE) test-rust
 	$(MAKE) test-python
 
-# Downloads while it compiles.
-setup:
-	$(MAKE) -j2 compile .venv/has-tools
-	$(MAKE) editable
-
-test-rust: .venv/pyvenv.cfg
-	$(CARGO) test $(EVERYTHING)
+test-rust:
+	$(BUILD) cargo test $(EVERYTHING)
 
 test-python:
-	$(VENV)/bin/pytest --numprocesses=auto --maxprocesses=8 --dist=worksteal
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=8 --dist=worksteal
 
 lint: .venv/has-tools
-	$(VENV)/bin/ruff check
-	$(VENV)/bin/ruff format --check
-	$(CARGO) fmt --all --check
-	$(VENV)/bin/mypy
-	$(CARGO) clippy $(EVERYTHING) --all-targets -- --deny warnings
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	cargo fmt --all --check
+	$(BIN)/mypy
+	$(BUILD) cargo clippy $(EVERYTHING) --all-targets -- --deny warnings
+	$(BUILD) RUSTDOCFLAGS='--deny warnings' cargo doc $(EVERYTHING) --no-deps
 
-compile: .venv/pyvenv.cfg
-	$(CARGO) build $(EVERYTHING)
+header:
+	$(CBINDGEN) --output $(HEADER)
+
+check-header:
+	@$(CBINDGEN) | diff -u $(HEADER) - || { echo 'The header is stale; run make header'; exit 1; }
+
+# Accepts the public Python names and command-line flags as they are now.
+pin: setup
+	$(BIN)/python tests/test_public_interface.py
+
+clean:
+	rm -rf .venv target dist demo-output python/wsrs/_core.*.so
+
+extension: .venv/has-maturin
+	$(BUILD) maturin build --release --locked --interpreter $(BIN)/python
+
+# The Rust tests, the examples and the C libraries. The Python tests read where they are.
+programs: extension
+	$(BUILD) cargo test $(EVERYTHING) --no-run --message-format=json-render-diagnostics \
+		> "$(TARGET)/programs.jsonl"
 
 editable: .venv/has-dependencies
-	MAKEFLAGS= $(PIP) install --quiet --no-deps --no-build-isolation --editable .
+	$(BUILD) $(PIP) install --quiet --no-deps --no-build-isolation --editable .
 
 .venv/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
@@ -54,16 +77,17 @@ editable: .venv/has-dependencies
 
 # pip cannot install a project's requirements without first building the project.
 define install_requirements
-	$(VENV)/bin/python .ci/requirements.py $(1) > $@.txt
+	$(BIN)/python .ci/requirements.py $(1) > $@.txt
 	$(PIP) install --quiet --requirement $@.txt
-	mv $@.txt $@
+	@mv $@.txt $@
 endef
 
-.venv/has-dependencies: pyproject.toml .venv/pyvenv.cfg
-	$(call install_requirements)
+.venv/has-maturin: pyproject.toml .venv/pyvenv.cfg
+	@command -v cargo > /dev/null || { echo 'wsrs needs Rust: see https://rustup.rs'; exit 1; }
+	$(call install_requirements,build)
+
+.venv/has-dependencies: .venv/has-maturin
+	$(call install_requirements,run)
 
 .venv/has-tools: .venv/has-dependencies
 	$(call install_requirements,clean dask test lint)
-
-clean:
-	rm -rf .venv target dist demo-output python/wsrs/_core.*.so
