@@ -42,6 +42,10 @@ class Kernel:
 @final
 class Plan:
     def __new__(cls, blocks: Sequence[Coordinates], request: Request) -> Plan: ...
+    @staticmethod
+    def alternatives(
+        blocks: Sequence[Coordinates], request: Request
+    ) -> list[tuple[ParameterFields, float]]: ...
     @property
     def parameter_fields(self) -> ParameterFields: ...
     @property

@@ -126,7 +126,12 @@ class Plan:
         return self._timed(call, call.predict(self._engine, image, out))
 
     def normal(self, image: ArrayLike, weights: Any = None) -> Array:
-        """`dirty(predict(image), weights)`, in one sweep through the layers."""
+        """`dirty(predict(image), weights)`.
+
+        It is one sweep that holds no visibilities, if the plan has one facet and memory allows the
+        layers of both directions. Otherwise it holds one plane of visibilities, which `max_memory`
+        does not count.
+        """
         call = self._call()
         return self._timed(call, call.normal(self._engine, image, weights))
 

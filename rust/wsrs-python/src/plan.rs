@@ -86,20 +86,21 @@ impl Plan {
 
     #[getter]
     fn parameter_fields(&self) -> ParameterFields {
-        let chosen = in_precision!(&self.plan, |plan| plan.parameters());
-        let (nearest, layers) = match chosen.stacking {
-            Stacking::Nearest { layers } => (true, layers),
-            _ => (false, None),
-        };
-        (
-            chosen.width,
-            chosen.crop,
-            chosen.z_offset,
-            chosen.kernel_crop,
-            chosen.facets,
-            nearest,
-            layers,
-        )
+        fields(in_precision!(&self.plan, |plan| plan.parameters()))
+    }
+
+    #[staticmethod]
+    fn alternatives(
+        py: Python,
+        blocks: Vec<BlockCoordinates>,
+        request: Request,
+    ) -> PyResult<Vec<(ParameterFields, f64)>> {
+        let blocks = arrays::blocks(&blocks)?;
+        let all = run(py, request.threads, None, |_| match request.double {
+            true => request.builder::<f64>(&blocks, None).alternatives(),
+            false => request.builder::<f32>(&blocks, None).alternatives(),
+        })?;
+        Ok(all.into_iter().map(|(parameters, seconds)| (fields(parameters), seconds)).collect())
     }
 
     #[getter]
@@ -206,6 +207,15 @@ impl Plan {
             })
         })
     }
+}
+
+fn fields(parameters: Parameters) -> ParameterFields {
+    let Parameters { width, crop, z_offset, kernel_crop, facets, stacking, .. } = parameters;
+    let (nearest, layers) = match stacking {
+        Stacking::Nearest { layers } => (true, layers),
+        _ => (false, None),
+    };
+    (width, crop, z_offset, kernel_crop, facets, nearest, layers)
 }
 
 fn seconds(timings: Timings) -> Seconds {

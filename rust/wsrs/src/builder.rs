@@ -143,6 +143,15 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         Stream::new(layout, choice.double, choice.quality, forecast.planes, limit.bytes)
     }
 
+    /// All the parameters that [`build`](Self::build) chooses among, with their estimated seconds
+    /// on one core.
+    #[doc(hidden)]
+    pub fn alternatives(self) -> Result<Vec<(Parameters, f64)>> {
+        let (observation, budget, level, _) = self.check()?;
+        let all = self.chooser(&Survey::new(&observation), budget, level).alternatives();
+        Ok(all.iter().map(|choice| (choice.parameters, 1e-9 * choice.time)).collect())
+    }
+
     fn check(&self) -> Result<(Observation, Budget, Level, Limit)> {
         let [min, max] = epsilon_range(T::DOUBLE);
         if !(min..=max).contains(&self.epsilon) {
@@ -269,22 +278,6 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             let index = Index::new(observation, &layout, facet, monitor)?;
             needs.include(&index);
             layers += index.layers.len();
-            if std::env::var("WSRS_DEBUG").is_ok() {
-                let t = || index.slabs.iter().flat_map(|s| &s.tiles);
-                eprintln!(
-                    "IDX {} {} {} {} {} {} {} {} {} {}",
-                    index.runs().len(),
-                    t().count(),
-                    t().map(|t| t.reach.count_ones() as usize).sum::<usize>(),
-                    t().filter(|t| t.samples >= 256).map(|t| t.samples).sum::<usize>(),
-                    index.layers.len(),
-                    index.layers.iter().map(|l| l.1.blocks).sum::<usize>(),
-                    index.layers.iter().map(|l| l.1.columns.len()).sum::<usize>(),
-                    needs.bytes(&layout, double, 1),
-                    index.bytes(),
-                    double as u8
-                );
-            } // DEBUG
             (kept, largest) = (kept + index.bytes(), largest.max(index.bytes()));
             indexes.push(Some(Arc::new(index)));
             // Making an index takes about twice the memory that it keeps.

@@ -1,6 +1,7 @@
 //! Estimates the time and memory of a call.
 //!
-//! Times are nanoseconds on one core of a 2 GHz Skylake; only their ratios matter.
+//! Times are nanoseconds on one core of a 2 GHz Skylake; only their ratios matter. They are
+//! fitted to stage timings, and `benchmarks/cost_model.py` checks the choices that they lead to.
 
 use super::lengths::Length;
 use super::survey::Survey;
@@ -10,19 +11,21 @@ use crate::layout::{BLOCK, TILE};
 use crate::stream::{Forecast, INDEX_SHARE};
 
 /// Loading a sample and finding its cell, offsets and phase.
-const PER_SAMPLE: f64 = 6.0;
+const PER_SAMPLE: f64 = 17.0;
 /// Evaluating one vector of one tap's polynomial, for each power.
-const PER_TAP_TERM: f64 = 0.3;
+const PER_TAP_TERM: f64 = 0.15;
 /// One vector multiply-add with a cell.
-const PER_CELL: f64 = 0.36;
+const PER_CELL: f64 = 0.62;
 /// Fetching a run from memory, and its share of making the index.
-const PER_RUN: f64 = 70.0;
+const PER_RUN: f64 = 140.0;
+/// Finding a tile's blocks in the store, and waiting for them.
+const PER_TILE: f64 = 4000.0;
 /// Moving one byte between a cube and the store, and between the store and a strip.
-const PER_STORED_BYTE: f64 = 0.12;
+const PER_STORED_BYTE: f64 = 0.09;
 /// Moving one byte through the halfway buffer.
-const PER_HALFWAY_BYTE: f64 = 0.3;
+const PER_HALFWAY_BYTE: f64 = 0.37;
 /// A layer's phase and sum at one pixel, in single precision.
-const PER_PIXEL: f64 = 1.5;
+const PER_PIXEL: f64 = 1.9;
 /// Starting and joining the threads for a layer's stages.
 const PER_LAYER: f64 = 300_000.0;
 /// The first touch of fresh memory.
@@ -152,7 +155,8 @@ impl Load {
         let lanes = 2.0 * design.vector_bytes as f64 / complex_bytes;
         let taps = PER_TAP_TERM * (uv_width * (uv_width + 3.0) / lanes + planes * w_width);
         let per_sample = PER_SAMPLE + taps + PER_CELL * planes * uv_width * (uv_width + 1.5);
-        let per_tile = Self::tile_cells(design) * complex_bytes * (w_width + 2.0) * PER_STORED_BYTE;
+        let tile_bytes = Self::tile_cells(design) * complex_bytes * (w_width + 2.0);
+        let per_tile = PER_TILE + tile_bytes * PER_STORED_BYTE;
         design.facets * (self.samples * per_sample + self.runs * PER_RUN + self.tiles * per_tile)
     }
 

@@ -30,10 +30,10 @@ pub(super) fn worthwhile(least: usize, most: usize, double: bool) -> Vec<Length>
     for (odd, penalty) in ODD_FACTORS {
         let all = std::iter::successors(Some(odd * BLOCK), |cells| Some(2 * cells));
         for cells in all.skip_while(|&cells| cells < least).take_while(|&cells| cells <= most) {
-            let (base, bytes) = if double { (4.6, 16.0) } else { (2.6, 8.0) };
+            let (base, bytes) = if double { (5.4, 16.0) } else { (3.1, 8.0) };
             // The rate falls as a line outgrows the first-level cache.
             let spill = (cells as f64 * bytes / 16384.0).log2().max(0.0);
-            let rate = base * (1.0 + 0.25 * spill) * penalty[usize::from(double)];
+            let rate = base * (1.0 + 0.35 * spill) * penalty[usize::from(double)];
             lengths.push(Length { cells, time: rate * cells as f64 });
         }
     }

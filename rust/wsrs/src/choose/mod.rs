@@ -74,7 +74,7 @@ impl Chooser<'_> {
         let mut setbacks = 0;
         for counts in self.facet_counts() {
             let (cut, before) = (self.cut(counts), best.as_ref().map(rank));
-            for double in [false, true].into_iter().filter(|&double| double || !self.double_data) {
+            for double in self.precisions() {
                 self.try_cut(&cut, double, max_bytes, &mut |choice| {
                     if best.is_none_or(|best| rank(&choice) < rank(&best)) {
                         best = Some(choice);
@@ -89,6 +89,22 @@ impl Chooser<'_> {
             }
         }
         best
+    }
+
+    /// Every choice that keeps the accuracy, for checking the cost model.
+    pub fn alternatives(&self) -> Vec<Choice> {
+        let mut all = Vec::new();
+        for counts in self.facet_counts() {
+            for double in self.precisions() {
+                self.try_cut(&self.cut(counts), double, f64::INFINITY, &mut |c| all.push(c));
+            }
+        }
+        all
+    }
+
+    /// For each precision that the arithmetic may have, whether it is double.
+    fn precisions(&self) -> impl Iterator<Item = bool> {
+        [false, true].into_iter().filter(|&double| double || !self.double_data)
     }
 
     /// Cuts into facets that are roughly square on the sky, from the fewest up.

@@ -18,7 +18,7 @@ pub(super) const CAPACITY: usize = TARGET + MAX_RUN + 64;
 /// Positions need double precision only until they are split into cell and offset, so few are kept.
 const PENDING: usize = 96;
 /// How many runs ahead memory is asked for.
-const LOOKAHEAD: usize = 6;
+const LOOKAHEAD: usize = 12;
 
 pub(super) struct Batch<T> {
     pub len: usize,

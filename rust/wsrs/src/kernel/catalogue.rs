@@ -23,6 +23,7 @@ pub(crate) const CROPS: [f64; 32] = [
 ];
 
 /// Compiled in, not parsed on first use: a forked child must never find that half done.
+#[allow(clippy::approx_constant, reason = "a rating of 3.14 is not π")]
 static ENTRIES: &[[f64; 4]] = &include!("ratings.in");
 
 fn entry(width: usize, rung: usize) -> [f64; 4] {

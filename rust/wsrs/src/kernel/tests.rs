@@ -43,7 +43,8 @@ fn errors_follow_their_definitions() {
 #[test]
 fn worst_error_is_a_tight_upper_bound() {
     for (width, rung) in [(2, 31), (3, 0), (5, 11), (8, 20), (11, 6), (13, 25), (16, 31)] {
-        let (kernel, crop) = (catalogue::kernel(width, rung), catalogue::CROPS[rung]);
+        let kernel = LeastMisfitKernel::design(width, catalogue::design_crop(width, rung));
+        let crop = catalogue::CROPS[rung];
         let points = (0..=500).flat_map(|i| (-40..=40).map(move |j| (f64::from(i), f64::from(j))));
         let worst =
             points.map(|(i, j)| misfit(&kernel, crop * i / 500.0, j / 80.0)).fold(0.0, f64::max);
