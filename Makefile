@@ -50,7 +50,7 @@ header:
 	$(CBINDGEN) --output $(HEADER)
 
 check-header:
-	@$(CBINDGEN) | diff -u $(HEADER) - || { echo 'The header is stale; run make header'; exit 1; }
+	@$(CBINDGEN) | diff -ub $(HEADER) - || { echo 'The header is stale; run make header'; exit 1; }
 
 # Accepts the public Python names and command-line flags as they are now.
 pin: setup
@@ -90,4 +90,4 @@ endef
 	$(call install_requirements,run)
 
 .venv/has-tools: .venv/has-dependencies
-	$(call install_requirements,clean dask test lint)
+	$(call install_requirements,dask test lint)
