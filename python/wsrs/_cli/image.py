@@ -2,6 +2,7 @@
 
 import argparse
 
+from wsrs._cli.cluster_options import add_cluster_options, cluster_of
 from wsrs._cli.console import Console, add_quiet
 from wsrs._cli.imaging_options import add_imaging_options, add_memory, imaging_options
 from wsrs._files.output import check_outputs
@@ -17,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_quiet(parser)
     add_memory(parser)
     add_imaging_options(parser)
+    add_cluster_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -25,7 +27,9 @@ def run(arguments: argparse.Namespace) -> None:
         options = imaging_options(arguments)
         check_outputs([output, psf, png], overwrite=arguments.overwrite, inputs=arguments.files)
         selection = select(arguments.files, options)
-        image = make_image(selection, psf=psf is not None, progress=console.progress)
+        with cluster_of(arguments) as cluster:
+            make = make_image if cluster is None else cluster.image
+            image = make(selection, psf=psf is not None, progress=console.progress)
         console.progress("writing", 0.0)
         image.write(output, psf=psf, png=png, overwrite=arguments.overwrite)
         console.say(str(image))

@@ -9,18 +9,19 @@ import dask.array as da
 import numpy as np
 from distributed import Client, wait
 
-from wsrs import ImageGeometry, _core
+from wsrs import ImageGeometry
 from wsrs._arrays import Shape, broadcast, leading_shape
 from wsrs._blocks import read_block
+from wsrs._imaging.memory import Budget
 from wsrs._request import Options, read_request, type_for
 from wsrs._scalars import whole_number
 from wsrs.distributed._rows import Rows, as_dask
 from wsrs.distributed._share import Setting, Share
 from wsrs.distributed._workers import Workers, in_a_tree
 
-# A share's visibilities of one polarisation take at most this part of a worker's memory. That
+# A share's visibilities of one polarisation take at most this part of a worker's budget. That
 # leaves room for weights, other polarisations, the next share and the layers.
-_SHARE_OF_MEMORY = 1 / 16
+_SHARE_OF_MEMORY = 1 / 8
 
 
 class _Operator:
@@ -50,7 +51,7 @@ class _Operator:
             self._default_shares() if shares is None else whole_number("shares", shares, 1, 2**20)
         )
         self._rows = Rows(uvw.chunks[0], count)
-        crowd = 1 if self._workers is None else self._workers.most_on_a_host
+        crowd = 1 if self._workers is None else self._workers.sharing_cores
         setting = dask.delayed(Setting(freq, geometry, options, crowd), traverse=False)
         parts = zip(
             self._rows.shares, self._rows.cut(uvw, -2), self._cut("flags", flags), strict=True
@@ -85,7 +86,7 @@ class _Operator:
 
     def _default_shares(self) -> int:
         workers = 1 if self._workers is None else len(self._workers.addresses)
-        memory = (self._workers and self._workers.memory) or _core.available_memory()
+        memory = Budget.of(None).bytes if self._workers is None else self._workers.budget
         size = math.prod(self._shape) * self._dtype.itemsize + 24 * self._shape[0]
         return workers * max(1, math.ceil(size / (workers * memory * _SHARE_OF_MEMORY)))
 

@@ -23,7 +23,7 @@ class Setting:
     freq: Any
     geometry: ImageGeometry
     options: Options
-    workers_on_host: int
+    sharing_cores: int
 
 
 class Share:
@@ -61,7 +61,7 @@ class Share:
     def _plan(self) -> Plan:
         setting, options = self._setting, self._setting.options.copy()
         options["flags"] = self._flags
-        options["threads"] = options.get("threads") or own_threads(setting.workers_on_host)
+        options["threads"] = options.get("threads") or own_threads(setting.sharing_cores)
         options["max_memory"] = options.get("max_memory") or own_memory()
         blocks = [(uvw, setting.freq) for uvw in self._uvw]
         return Plan.from_blocks(blocks, setting.geometry, **options)

@@ -5,13 +5,13 @@ elsewhere, and that is how a worker's death is survived.
 """
 
 import operator
-import os
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 from distributed import Client, Future, get_worker
@@ -22,6 +22,8 @@ from wsrs import _core
 T = TypeVar("T")
 
 _WAIT_SECONDS = 60
+# Dask starts to spill at 60% of a worker's memory limit.
+_SHARE_OF_LIMIT = 0.5
 _turn = threading.Lock()
 
 
@@ -31,9 +33,10 @@ class Workers:
 
     client: Client
     addresses: tuple[str, ...]
-    #: The smallest worker's memory limit in bytes, if any has a limit.
-    memory: int | None
-    most_on_a_host: int
+    #: The bytes that a task may use on the smallest worker.
+    budget: float
+    #: The most workers that run on the same cores.
+    sharing_cores: int
 
     @classmethod
     def of(cls, client: Client) -> "Workers":
@@ -45,9 +48,13 @@ class Workers:
                 "start some with `dask worker ADDRESS`"
             ) from None
         found = _describe_workers(client)
-        limits = [limit for _, limit in found.values() if limit]
-        crowd = max(Counter(host for host, _ in found.values()).values())
-        return cls(client, tuple(sorted(found)), min(limits, default=None), crowd)
+        on_host = Counter(each.host for each in found.values())
+        budget = min(
+            each.limit * _SHARE_OF_LIMIT or each.free / on_host[each.host]
+            for each in found.values()
+        )
+        crowd = max(Counter((each.host, each.cores) for each in found.values()).values())
+        return cls(client, tuple(sorted(found)), budget, crowd)
 
     def place(self, share: int) -> dict[str, Any]:
         """Dask's options that send a share's tasks to its own worker, while that one lives."""
@@ -64,8 +71,17 @@ class Workers:
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
             return self.client.submit(_Parcel(value).open, pure=False)
 
-    def add(self, first: Future, second: Future) -> Future:
-        return self.client.submit(operator.add, first, second, pure=False)
+    def sum(self, parts: Sequence[Future]) -> Future:
+        return in_a_tree(parts, partial(self.client.submit, operator.add, pure=False))
+
+
+class _Description(NamedTuple):
+    host: str
+    cores: tuple[int, ...]
+    #: Dask's memory limit in bytes, or 0.
+    limit: int
+    #: The bytes that wsrs would use if it were alone on the host.
+    free: float
 
 
 @dataclass
@@ -78,18 +94,22 @@ class _Parcel:
         return self.value
 
 
-def _describe_workers(client: Client) -> dict[str, tuple[str, int | None]]:
-    """Each worker's host and memory limit, once it is known to have the client's wsrs."""
+def _describe_workers(client: Client) -> dict[str, _Description]:
+    """By address, once each is known to have the client's wsrs."""
 
     # A nested function is pickled whole, so it runs even where wsrs is not installed.
-    def describe(dask_worker: Any) -> tuple[str, str, int | None]:
+    def describe(dask_worker: Any) -> tuple[Any, ...]:
+        import os
         import socket
 
         try:
             from wsrs import __version__ as version
+            from wsrs._imaging.memory import Budget
         except ImportError:
-            version = ""
-        return version, socket.gethostname(), dask_worker.memory_manager.memory_limit
+            return ("",)
+        cores = tuple(sorted(os.sched_getaffinity(0))) if hasattr(os, "sched_getaffinity") else ()
+        limit = dask_worker.memory_manager.memory_limit or 0
+        return version, socket.gethostname(), cores, limit, Budget.of(None).bytes
 
     found = client.run(describe, on_error="ignore")  # a worker may die just now
     if not found:
@@ -100,7 +120,7 @@ def _describe_workers(client: Client) -> dict[str, tuple[str, int | None]]:
                 f"the Dask worker at {address} has {f'wsrs {version}' if version else 'no wsrs'}; "
                 f"install wsrs {wsrs.__version__} for the scheduler and every worker"
             )
-    return {address: (host, limit) for address, (_, host, limit) in found.items()}
+    return {address: _Description(*facts) for address, (_, *facts) in found.items()}
 
 
 def in_a_tree(parts: Sequence[T], add: Callable[[T, T], T]) -> T:
@@ -118,15 +138,15 @@ def one_at_a_time() -> Iterator[None]:
         yield
 
 
-def own_threads(workers_on_host: int) -> int:
-    """On a worker: its part of the host's cores, or fewer if it has been confined to fewer."""
-    return max(1, min(_core.available_threads(), (os.cpu_count() or 1) // workers_on_host))
+def own_threads(sharing_cores: int) -> int:
+    """On a worker: its part of the cores that it may use."""
+    return max(1, _core.available_threads() // sharing_cores)
 
 
 def own_memory() -> int | None:
-    """On a worker: the bytes that one task may use. Dask starts to spill at 60% of its limit."""
+    """On a worker: the bytes that one task may use."""
     try:
         limit = get_worker().memory_manager.memory_limit
     except ValueError:
         return None
-    return limit // 2 if limit else None
+    return int(limit * _SHARE_OF_LIMIT) if limit else None

@@ -1,0 +1,80 @@
+"""Waits for long tasks: their progress comes to the client, and its Ctrl-C goes to them."""
+
+import time
+import uuid
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from typing import Any
+
+from distributed import Client, Future, KilledWorker, get_worker
+
+from wsrs._progress import report, reporting
+from wsrs.distributed._workers import one_at_a_time
+
+_TOPIC = "wsrs-progress"
+_REPORT_SECONDS = 0.5
+
+
+class Watch:
+    """The client's end. It follows one set of tasks at a time."""
+
+    def __init__(self, client: Client) -> None:
+        self._fractions: dict[str, float] = {}
+        client.subscribe_topic(_TOPIC, self._hear)
+
+    def begin(self, tasks: int) -> list[str]:
+        """A label for each task to give to `watched`."""
+        self._fractions = {uuid.uuid4().hex: 0.0 for _ in range(tasks)}
+        return list(self._fractions)
+
+    def result(self, future: Future) -> Any:
+        """Reports to `wsrs._progress` meanwhile, and restates Dask's failures for the user."""
+        try:
+            while not _is_done(future):
+                report(sum(self._fractions.values()) / len(self._fractions))
+            return future.result()
+        except KeyboardInterrupt:
+            future.cancel()
+            raise
+        except KilledWorker as error:
+            raise ConnectionError(
+                f"{error.allowed_failures + 1} Dask workers died in turn on the same rows; "
+                "if they ran out of memory, give a smaller --memory or use more machines"
+            ) from None
+        except CancelledError:
+            raise ConnectionError("the Dask scheduler stopped or cancelled the work") from None
+
+    def _hear(self, event: tuple[float, tuple[str, float]]) -> None:
+        _, (label, fraction) = event
+        fractions = self._fractions
+        if label in fractions:  # other clients may share the cluster
+            fractions[label] = fraction
+
+
+def _is_done(future: Future) -> bool:
+    try:
+        future.exception(timeout=_REPORT_SECONDS)
+    except TimeoutError:
+        return future.done()
+    return True
+
+
+@contextmanager
+def watched(label: str) -> Iterator[None]:
+    """The worker's end, around a task's work."""
+    worker, due = get_worker(), time.monotonic() + _REPORT_SECONDS
+    task = worker.state.tasks[worker.get_current_task()]
+
+    def observe(fraction: float) -> None:
+        nonlocal due
+        # Dask cannot stop a running task, which might keep the worker busy for hours.
+        if task.state == "cancelled":
+            raise CancelledError
+        if time.monotonic() >= due:
+            worker.log_event(_TOPIC, (label, fraction))
+            due = time.monotonic() + _REPORT_SECONDS
+
+    with one_at_a_time(), reporting(observe):
+        yield
+    worker.log_event(_TOPIC, (label, 1.0))
