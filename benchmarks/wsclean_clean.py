@@ -1,0 +1,110 @@
+"""CLEAN a simulated Measurement Set with wsrs and with WSClean; compare the fluxes and times."""
+
+import argparse
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from casacore import tables
+from simulated_ms import WSRS, measure, write_observation
+
+SIZE, PIXEL_ASEC = 2048, 2
+SOURCES, FAINTEST_JY, BRIGHTEST_JY = 25, 0.2, 5.0
+NOISE_JY = 0.3
+GAIN, MAJOR_GAIN, THRESHOLD_JY, EPSILON = 0.1, 0.8, 0.002, 1e-5
+APERTURE_PIXELS = 8  # from the source to the edge of the square in which its flux is summed
+TOLERANCE = 0.01
+
+
+def scatter_sources() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rows, columns and fluxes. The sources lie between pixels, out to the image's corners."""
+    rng = np.random.default_rng(1)
+    lattice = np.linspace(0.05 * SIZE, 0.95 * SIZE, round(SOURCES**0.5))
+    rows, columns = (
+        axis.ravel() + rng.uniform(-0.03, 0.03, SOURCES) * SIZE
+        for axis in np.meshgrid(lattice, lattice)
+    )
+    return rows, columns, rng.permutation(np.geomspace(FAINTEST_JY, BRIGHTEST_JY, SOURCES))
+
+
+def observe_sources(path: Path) -> int:
+    """Replace DATA by the exact sum, plus noise. Returns the number of visibilities."""
+    rows, columns, fluxes = scatter_sources()
+    l, m = np.radians(PIXEL_ASEC / 3600) * np.array([SIZE // 2 - columns, rows - SIZE // 2])
+    directions = np.array([l, m, np.sqrt(1 - l * l - m * m) - 1])
+    with tables.table(f"{path}/SPECTRAL_WINDOW", ack=False) as windows:
+        per_metre = windows.getcell("CHAN_FREQ", 0) / 299792458
+    rng, step = np.random.default_rng(2), 1000
+    with tables.table(str(path), readonly=False, ack=False) as table:
+        for start in range(0, table.nrows(), step):
+            turns = (table.getcol("UVW", start, step) @ directions)[:, None] * per_metre[:, None]
+            phase = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+            data = rng.normal(0, NOISE_JY, (*phase.shape[:2], 8)).view(complex)
+            data[..., ::3] += (np.cos(phase) @ fluxes + 1j * (np.sin(phase) @ fluxes))[..., None]
+            table.putcol("DATA", data, start, len(data))
+        return table.nrows() * len(per_metre)
+
+
+def commands(threads: int) -> dict[str, list[object]]:
+    ours = (
+        f"reconstruct obs.ms -o wsrs --size {SIZE} --scale {PIXEL_ASEC}asec --threads {threads} "
+        f"--weight briggs --robust 0 --epsilon {EPSILON} "
+        f"--gain {GAIN} --major-gain {MAJOR_GAIN} --threshold {THRESHOLD_JY}"
+    )
+    # WSClean is spared the writing of MODEL_DATA, which wsrs does not do either.
+    theirs = (
+        f"wsclean -name wsclean -size {SIZE} {SIZE} -scale {PIXEL_ASEC}asec -j {threads} "
+        f"-weight briggs 0 -weighting-rank-filter 0 -use-wgridder -wgridder-accuracy {EPSILON} "
+        f"-gain {GAIN} -mgain {MAJOR_GAIN} -threshold {THRESHOLD_JY} -niter 1000000 "
+        "-reorder -no-update-model-required obs.ms"
+    )
+    return {"wsrs": [*WSRS, *ours.split()], "wsclean": [*theirs.split()]}
+
+
+def model_fluxes(path: Path) -> np.ndarray:
+    model, reach = fits.getdata(path)[0, 0], APERTURE_PIXELS
+    rows, columns = np.rint(scatter_sources()[:2]).astype(int)
+    return np.array(
+        [
+            model[row - reach : row + reach + 1, column - reach : column + reach + 1].sum()
+            for row, column in zip(rows, columns, strict=True)
+        ]
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--visibilities", type=float, default=1e7, help="default: %(default)g")
+    parser.add_argument("--threads", type=int, default=2, help="default: %(default)s")
+    arguments = parser.parse_args()
+    if not shutil.which("wsclean"):
+        sys.exit("this needs WSClean; on Debian or Ubuntu, install the package wsclean")
+
+    seconds, fluxes = {}, {}
+    with tempfile.TemporaryDirectory(prefix="wsrs-") as name:
+        folder = Path(name)
+        write_observation(folder / "obs.ms", arguments.visibilities)
+        count = observe_sources(folder / "obs.ms")
+        print(f"{count:,} visibilities, {SIZE}² pixels, {arguments.threads} threads")
+        print("           time   memory  residual RMS  worst flux error")
+        for program, command in commands(arguments.threads).items():
+            seconds[program], peak_bytes = measure(*command, folder=folder)
+            fluxes[program] = model_fluxes(folder / f"{program}-model.fits")
+            rms = fits.getdata(folder / f"{program}-residual.fits").std()
+            error = np.abs(fluxes[program] / scatter_sources()[2] - 1).max()
+            print(
+                f"{program:8} {seconds[program]:4.1f} s {peak_bytes / 1e6:5.0f} MB "
+                f"{1e3 * rms:9.3f} mJy {error:17.2%}"
+            )
+    difference = np.abs(fluxes["wsrs"] / fluxes["wsclean"] - 1).max()
+    print(f"wsrs is {seconds['wsclean'] / seconds['wsrs']:.1f} times as fast")
+    print(f"the {SOURCES} fluxes differ from WSClean's by at most {difference:.2%}")
+    if not difference <= TOLERANCE:
+        sys.exit(f"that is more than {TOLERANCE:.0%}")
+
+
+if __name__ == "__main__":
+    main()
