@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter, maximum_filter
+from scipy.spatial import KDTree
 
 import wsrs
 from wsrs._simulate import PAPER_SOURCES, earth_rotation_uvw, vla_like_array
@@ -19,7 +20,7 @@ from wsrs.reconstruct import MaximumEntropyResult, maximum_entropy
 Array = NDArray[np.float64]
 
 DISPLAY_WIDTH = 2.24 / 512  # as a share of the image's
-APERTURE_PIXELS = 2  # from the source to the edge of the square in which its flux is summed
+APERTURE_PIXELS = 2.5  # the radius within which a source's flux is summed
 
 
 @dataclass(frozen=True)
@@ -75,12 +76,11 @@ class Experiment:
         peaks = np.argwhere((shown == maximum_filter(shown, 3)) & (shown > 0))
         y, x = peaks[np.argsort(shown[tuple(peaks.T)])[-len(rows) :]].T
         distances = np.hypot(y - rows[:, None], x - columns[:, None]).min(axis=1)
-        reach = APERTURE_PIXELS
-        fluxes = [
-            result.model[row - reach : row + reach + 1, column - reach : column + reach + 1].sum()
-            for row, column in zip(rows, columns, strict=True)
-        ]
-        return distances, np.array(fluxes)
+        # A pixel counts towards its nearest source alone, so a close pair shares no flux.
+        pixels = np.indices(shown.shape).reshape(2, -1).T
+        apart, nearest = KDTree(np.column_stack([rows, columns])).query(pixels)
+        inside = apart <= APERTURE_PIXELS
+        return distances, np.bincount(nearest[inside], result.model.ravel()[inside])
 
 
 def displayed(result: MaximumEntropyResult) -> Array:
