@@ -88,7 +88,7 @@ def _cycles(
                 console.say(format_lines([("done", result.message)]))
             else:
                 warnings.warn(("" if is_alone else f"{label}: ") + result.message, stacklevel=1)
-        del plane.plan  # its index is not needed again
+        plane.release()
 
 
 def _describe(result: Result) -> str:

@@ -18,14 +18,18 @@ PRODUCTS = ("dirty", "psf", "model", "residual", "image")
 
 
 def equations_of_plane(plane: Plane, pol: int) -> NormalEquations:
-    weights = plane.weights(pol)
+    """Only images and sums are asked of `plane`, whose samples may be on a cluster's workers."""
     return NormalEquations(
         plane.geometry,
         plane.dirty(pol),
         plane.psf(pol),
-        lambda image: plane.plan.normal(image, weights),
-        sum(map(Sums.of, plane.vis(pol), weights), Sums()),
+        lambda image: plane.normal(image, pol),
+        plane.total(_sums, pol),
     )
+
+
+def _sums(part: Plane, pol: int) -> Sums:
+    return sum(map(Sums.of, part.vis(pol), part.weights(pol)), Sums())
 
 
 class Products:
