@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wsrs import Plan
-from wsrs.reconstruct._equations import Image, NormalEquations, equations_of, robust_rms
+from wsrs.reconstruct._equations import Image, NormalEquations, dot, equations_of, robust_rms
 from wsrs.reconstruct._minor_cycle import MinorCycle, require_radler
 from wsrs.reconstruct._options import check_count, check_number
 from wsrs.reconstruct._result import CleanResult, last_cycle
@@ -108,10 +108,10 @@ class CleanOptions:
             threads=self.threads,
         ) as minor_cycle:
             while True:
-                level = self._threshold(residual, equations.sky)
+                level = self._threshold(equations, model, residual)
                 if not _MARGIN * threshold < level < threshold:
                     threshold = level
-                converged = bool(np.abs(residual).max(where=allowed, initial=0) <= threshold)
+                converged = _peak(residual, allowed) <= threshold
                 ending = self._ending(converged, stuck, cycle, iterations)
                 yield CleanResult(
                     model=model,
@@ -128,12 +128,23 @@ class CleanOptions:
                 if ending:
                     return
 
-                components, spent = minor_cycle.run(
-                    residual,
-                    threshold=_MARGIN * threshold,
-                    major_gain=major_gain,
-                    max_iterations=self.max_iterations - iterations,
-                )
+                # An automatic threshold falls as sidelobes go. Following it down with the minor
+                # cycle's own residual saves the major cycles that would do the same.
+                components, left, level, spent = np.zeros_like(model), residual, threshold, 0
+                floor = (1 - major_gain) * _peak(residual, allowed)
+                while True:
+                    found, left, count = minor_cycle.run(
+                        left,
+                        threshold=_MARGIN * level,
+                        major_gain=1 - floor / _peak(left, allowed),
+                        max_iterations=self.max_iterations - iterations - spent,
+                    )
+                    components, spent = components + found, spent + count
+                    if _MARGIN * level <= floor or iterations + spent >= self.max_iterations:
+                        break
+                    level = self._threshold(equations, model + components, left)
+                    if count == 0 or _peak(left, allowed) <= max(level, floor):
+                        break
                 components[~equations.sky] = 0  # extended ones may cross the horizon
                 response = equations.normal(components)
                 share = _useful_share(components, residual, response)
@@ -143,12 +154,15 @@ class CleanOptions:
                 model, residual = model + share * components, residual - share * response
                 cycle, iterations = cycle + 1, iterations + spent
 
-    def _threshold(self, residual: Image, sky: NDArray[np.bool_]) -> float:
-        multiple = self.auto_threshold
-        if multiple is None and self.threshold is None:
-            multiple = AUTO_THRESHOLD
-        automatic = multiple * robust_rms(residual[sky]) if multiple else 0
-        return float(max(self.threshold or 0, automatic))
+    def _threshold(self, equations: NormalEquations, model: Image, residual: Image) -> float:
+        if self.threshold is not None and self.auto_threshold is None:
+            return float(self.threshold)
+        rms = robust_rms(residual[equations.sky])
+        if self.auto_threshold is not None:
+            return float(max(self.threshold or 0, self.auto_threshold * rms))
+        misfit = equations.power - dot(model, equations.dirty + residual)
+        sure = max(equations.sure_peak(misfit), AUTO_THRESHOLD * equations.image_noise(misfit))
+        return min(AUTO_THRESHOLD * rms, sure)
 
     def _ending(self, converged: bool, stuck: bool, cycle: int, iterations: int) -> str | None:
         if converged:
@@ -158,6 +172,10 @@ class CleanOptions:
         if cycle >= self.max_cycles:
             return f"stopped above the threshold after {cycle} major cycles, the limit"
         return "stopped above the threshold, as no component was found" if stuck else None
+
+
+def _peak(residual: Image, allowed: NDArray[np.bool_]) -> float:
+    return float(np.abs(residual).max(where=allowed, initial=0))
 
 
 def _useful_share(components: Image, residual: Image, response: Image) -> float:

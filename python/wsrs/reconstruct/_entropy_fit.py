@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from wsrs.reconstruct._equations import Image, NormalEquations
+from wsrs.reconstruct._equations import Image, NormalEquations, dot
 
 Pixels = NDArray[np.float64]  # the values of the allowed pixels, in a row
 
@@ -35,7 +35,7 @@ class Fit:
         The misfit is a parabola in the share, so this is exact and needs no transform.
         """
         change = other.model - self.model
-        slope, excess = _dot(change, self.residual), self.misfit - misfit
+        slope, excess = dot(change, self.residual), self.misfit - misfit
         curvature = other.misfit - self.misfit + 2 * slope
         share = excess / (slope + math.sqrt(max(slope**2 - curvature * excess, 0)))
         return Fit(
@@ -103,7 +103,7 @@ class EntropyFitter:
             hidden, slope = _from_even_curvature(u, alpha)
             log_ratio = hidden / self._default
             np.log(log_ratio, out=log_ratio)
-            entropy = float(hidden.sum()) - _dot(hidden, log_ratio)  # less a constant
+            entropy = float(hidden.sum()) - dot(hidden, log_ratio)  # less a constant
             if start_entropy is None:  # the first call is at the start, which needs no transform
                 fit, start_entropy = replace(start, alpha=alpha), entropy
             else:
@@ -142,7 +142,7 @@ class EntropyFitter:
         change = np.empty_like(start.residual)
         np.subtract(model, start.model, out=change)
         residual = start.residual - self._equations.normal(change)
-        misfit = start.misfit - _dot(change, start.residual + residual)
+        misfit = start.misfit - dot(change, start.residual + residual)
         return Fit(hidden, model, residual, misfit, alpha)
 
 
@@ -159,10 +159,5 @@ def _from_even_curvature(u: Pixels, alpha: float) -> tuple[Pixels, Pixels]:
     return hidden, slope
 
 
-def _dot(a: Image, b: Image) -> float:
-    # Not BLAS, whose idle threads would spin on the cores that the gridder needs next.
-    return float(np.einsum("i,i", a.ravel(), b.ravel(), dtype=np.float64))
-
-
 def _norm(a: Image) -> float:
-    return math.sqrt(_dot(a, a))
+    return math.sqrt(dot(a, a))

@@ -7,6 +7,7 @@ With A for `predict` and W for the weights, the misfit of a real image x is
 so neither method needs a visibility, and the visibilities may live on other machines.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +22,8 @@ from wsrs._files.dataset import piece_slices
 from wsrs._files.fits_image import beyond_horizon
 
 Image = NDArray[np.floating]
+
+_SOURCE_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,23 @@ class NormalEquations:
         """The misfit of an empty image, in Jy²."""
         return self.sums.power / self.sums.weight
 
+    @property
+    def resolution(self) -> float:
+        """Of a misfit, which is a difference of sums as large as `power` and has their rounding."""
+        return 4 * float(np.finfo(self.dirty.dtype).eps) * self.power
+
+    def image_noise(self, misfit: float) -> float:
+        """What the residual's RMS would be if the misfit were all noise."""
+        return math.sqrt(max(misfit, self.resolution) / 2 / self.sums.samples)
+
+    def sure_peak(self, misfit: float) -> float:
+        """The residual above which one point source would remove a large share of the misfit.
+
+        Such a peak is no accident of a rough image. With few baselines, or few beams across the
+        image, a source's own sidelobes can make it look like one.
+        """
+        return math.sqrt(_SOURCE_SHARE * max(misfit, 100 * self.resolution))
+
     @cached_property
     def sky(self) -> NDArray[np.bool_]:
         """True above the horizon."""
@@ -114,6 +134,11 @@ def equations_of(plan: Plan, vis: Any, weights: Any = None) -> NormalEquations:
         lambda image: plan.normal(image, weights),
         sums,
     )
+
+
+def dot(a: Image, b: Image) -> float:
+    # Not BLAS, whose idle threads would spin on the cores that the gridder needs next.
+    return float(np.einsum("i,i", a.ravel(), b.ravel(), dtype=np.float64))
 
 
 def robust_rms(values: Image) -> float:

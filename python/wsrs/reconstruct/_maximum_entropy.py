@@ -100,7 +100,7 @@ class MaximumEntropyOptions:
             if ending is None and cycle == self.max_cycles:
                 ending = False, f"stopped short of the target after {cycle} cycles, the limit"
             converged, message = ending or (False, "unfinished")
-            misfit = max(fit.misfit, search.resolution)
+            misfit = max(fit.misfit, equations.resolution)
             sigma = math.sqrt(misfit / 2) if noise is None else noise
             yield MaximumEntropyResult(
                 model=fit.model.astype(equations.dirty.dtype),
@@ -151,9 +151,6 @@ class _Search:
     def __init__(self, equations: NormalEquations, fitter: EntropyFitter) -> None:
         self._equations = equations
         self._fitter = fitter
-        # The misfit is a difference of sums as large as the data's power, and has their rounding.
-        rounding = 4 * float(np.finfo(equations.dirty.dtype).eps)
-        self.resolution = rounding * equations.power
 
     def to_misfit(self, target: float) -> Iterator[tuple[Fit, Ending]]:
         """For known noise."""
@@ -165,7 +162,7 @@ class _Search:
         alpha = self._fitter.first_alpha(loose)
         while True:
             fit = self._fitter.solve(loose, alpha, _ROUGH)
-            if fit.misfit <= self.resolution * 100 and target <= self.resolution * 100:
+            if max(fit.misfit, target) <= 100 * self._equations.resolution:
                 yield fit, _ROUNDING
                 return
             if fit.misfit <= target:
@@ -199,7 +196,7 @@ class _Search:
         """For unknown noise: until the residual's peak is no higher than noise alone would make."""
         fit = self._fitter.start()
         while (excess := self._peak(fit) / self._image_noise(fit)) > 1:
-            if fit.misfit <= self.resolution:
+            if fit.misfit <= self._equations.resolution:
                 yield fit, _ROUNDING
                 return
             yield fit, None
@@ -212,7 +209,8 @@ class _Search:
             # Sky beyond the image and faults of calibration make the residual rougher than the
             # misfit implies. So do sidelobes, but then the misfit is still falling fast.
             is_slow = fit.misfit > (1 - _SLOW_FALL) * loose.misfit
-            if is_slow and self._peak(fit) <= _LOW_PEAK * self._roughness(fit):
+            has_source = self._fitter.pull(fit).max() > self._equations.sure_peak(fit.misfit)
+            if is_slow and not has_source and self._peak(fit) <= _LOW_PEAK * self._roughness(fit):
                 break
         noise = max(self._image_noise(fit), self._roughness(fit))
         if self._peak(fit, sign=-1) > _DEEP_HOLE * noise:
@@ -231,8 +229,7 @@ class _Search:
 
     def _image_noise(self, fit: Fit) -> float:
         """What the residual's RMS would be, after the blur, if the misfit were all noise."""
-        variance = max(fit.misfit, self.resolution) / 2 / self._equations.sums.samples
-        return math.sqrt(variance * self._fitter.blurred_psf_peak)
+        return self._equations.image_noise(fit.misfit) * math.sqrt(self._fitter.blurred_psf_peak)
 
     def _is_best_fit(self, fit: Fit, improvement: float, target: float) -> bool:
         # While the residual has peaks there is more to gain, however little the last cycle gained.

@@ -76,8 +76,8 @@ class MinorCycle:
 
     def run(
         self, residual: Image, *, threshold: float, major_gain: float, max_iterations: int
-    ) -> tuple[Image, int]:
-        """The new components in Jy/pixel, and the number of iterations spent on them."""
+    ) -> tuple[Image, Image, int]:
+        """The new components, the residual that they seem to leave, and the iterations spent."""
         # Radler squares single-precision values; this keeps any unit of flux in range.
         unit = float(np.abs(residual).max())
         limits = {
@@ -88,11 +88,12 @@ class MinorCycle:
         self._send((self._padded(residual / unit), limits))
         assert self._worker.stdout is not None
         try:
-            components, iterations = pickle.load(self._worker.stdout)
+            *images, iterations = pickle.load(self._worker.stdout)
         except (EOFError, pickle.UnpicklingError):
             raise self._failure() from None
         (rows, _), (columns, _) = self._padding
-        return components[rows:, columns:].astype(residual.dtype) * unit, iterations
+        components, left = (each[rows:, columns:].astype(residual.dtype) * unit for each in images)
+        return components, left, iterations
 
     def _padded(self, image: NDArray[Any]) -> NDArray[np.float32]:
         return np.pad(np.ascontiguousarray(image, np.float32), self._padding)

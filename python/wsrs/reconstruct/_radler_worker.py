@@ -1,7 +1,7 @@
 """The process in which Radler runs. It is run as a script and imports nothing of wsrs.
 
 Standard input carries pickles: the set-up, and then one request for each minor cycle. Each request
-is answered with the components found, and the number of iterations that it took.
+is answered with the components found, the residual that they leave, and the number of iterations.
 """
 
 import os
@@ -31,7 +31,8 @@ def serve(requests: BinaryIO, replies: BinaryIO) -> None:
         components = np.zeros_like(residual)
         minor_cycle = radler.Radler(settings, psf, residual, components, beam_pixels * pixel)
         minor_cycle.perform(0)
-        pickle.dump((components, minor_cycle.iteration_number), replies, pickle.HIGHEST_PROTOCOL)
+        reply = components, residual, minor_cycle.iteration_number
+        pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
         replies.flush()
 
 
