@@ -236,7 +236,7 @@ def main(argv: list[str] | None = None) -> None:
         "equator, y east, z to the pole (default: a generated array like the VLA's B)",
     )
     parser.add_argument(
-        "--rows", type=row_labels, default="abcdefghi", help="default: all; c takes minutes"
+        "--rows", type=row_labels, default="abcdefghi", help="default: all; c takes a minute"
     )
     parser.add_argument(
         "--max-width", type=int, choices=range(1, 17), default=14, metavar="W", help="default: 14"

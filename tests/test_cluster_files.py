@@ -160,14 +160,30 @@ def test_scheduler_option_with_several_files_and_fields(client, tmp_path, capsys
     assert_same(fits.getdata(output).astype(np.float32), expected.data)
 
 
-def test_workers_option_listens_only_on_loopback_and_leaves_nothing(path, simulation, tmp_path):
-    options = ["-o", tmp_path / "out.fits", "--size", "64", "--scale", SCALE, "--workers", "2"]
-    command = psutil.Popen(
+def start_with_workers(path, folder):
+    options = ["-o", folder / "out.fits", "--size", "64", "--scale", SCALE, "--workers", "2"]
+    return psutil.Popen(
         [sys.executable, "-m", "wsrs", "image", path, *options],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
+
+
+def test_ctrl_c_at_a_terminal_stops_the_workers_without_a_traceback(path, tmp_path):
+    command = start_with_workers(path, tmp_path)
+    eventually(lambda: len(command.children()) == 3)  # with Python's resource tracker
+    children = command.children()
+    os.killpg(command.pid, signal.SIGINT)
+    assert (command.communicate()[1], command.returncode) == ("wsrs image: interrupted\n", 130)
+    eventually(lambda: not any(map(is_alive, children)))
+    assert not list(tmp_path.iterdir())
+
+
+def test_workers_option_listens_only_on_loopback_and_leaves_nothing(path, simulation, tmp_path):
+    command = start_with_workers(path, tmp_path)
     hosts, children = set(), set()
     while command.poll() is None:
         try:
@@ -201,11 +217,13 @@ def test_a_workers_error_reaches_the_user(client, path, tmp_path):
         Cluster(client).load(selection_of(path, uv_range=(1e8, 1e9)))
 
 
-def test_a_cluster_that_cannot_be_had_gets_one_line(path, tmp_path, capsys):
-    with socket.socket() as deaf, dask.config.set({"distributed.comm.timeouts.connect": 0.2}):
+def test_a_cluster_that_cannot_be_had_gets_one_line(client, path, tmp_path, capsys):
+    with socket.socket() as deaf, dask.config.set({"distributed.comm.timeouts.connect": 0.5}):
         deaf.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
-        for option in (["--workers", "0"], ["--workers", "99999"], ["--scheduler", address]):
+        closed, worker = f"127.0.0.1:{deaf.getsockname()[1]}", min(client.nthreads())
+        addresses = [closed, f"tls://{closed}", f"nonsense://{closed}", "", worker]
+        options = [["--scheduler", address] for address in addresses]
+        for option in [*options, ["--workers", "0"], ["--workers", "99999"]]:
             assert main(["image", str(path), "-o", str(tmp_path / "out.fits"), *option]) == 1
             (line,) = capsys.readouterr().err.splitlines()
             assert " ".join(option) in line

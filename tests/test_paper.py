@@ -13,7 +13,7 @@ from wsrs import Parameters, theory
 example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "reproduce_paper.py"))
 GEOMETRY, FREQ, rms = example["GEOMETRY"], example["FREQ"], example["rms"]
 
-# Parameters, and the paper's layers and RMS error. Row c, with 10,000 layers, takes minutes.
+# Parameters, and the paper's layers and RMS error. Row c, with 10,000 layers, takes a minute.
 ROWS = {
     "a": (Parameters.original(7, 0.25, 47), 47, 9.8e-3),
     "b": (Parameters.original(7, 0.25, 470), 470, 6.4e-4),

@@ -1,11 +1,16 @@
 """Connects the command line to a Dask cluster, or starts one on this machine."""
 
+import asyncio
 import logging
+import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 
 import dask
-from distributed import Client, LocalCluster
+from dask.utils import parse_timedelta
+from distributed import Client, LocalCluster, Security, rpc
+from distributed.utils import silence_logging_cmgr
 
 _LOOPBACK = "127.0.0.1"
 
@@ -13,32 +18,64 @@ _LOOPBACK = "127.0.0.1"
 @contextmanager
 def local_client(workers: int) -> Iterator[Client]:
     """A cluster of processes that cannot be reached from another machine."""
-    # Allocating and freeing layers is much slower under Dask's eager trimming of the heap.
-    with dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}):
-        cluster = LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            processes=True,
-            host=_LOOPBACK,
-            dashboard_address=None,
-            # Without a dashboard there is still a health page, by default on a fixed port.
-            scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
-            # wsrs keeps its own budget, and spilling a share would only slow it.
-            memory_limit=None,
-            silence_logs=logging.CRITICAL,
-        )
-    with cluster, Client(cluster, set_as_default=False) as client:
+    with ExitStack() as stack:
+        # Allocating and freeing layers is much slower under Dask's eager trimming of the heap.
+        untrimmed = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+        with dask.config.set(untrimmed), _shielded_from_ctrl_c():
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                processes=True,
+                host=_LOOPBACK,
+                dashboard_address=None,
+                # Without a dashboard there is still a health page, by default on a fixed port.
+                scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
+                # wsrs keeps its own budget, and spilling a share would only slow it.
+                memory_limit=None,
+                silence_logs=logging.CRITICAL,
+            )
+            stack.enter_context(cluster)
+            client = stack.enter_context(Client(cluster, set_as_default=False))
         yield client
+
+
+@contextmanager
+def _shielded_from_ctrl_c() -> Iterator[None]:
+    """Puts off Ctrl-C until the end, and keeps it for ever from the processes started meanwhile.
+
+    A terminal signals the workers too. They would die with tracebacks; we stop them in order.
+    """
+    received: list[int] = []
+    resource_tracker.ensure_running()  # starting it would unblock the signal
+    handler = signal.signal(signal.SIGINT, lambda number, _: received.append(number))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGINT, handler)
+    if received:
+        signal.raise_signal(signal.SIGINT)
 
 
 @contextmanager
 def remote_client(address: str) -> Iterator[Client]:
     try:
-        client = Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
+        asyncio.run(_greet(address))
+    except Exception as error:  # Dask raises many kinds, for a bad address or a stranger's answer
         raise ConnectionError(
-            f"--scheduler {address} cannot be reached ({error}); give the address that "
-            "`dask scheduler` prints, as in tcp://10.0.0.1:8786"
+            f"--scheduler {address} cannot be reached ({str(error) or 'no answer'}); "
+            "give the address that `dask scheduler` prints, as in tcp://HOST:8786"
         ) from None
-    with client:
+    with silence_logging_cmgr(logging.CRITICAL), Client(address, set_as_default=False) as client:
         yield client
+
+
+async def _greet(address: str) -> None:
+    """A `Client` that fails to start may hang for a minute at exit, so try the address first."""
+    seconds = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    security = Security().get_connection_args("client")
+    async with rpc(address, connection_args=security, timeout=seconds) as server:
+        identity = await asyncio.wait_for(server.identity(), 2 * seconds)
+    if identity["type"] != "Scheduler":
+        raise ConnectionError(f"it is a Dask {identity['type']}")
