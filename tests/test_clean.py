@@ -64,6 +64,12 @@ def test_automatic_threshold_follows_the_noise():
     assert clean(field.plan(), field.vis, auto_threshold=6, threshold=1.0).threshold == 1.0
 
 
+def test_a_sources_own_sidelobes_are_not_taken_for_noise():
+    field = observe(points((32, 32), (10, 20, 2.0)), noise=1e-3, reach=0.03)  # a few beams across
+    assert clean(field.plan(), field.vis, auto_threshold=4).threshold > 0.5
+    assert clean(field.plan(), field.vis).model[10, 20] == pytest.approx(2, rel=0.01)
+
+
 def test_gain_and_major_gain_set_the_steps(field):
     first = clean(field.plan(), field.vis, gain=0.25, max_iterations=1)
     assert first.model[8, 30] == first.model.sum() == pytest.approx(0.25 * first.dirty[8, 30])

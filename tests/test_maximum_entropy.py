@@ -70,6 +70,13 @@ def test_noise_is_estimated_whatever_the_weights_scale(field):
     assert result.model[1:4, 27:30].sum() == pytest.approx(3, abs=0.2)
 
 
+def test_a_sources_own_sidelobes_are_not_taken_for_noise():
+    field = observe(points((32, 32), (10, 20, 2.0)), noise=1e-3, reach=0.03)  # a few beams across
+    result = maximum_entropy(field.plan(), field.vis)
+    assert result.model.sum() == pytest.approx(2, rel=0.1)
+    assert np.abs(result.residual).max() < 0.02
+
+
 def test_an_impossible_target_ends_at_the_best_fit(field):
     result = maximum_entropy(field.plan(), field.vis, noise=NOISE / 2)
     assert not result.converged

@@ -1,4 +1,6 @@
+import os
 import signal
+import subprocess
 import sys
 
 import numpy as np
@@ -6,8 +8,10 @@ import pytest
 from astropy.io import fits
 
 from simulated_files import SCALE, SIZE, SOURCES, simulate, write_uvfits
+from wsrs import _core
 from wsrs._cli import main
 from wsrs._cli.console import Console
+from wsrs.reconstruct._minor_cycle import MinorCycle
 
 pytest.importorskip("radler", reason="CLEAN needs the extra wsrs[clean]")
 
@@ -124,6 +128,75 @@ def test_ctrl_c_writes_the_last_finished_cycle(reconstruct, method, monkeypatch,
     assert "the outputs hold the last finished cycle" in capsys.readouterr().err
     for name in PRODUCTS:
         np.testing.assert_allclose(read(name), expected[name], atol=1e-4)
+
+
+def test_a_failure_part_way_keeps_the_last_finished_cycle(reconstruct, monkeypatch, capsys):
+    assert reconstruct("--max-cycles", 1, "--threshold", 0) == 0
+    expected, run = read("model"), MinorCycle.run
+
+    def run_and_die(self, *arguments, **limits):
+        found = run(self, *arguments, **limits)
+        self._worker.kill()
+        return found
+
+    capsys.readouterr()
+    monkeypatch.setattr(MinorCycle, "run", run_and_die)
+    os.remove("out-model.fits")
+    assert reconstruct("--threshold", 0, "--overwrite") == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "Radler ended" in line
+    assert line.endswith("the outputs hold the last finished cycle")
+    np.testing.assert_allclose(read("model"), expected, atol=1e-4)
+
+
+def test_a_cluster_gives_the_images_of_one_process(reconstruct):
+    from wsrs.distributed._connect import local_client
+
+    choices = [
+        "--threshold 50mJy --pol IU --channels-out 2 --weight briggs",
+        "--method maxent --noise weights --max-cycles 2",  # which needs the workers' sums
+    ]
+    with local_client(2) as client:
+        for choice in choices:
+            options = [*choice.split(), "--epsilon", 1e-8, "--overwrite"]
+            assert reconstruct(*options) == 0
+            expected = {name: read(name) for name in PRODUCTS}
+            before = client.run(lambda dask_worker: dask_worker.state.executed_count)
+            assert reconstruct(*options, "--scheduler", client.scheduler.address) == 0
+            after = client.run(lambda dask_worker: dask_worker.state.executed_count)
+            assert all(after[worker] > before[worker] for worker in before)
+            for name in PRODUCTS:
+                np.testing.assert_allclose(read(name), expected[name], atol=2e-3)
+
+
+def test_ctrl_c_at_a_terminal_with_workers_writes_the_outputs(observed, tmp_path):
+    endless = ["--threshold", 0, "--gain", 0.01, "--major-gain", 0.01, "--max-cycles", 10_000]
+    options = ["reconstruct", observed, "-o", "out", *PIXELS, *endless, "--workers", 2]
+    with subprocess.Popen(
+        [sys.executable, "-m", "wsrs", *map(str, options)],
+        cwd=tmp_path,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as command:
+        assert any(line.startswith("cycle 2") for line in command.stdout)
+        os.killpg(command.pid, signal.SIGINT)
+        (line,) = command.communicate()[1].splitlines()
+    assert line.endswith("interrupted; the outputs hold the last finished cycle")
+    assert command.returncode == 130
+    assert len(list(tmp_path.iterdir())) == len(PRODUCTS)
+    assert fits.getdata(tmp_path / "out-model.fits").sum() > 0
+
+
+@pytest.mark.parametrize("pixels", [["--size", 1024], ["--scale", "1asec"]])
+def test_an_image_too_large_for_the_method_is_refused(reconstruct, pixels, monkeypatch, capsys):
+    monkeypatch.setattr(_core, "available_memory", lambda: 300e6)
+    assert reconstruct("--method", "maxent", pixels=pixels) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "--method maxent on" in line
+    assert "240MB can be used here; give a smaller --size" in line
 
 
 @pytest.mark.parametrize(

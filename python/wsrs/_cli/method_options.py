@@ -2,16 +2,20 @@
 
 import argparse
 import inspect
+import math
 import re
 from dataclasses import fields, replace
 from typing import Any
 
 from wsrs._files.fits_image import ImageFacts
 from wsrs._files.fits_mask import read_mask
+from wsrs._imaging.layout import cube_bytes
+from wsrs._imaging.memory import Budget
 from wsrs._imaging.options import Options
 from wsrs._imaging.quantities import format_angle, parse_angle
 from wsrs.reconstruct._clean import AUTO_THRESHOLD, CleanOptions, clean
 from wsrs.reconstruct._maximum_entropy import MaximumEntropyOptions, maximum_entropy
+from wsrs.reconstruct._products import PRODUCTS
 
 Method = CleanOptions | MaximumEntropyOptions
 
@@ -65,7 +69,8 @@ class MethodChoice:
     """Checks what it can before the data are read; `for_image` adds what needs the pixels."""
 
     def __init__(self, arguments: argparse.Namespace, options: Options) -> None:
-        method = arguments.method
+        method = self._name = arguments.method
+        self._options = options
         given = _given_options(arguments)
         if method == "maxent":
             _check_suits_maximum_entropy(options, given.get("noise"))
@@ -82,6 +87,13 @@ class MethodChoice:
         except ValueError as error:  # which begins with the argument's name
             name, _, problem = str(error).partition(" ")
             raise ValueError(f"{_flag(name)} {problem}") from None
+
+    def check_room(self, shape: tuple[int, int]) -> None:
+        """The images are in this process, even where the samples are on a cluster."""
+        working = self._method.bytes_per_pixel * math.prod(shape)
+        results = len(PRODUCTS) * cube_bytes(self._options, shape, psf=False)
+        what = f"--method {self._name} on {shape[1]} x {shape[0]} pixels"
+        Budget.of(None).require(working + results, what, "give a smaller --size")
 
     def for_image(self, facts: ImageFacts) -> Method:
         method, geometry = self._method, facts.geometry

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from wsrs._cli.cluster_options import add_cluster_options, cluster_of
 from wsrs._cli.console import Console, add_quiet
 from wsrs._cli.imaging_options import add_imaging_options, imaging_options
 from wsrs._cli.method_options import Method, MethodChoice, add_method_options
@@ -18,11 +19,12 @@ from wsrs._imaging.observation import Observation, load
 from wsrs._imaging.result import describe_peak, format_lines, summarise_setup
 from wsrs._imaging.selection import select
 from wsrs._progress import reporting
-from wsrs.reconstruct._products import PRODUCTS, Products, equations_of_plane
+from wsrs.reconstruct._products import PRODUCTS, Place, Products, equations_of_plane
 from wsrs.reconstruct._result import CleanResult, MaximumEntropyResult, Result
 
 #: Of a size chosen from the data. It is half of `wsrs image`'s, as the transform is run many times.
 _LARGEST_SIZE = 2048
+_SAVED = "the outputs hold the last finished cycle"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_quiet(parser)
     add_method_options(parser)
     add_imaging_options(parser)
+    add_cluster_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -44,32 +47,44 @@ def run(arguments: argparse.Namespace) -> int:
         choice = MethodChoice(arguments, options)
         inputs = [*arguments.files, *filter(None, [arguments.mask])]
         check_outputs(outputs, overwrite=arguments.overwrite, inputs=inputs)
-        observation = load(select(arguments.files, options), console.progress)
-        products = Products(observation)
-        method = choice.for_image(products.facts)
-        setup = summarise_setup(observation.selection, products.facts, observation.tally)
-        console.say(format_lines(setup))
-
-        status = 0
-        try:
-            for place, result in _cycles(observation, method, console):
-                products.keep(place, result)
-        except KeyboardInterrupt:
-            if not products.results:
-                raise
-            warnings.warn("interrupted; the outputs hold the last finished cycle", stacklevel=1)
-            status = 128 + signal.SIGINT
-
-        console.progress("writing", 0.0)
-        restored = products.write(paths, png=arguments.png)
+        selection = select(arguments.files, options)
+        if options.size is not None:
+            choice.check_room(options.size[::-1])
+        with cluster_of(arguments) as cluster:
+            observation = (load if cluster is None else cluster.load)(selection, console.progress)
+            choice.check_room(observation.geometry.shape)
+            products = Products(observation)
+            method = choice.for_image(products.facts)
+            setup = summarise_setup(observation.selection, products.facts, observation.tally)
+            console.say(format_lines(setup))
+            stop = _keep_all(_cycles(observation, method, console), products)
+            console.progress("writing", 0.0)
+            restored = products.write(paths, png=arguments.png)
         console.say(format_lines([("peak", describe_peak(restored, products.facts))]))
         console.say_written(*outputs)
-    return status
+    if isinstance(stop, KeyboardInterrupt):
+        warnings.warn(f"interrupted; {_SAVED}", stacklevel=1)
+        return 128 + signal.SIGINT
+    if stop is not None:
+        raise OSError(f"{str(stop) or 'out of memory'}; {_SAVED}")
+    return 0
+
+
+def _keep_all(cycles: Iterator[tuple[Place, Result]], products: Products) -> BaseException | None:
+    """What cut the work short, if anything did once there was a result worth writing."""
+    try:
+        for place, result in cycles:
+            products.keep(place, result)
+    except (KeyboardInterrupt, OSError, MemoryError) as stop:
+        if not products.results:
+            raise
+        return stop.with_traceback(None)  # whose frames hold the method's working images
+    return None
 
 
 def _cycles(
     observation: Observation, method: Method, console: Console
-) -> Iterator[tuple[tuple[int, int], Result]]:
+) -> Iterator[tuple[Place, Result]]:
     """Each cycle of each (polarisation, plane) in turn, with a line of progress for it."""
     options = observation.selection.options
     for plane in observation.planes:

@@ -46,7 +46,8 @@ def clean(
         major_gain: The fraction by which the peak falls between major cycles.
         threshold: Stop when the residual's peak is below this, in Jy/beam.
         auto_threshold: Stop when the peak is below this multiple of the residual's robust RMS.
-            With neither threshold it is 4; with both, the higher applies.
+            With both thresholds, the higher applies. With neither it is 4, or less while the RMS
+            is that of a source's sidelobes.
         mask: An image that is true where components may lie.
         multiscale: Use extended components as well as points.
         max_iterations: The most minor iterations in all.
@@ -92,6 +93,11 @@ class CleanOptions:
         if self.threads is not None:
             check_count("threads", self.threads)
         require_radler()
+
+    @property
+    def bytes_per_pixel(self) -> int:
+        """The least working memory, as measured, with Radler's."""
+        return 100 if self.multiscale else 40
 
     def cycles(self, equations: NormalEquations) -> Generator[CleanResult, None, None]:
         """The result before the first major cycle, and after each."""

@@ -16,6 +16,8 @@ from wsrs.reconstruct._result import Result
 
 PRODUCTS = ("dirty", "psf", "model", "residual", "image")
 
+Place = tuple[int, int]  # a polarisation and a plane
+
 
 def equations_of_plane(plane: Plane, pol: int) -> NormalEquations:
     """Only images and sums are asked of `plane`, whose samples may be on a cluster's workers."""
@@ -47,9 +49,9 @@ class Products:
         }
         self.facts = describe(observation.selection, observation.geometry, beams)
         #: By (place on the STOKES axis, plane), as the beams are.
-        self.results: dict[tuple[int, int], Result] = {}
+        self.results: dict[Place, Result] = {}
 
-    def keep(self, place: tuple[int, int], result: Result) -> None:
+    def keep(self, place: Place, result: Result) -> None:
         """`place` is an index into the options' polarisations, and a plane."""
         self.results[self._rows[place[0]], place[1]] = result
 
