@@ -28,6 +28,11 @@ def inputs(tmp_path_factory):
     negative = simulate(flagged=0)
     negative.windows[0].weights *= -1
     write_uvfits(folder / "negative.uvfits", negative)
+    huge, wild = simulate(flagged=0), simulate(flagged=0)
+    huge.windows[0].data[:] = 1e36
+    write_uvfits(folder / "huge.uvfits", huge)
+    wild.uvw[5, 2] = 1e14
+    write_uvfits(folder / "wild.uvfits", wild)
     (folder / "cut.uvfits").write_bytes(good[: len(good) // 2])
     (folder / "cut_header.uvfits").write_bytes(good[:1000])
     (folder / "cut_table.uvfits").write_bytes(good[:-3000])
@@ -79,6 +84,10 @@ def complaint(capfd, *arguments):
         ("good.ms/ANTENNA", "which a Measurement Set needs"),
         ("absent.ms", "absent.ms: no such file"),
         ("image.fits", "is a FITS image (9 x 8), not visibilities"),
+        ("huge.uvfits --size 64", "visibilities of huge.uvfits overflow"),
+        ("huge.uvfits --size 64 --memory 32.05MB", "visibilities of huge.uvfits overflow"),
+        ("wild.uvfits --size 64", "gridding wild.uvfits needs"),
+        ("wild.uvfits --size 64 --memory 32.05MB", "gridding wild.uvfits needs"),
         ("ncp.uvfits", "UU---NCP"),
         ("fields.uvfits", "--field: 1 (one), 2 (two)"),
         ("fields.uvfits --field three", "--field: 1 (one), 2 (two)"),

@@ -9,6 +9,7 @@ from wsrs._imaging.cube import Cube
 from wsrs._imaging.layout import image_bytes, largest_shape, least_bytes
 from wsrs._imaging.memory import Budget
 from wsrs._imaging.observation import Progress, load, loaded_bytes, no_progress
+from wsrs._imaging.refusals import naming_files
 from wsrs._imaging.result import Image
 from wsrs._imaging.selection import Selection
 from wsrs._imaging.streamed import stream_image
@@ -22,7 +23,7 @@ def make_image(selection: Selection, *, psf: bool, progress: Progress = no_progr
     # The plan gets at least as much as the samples, and more than the least that it could work in.
     needed = least_bytes(options, shape, psf=psf) + image_bytes(options, shape) + 2 * loaded
     if needed <= budget.bytes:
-        with budget.explaining():
+        with budget.explaining(), naming_files(selection.names):
             return _image_in_memory(selection, psf, progress)
     return stream_image(selection, psf=psf, progress=progress)
 

@@ -16,18 +16,13 @@ from wsrs._imaging.layout import Coverage, check_request, choose_geometry, cube_
 from wsrs._imaging.memory import ROW_BYTES, Budget
 from wsrs._imaging.options import Options
 from wsrs._imaging.quantities import format_angle
+from wsrs._imaging.refusals import OVERFLOW
 from wsrs._imaging.selection import Selection
 from wsrs._imaging.stokes import stokes_axis
 from wsrs._imaging.weighting import Density, WeightSums, apply_weights, drop_beyond_nyquist
 
 #: Is told the name of a stage and the fraction of it that is done.
 Progress = Callable[[str, float], None]
-
-
-OVERFLOW = (
-    "the weighted visibilities overflow; flag the absurd values, "
-    "or work in double precision with --epsilon 1e-7"
-)
 
 
 def no_progress(stage: str, fraction: float) -> None:
@@ -110,7 +105,7 @@ def normalised(image: np.ndarray, weight: float) -> np.ndarray:
     with np.errstate(all="ignore"):
         image /= weight
     if not (np.isfinite(image.min()) and np.isfinite(image.max())):
-        raise ValueError(OVERFLOW)
+        raise ValueError(f"the visibilities are so large that {OVERFLOW}; scale them down")
     return image
 
 

@@ -13,7 +13,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from wsrs import ImageGeometry, _core
+from wsrs import ImageGeometry
 from wsrs._blocks import Weights, read_block
 from wsrs._chunked import Summation
 from wsrs._files.dataset import SPEED_OF_LIGHT, scattered_runs
@@ -21,7 +21,7 @@ from wsrs._imaging.beam import Spacings, with_spacings
 from wsrs._imaging.blocks import Block, Fate, Tally, read_blocks, telling_rows
 from wsrs._imaging.layout import Coverage, image_bytes
 from wsrs._imaging.memory import ROW_BYTES, Budget, batch_samples
-from wsrs._imaging.observation import OVERFLOW, bytes_per_sample
+from wsrs._imaging.observation import bytes_per_sample
 from wsrs._imaging.pipeline import batched, overlap
 from wsrs._imaging.selection import Selection, Source
 from wsrs._imaging.weighting import Density, WeightSums, apply_weights, drop_beyond_nyquist
@@ -143,10 +143,7 @@ def grid(
             coordinates = [read_block(b.uvw, b.freq, b.dead_row_flags())[1] for b in blocks]
             work[plane][1].add(coordinates, partial(_samples, blocks, geometry))
 
-    try:
-        reader.feed(add, found.tally, with_data=True)
-    except _core.NotFinite:
-        raise ValueError(OVERFLOW) from None
+    reader.feed(add, found.tally, with_data=True)
     for plane, (stream, summation) in work.items():
         summation.finish()
         found.planes[plane].layers = stream.layers

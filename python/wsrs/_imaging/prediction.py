@@ -23,6 +23,7 @@ from wsrs._imaging.observation import Progress, no_progress
 from wsrs._imaging.options import check_epsilon, check_memory, check_threads, dtype_for
 from wsrs._imaging.pipeline import batched, overlap_behind
 from wsrs._imaging.quantities import format_angle, format_bytes
+from wsrs._imaging.refusals import naming_files
 from wsrs._imaging.result import format_lines
 from wsrs._imaging.selection import choose_field
 from wsrs._imaging.stokes import share_of
@@ -89,7 +90,8 @@ def predict_column(
     def report_plane(done: int, fraction: float) -> None:
         progress("predicting", (done + fraction) / len(planes))
 
-    with drafting(dataset, column) as draft, budget.explaining():
+    naming = naming_files(f"{model.header.path.name} for {dataset.path.name}", "the visibilities")
+    with drafting(dataset, column) as draft, budget.explaining(), naming:
         if len(dataset.observed_fields) > 1 or len(planes) > 1:
             for chunk in draft.chunks(None, 1 << 20):
                 if chunk.field != chosen.number or len(planes) > 1:

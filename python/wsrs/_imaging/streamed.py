@@ -31,6 +31,7 @@ from wsrs._imaging.observation import (
 )
 from wsrs._imaging.passes import Findings, Gridded, Scope
 from wsrs._imaging.quantities import format_bytes
+from wsrs._imaging.refusals import naming_files
 from wsrs._imaging.result import Image
 from wsrs._imaging.selection import Selection
 from wsrs._progress import reporting
@@ -53,12 +54,13 @@ def stream_image(
     cube, tally, layers, has_weight = Cube(selection, geometry, psf=psf), Tally(), 0, False
     scopes = imager.scopes(geometry)
     for number, scope in enumerate(scopes, start=1):
-        found = imager.grid(scope, f" {number}/{len(scopes)}" * (len(scopes) > 1))
+        with naming_files(selection.names):
+            found = imager.grid(scope, f" {number}/{len(scopes)}" * (len(scopes) > 1))
+            for plane, gridded in found.planes.items():
+                layers = max(layers, gridded.layers)
+                has_weight |= bool(gridded.sums.weight.any())
+                _put(cube, plane, gridded, options.threads)
         tally += found.tally
-        for plane, gridded in found.planes.items():
-            layers = max(layers, gridded.layers)
-            has_weight |= bool(gridded.sums.weight.any())
-            _put(cube, plane, gridded, options.threads)
     require_samples(selection, tally)
     if not has_weight:
         raise no_weight_left(selection)
