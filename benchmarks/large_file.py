@@ -23,6 +23,7 @@ from simulated_ms import (
 
 ALLOWANCE_BYTES = 200e6
 MOST_SLOWDOWN = 1.5
+WEIGHTS = ("natural", "uniform", "briggs")
 #: Held, and streamed, and how far their results differ.
 Comparison = tuple[Run, Run, float]
 
@@ -52,6 +53,9 @@ def compare_predictions(
 
 def main() -> int:
     parser = parser_for(__doc__, size=2048, scale="2asec")
+    parser.add_argument(
+        "--only", action="append", metavar="OPTIONS", help='image with these, as in "--pol IQUV"'
+    )
     arguments = parser.parse_args()
     common = ["--epsilon", str(arguments.epsilon), "--threads", str(arguments.threads)]
     is_met = True
@@ -61,10 +65,11 @@ def main() -> int:
 
         def comparisons() -> Iterator[tuple[str, Comparison]]:
             command = [*WSRS, "image", path, "--size", arguments.size, "--scale", arguments.scale]
-            for weight in ("natural", "briggs"):
-                weighted = [*command, *common, "--weight", weight]
-                yield f"image, {weight}", compare_images(weighted, budget, folder)
-            yield "predict", compare_predictions(common, budget, path, folder)
+            for case in arguments.only or [f"--weight {weight}" for weight in WEIGHTS]:
+                options = [*common, *case.split()]
+                yield f"`image {case}`", compare_images([*command, *options], budget, folder)
+            if not arguments.only:
+                yield "`predict`", compare_predictions(common, budget, path, folder)
 
         print(f"| Command | In memory | {' '.join(budget)} | Time ratio | Difference |")
         print("| --- | --- | --- | --- | --- |")

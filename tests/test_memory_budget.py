@@ -15,6 +15,7 @@ from simulated_files import SCALE, open_table, simulate, write_measurement_set, 
 from test_predict_command import column, fringes, write_model
 from wsrs import _core, imaging
 from wsrs._cli import main
+from wsrs._files import open_dataset
 from wsrs._imaging import beam, passes, prediction
 from wsrs._imaging.options import parse_options
 from wsrs._imaging.quantities import parse_bytes
@@ -97,11 +98,27 @@ def test_several_files_with_bad_values_and_wild_flagged_rows(tmp_path):
         assert_same(imaging.image(paths, memory=memory, **options), imaging.image(paths, **options))
 
 
-def test_planes_share_a_pass_when_there_is_room(path):
-    options = PIXELS | {"channels_out": 4, "weight": "uniform"}
-    image = stream_image(select(path, parse_options(memory="1GB", **options)), psf=False)
-    assert "in 2 passes" in str(image)
+@pytest.mark.parametrize(("memory", "count"), [("1GB", 2), ("72MB", 4), ("40MB", 8), ("33MB", 12)])
+def test_images_share_a_pass_only_when_there_is_room(path, memory, count):
+    options = PIXELS | {"channels_out": 2, "pol": "IQU", "weight": "uniform"}
+    image = stream_image(select(path, parse_options(memory=memory, **options)), psf=False)
+    assert f"in {count} passes" in str(image)
     assert_same(image, imaging.image(path, **options))
+
+
+def test_a_cramped_psf_has_a_pass_of_its_own(path):
+    options = {"size": 600, "scale": "10asec", "weight": "briggs"}
+    image = stream_image(select(path, parse_options(memory="50MB", **options)), psf=True)
+    assert "in 3 passes" in str(image)
+    assert_same(image, imaging.image(path, psf=True, **options))
+
+
+def test_casacore_is_not_left_to_cache_whole_columns(tmp_path):
+    path = write_measurement_set(tmp_path / "obs.ms", simulate())
+    with open_table(path) as table:
+        next(open_dataset(path).chunks_of(table, None, samples=100))
+        for name in ("DATA", "FLAG", "WEIGHT_SPECTRUM"):
+            assert table.getdmprop(name)["MaxCacheSize"] == 2  # MiB; 0 is no limit
 
 
 def test_passes_over_parts_of_the_rows_add_up(path):

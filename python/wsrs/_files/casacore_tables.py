@@ -1,5 +1,6 @@
 """Opens casacore tables, and turns the library's failures into errors that name the file."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -40,6 +41,23 @@ def reading(path: Path) -> Iterator[Table]:
         tables_module().table(str(path), ack=False, lockoptions="usernoread") as table,
     ):
         yield table
+
+
+def limit_caches(table: Table) -> None:
+    """Keep only the tiles of the rows in hand.
+
+    Left to itself, casacore keeps every tile that it has touched once part of a cell is asked for.
+    """
+    for manager in table.getdminfo().values():
+        if manager["TYPE"].startswith("Tiled"):
+            cubes = manager["SPEC"].get("HYPERCUBES", {}).values()
+            mebibytes = 2 + max(map(_bytes_across_a_row, cubes), default=0) // 2**20
+            table.setmaxcachesize(manager["COLUMNS"][0], mebibytes)
+
+
+def _bytes_across_a_row(cube: dict[str, Any]) -> int:
+    sides = zip(cube["CellShape"], cube["TileShape"], strict=False)
+    return int(cube["BucketSize"]) * math.prod(math.ceil(cell / tile) for cell, tile in sides)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wsrs._files.casacore_tables import Table, explained, reading, subtable
+from wsrs._files.casacore_tables import Table, explained, limit_caches, reading, subtable
 from wsrs._files.dataset import (
     Chunk,
     Dataset,
@@ -66,6 +66,7 @@ class MeasurementSet(Dataset):
 
     def chunks_of(self, table: Table, rows: range | None, *, samples: int) -> Iterator[Chunk]:
         """`chunks`, for a caller who has the table open."""
+        limit_caches(table)
         channels = max(len(window.freq) for window in self.windows.values())
         has_row_flags = "FLAG_ROW" in table.colnames()
         for span in self.spans(rows, min(samples // (channels + _ROW_SAMPLES), _SPAN_ROWS)):

@@ -63,7 +63,7 @@ class Findings(Generic[Result]):
 class Gridded:
     """Sums over one plane's samples."""
 
-    #: Not normalised: the dirty image of each polarisation, and then any PSFs.
+    #: Not normalised: for each kind in turn, an image of each polarisation.
     images: list[np.ndarray]
     sums: WeightSums
     spacings: list[Spacings]
@@ -106,11 +106,12 @@ def count_density(spans: Sequence[Span], scope: Scope, with_data: bool) -> Findi
 
 
 def grid(
-    spans: Sequence[Span], scope: Scope, densities: Mapping[int, Density], psf: bool
+    spans: Sequence[Span], scope: Scope, densities: Mapping[int, Density], kinds: Sequence[int]
 ) -> Findings[Gridded]:
+    """A kind is 0 for the dirty image and 1 for the PSF."""
     selection, geometry, options = scope.selection, scope.geometry, scope.selection.options
     assert geometry is not None
-    reader, found, pols = _Reader(spans, scope, psf), Findings[Gridded](), len(options.pols)
+    reader, found, pols = _Reader(spans, scope, 1 in kinds), Findings[Gridded](), len(options.pols)
     coverages = reader.glimpse()
     # The planes take turns to be transformed, so one spare image serves them all.
     spare = image_bytes(options, geometry.shape)
@@ -127,7 +128,7 @@ def grid(
             threads=options.threads,
             max_memory=share + spare,
         )
-        images = [np.zeros(geometry.shape, stream.real) for _ in range(pols * (1 + psf))]
+        images = [np.zeros(geometry.shape, stream.real) for _ in range(pols * len(kinds))]
         found.planes[plane] = Gridded(images, WeightSums.zeros(pols), [Spacings()] * pols)
         work[plane] = stream, Summation(stream, images)
 
@@ -141,7 +142,7 @@ def grid(
             for pol in range(pols):
                 gridded.spacings[pol] = with_spacings(gridded.spacings[pol], blocks, pol, geometry)
             coordinates = [read_block(b.uvw, b.freq, b.dead_row_flags())[1] for b in blocks]
-            work[plane][1].add(coordinates, partial(_samples, blocks, geometry))
+            work[plane][1].add(coordinates, partial(_samples, blocks, geometry, kinds))
 
     reader.feed(add, found.tally, with_data=True)
     for plane, (stream, summation) in work.items():
@@ -158,10 +159,10 @@ def _by_plane(blocks: list[Block]) -> dict[int, list[Block]]:
 
 
 def _samples(
-    blocks: list[Block], geometry: ImageGeometry, image: int
+    blocks: list[Block], geometry: ImageGeometry, kinds: Sequence[int], image: int
 ) -> tuple[list[np.ndarray], list[Weights]]:
-    is_psf, pol = divmod(image, len(blocks[0].weights))
-    vis = [_central_source(block, geometry) if is_psf else block.vis[pol] for block in blocks]
+    turn, pol = divmod(image, len(blocks[0].weights))
+    vis = [_central_source(block, geometry) if kinds[turn] else block.vis[pol] for block in blocks]
     weights = [Weights(block.weights[pol].reshape(-1), True, True) for block in blocks]
     return [each.reshape(-1) for each in vis], weights
 

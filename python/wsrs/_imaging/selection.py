@@ -93,6 +93,15 @@ class Selection:
                 )
         return replace(source, windows=windows)
 
+    def of_pols(self, pols: range) -> "Selection":
+        """With only a run of the polarisations. A source may be left without windows."""
+        run, sources = slice(pols.start, pols.stop), []
+        for source in self.sources:
+            windows = {k: replace(c, recipes=c.recipes[run]) for k, c in source.windows.items()}
+            windows = {k: c for k, c in windows.items() if any(c.recipes)}
+            sources.append(replace(source, windows=windows))
+        return Selection(replace(self.options, pols=self.options.pols[run]), sources, self.band)
+
     def check_centres(self, tolerance: float) -> None:
         """Refuse files whose phase centres are further apart than `tolerance` radians."""
         first = self.sources[0]
