@@ -171,8 +171,13 @@ def _changing_columns(table: Table) -> Iterator[None]:
     is unreadable in between. Make that moment brief, and put off signals until it is over.
     """
     received: list[int] = []
+
+    def deliver() -> None:
+        for number in received:
+            signal.raise_signal(number)
+
     with ExitStack() as stack:
-        stack.callback(lambda: [signal.raise_signal(number) for number in received])
+        stack.callback(deliver)
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
                 handler = signal.signal(number, lambda number, _: received.append(number))

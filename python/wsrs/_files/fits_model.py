@@ -96,7 +96,7 @@ def open_model(path: Path) -> Model:
     except (ValueError, KeyError, TypeError, MemoryError) as error:
         cause = str(error).strip().splitlines()[-1:]
         raise ValueError(f"{path}: its WCS cannot be used: {''.join(cause)}") from None
-    if listed and np.shape(listed[0].get("FREQ")) == frequencies.shape:
+    if listed and np.shape(listed[0].get("FREQ", ())) == frequencies.shape:
         frequencies = listed[0]["FREQ"].astype(float)
     geometry, centre, axes = _place_pixels(header, wcs)
     return Model(header, geometry, centre, axes, pols, frequencies, strides, _unit(header))

@@ -83,8 +83,8 @@ def _label_grid(axes: Any, facts: ImageFacts) -> None:
     dec = min(60, max(-60, 15 * round(math.degrees(middle.dec) / 15)))
     labels = [(hour * 15, dec, f"{hour}h", "top") for hour in range(0, 24, 2)]
     labels += [(ra, d, f"{d:+}°".replace("-", "−"), "bottom") for d in range(-75, 90, 15)]
-    for *position, text, side in labels:
-        l, m, n = facts.phase_centre.cosines_of(Direction(*map(math.radians, position)))
+    for east, north, text, side in labels:
+        l, m, n = facts.phase_centre.cosines_of(Direction(math.radians(east), math.radians(north)))
         if n > 0.3:
             x = geometry.nx // 2 + (l - geometry.l0) / geometry.dl
             y = geometry.ny // 2 + (m - geometry.m0) / geometry.dm
