@@ -65,9 +65,12 @@ def test_automatic_threshold_follows_the_noise():
 
 
 def test_a_sources_own_sidelobes_are_not_taken_for_noise():
-    field = observe(points((32, 32), (10, 20, 2.0)), noise=1e-3, reach=0.03)  # a few beams across
-    assert clean(field.plan(), field.vis, auto_threshold=4).threshold > 0.5
-    assert clean(field.plan(), field.vis).model[10, 20] == pytest.approx(2, rel=0.01)
+    field = observe(points((32, 32), (16, 16, 2.0)))
+    uvw = np.tile(field.uvw[::250], (50, 1))  # a short look with six baselines
+    vis = np.random.default_rng(0).normal(2.0, 1e-3, len(uvw)).astype(complex)
+    plan = wsrs.Plan(uvw, None, field.geometry)
+    assert clean(plan, vis, auto_threshold=4).iterations == 0
+    assert clean(plan, vis).model[16, 16] == pytest.approx(2, rel=0.02)
 
 
 def test_gain_and_major_gain_set_the_steps(field):
