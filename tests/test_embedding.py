@@ -21,7 +21,9 @@ WIDTH, CROP = 4, 0.25
 
 
 def run(*command, **options):
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **options).stdout
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, **options)
+    assert done.returncode == 0, done.stdout
+    return done.stdout
 
 
 def built(name):
@@ -79,7 +81,7 @@ def test_misuse_of_the_c_interface_gives_errors(runner, tmp_path):
 def test_the_manuals_cpp_example_runs(tmp_path):
     [(_, code)] = manual.examples(manual.ROOT / "docs/embedding.md", ["cpp"])
     (tmp_path / "example.cpp").write_text(code)
-    assert subprocess.run(compile_program(tmp_path / "example.cpp", tmp_path)).returncode == 0
+    assert run(compile_program(tmp_path / "example.cpp", tmp_path)) == ""
 
 
 class Pair:

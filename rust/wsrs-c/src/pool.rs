@@ -21,7 +21,16 @@ struct Threads(Vec<JoinHandle<()>>);
 impl Drop for Threads {
     fn drop(&mut self) {
         self.0.drain(..).for_each(|thread| drop(thread.join()));
+        // On a thread of its own, so that nothing is left in the caller's thread-local storage.
+        drop(std::thread::Builder::new().spawn(free_ended_threads).map(JoinHandle::join));
     }
+}
+
+/// rayon's queues keep a record of each thread, which only their later use would free. Until then
+/// valgrind reports it as possibly lost.
+fn free_ended_threads() {
+    // One round unlinks the records, one hands them over, and two more let them expire.
+    (0..4).for_each(|_| crossbeam_epoch::pin().flush());
 }
 
 impl Pool {
