@@ -5,6 +5,8 @@ import copy
 import astropy.units as units
 import numpy as np
 import pytest
+from astropy.table import Column, MaskedColumn
+from astropy.utils.masked import Masked
 
 import wsrs
 import wsrs.direct
@@ -181,6 +183,40 @@ def test_quantities_are_converted(sums, problem):
     uvw, freq = (problem.uvw * units.m).to(units.km), (problem.freq * units.Hz).to(units.MHz)
     image = sums.dirty(uvw, freq, problem.vis * units.Jy, problem.geometry)
     assert relative_error(np.asarray(image), problem.dirty(problem.vis)) <= EPSILON
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        list,
+        lambda quantity: [list(row) if row.ndim else row for row in quantity],
+        Column,
+        MaskedColumn,
+        np.ma.array,
+        Masked,
+    ],
+)
+def test_a_unit_counts_whatever_holds_it(sums, problem, wrap):
+    uvw, freq = wrap(problem.uvw / 1e3 * units.km), wrap(problem.freq / 1e6 * units.MHz)
+    image = sums.dirty(uvw, freq, problem.vis, problem.geometry)
+    assert relative_error(image, problem.dirty(problem.vis)) <= EPSILON
+
+
+def test_a_column_keeps_its_mask_and_needs_no_unit(sums, problem):
+    mask = np.array([False, True, False])
+    freq = MaskedColumn(np.where(mask, np.nan, problem.freq / 1e6), mask=mask, unit="MHz")
+    image = sums.dirty(Column(problem.uvw), freq, problem.vis, problem.geometry)
+    assert relative_error(image, problem.dirty(problem.vis, ~mask)) <= EPSILON
+
+
+@pytest.mark.parametrize("name", ["vis", "weights"])
+def test_a_masked_row_may_have_any_uvw(sums, problem, name):
+    mask, uvw = np.zeros(problem.vis.shape, bool), problem.uvw.copy()
+    mask[7], uvw[7] = True, 1e30
+    arrays = {"vis": problem.vis, "weights": problem.weights}
+    arrays[name] = hide(arrays[name], mask)
+    image = sums.dirty(uvw, problem.freq, geometry=problem.geometry, **arrays)
+    assert relative_error(image, problem.dirty(problem.vis, problem.weights * ~mask)) <= EPSILON
 
 
 def test_quantities_of_the_wrong_kind_are_refused(sums, problem):

@@ -5,6 +5,8 @@ import multiprocessing
 import os
 import pickle
 import signal
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -186,3 +188,15 @@ def test_other_threads_run_during_a_call(one_layer_of_heavy_gridding, fft):
             ticks.append(time.process_time())
     assert call.result().any()
     assert np.diff(ticks).max() < 0.5 * (ticks[-1] - ticks[0])
+
+
+def test_a_call_after_the_main_thread_has_ended(fft):
+    program = f"""
+import atexit, numpy as np, wsrs
+uvw, geometry = np.random.rand(50, 3) * 500, wsrs.ImageGeometry(64, 64, 1e-3, 1e-3)
+def peak():
+    print(round(wsrs.dirty(uvw, None, np.ones(50), geometry, threads=2, fft={fft!r})[32, 32]))
+atexit.register(peak)
+"""
+    ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (ended.stdout, ended.stderr) == ("50\n", "")

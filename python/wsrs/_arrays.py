@@ -36,10 +36,25 @@ def numbers(name: str, value: Any, *, complex_too: bool = False) -> Numbers:
 
 
 def numbers_in(name: str, value: Any, unit: str) -> Numbers:
-    """As `numbers`, with a quantity converted to `unit` in double precision."""
+    """As `numbers`, with whatever has an astropy unit converted to `unit` in double precision."""
+    return numbers(name, _converted(name, value, unit))
+
+
+def _converted(name: str, value: Any, unit: str) -> Any:
+    if isinstance(value, list | tuple):
+        # NumPy would drop the unit of each row without a word.
+        plain = all(type(item) is float for item in value)
+        return value if plain else [_converted(name, item, unit) for item in value]
+    if isinstance(value, np.ma.MaskedArray):
+        inner: Any = value if getattr(value, "unit", None) is not None else value.data
+        if getattr(inner, "unit", None) is None:
+            return value
+        return np.ma.array(_converted(name, np.asarray(inner) * inner.unit, unit), mask=value.mask)
+    if getattr(value, "unit", None) is not None:
+        value = getattr(value, "quantity", value)  # a table's column
     if hasattr(value, "to_value"):
-        value = without_unit(name, value.astype(np.promote_types(value.dtype, float)), unit)
-    return numbers(name, value)
+        return without_unit(name, value.astype(np.promote_types(value.dtype, float)), unit)
+    return value
 
 
 def flat(values: Array, dtype: DTypeLike) -> Array:

@@ -74,8 +74,14 @@ class _Workshop:
 def transform(job: _core.Job, shape: StripShape, strips: int) -> None:
     """Does the transform that is due. If this raises, closing the job stops the helpers."""
     workshop = _workshop
-    helpers = range(min(job.threads, strips) - 1)
-    shares = [workshop.helpers.submit(workshop.work, job, shape) for _ in helpers]
+    shares = []
+    try:
+        for _ in range(min(job.threads, strips) - 1):
+            shares.append(workshop.helpers.submit(workshop.work, job, shape))
+    except RuntimeError as error:
+        # Once the main thread has ended Python lends no helpers, so this thread does it all.
+        if "shutdown" not in str(error):
+            raise
     workshop.work(job, shape)
     for share in shares:
         if not share.cancel():

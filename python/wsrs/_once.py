@@ -2,10 +2,9 @@
 
 from typing import Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from wsrs._arrays import Array, numbers
+from wsrs._arrays import Array, either, numbers
 from wsrs._geometry import ImageGeometry
 from wsrs._plan import Plan
 from wsrs._request import Options, type_for
@@ -26,8 +25,8 @@ def dirty(
     try:
         plan = Plan(uvw, freq, geometry, **options)
     except (ValueError, MemoryError):
-        # Rows without weight may hold any uvw. Finding them costs a pass, so it waits until now.
-        flags = _with_weightless_flagged(options.get("flags"), weights)
+        # Ignored rows may hold any uvw. Finding them costs a pass, so it waits until now.
+        flags = _with_ignored_flagged(options.get("flags"), vis, weights)
         if flags is None:
             raise
         plan = Plan(uvw, freq, geometry, **(options | Options(flags=flags)))
@@ -48,7 +47,13 @@ def predict(
     return Plan(uvw, freq, geometry, **options).predict(image, out)
 
 
-def _with_weightless_flagged(flags: ArrayLike | None, weights: ArrayLike | None) -> Array | None:
-    if weights is None or (values := numbers("weights", weights).values).all():
+def _with_ignored_flagged(
+    flags: ArrayLike | None, vis: ArrayLike, weights: ArrayLike | None
+) -> Array | None:
+    """None if no sample is masked or without weight."""
+    values, mask = numbers("weights", 1 if weights is None else weights)
+    ignored = either(values == 0, mask, numbers("vis", vis, complex_too=True).mask)
+    if ignored is None or not ignored.any():
         return None
-    return np.logical_or(values == 0, False if flags is None else flags)
+    given = numbers("flags", False if flags is None else flags)
+    return either(ignored, given.values != 0, given.mask)

@@ -183,7 +183,8 @@ class Plan:
         return dict(self._timings)
 
     def __repr__(self) -> str:
-        shapes = " + ".join(" × ".join(map(str, block.shape)) for block in self._blocks)
+        shapes = " + ".join(" × ".join(map(str, block.shape)) for block in self._blocks[:8])
+        shapes += " + …" * (len(self._blocks) > 8)
         image = f"{self.geometry.ny} × {self.geometry.nx} pixels"
         accuracy = f"{self.layers} layers, error ≤ {self.error_bound:.1e}"
         return f"<wsrs.Plan: {shapes or 0} {self.dtype} samples, {image}, {accuracy}>"

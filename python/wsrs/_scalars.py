@@ -33,4 +33,5 @@ def without_unit(name: str, value: Any, unit: str) -> Any:
         return value.to_value(unit)
     except (TypeError, ValueError):
         wanted = f"a unit that converts to {unit}" if unit else "no unit"
-        raise ValueError(f"{name} is in {value.unit}; it must have {wanted}") from None
+        found = f"is in {value.unit}" if str(value.unit) else "is dimensionless"
+        raise ValueError(f"{name} {found}; it must have {wanted}") from None
