@@ -263,3 +263,15 @@ def test_drivers_agree_to_rounding(field, dtype):
     fftw, native = (problem.plan(dtype=dtype, parameters=coarse, fft=fft) for fft in DRIVERS)
     assert relative_error(native.dirty(vis, weights), fftw.dirty(vis, weights)) <= ROUNDING[dtype]
     assert relative_error(native.predict(image), fftw.predict(image)) <= ROUNDING[dtype]
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("crop", [0.375, 0.45])
+def test_every_small_size_with_little_padding(crop, axis):
+    """The strips of rows at the image's two ends may then meet in the transform."""
+    for size in range(1, 57):
+        geometry = ImageGeometry(*np.roll([size, 3], axis), 1e-3, 1e-3)
+        problem = random_problem(geometry, rows=10, w_turns=0.1)
+        plan = problem.plan(parameters=wsrs.Parameters(8, crop), threads=1)
+        assert_accurate(problem, plan, plan.error_bound)
+        assert_adjoint(problem, plan)
