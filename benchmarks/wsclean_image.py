@@ -24,7 +24,7 @@ def main() -> int:
         options = (
             f"-size {size} {size} -scale {scale} -j {arguments.threads} -weight natural "
             f"-use-wgridder -wgridder-accuracy {epsilon} -no-small-inversion "
-            "-weighting-rank-filter 0 -no-reorder -no-dirty"
+            "-weighting-rank-filter 0 -reorder -no-dirty"  # reordering is its quicker way here
         )
         theirs = measure("wsclean", *options.split(), path, folder=folder)
         images = (fits.getdata(folder / name) for name in ("wsrs.fits", "wsclean-image.fits"))
