@@ -113,6 +113,14 @@ def test_a_cramped_psf_has_a_pass_of_its_own(path):
     assert_same(image, imaging.image(path, psf=True, **options))
 
 
+def test_progress_only_rises_and_covers_the_last_transforms(path):
+    fractions = []
+    selection = select(path, parse_options(pol="IV", **PIXELS))
+    stream_image(selection, psf=True, progress=lambda _, fraction: fractions.append(fraction))
+    assert (np.diff(fractions) > -1e-9).all()
+    assert len({fraction for fraction in fractions if 0.86 < fraction < 1}) > 4
+
+
 def test_casacore_is_not_left_to_cache_whole_columns(tmp_path):
     path = write_measurement_set(tmp_path / "obs.ms", simulate())
     with open_table(path) as table:

@@ -8,6 +8,7 @@ import numpy as np
 
 from wsrs._arrays import Array
 from wsrs._blocks import Block, Coordinates, Weights
+from wsrs._progress import report, reporting, within
 from wsrs._stream import Stream
 
 Label = TypeVar("Label")
@@ -38,7 +39,7 @@ class Summation:
                     stream.grid(number, chunk, *samples_of(number))
                 elif engine is not None:
                     pixels = np.empty_like(image)
-                    engine.dirty(*samples_of(number), pixels.reshape(-1), lambda _: None)
+                    engine.dirty(*samples_of(number), pixels.reshape(-1), report)
                     image += pixels
                     self._are_zero = False
                     del pixels
@@ -53,7 +54,8 @@ class Summation:
             return
         for number, image in enumerate(self._images):
             pixels = image if self._are_zero else np.empty_like(image)
-            self._stream.image(number, pixels.reshape(-1))
+            with reporting(within(number / len(self._images), (number + 1) / len(self._images))):
+                self._stream.image(number, pixels.reshape(-1))
             if not self._are_zero:
                 image += pixels
             del pixels
@@ -123,7 +125,7 @@ class Prediction:
         for number, plane in enumerate(self._planes):
             with self._call.naming_faults(plane):
                 pixels = self._call.pixels(self._model, plane)
-                engine.predict(pixels, [each[number] for each in vis], lambda _: None)
+                engine.predict(pixels, [each[number] for each in vis], report)
         return wanted.label, vis
 
     def _room_for(self, coordinates: list[Coordinates]) -> list[Array]:

@@ -17,6 +17,7 @@ from wsrs._blocks import Block, Coordinates, Weights, read_block
 from wsrs._calls import Call, Engine
 from wsrs._driver import drive, engine_for
 from wsrs._geometry import ImageGeometry
+from wsrs._progress import report
 from wsrs._request import Driver, read_request
 from wsrs._scalars import real_number
 
@@ -114,13 +115,13 @@ class Stream:
         if self._request.fft == "native":
             return self._made.image(plane, image)
         job = self._made.image_job(plane)
-        drive(job, lambda _: None, correct_image=partial(job.correct_image, image))
+        drive(job, report, correct_image=partial(job.correct_image, image))
 
     def set_model(self, plane: int, image: Array) -> None:
         if self._request.fft == "native":
             return self._made.set_model(plane, image)
         job = self._made.model_job(plane)
-        drive(job, lambda _: None, correct_model=partial(job.correct_model, image))
+        drive(job, report, correct_model=partial(job.correct_model, image))
 
     def clear(self) -> None:
         if self._core is not None:

@@ -40,7 +40,7 @@ class Console:
         if not self._quiet:
             shown = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
             encoding = sys.stdout.encoding or "utf-8"
-            print(shown.encode(encoding, "backslashreplace").decode(encoding))
+            print(shown.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
     def say_written(self, *outputs: object) -> None:
         """The closing lines: the outputs (None is skipped) and the time taken."""

@@ -72,6 +72,6 @@ def batch_samples(room: float, sample_bytes: float, samples: float) -> int:
     """The samples to grid at once, out of `samples`, if two batches are to fit in part of `room`.
 
     Larger batches cost less for each sample. But reading overlaps gridding only if there are
-    several, and the gridder must transform its tiles every 256.
+    several, and the gridder must transform its tiles every 256, of which each may be 3/4 full.
     """
-    return int(min(room / 8 / sample_bytes, max(1 << 22, samples / 200)))
+    return int(min(room / 8 / sample_bytes, max(1 << 22, samples / 180)))

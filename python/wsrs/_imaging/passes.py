@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -25,11 +26,14 @@ from wsrs._imaging.observation import bytes_per_sample
 from wsrs._imaging.pipeline import batched, overlap
 from wsrs._imaging.selection import Selection, Source
 from wsrs._imaging.weighting import Density, WeightSums, apply_weights, drop_beyond_nyquist
-from wsrs._progress import report
+from wsrs._progress import report, reporting, within
 from wsrs._stream import Stream
 
 Span = tuple[Source, range]
 Result = TypeVar("Result", Coverage, Density, "Gridded")
+
+#: Of the gridding pass's progress; the rest is for the last transforms.
+_READING_SHARE = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,9 +148,12 @@ def grid(
             coordinates = [read_block(b.uvw, b.freq, b.dead_row_flags())[1] for b in blocks]
             work[plane][1].add(coordinates, partial(_samples, blocks, geometry, kinds))
 
-    reader.feed(add, found.tally, with_data=True)
-    for plane, (stream, summation) in work.items():
-        summation.finish()
+    with reporting(within(0, _READING_SHARE)):
+        reader.feed(add, found.tally, with_data=True)
+    marks = pairwise(np.linspace(_READING_SHARE, 1, len(work) + 1).tolist())
+    for (plane, (stream, summation)), part in zip(work.items(), marks, strict=True):
+        with reporting(within(*part)):
+            summation.finish()
         found.planes[plane].layers = stream.layers
     return found
 
@@ -198,11 +205,14 @@ class _Reader:
     def feed(self, use: Callable[[list[Block]], None], tally: Tally, *, with_data: bool) -> None:
         """Gives `use` each batch, while the next is being read."""
         total = self.samples * len(self._scope.selection.options.pols)
+        done = 0.0
 
         def use_and_report(batch: list[Block]) -> None:
-            read = tally[Fate.READ]
-            use(batch)
-            report(min(1.0, read / total))
+            nonlocal done
+            read = min(1.0, tally[Fate.READ] / total)
+            with reporting(within(done, done)):  # so that a long transform can be cancelled
+                use(batch)
+            report(done := read)
 
         report(0.0)
         blocks = self._blocks(self._spans, tally, with_data)

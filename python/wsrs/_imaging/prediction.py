@@ -195,10 +195,14 @@ class _PlaneJob:
         predicted = Prediction(stream, images).run(ahead, self._batches())
 
         def reported() -> Iterator[tuple[list[_Target], list[np.ndarray]]]:
-            done = 0
-            for result in predicted:
-                done += sum(target.samples for target in result[0])
-                report(done / self.samples)
+            done = 0.0
+            while True:
+                with reporting(within(done, done)):  # transforms report fractions of their own
+                    result = next(predicted, None)
+                if result is None:
+                    return
+                done += sum(target.samples for target in result[0]) / self.samples
+                report(done)
                 yield result
                 del result
 
