@@ -173,7 +173,7 @@ def test_ctrl_c_at_a_terminal_with_workers_writes_the_outputs(observed, tmp_path
     endless = ["--threshold", 0, "--gain", 0.01, "--major-gain", 0.01, "--max-cycles", 10_000]
     options = ["reconstruct", observed, "-o", "out", *PIXELS, *endless, "--workers", 2]
     with subprocess.Popen(
-        [sys.executable, "-m", "wsrs", *map(str, options)],
+        [sys.executable, "-u", "-m", "wsrs", *map(str, options)],
         cwd=tmp_path,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
