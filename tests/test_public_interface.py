@@ -4,11 +4,11 @@ After adding to them, run `make pin`. A line that it removes or changes may brea
 """
 
 import argparse
-import dataclasses
 import functools
 import importlib
 import inspect
 import pkgutil
+import typing
 from pathlib import Path
 
 import pytest
@@ -20,23 +20,27 @@ PINNED = Path(__file__).with_name("public_interface.txt")
 PROTOCOLS = {"__call__", "__enter__", "__exit__", "__getitem__", "__iter__", "__len__", "__array__"}
 
 
+def spelled_out(parameter):
+    """`**options: Unpack[Options]` stands for keywords, which are as public as any."""
+    if typing.get_origin(parameter.annotation) is not typing.Unpack:
+        return [parameter.replace(annotation=parameter.empty)]
+    [options] = typing.get_args(parameter.annotation)
+    names = sorted(options.__annotations__)
+    return [inspect.Parameter(name, parameter.KEYWORD_ONLY, default=...) for name in names]
+
+
 def signature(function):
     """Without annotations, whose text differs between versions of Python and NumPy."""
     parameters = inspect.signature(function).parameters.values()
-    return inspect.Signature([each.replace(annotation=each.empty) for each in parameters])
+    return inspect.Signature([each for given in parameters for each in spelled_out(given)])
 
 
 def describe_class(path, cls):
     # A result that is made from private parts is not for users to make.
     is_result = any(name.startswith("_") for name in signature(cls).parameters)
     yield f"{path}{'' if is_result else signature(cls)}"
-    fields = (
-        {field.name for field in dataclasses.fields(cls)}
-        if dataclasses.is_dataclass(cls)
-        else set()
-    )
     declared = {name for base in cls.__mro__ for name in inspect.get_annotations(base)}
-    for name in sorted({*dir(cls), *fields, *declared}):
+    for name in sorted({*dir(cls), *declared}):
         if not name.startswith("_") or name in PROTOCOLS:
             member = getattr(cls, name, None)
             is_method = inspect.isroutine(member) and not isinstance(
@@ -74,6 +78,7 @@ def public_interface():
     found = pkgutil.walk_packages(wsrs.__path__, "wsrs.")
     names = ["wsrs", *sorted(module.name for module in found if "._" not in module.name)]
     lines = [line for name in names for line in describe_module(importlib.import_module(name))]
+    lines = [line.replace("=Ellipsis", "=...") for line in lines]
     return lines + sorted(describe_command(build_parser()))
 
 
