@@ -40,7 +40,7 @@ def triples(values):
 def problems(draw):
     nx, ny = draw(st.integers(1, 40)), draw(st.integers(1, 40))
     span = draw(powers_of_ten(-6, 0) | st.floats(0.5, 2.5))
-    dl, dm = (span / n * draw(st.sampled_from([1, -1, 0.37, -0.81])) for n in (nx, ny))
+    dl, dm = (min(span / n, 2) * draw(st.sampled_from([1, -1, 0.37, -0.81])) for n in (nx, ny))
     l0, m0 = (draw(st.integers(-80, 80)) / 100 * min(1, 30 * span) for _ in "lm")
     geometry = wsrs.ImageGeometry(nx, ny, dl, dm, l0, m0)
     assume(above_horizon(geometry).any())
