@@ -149,24 +149,50 @@ def test_a_failure_part_way_keeps_the_last_finished_cycle(reconstruct, monkeypat
     np.testing.assert_allclose(read("model"), expected, atol=1e-4)
 
 
-def test_a_cluster_gives_the_images_of_one_process(reconstruct):
+@pytest.fixture(scope="module")
+def client():
     from wsrs.distributed._connect import local_client
 
+    with local_client(2) as client:
+        yield client
+
+
+def test_a_cluster_gives_the_images_of_one_process(reconstruct, client):
     choices = [
         "--threshold 50mJy --pol IU --channels-out 2 --weight briggs",
         "--method maxent --noise weights --max-cycles 2",  # which needs the workers' sums
     ]
-    with local_client(2) as client:
-        for choice in choices:
-            options = [*choice.split(), "--epsilon", 1e-8, "--overwrite"]
-            assert reconstruct(*options) == 0
-            expected = {name: read(name) for name in PRODUCTS}
-            before = client.run(lambda dask_worker: dask_worker.state.executed_count)
-            assert reconstruct(*options, "--scheduler", client.scheduler.address) == 0
-            after = client.run(lambda dask_worker: dask_worker.state.executed_count)
-            assert all(after[worker] > before[worker] for worker in before)
-            for name in PRODUCTS:
-                np.testing.assert_allclose(read(name), expected[name], atol=2e-3)
+    for choice in choices:
+        options = [*choice.split(), "--epsilon", 1e-8, "--overwrite"]
+        assert reconstruct(*options) == 0
+        expected = {name: read(name) for name in PRODUCTS}
+        before = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        assert reconstruct(*options, "--scheduler", client.scheduler.address) == 0
+        after = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        assert all(after[worker] > before[worker] for worker in before)
+        for name in PRODUCTS:
+            np.testing.assert_allclose(read(name), expected[name], atol=2e-3)
+
+
+def test_a_scheduler_lost_in_a_minor_cycle_loses_no_work(reconstruct, client, monkeypatch, capsys):
+    from wsrs.distributed._workers import Workers
+
+    connections, of, run = [], Workers.of, MinorCycle.run
+    monkeypatch.setattr(Workers, "of", lambda own: connections.append(own) or of(own))
+    monkeypatch.setattr(MinorCycle, "run", lambda *a, **k: connections[0].close() or run(*a, **k))
+    assert reconstruct("--scheduler", client.scheduler.address) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.endswith("scheduler was lost; the outputs hold the last finished cycle")
+    np.testing.assert_array_equal(read("residual"), read("dirty"))
+
+
+def test_an_absurd_w_is_refused_by_the_files_name(tmp_path, capsys):
+    simulation = simulate()
+    simulation.uvw[::2, 2] *= 1e10
+    path = write_uvfits(tmp_path / "wild.uvfits", simulation)
+    assert main(list(map(str, ["reconstruct", path, "-o", tmp_path / "out", *PIXELS]))) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "wild.uvfits needs" in line
 
 
 def test_ctrl_c_at_a_terminal_with_workers_writes_the_outputs(observed, tmp_path):

@@ -16,6 +16,7 @@ from wsrs._cli.imaging_options import add_imaging_options, imaging_options
 from wsrs._cli.method_options import Method, MethodChoice, add_method_options
 from wsrs._files.output import check_outputs
 from wsrs._imaging.observation import Observation, load
+from wsrs._imaging.refusals import naming_files
 from wsrs._imaging.result import describe_peak, format_lines, summarise_setup
 from wsrs._imaging.selection import select
 from wsrs._progress import reporting
@@ -50,7 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
         selection = select(arguments.files, options)
         if options.size is not None:
             choice.check_room(options.size[::-1])
-        with cluster_of(arguments) as cluster:
+        with cluster_of(arguments) as cluster, naming_files(selection.names):
             observation = (load if cluster is None else cluster.load)(selection, console.progress)
             choice.check_room(observation.geometry.shape)
             products = Products(observation)

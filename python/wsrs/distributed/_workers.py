@@ -68,6 +68,8 @@ class Workers:
 
     def send(self, value: Any) -> Future:
         """Sends a large argument once. The workers then fetch it from one another."""
+        if self.client.status == "closed":  # it gave up on the scheduler since the last call
+            raise ConnectionError("the connection to the Dask scheduler was lost")
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
             return self.client.submit(_Parcel(value).open, pure=False)
 
