@@ -107,6 +107,7 @@ def test_visibilities_and_weights_are_not_copied(dtype, fft):
     assert peak_growth(weights.copy) > 0.9 * weights.nbytes
     assert peak_growth(lambda: plan.dirty(vis, weights)) < 0.5 * weights.nbytes
     assert peak_growth(lambda: plan.predict(small.image, out=vis)) < 0.5 * weights.nbytes
+    assert peak_growth(lambda: plan.normal(small.image, weights)) < 0.5 * weights.nbytes
 
 
 @pytest.mark.parametrize("fft", DRIVERS)
