@@ -150,6 +150,14 @@ impl<T: Real> Pass<'_, T> {
                         (&mut input[self.place_of(rows)..], stride),
                     );
                 }
+                // On a short grid the last strip wraps onto the first, each with zeros for the other.
+                let last = row_strips(self.screen.height()) - 1;
+                if last > 0 && self.place_of(last) == self.place_of(0) {
+                    for (cell, &value) in halfway(0, strip).iter().enumerate() {
+                        let at = cell % BLOCK * stride + self.place_of(0) + cell / BLOCK;
+                        input[at] = input[at] + value;
+                    }
+                }
             }
         }
     }
