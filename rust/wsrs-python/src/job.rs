@@ -27,6 +27,8 @@ impl From<wsrs::Job<f64>> for AnyJob {
     }
 }
 
+/// A stage's name and, for a transform, the shape and number of its strips.
+type NamedStage = (&'static str, Option<(StripShape, usize)>);
 /// Whether it is in double precision, whether it is inverse, length, lines and stride.
 type StripShape = (bool, bool, usize, usize, usize);
 
@@ -67,11 +69,7 @@ macro_rules! with_job {
 
 #[pymethods]
 impl Job {
-    /// The stage's name and, for a transform, the shape and number of its strips.
-    fn next_stage(
-        &self,
-        py: Python,
-    ) -> PyResult<Option<(&'static str, Option<(StripShape, usize)>)>> {
+    fn next_stage(&self, py: Python) -> PyResult<Option<NamedStage>> {
         let (stage, double) =
             with_job!(self, |job| (py.detach(|| job.next_stage()), job.works_in_double()));
         Ok(stage.map_err(to_python)?.map(|stage| match stage {

@@ -101,6 +101,9 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
 
     /// Keeps the plan and a call on it within this many bytes, the caller's arrays aside. That can
     /// cost speed, never accuracy. The default is the memory available.
+    ///
+    /// It allows for four threads, and each further one adds a few megabytes. It does not count
+    /// the visibilities that [`Plan::normal`] holds when it cannot do without them.
     pub fn max_memory(self, bytes: usize) -> Self {
         Self { max_memory: Some(bytes), ..self }
     }
@@ -159,7 +162,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         }
         self.geometry.check()?;
         let (level, limit) = (Level::from_environment()?, self.limit()?);
-        let observation = Observation::new(&self.blocks)?;
+        let observation = Observation::new(&self.blocks, Monitor::at_start(self.progress))?;
         let budget = Budget::new(
             self.epsilon,
             T::DOUBLE,
@@ -187,8 +190,8 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
     fn limit(&self) -> Result<Limit> {
         let image = self.geometry.nx as f64 * self.geometry.ny as f64 * size_of::<T>() as f64;
         let available = memory::available_memory().max(SURELY_AVAILABLE);
-        let system =
-            Limit { bytes: available, source: "available; check the image's size, nx and ny" };
+        let source = "available; check the image's size, nx and ny, and the number of samples";
+        let system = Limit { bytes: available, source };
         if image > available {
             return Err(system.refuse(image));
         }
@@ -265,7 +268,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         let always = observation.bytes() + thread_bytes(&layout, double);
         let mut needs = Needs::new(&layout);
         let (mut indexes, mut layers) = (Vec::<Option<Arc<Index>>>::new(), 0);
-        let (mut kept, mut largest) = (0, 0);
+        let (mut kept, mut largest, mut scratch) = (0, 0, 0);
         for (number, facet) in layout.facets.iter().enumerate() {
             let before_indexing = (always + needs.bytes(&layout, double, 1)) as f64;
             if before_indexing > limit.bytes {
@@ -279,20 +282,23 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             needs.include(&index);
             layers += index.layers.len();
             (kept, largest) = (kept + index.bytes(), largest.max(index.bytes()));
+            scratch = scratch.max(index.scratch_bytes);
             indexes.push(Some(Arc::new(index)));
-            // Making an index takes about twice the memory that it keeps.
-            let essential = always + needs.bytes(&layout, double, 1) + 2 * largest;
+            let essential = always + needs.bytes(&layout, double, 1) + scratch + largest;
             if essential as f64 > limit.bytes {
+                drop(indexes);
+                memory::release_spares();
                 return Err(limit.refuse(essential as f64));
             }
             for index in indexes.iter_mut().rev() {
                 if layout.facets.len() > 1 && (essential + kept) as f64 > limit.bytes {
                     kept -= index.take().map_or(0, |index| index.bytes());
+                    memory::release_spares();
                 }
             }
         }
         let fixed_bytes =
-            always + kept + if indexes.iter().any(Option::is_none) { 2 * largest } else { 0 };
+            always + kept + scratch + if indexes.iter().any(Option::is_none) { largest } else { 0 };
         Ok(Draft { layout, double, quality, indexes, needs, layers, fixed_bytes })
     }
 }

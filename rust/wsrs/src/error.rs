@@ -21,13 +21,13 @@ pub enum Error {
         width: usize,
     },
     /// A crop is not supported.
-    #[error("crop is {crop}; it must be above 0 and at most 0.45")]
+    #[error("crop is {}; it must be above 0 and at most 0.45", number(*crop))]
     Crop {
         /// The crop asked for.
         crop: f64,
     },
     /// Some other argument has a value that cannot be used.
-    #[error("{name} is {value}; {remedy}")]
+    #[error("{name} is {}; {remedy}", number(*value))]
     Invalid {
         /// The argument, with an index if it is an array.
         name: String,
@@ -68,8 +68,9 @@ pub enum Error {
     },
     /// The w range and the field of view need an absurd number of layers.
     #[error(
-        "this needs {layers:.0} w layers, as |w| reaches {w_max:.3e} wavelengths, and the limit is \
-         {limit}; check that uvw is in metres, freq in Hz and the pixel size in radians"
+        "this needs {} w layers, as |w| reaches {w_max:.3e} wavelengths, and the limit is \
+         {limit}; check that uvw is in metres, freq in Hz and the pixel size in radians",
+        number(layers.ceil())
     )]
     TooManyLayers {
         /// How many layers would be needed.
@@ -80,7 +81,7 @@ pub enum Error {
         w_max: f64,
     },
     /// The work does not fit in memory.
-    #[error("this needs {} of memory, but {} is {source_of_limit}", size(*needed), size(*limit))]
+    #[error("this needs {} of memory, but {} is {source_of_limit}", size(*needed, f64::ceil), size(*limit, f64::floor))]
     Memory {
         /// The bytes needed.
         needed: f64,
@@ -122,10 +123,15 @@ pub(crate) fn in_block(block: usize) -> String {
     if block == 0 { String::new() } else { format!(" of block {block}") }
 }
 
-fn size(bytes: f64) -> String {
+fn number(value: f64) -> String {
+    let plain = value == 0.0 || (1e-4..1e12).contains(&value.abs());
+    if plain { format!("{value}") } else { format!("{value:.3e}") }
+}
+
+fn size(bytes: f64, round: fn(f64) -> f64) -> String {
     let units = [(1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB")];
     match units.into_iter().find(|(scale, _)| bytes >= *scale) {
-        Some((scale, unit)) => format!("{:.1} {unit}", bytes / scale),
+        Some((scale, unit)) => format!("{:.1} {unit}", round(10.0 * bytes / scale) / 10.0),
         None => format!("{bytes:.0} bytes"),
     }
 }

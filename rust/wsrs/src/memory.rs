@@ -74,6 +74,20 @@ impl<E> Drop for Buffer<E> {
     }
 }
 
+/// For a plan that is short of memory, whose discarded indexes must not linger.
+pub(crate) fn release_spares() {
+    if let Ok(mut spares) = SPARES.try_lock() {
+        spares.clear();
+    }
+}
+
+/// The bytes that a buffer of this size occupies.
+pub(crate) fn mapped_bytes(bytes: usize) -> usize {
+    // Linux aligns a mapping for huge pages only if its length is a multiple of them.
+    let unit = if bytes >= 2 * HUGE_PAGE { HUGE_PAGE } else { 1 };
+    bytes.checked_next_multiple_of(unit).unwrap_or(bytes)
+}
+
 fn take_spare(bytes: usize) -> Option<MmapRaw> {
     let mut spares = SPARES.try_lock().ok()?;
     let fitting = (0..spares.len()).filter(|&k| (bytes..=2 * bytes).contains(&spares[k].len()));
@@ -82,10 +96,7 @@ fn take_spare(bytes: usize) -> Option<MmapRaw> {
 }
 
 fn map_fresh(bytes: usize) -> Result<MmapRaw> {
-    // Linux aligns a mapping for huge pages only if its length is a multiple of them.
-    let rounded =
-        bytes.checked_next_multiple_of(if bytes >= 2 * HUGE_PAGE { HUGE_PAGE } else { 1 });
-    let map = MmapMut::map_anon(rounded.unwrap_or(bytes)).map_err(|_| Error::Memory {
+    let map = MmapMut::map_anon(mapped_bytes(bytes)).map_err(|_| Error::Memory {
         needed: bytes as f64,
         limit: 0.0,
         source_of_limit: "what the system will give; lower max_memory or the image size",

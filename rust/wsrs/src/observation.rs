@@ -1,8 +1,11 @@
 //! The plan's own copy of the coordinates and flags.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 
 use crate::error::{Error, Result, check_length, in_block};
+use crate::progress::Monitor;
 
 /// In metres per second. With this as its only frequency, a block's `uvw` is in wavelengths.
 pub const SPEED_OF_LIGHT: f64 = 299_792_458.0;
@@ -11,6 +14,8 @@ pub const SPEED_OF_LIGHT: f64 = 299_792_458.0;
 pub(crate) const CHANNEL_PADDING: usize = 8;
 /// Runs hold a channel number in 24 bits.
 const MAX_CHANNELS: usize = 1 << 24;
+/// The rows that are taken in between chances to cancel.
+const BETWEEN_REPORTS: usize = 1 << 21;
 
 /// Rows that share their frequencies, such as one spectral window.
 ///
@@ -60,6 +65,7 @@ pub(crate) struct Window {
 }
 
 impl Window {
+    /// Checks the block, and takes all but its `uvw`.
     fn new(block: Block, number: usize, first_channel: usize) -> Result<Self> {
         let (rows, channels) = (block.uvw.len(), block.freq.len());
         if rows > u32::MAX as usize || first_channel + channels > MAX_CHANNELS {
@@ -94,8 +100,8 @@ impl Window {
             }
             None => Vec::new(),
         };
-        let mut window = Self {
-            uvw: block.uvw.par_iter().with_min_len(1 << 14).copied().collect(),
+        Ok(Self {
+            uvw: Vec::with_capacity(rows),
             freq: block.freq.to_vec(),
             scales,
             columns,
@@ -103,13 +109,18 @@ impl Window {
             first_channel,
             flags,
             broken_rows: Vec::new(),
-        };
-        window.broken_rows = (0..rows)
-            .into_par_iter()
-            .with_min_len(1 << 14)
-            .filter(|&row| !window.is_finite(row) && window.unflagged(row).next().is_some())
+        })
+    }
+
+    /// Copies the block's next rows, and gives their extent.
+    fn append(&mut self, uvw: &[[f64; 3]]) -> Extent {
+        let rows = self.uvw.len()..self.uvw.len() + uvw.len();
+        self.uvw.par_extend(uvw.par_iter().with_min_len(1 << 14));
+        let broken: Vec<usize> = (rows.clone().into_par_iter().with_min_len(1 << 14))
+            .filter(|&row| !self.is_finite(row) && self.unflagged(row).next().is_some())
             .collect();
-        Ok(window)
+        self.broken_rows.extend(broken);
+        Extent::of(self, rows)
     }
 
     #[inline(always)]
@@ -215,8 +226,8 @@ impl Extent {
         (self.max[2] - self.w_min).max(0.0)
     }
 
-    fn of(window: &Window) -> Self {
-        let rows = (0..window.uvw.len()).into_par_iter().with_min_len(1 << 13);
+    fn of(window: &Window, rows: Range<usize>) -> Self {
+        let rows = rows.into_par_iter().with_min_len(1 << 13);
         rows.filter_map(|row| {
             let ([low, high], samples) = window.row_span(row)?;
             let uvw = window.uvw[row].map(f64::abs);
@@ -235,13 +246,18 @@ pub(crate) struct Observation {
 }
 
 impl Observation {
-    pub fn new(blocks: &[Block]) -> Result<Self> {
+    pub fn new(blocks: &[Block], monitor: Monitor) -> Result<Self> {
+        let mut extent = Extent::EMPTY;
         let (mut windows, mut window_of_channel) = (Vec::new(), Vec::new());
         for (number, &block) in blocks.iter().enumerate() {
-            windows.push(Window::new(block, number, window_of_channel.len())?);
+            let mut window = Window::new(block, number, window_of_channel.len())?;
+            for uvw in block.uvw.chunks(BETWEEN_REPORTS) {
+                monitor.check()?;
+                extent = extent.join(window.append(uvw));
+            }
+            windows.push(window);
             window_of_channel.extend(block.freq.iter().map(|_| number as u32));
         }
-        let extent = windows.iter().map(Extent::of).fold(Extent::EMPTY, Extent::join);
         Ok(Self { windows, window_of_channel, extent })
     }
 

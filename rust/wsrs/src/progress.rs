@@ -17,7 +17,11 @@ pub(crate) struct Monitor<'a> {
     pub fraction: f64,
 }
 
-impl Monitor<'_> {
+impl<'a> Monitor<'a> {
+    pub fn at_start(progress: Option<Progress<'a>>) -> Self {
+        Self { progress, fraction: 0.0 }
+    }
+
     pub fn check(&self) -> Result<()> {
         match self.progress.map(|progress| progress(self.fraction)) {
             Some(ControlFlow::Break(())) => Err(Error::Cancelled),

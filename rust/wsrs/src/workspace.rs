@@ -3,7 +3,7 @@
 use crate::error::Result;
 use crate::index::Index;
 use crate::layout::{BLOCK, Layout};
-use crate::memory::Buffer;
+use crate::memory::{Buffer, mapped_bytes};
 use crate::real::Real;
 use crate::store::{Cells, Layer, Store};
 use crate::strips::row_strips;
@@ -41,10 +41,13 @@ impl Needs {
 
     fn bytes_in<T: Real>(&self, layout: &Layout, sides: usize) -> usize {
         let ([width, height], grid) = (layout.facet_size(), layout.block_count());
-        let store: usize =
-            self.capacities.iter().map(|&blocks| Layer::<T>::bytes(grid, blocks)).sum();
+        let store: usize = self
+            .capacities
+            .iter()
+            .map(|&blocks| mapped_bytes(Layer::<T>::bytes(grid, blocks)))
+            .sum();
         let halfway = self.columns * row_strips(height) * size_of::<Cells<T>>();
-        sides * (store + width * height * size_of::<T>()) + halfway
+        sides * (store + mapped_bytes(width * height * size_of::<T>())) + mapped_bytes(halfway)
     }
 }
 

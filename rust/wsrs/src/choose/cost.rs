@@ -61,7 +61,7 @@ pub(super) fn estimate(design: &Design, geometry: &ImageGeometry, survey: &Surve
     let working = load.stored_bytes(design) * live.sqrt() + load.transform_bytes(design);
     Estimate {
         time: load.gridding_time(design) + load.transform_time(design) + working * PER_FRESH_BYTE,
-        bytes: survey.bytes + working + 16.0 * load.runs + 80.0 * load.tiles,
+        bytes: survey.bytes + working + 24.0 * load.runs + 140.0 * load.tiles,
     }
 }
 

@@ -21,6 +21,8 @@ use crate::stream::{CHUNK_ROUNDING, Forecast};
 
 /// Facets along the image's longer side.
 const FACET_COUNTS: [usize; 14] = [1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64];
+/// Facets must gain this much, since `normal` is quicker and smaller without them.
+const FACET_HANDICAP: f64 = 1.08;
 /// Kernels this much wider than the narrowest that could do are still worth trying.
 const SPARE_WIDTH: usize = 2;
 
@@ -69,7 +71,10 @@ struct Cut {
 impl Chooser<'_> {
     /// The quickest choice within `max_bytes`, or else the smallest.
     pub fn choose(&self, max_bytes: f64) -> Option<Choice> {
-        let rank = |choice: &Choice| (choice.bytes.max(max_bytes), choice.time);
+        let rank = |choice: &Choice| {
+            let handicap = if choice.parameters.facets == [1, 1] { 1.0 } else { FACET_HANDICAP };
+            (choice.bytes.max(max_bytes), handicap * choice.time)
+        };
         let mut best: Option<Choice> = None;
         let mut setbacks = 0;
         for counts in self.facet_counts() {

@@ -25,10 +25,9 @@ pub(crate) struct Index {
     pub slabs: Vec<Slab>,
     /// The layers that hold anything, in order.
     pub layers: Vec<(usize, Occupancy)>,
+    /// What making it took besides. The allocator may keep that long after it is freed.
+    pub scratch_bytes: usize,
 }
-
-/// A bundle, with the number of its sheaf.
-type Entry = (Bundle, u32);
 
 impl Index {
     pub fn new(
@@ -46,12 +45,13 @@ impl Index {
                 |cutter, (window, rows)| cutter.cut(&observation.windows[window], rows, monitor),
             )
             .collect::<Result<_>>()?;
-        let mut sheaves: Vec<Sheaf> = sheaves.into_iter().flatten().collect();
-        let entries = merge(&mut sheaves, monitor)?;
+        let sheaves: Vec<Sheaf> = sheaves.into_iter().flatten().collect();
         let run_count = sheaves.iter().map(|sheaf| sheaf.runs.len()).sum();
         let mut runs = Buffer::new(run_count)?;
-        let tiles = fill_tiles(&entries, &sheaves, keys, runs.as_mut_slice());
-        drop((entries, sheaves));
+        let tiles = merge(&sheaves, keys, runs.as_mut_slice(), monitor)?;
+        let scratch_bytes =
+            sheaves.iter().map(Sheaf::bytes).sum::<usize>() + 2 * size_of_val(&tiles[..]);
+        drop(sheaves);
         monitor.check()?;
         let slabs: Vec<Slab> = tiles
             .par_chunk_by(|a, b| a.0 == b.0)
@@ -60,12 +60,18 @@ impl Index {
             })
             .collect();
         let layers = occupied_layers(&slabs, layout);
-        Ok(Self { runs, run_count, slabs, layers })
+        Ok(Self { runs, run_count, slabs, layers, scratch_bytes })
     }
 
     /// Of layers whose samples are gridded elsewhere.
     pub fn without_samples(layers: Vec<(usize, Occupancy)>) -> Result<Self> {
-        Ok(Self { runs: Buffer::new(0)?, run_count: 0, slabs: Vec::new(), layers })
+        Ok(Self {
+            runs: Buffer::new(0)?,
+            run_count: 0,
+            slabs: Vec::new(),
+            layers,
+            scratch_bytes: 0,
+        })
     }
 
     pub fn runs(&self) -> &[Run] {
@@ -95,70 +101,63 @@ fn row_ranges(observation: &Observation, facet: &Facet) -> Vec<(usize, std::ops:
     ranges
 }
 
-/// Takes the bundles of all sheaves, in order of key and then of row.
-fn merge(sheaves: &mut [Sheaf], monitor: Monitor) -> Result<Vec<Vec<Entry>>> {
-    // Ranges of keys are merged separately, in pieces small enough to share out and to cancel.
-    const PIECE: usize = 1 << 14;
+/// Limits that cut the keys into pieces small enough to share out and to cancel.
+fn key_limits(sheaves: &[Sheaf]) -> Vec<u64> {
     const PROBES: usize = 32;
-    let bundles: Vec<Vec<Bundle>> =
-        sheaves.iter_mut().map(|s| std::mem::take(&mut s.bundles)).collect();
-    let mut probes: Vec<u64> =
-        bundles.iter().flatten().step_by(PIECE / PROBES).map(|b| b.key).collect();
+    // Each piece searches every sheaf, which must not outweigh merging its bundles.
+    let piece = (32 * sheaves.len()).max(1 << 14);
+    let bundles = sheaves.iter().flat_map(|sheaf| &sheaf.bundles);
+    let mut probes: Vec<u64> = bundles.step_by(piece / PROBES).map(|b| b.key()).collect();
     probes.sort_unstable();
     let inner = probes.into_iter().skip(PROBES).step_by(PROBES);
-    let limits: Vec<u64> = [0].into_iter().chain(inner).chain([u64::MAX]).collect();
-    limits
-        .par_windows(2)
-        .map(|limits| {
-            monitor.check()?;
-            let mut entries = Vec::new();
-            for (sheaf, bundles) in bundles.iter().enumerate() {
-                let [start, end] = [0, 1].map(|k| bundles.partition_point(|b| b.key < limits[k]));
-                entries.extend(bundles[start..end].iter().map(|&bundle| (bundle, sheaf as u32)));
-            }
-            entries.sort_by_key(|(bundle, _)| bundle.key);
-            entries.shrink_to_fit();
-            Ok(entries)
-        })
-        .collect()
+    [0].into_iter().chain(inner).chain([u64::MAX]).collect()
 }
 
-/// Copies each tile's runs together, and returns the tiles with their first layers.
-fn fill_tiles(
-    pieces: &[Vec<Entry>],
+/// Copies each tile's runs together, in order of row, and returns the tiles with their first layers.
+fn merge(
     sheaves: &[Sheaf],
     keys: Keys,
     mut runs: &mut [Run],
-) -> Vec<(i32, Tile)> {
-    let counts: Vec<usize> = pieces
+    monitor: Monitor,
+) -> Result<Vec<(i32, Tile)>> {
+    let limits = key_limits(sheaves);
+    let offsets: Vec<usize> = limits
         .par_iter()
-        .map(|entries| entries.iter().map(|(b, _)| b.count as usize).sum())
+        .map(|&key| sheaves.iter().map(|sheaf| sheaf.below(key).1).sum())
         .collect();
-    let (mut shares, mut offset) = (Vec::new(), 0);
-    for count in counts {
-        let (share, rest) = runs.split_at_mut(count);
-        shares.push((offset, share));
-        (runs, offset) = (rest, offset + count);
+    let mut shares = Vec::new();
+    for ends in offsets.windows(2) {
+        let (share, rest) = runs.split_at_mut(ends[1] - ends[0]);
+        shares.push((ends[0], share));
+        runs = rest;
     }
-    let fill = |(entries, (offset, share)): (&Vec<Entry>, (usize, &mut [Run]))| {
+    let fill = |(limits, (offset, share)): (&[u64], (usize, &mut [Run]))| {
+        monitor.check()?;
+        let mut entries: Vec<(Bundle, &Sheaf)> = Vec::new();
+        for sheaf in sheaves {
+            let bundles = &sheaf.bundles[sheaf.below(limits[0]).0..sheaf.below(limits[1]).0];
+            entries.extend(bundles.iter().map(|&bundle| (bundle, sheaf)));
+        }
+        entries.sort_by_key(|(bundle, _)| bundle.key());
         let (mut tiles, mut filled) = (Vec::new(), 0);
-        for entries in entries.chunk_by(|a, b| a.0.key == b.0.key) {
-            let (key, start) = (entries[0].0.key, filled);
+        for entries in entries.chunk_by(|a, b| a.0.key() == b.0.key()) {
+            let (key, start) = (entries[0].0.key(), filled);
             let (mut reach, mut samples) = (0, 0);
             for (bundle, sheaf) in entries {
-                let source = &sheaves[*sheaf as usize].runs[bundle.start as usize..]
-                    [..bundle.count as usize];
+                let source = &sheaf.runs[bundle.start.into()..][..bundle.count.into()];
                 share[filled..][..source.len()].copy_from_slice(source);
                 filled += source.len();
-                reach |= bundle.reach;
+                reach |= bundle.reach();
                 samples += bundle.samples as usize;
             }
             let runs = offset + start..offset + filled;
             tiles.push((keys.layer(key), Tile { place: keys.tile(key), reach, samples, runs }));
         }
-        tiles
+        tiles.shrink_to_fit();
+        Ok(tiles)
     };
-    pieces.par_iter().zip(shares).flat_map_iter(fill).collect()
+    let pieces: Vec<Vec<_>> = limits.par_windows(2).zip(shares).map(fill).collect::<Result<_>>()?;
+    Ok(pieces.concat())
 }
 
 fn occupied_layers(slabs: &[Slab], layout: &Layout) -> Vec<(usize, Occupancy)> {

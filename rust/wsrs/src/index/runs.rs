@@ -94,18 +94,40 @@ impl Keys {
 /// The runs of one tile within a [`Sheaf`].
 #[derive(Clone, Copy)]
 pub(super) struct Bundle {
-    pub key: u64,
-    pub start: u32,
-    pub count: u32,
+    /// Packed, because sparse samples have about a bundle each.
+    key_and_reach: u64,
+    pub start: u16,
+    pub count: u16,
     pub samples: u32,
+}
+
+impl Bundle {
+    pub fn key(self) -> u64 {
+        self.key_and_reach >> u16::BITS
+    }
+
     /// The blocks that their taps reach: bit 4 i + j for block (i, j) from the tile's corner.
-    pub reach: u16,
+    pub fn reach(self) -> u16 {
+        self.key_and_reach as u16
+    }
 }
 
 /// Runs of neighbouring rows, sorted by key. Sorting each sheaf alone stays within the cache.
 pub(super) struct Sheaf {
     pub runs: Vec<Run>,
     pub bundles: Vec<Bundle>,
+}
+
+impl Sheaf {
+    /// How many of its bundles have keys below this, and how many runs they hold.
+    pub fn below(&self, key: u64) -> (usize, usize) {
+        let bundles = self.bundles.partition_point(|bundle| bundle.key() < key);
+        (bundles, self.bundles.get(bundles).map_or(self.runs.len(), |next| next.start.into()))
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_val(&self.runs[..]) + size_of_val(&self.bundles[..])
+    }
 }
 
 pub(super) struct Cutter<'a> {
@@ -158,7 +180,7 @@ impl<'a> Cutter<'a> {
                         *key = if flags >> bit & 1 == 1 { FLAGGED } else { *key };
                     }
                 }
-                if self.runs.len() + MAX_RUN > 1 << SHEAF_BITS {
+                if self.runs.len() + MAX_RUN >= 1 << SHEAF_BITS {
                     sheaves.push(self.bind());
                 }
                 self.push_runs(
@@ -191,15 +213,22 @@ impl<'a> Cutter<'a> {
 
     fn bind(&mut self) -> Sheaf {
         self.order.sort_unstable();
-        let mut sheaf = Sheaf { runs: Vec::with_capacity(self.runs.len()), bundles: Vec::new() };
-        for entries in self.order.chunk_by(|a, b| a >> SHEAF_BITS == b >> SHEAF_BITS) {
-            let (key, start) = (entries[0] >> SHEAF_BITS, sheaf.runs.len() as u32);
-            let mut bundle =
-                Bundle { key, start, count: entries.len() as u32, samples: 0, reach: 0 };
+        let tiles = || self.order.chunk_by(|a, b| a >> SHEAF_BITS == b >> SHEAF_BITS);
+        let mut sheaf = Sheaf {
+            runs: Vec::with_capacity(self.runs.len()),
+            bundles: Vec::with_capacity(tiles().count()),
+        };
+        for entries in tiles() {
+            let mut bundle = Bundle {
+                key_and_reach: entries[0] >> SHEAF_BITS << u16::BITS,
+                start: sheaf.runs.len() as u16,
+                count: entries.len() as u16,
+                samples: 0,
+            };
             for entry in entries {
                 let (run, reach) = self.runs[(entry & ((1 << SHEAF_BITS) - 1)) as usize];
                 bundle.samples += run.len() as u32;
-                bundle.reach |= reach;
+                bundle.key_and_reach |= u64::from(reach);
                 sheaf.runs.push(run);
             }
             sheaf.bundles.push(bundle);

@@ -10,10 +10,11 @@ use crate::data::{Weights, check_visibilities, check_weights, clear, explain, fi
 use crate::error::{Error, Result, check_length};
 use crate::gridding::{Gridder, Tools};
 use crate::index::Index;
+use crate::memory;
 use crate::plan::Core;
 use crate::progress::{Monitor, Progress};
 use crate::real::{Float, Real};
-use crate::schedule::Step;
+use crate::schedule::{Direction, Step};
 use crate::workspace::in_either;
 
 /// A stage that has been checked to be due.
@@ -60,6 +61,7 @@ impl<T: Float> Job<T> {
             let (observation, layout) = (&turn.core.observation, &turn.core.draft.layout);
             job.index =
                 Some(Arc::new(Index::new(observation, layout, &job.screen.facet, turn.monitor)?));
+            memory::release_spares();
             job.plan_facet();
             Ok(())
         })
@@ -153,8 +155,9 @@ impl<T: Float> Job<T> {
             let (layout, side) = (&turn.core.draft.layout, job.image_side());
             check_length("image", image.len(), layout.geometry.pixels())?;
             let has_layers = turn.index.as_ref().is_some_and(|index| !index.layers.is_empty());
+            let name = if job.direction == Direction::Normal { "image" } else { "vis" };
             let Some(engine) = &mut job.engine else { return Ok(()) };
-            in_either!(engine, |engine| {
+            let result = in_either!(engine, |engine| {
                 let stages = engine.stages();
                 let sum =
                     has_layers.then_some(&*engine.workspace.sides[side].pixels.as_mut_slice());
@@ -166,7 +169,8 @@ impl<T: Float> Job<T> {
                     image,
                     turn.monitor,
                 )
-            })
+            });
+            explain(result, || Error::Overflow { name })
         })
     }
 

@@ -91,7 +91,7 @@ impl<T: Float> Stream<T> {
 
     /// Indexes samples, unless they reach too far in w or their index is too large for the stream.
     pub fn chunk(&self, blocks: &[Block], progress: Option<Progress>) -> Result<Option<Chunk>> {
-        let observation = Observation::new(blocks)?;
+        let observation = Observation::new(blocks, Monitor::at_start(progress))?;
         if observation.extent.max[2] > self.layout.extent.max[2] {
             return Ok(None);
         }
@@ -248,7 +248,7 @@ impl<T: Float> Stream<T> {
         let (double, quality) = (self.double, self.quality);
         let draft = Draft { layout, double, quality, indexes, needs, layers: 0, fixed_bytes: 0 };
         let core = Core {
-            observation: Observation::new(&[])?,
+            observation: Observation::new(&[], Monitor::at_start(None))?,
             draft,
             max_bytes: self.max_bytes,
             spare: Mutex::new(None),
