@@ -74,13 +74,16 @@ def pixels(name: str, threads: int, repeats: int) -> str:
 
 
 def limit(name: str, threads: int, repeats: int) -> str:
-    """A dense layer is the grid of the paper's usual crop: four cells for each pixel."""
+    """A dense layer is the grid of the paper's usual crop: four cells for each pixel.
+
+    The peak is the higher of those with `threads` and with 64.
+    """
     observation, reports = replace(OBSERVATIONS[name]), []
     layer = 4 * observation.pixels**2 * observation.vis.itemsize
     for layers in (1, 0.5):
         options = {"threads": threads, "max_memory": layers * layer}
         try:
-            peak = working_bytes(name, {}, **options)
+            peak = max(working_bytes(name, {}, **options | {"threads": n}) for n in (threads, 64))
         except MemoryError:
             reports.append(f"{layers * layer / 1e6:.0f} MB is refused")
             continue

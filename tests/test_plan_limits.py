@@ -131,3 +131,25 @@ for sums in wsrs, wsrs.direct:
     assert abs(image[0, 0] - 1) < 1e-5
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_huge_value_is_quoted_briefly(problem):
+    with pytest.raises(ValueError, match=r"\de\d\d\d") as refusal:
+        wsrs.Plan(problem.uvw * [1e300, 1, 0], problem.freq, problem.geometry)
+    assert len(str(refusal.value)) < 200
+
+
+@pytest.mark.parametrize("fft", DRIVERS)
+def test_an_overflow_in_normal_blames_the_image(problem, fft):
+    plan = problem.plan(epsilon=1e-2, dtype=np.complex64, fft=fft)
+    image = np.zeros(problem.geometry.shape, np.float32)
+    image[8, 10] = 1e37
+    with pytest.raises(ValueError, match="values in image"):
+        plan.normal(image)
+
+
+def test_a_tight_memory_limit_uses_fewer_threads(problem):
+    """benchmarks/scaling.py measures the memory itself."""
+    tight, ample = (problem.plan(threads=24, max_memory=limit) for limit in (4e6, 1e9))
+    assert 4 <= tight._core.dirty_job().threads < 8
+    assert ample._core.dirty_job().threads == 24

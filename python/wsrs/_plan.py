@@ -41,7 +41,8 @@ class Plan:
         fft: `"fftw"` for pyFFTW, or `"native"` for the Rust crate's own driver.
         parameters: Kernels and crops to use exactly, whatever error they give.
         max_memory: The bytes that the plan and a call may use, the caller's arrays aside. A low
-            limit costs speed, never accuracy. The default is the memory available.
+            limit costs speed, and perhaps threads, but never accuracy. The default is the memory
+            available.
 
     Raises:
         ValueError, TypeError: For an argument that cannot be used; the message names it.

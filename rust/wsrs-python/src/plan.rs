@@ -19,6 +19,9 @@ type ParameterFields =
 type Seconds = [(&'static str, f64); 5];
 type Flat<'py, E> = Bound<'py, PyArray1<E>>;
 
+/// Under `max_memory`, planning uses a thread for each so many bytes, since each needs scratch.
+const BYTES_PER_PLANNER: usize = 32 << 20;
+
 /// What a plan is asked for, apart from its samples.
 #[derive(FromPyObject)]
 pub struct Request {
@@ -77,11 +80,15 @@ impl Plan {
     #[new]
     fn new(py: Python, blocks: Vec<BlockCoordinates>, request: Request) -> PyResult<Self> {
         let blocks = arrays::blocks(&blocks)?;
-        let plan = run(py, request.threads, None, |progress| match request.double {
+        let affordable = request.max_memory.map_or(usize::MAX, |max| max / BYTES_PER_PLANNER);
+        let plan = run(py, request.threads.min(affordable.max(4)), None, |progress| match request
+            .double
+        {
             true => request.builder(&blocks, progress).build().map(Precision::Double),
             false => request.builder(&blocks, progress).build().map(Precision::Single),
         })?;
-        Ok(Self { plan, threads: request.threads })
+        let threads = request.threads.min(in_precision!(&plan, |plan| plan.most_threads()));
+        Ok(Self { plan, threads })
     }
 
     #[getter]

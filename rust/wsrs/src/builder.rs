@@ -17,7 +17,7 @@ use crate::progress::{Monitor, Progress};
 use crate::real::Float;
 use crate::simd::Level;
 use crate::stream::{Forecast, Stream};
-use crate::workspace::{Needs, thread_bytes};
+use crate::workspace::{Needs, thread_allowance};
 
 /// More layers than this, for the whole image at a crop of ¼, mean that units were mistaken.
 const PLAUSIBLE_LAYERS: usize = 20_000;
@@ -48,6 +48,8 @@ pub(crate) struct Draft {
     pub layers: usize,
     /// Everything but the workspace.
     pub fixed_bytes: usize,
+    /// The largest index, if any is made again in each call.
+    pub remade_bytes: usize,
 }
 
 impl Draft {
@@ -102,8 +104,8 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
     /// Keeps the plan and a call on it within this many bytes, the caller's arrays aside. That can
     /// cost speed, never accuracy. The default is the memory available.
     ///
-    /// It allows for four threads, and each further one adds a few megabytes. It does not count
-    /// the visibilities that [`Plan::normal`] holds when it cannot do without them.
+    /// It holds for a pool of up to [`Plan::most_threads`]. It does not count the visibilities
+    /// that [`Plan::normal`] holds when it cannot do without them.
     pub fn max_memory(self, bytes: usize) -> Self {
         Self { max_memory: Some(bytes), ..self }
     }
@@ -125,6 +127,9 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             Some(parameters) => self.as_given(&observation, parameters, budget, level, limit)?,
             None => self.as_chosen(&observation, budget, level, limit)?,
         };
+        if self.max_memory.is_some() {
+            memory::release_unused();
+        }
         let core = Core { observation, draft, max_bytes: limit.bytes, spare: Mutex::new(None) };
         Ok(Plan::new(core))
     }
@@ -265,7 +270,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         (double, quality): (bool, Quality),
         limit: Limit,
     ) -> Result<Draft> {
-        let always = observation.bytes() + thread_bytes(&layout, double);
+        let always = observation.bytes() + thread_allowance(&layout, double, limit.bytes);
         let mut needs = Needs::new(&layout);
         let (mut indexes, mut layers) = (Vec::<Option<Arc<Index>>>::new(), 0);
         let (mut kept, mut largest, mut scratch) = (0, 0, 0);
@@ -282,24 +287,30 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             needs.include(&index);
             layers += index.layers.len();
             (kept, largest) = (kept + index.bytes(), largest.max(index.bytes()));
-            scratch = scratch.max(index.scratch_bytes);
+            // Indexes that come and go leave holes in the heap.
+            let holes =
+                if layout.facets.len() > 1 { (index.scratch_bytes + largest) / 2 } else { 0 };
+            scratch = scratch.max(index.scratch_bytes + holes);
             indexes.push(Some(Arc::new(index)));
             let essential = always + needs.bytes(&layout, double, 1) + scratch + largest;
             if essential as f64 > limit.bytes {
                 drop(indexes);
-                memory::release_spares();
+                memory::release_unused();
                 return Err(limit.refuse(essential as f64));
             }
             for index in indexes.iter_mut().rev() {
-                if layout.facets.len() > 1 && (essential + kept) as f64 > limit.bytes {
-                    kept -= index.take().map_or(0, |index| index.bytes());
-                    memory::release_spares();
+                if layout.facets.len() > 1
+                    && (essential + kept) as f64 > limit.bytes
+                    && let Some(bytes) = index.take().map(|index| index.bytes())
+                {
+                    kept -= bytes;
+                    memory::release_unused();
                 }
             }
         }
-        let fixed_bytes =
-            always + kept + scratch + if indexes.iter().any(Option::is_none) { largest } else { 0 };
-        Ok(Draft { layout, double, quality, indexes, needs, layers, fixed_bytes })
+        let remade_bytes = if indexes.iter().any(Option::is_none) { largest } else { 0 };
+        let fixed_bytes = always + kept + scratch + remade_bytes;
+        Ok(Draft { layout, double, quality, indexes, needs, layers, fixed_bytes, remade_bytes })
     }
 }
 

@@ -74,10 +74,18 @@ impl<E> Drop for Buffer<E> {
     }
 }
 
-/// For a plan that is short of memory, whose discarded indexes must not linger.
-pub(crate) fn release_spares() {
+/// Gives freed memory back to the system, for a plan that must keep within a limit.
+pub(crate) fn release_unused() {
     if let Ok(mut spares) = SPARES.try_lock() {
         spares.clear();
+    }
+    // glibc keeps what each thread has freed for that thread alone.
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    {
+        unsafe extern "C" {
+            safe fn malloc_trim(pad: usize) -> std::ffi::c_int;
+        }
+        malloc_trim(0);
     }
 }
 

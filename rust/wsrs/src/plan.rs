@@ -18,7 +18,7 @@ use crate::parameters::Parameters;
 use crate::progress::Progress;
 use crate::real::Float;
 use crate::schedule::Direction;
-use crate::workspace::AnyWorkspace;
+use crate::workspace::{AnyWorkspace, thread_allowance, threads_within};
 
 /// What a plan shares with its jobs.
 pub(crate) struct Core {
@@ -246,10 +246,12 @@ impl<T: Float> Plan<T> {
     /// `None` if the image has several facets, whose predictions must be summed before any is
     /// gridded, or if memory does not allow the layers of both directions. Predict and then grid.
     pub fn normal_job(&self) -> Result<Option<Job<T>>> {
+        self.can_fuse().then(|| Job::new(self.core.clone(), Direction::Normal, None)).transpose()
+    }
+
+    fn can_fuse(&self) -> bool {
         let draft = &self.core.draft;
-        let can_fuse =
-            draft.layout.facets.len() == 1 && draft.bytes(2) as f64 <= self.core.max_bytes;
-        can_fuse.then(|| Job::new(self.core.clone(), Direction::Normal, None)).transpose()
+        draft.layout.facets.len() == 1 && draft.bytes(2) as f64 <= self.core.max_bytes
     }
 
     /// The image that the plan was made for.
@@ -271,6 +273,15 @@ impl<T: Float> Plan<T> {
     /// allowance for rounding. It is at most `epsilon` unless the parameters were given.
     pub fn error_bound(&self) -> f64 {
         self.core.draft.quality.error(self.works_in_double()) + output_rounding(T::DOUBLE)
+    }
+
+    /// How many threads a call has room for within the memory limit; never fewer than four.
+    pub fn most_threads(&self) -> usize {
+        let Core { draft, max_bytes, .. } = &*self.core;
+        let sides = if self.can_fuse() { 2 } else { 1 };
+        let allowed = thread_allowance(&draft.layout, draft.double, *max_bytes) as f64
+            + (max_bytes - draft.bytes(sides) as f64).max(0.0);
+        threads_within(&draft.layout, draft.double, draft.remade_bytes, allowed)
     }
 
     /// Whether the arithmetic is in `f64`. It is for an `f32` plan too, if the accuracy needs it.

@@ -1,12 +1,15 @@
 //! The memory that a call works in, and how much of it an index calls for.
 
 use crate::error::Result;
-use crate::index::Index;
+use crate::index::{CUTTER_BYTES, Index};
 use crate::layout::{BLOCK, Layout};
 use crate::memory::{Buffer, mapped_bytes};
 use crate::real::Real;
 use crate::store::{Cells, Layer, Store};
 use crate::strips::row_strips;
+
+/// The threads that every plan has room for.
+pub(crate) const FEW_THREADS: usize = 4;
 
 /// The largest demands of any facet.
 #[derive(Debug, Clone)]
@@ -51,13 +54,34 @@ impl Needs {
     }
 }
 
-/// The bytes of the threads' strips and cubes.
-///
-/// This must not depend on the pool, or the result's bits could; so it allows for a few threads.
-pub(crate) fn thread_bytes(layout: &Layout, double: bool) -> usize {
+/// The bytes of one thread's strips, cubes, batch and stack.
+fn thread_bytes(layout: &Layout, double: bool) -> usize {
     let complex = if double { 16 } else { 8 };
     let strips = 2 * BLOCK * layout.grid[0].max(layout.grid[1]);
-    4 * (strips + 4 * 32 * 32 * layout.w_width()) * complex
+    (strips + 4 * 32 * 32 * layout.w_width()) * complex + (128 << 10)
+}
+
+/// The bytes that are set aside for threads, out of `max_bytes`.
+///
+/// This must not depend on the pool, or the result's bits could.
+pub(crate) fn thread_allowance(layout: &Layout, double: bool, max_bytes: f64) -> usize {
+    let each = thread_bytes(layout, double);
+    ((0.05 * max_bytes) as usize).clamp(FEW_THREADS * each, 128 * (each + CUTTER_BYTES))
+}
+
+/// How many threads fit in `bytes`, if they also make indexes of `index_bytes`. An index's scratch
+/// already counts that work for the first few.
+pub(crate) fn threads_within(
+    layout: &Layout,
+    double: bool,
+    index_bytes: usize,
+    bytes: f64,
+) -> usize {
+    const MOST_THAT_A_HEAP_KEEPS: usize = 32 << 20;
+    let each = thread_bytes(layout, double);
+    let indexing = CUTTER_BYTES + (2 * index_bytes).min(MOST_THAT_A_HEAP_KEEPS);
+    let further = (bytes - (FEW_THREADS * each) as f64) / (each + indexing) as f64;
+    FEW_THREADS.saturating_add(further as usize)
 }
 
 /// The layers and pixels of one direction.

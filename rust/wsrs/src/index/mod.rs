@@ -9,7 +9,7 @@ use rayon::prelude::*;
 
 pub(crate) use self::occupancy::{Marker, Occupancy};
 use self::runs::{Bundle, Cutter, Keys, Sheaf};
-pub(crate) use self::runs::{MAX_RUN, Run};
+pub(crate) use self::runs::{CUTTER_BYTES, MAX_RUN, Run};
 pub(crate) use self::slab::{Slab, Tile, block_number, reached};
 use crate::error::Result;
 use crate::facet::Facet;
@@ -17,6 +17,7 @@ use crate::layout::Layout;
 use crate::memory::Buffer;
 use crate::observation::Observation;
 use crate::progress::Monitor;
+use crate::workspace::FEW_THREADS;
 
 pub(crate) struct Index {
     runs: Buffer<Run>,
@@ -49,8 +50,9 @@ impl Index {
         let run_count = sheaves.iter().map(|sheaf| sheaf.runs.len()).sum();
         let mut runs = Buffer::new(run_count)?;
         let tiles = merge(&sheaves, keys, runs.as_mut_slice(), monitor)?;
-        let scratch_bytes =
-            sheaves.iter().map(Sheaf::bytes).sum::<usize>() + 2 * size_of_val(&tiles[..]);
+        let scratch_bytes = sheaves.iter().map(Sheaf::bytes).sum::<usize>()
+            + 2 * size_of_val(&tiles[..])
+            + (FEW_THREADS * CUTTER_BYTES).min(4 * run_count);
         drop(sheaves);
         monitor.check()?;
         let slabs: Vec<Slab> = tiles

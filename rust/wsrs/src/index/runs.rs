@@ -17,6 +17,8 @@ pub(super) const PATCH: usize = 4;
 
 /// The runs that are sorted together; their number shares a word with the key.
 const SHEAF_BITS: u32 = 16;
+/// What a thread needs to cut and sort a full sheaf, and to merge a piece.
+pub(crate) const CUTTER_BYTES: usize = 32 << SHEAF_BITS;
 const FLAGGED: u64 = u64::MAX;
 
 #[derive(Clone, Copy)]

@@ -61,7 +61,7 @@ impl<T: Float> Job<T> {
             let (observation, layout) = (&turn.core.observation, &turn.core.draft.layout);
             job.index =
                 Some(Arc::new(Index::new(observation, layout, &job.screen.facet, turn.monitor)?));
-            memory::release_spares();
+            memory::release_unused();
             job.plan_facet();
             Ok(())
         })

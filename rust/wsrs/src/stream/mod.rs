@@ -30,7 +30,7 @@ use crate::progress::{Monitor, Progress};
 use crate::real::Float;
 use crate::schedule::Direction;
 use crate::store::Store;
-use crate::workspace::{Either, Needs, in_either, thread_bytes};
+use crate::workspace::{Either, Needs, in_either, thread_allowance};
 
 /// Each chunk that is added to a block rounds it again, so a pile takes no more than this many.
 const MOST_CHUNKS: usize = 256;
@@ -114,7 +114,8 @@ impl<T: Float> Stream<T> {
             * in_either!(&**pile, |pile| pile.bytes_with(layout, &chunk.indexes));
         let mut needs = Needs::new(layout);
         needs.columns = layout.columns_in_reach(&chunk.observation.extent.join(layout.extent));
-        let working = needs.bytes(layout, self.double, 1) + thread_bytes(layout, self.double);
+        let working = needs.bytes(layout, self.double, 1)
+            + thread_allowance(layout, self.double, self.max_bytes);
         let indexing = (INDEX_SHARE * self.max_bytes).max(2.0 * chunk.bytes());
         if self.chunks == MOST_CHUNKS || piled + working as f64 + indexing > self.max_bytes {
             return Ok(false);
@@ -246,7 +247,16 @@ impl<T: Float> Stream<T> {
         }
         needs.capacities.fill(0);
         let (double, quality) = (self.double, self.quality);
-        let draft = Draft { layout, double, quality, indexes, needs, layers: 0, fixed_bytes: 0 };
+        let draft = Draft {
+            layout,
+            double,
+            quality,
+            indexes,
+            needs,
+            layers: 0,
+            fixed_bytes: 0,
+            remade_bytes: 0,
+        };
         let core = Core {
             observation: Observation::new(&[], Monitor::at_start(None))?,
             draft,
