@@ -132,6 +132,6 @@ class Output:
 
 def _overlap(first: Array, second: Array) -> bool:
     try:
-        return np.shares_memory(first, second, max_work=10_000)  # type: ignore[arg-type]
+        return np.shares_memory(first, second, max_work=10_000)  # type: ignore[arg-type,unused-ignore]
     except np.exceptions.TooHardError:
         return True

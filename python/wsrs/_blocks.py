@@ -100,7 +100,8 @@ def read_block(uvw: Any, freq: Any, flags: Any, label: str = "") -> tuple[Block,
 
     masked_rows = None
     if baselines.mask is not None:
-        masked_rows = np.asarray(baselines.mask.any(axis=1, keepdims=freq is not None))
+        masked_rows = np.asarray(baselines.mask.any(axis=1))
+        masked_rows = masked_rows if freq is None else masked_rows[:, np.newaxis]
     shared_flags, plane_flags = _read_flags(flags, shape, f"flags{label}")
     ignored = either(shared_flags, masked_rows, masked_channels)
     ignored = None if ignored is None else flat_flags(np.broadcast_to(ignored, shape))
