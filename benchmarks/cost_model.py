@@ -25,7 +25,7 @@ KINDS: list[Callable[[wsrs.Parameters], object]] = [
     lambda parameters: round(20 * parameters.crop[0]),
 ]
 # Parameters whose estimate is more than this many times the lowest are not tried.
-HOPELESS = 1.6
+HOPELESS = 1.5
 
 
 def rivals(observation: Observation) -> set[wsrs.Parameters]:
@@ -53,22 +53,19 @@ def check(name: str, threads: int, repeats: int) -> None:
         for direction in DIRECTIONS:
             observation.run(plan, direction)
 
-    def against_chosen(parameters: wsrs.Parameters, repeats: int) -> float:
+    def first_time(parameters: wsrs.Parameters) -> float:
         rival = observation.plan(threads=threads, parameters=parameters)
-        seconds = quickest(
-            repeats, chosen=partial(both_ways, chosen), rival=partial(both_ways, rival)
-        )
-        return seconds["chosen"] / seconds["rival"]
+        return quickest(1, rival=partial(both_ways, rival))["rival"]
 
     chosen = observation.plan(threads=threads)
-    ratios = {each: against_chosen(each, 2) for each in rivals(observation) - {chosen.parameters}}
-    # The winner of many noisy races was partly lucky, so it runs again.
-    best = max(ratios, key=ratios.get)
-    print(
-        f"| {name} | {describe(chosen.parameters)} | {len(ratios)} | {describe(best)} |",
-        f"{against_chosen(best, 2 * repeats):.2f} |",
-        flush=True,
-    )
+    others = sorted(rivals(observation) - {chosen.parameters}, key=first_time)
+    # One run is noisy, so the two leaders race again.
+    plans = [chosen, *(observation.plan(threads=threads, parameters=each) for each in others[:2])]
+    calls = {describe(plan.parameters): partial(both_ways, plan) for plan in plans}
+    (ours, our_seconds), *theirs = quickest(repeats, **calls).items()
+    best, best_seconds = min(theirs, key=lambda pair: pair[1])
+    ratio = our_seconds / best_seconds
+    print(f"| {name} | {ours} | {len(others)} | {best} | {ratio:.2f} |", flush=True)
 
 
 if __name__ == "__main__":
