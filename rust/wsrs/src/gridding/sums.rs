@@ -91,23 +91,34 @@ fn spread_each<T: Real, S: Lanes, const W: usize>(
     values: &[Complex<T>],
     cube: &mut Cube,
 ) {
-    let [along_u, along_v] = &chunk.taps.uv;
     for plane in 0..chunk.planes {
         let (cells, along_w) = (cube.plane_mut::<T::Vector<S>>(plane), chunk.taps.w::<S>(plane));
         for (sample, (&cell, &value)) in (0..CHUNK).zip(chunk.cells.iter().zip(values)) {
             let cells = footprint_mut::<_, W>(cells, cell);
             let layers = T::times(simd, along_w[sample], T::splat_complex(simd, value));
-            let mut taps = [layers; W];
-            for v in 0..W {
-                taps[v] = T::splat(simd, along_v[v][sample]);
-            }
-            for u in 0..W {
-                let row = T::times(simd, layers, T::splat(simd, along_u[u][sample]));
-                for v in 0..W {
-                    let cell = &mut cells[u * stride(W) + v];
-                    *cell = T::times_plus(simd, row, taps[v], *cell);
-                }
-            }
+            spread_one::<T, S, W>(simd, chunk.taps, sample, layers, cells);
+        }
+    }
+}
+
+#[inline(always)]
+fn spread_one<T: Real, S: Lanes, const W: usize>(
+    simd: S,
+    taps: &Taps<T>,
+    sample: usize,
+    layers: T::Vector<S>,
+    cells: &mut [T::Vector<S>],
+) {
+    let [along_u, along_v] = &taps.uv;
+    let mut taps = [layers; W];
+    for v in 0..W {
+        taps[v] = T::splat(simd, along_v[v][sample]);
+    }
+    for u in 0..W {
+        let row = T::times(simd, layers, T::splat(simd, along_u[u][sample]));
+        for v in 0..W {
+            let cell = &mut cells[u * stride(W) + v];
+            *cell = T::times_plus(simd, row, taps[v], *cell);
         }
     }
 }
@@ -142,6 +153,14 @@ fn spread_groups<T: Real, S: Lanes, const W: usize>(
                 start,
                 end: usize::from(end).min(CHUNK),
             };
+            // With a wide kernel, sums in registers pay only for more than a couple of samples.
+            if W >= 8 && group.end - start <= 2 {
+                for sample in start..group.end {
+                    spread_one::<T, S, W>(simd, chunk.taps, sample, layers[sample], cells);
+                }
+                start = group.end;
+                continue;
+            }
             // As many rows at once as leave a register for each row's factor, and one for a tap.
             match const { min(W, (S::REGISTER_COUNT - 1) / (W + 1)) } {
                 0 | 1 => group.spread::<W, 1>(simd, cells),
@@ -237,10 +256,19 @@ fn interpolate_each<T: Real, S: Lanes, const W: usize>(
                     columns[v] = T::times_plus(simd, cells[u * stride(W) + v], tap, columns[v]);
                 }
             }
-            let mut layers = T::times(simd, columns[0], T::splat(simd, along_v[0][sample]));
-            for v in 1..W {
-                layers =
-                    T::times_plus(simd, columns[v], T::splat(simd, along_v[v][sample]), layers);
+            // One long chain would wait on each multiplication in turn.
+            let chains = const { W.div_ceil(4) };
+            for v in 0..W {
+                let tap = T::splat(simd, along_v[v][sample]);
+                columns[v % chains] = if v < chains {
+                    T::times(simd, columns[v], tap)
+                } else {
+                    T::times_plus(simd, columns[v], tap, columns[v % chains])
+                };
+            }
+            let mut layers = columns[0];
+            for v in 1..chains {
+                layers = T::plus(simd, layers, columns[v]);
             }
             sums[sample] = T::times_plus(simd, layers, along_w[sample], sums[sample]);
         }
