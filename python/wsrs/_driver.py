@@ -15,7 +15,7 @@ from wsrs import _core
 from wsrs._arrays import Array
 from wsrs._blocks import Coordinates, Weights
 from wsrs._calls import NormalEngine, Observer, Seconds, part_of
-from wsrs._fftw import transform
+from wsrs._fftw import Crew
 from wsrs._request import Request
 
 # The name in `Plan.timings` of each stage that has another.
@@ -84,13 +84,13 @@ def drive(job: _core.Job, observer: Observer, **with_arrays: Callable[[], None])
     """Runs a job to its end. `with_arrays` does each stage that needs the caller's arrays."""
     stages = {"index": job.index, **with_arrays}
     seconds = dict.fromkeys(["index", "gridding", "columns", "rows", "correction"], 0.0)
-    with closing(job):
+    with closing(Crew(job)) as crew, closing(job):
         for stage, strips in iter(job.next_stage, None):
             observer(job.fraction_done)
             start = time.perf_counter()
             if strips is None:
                 stages[stage]()
             else:
-                transform(job, *strips)  # the columns or the rows of a layer, and their crop
+                crew.transform(*strips)  # the columns or the rows of a layer, and their crop
             seconds[_TIMED_AS.get(stage, stage)] += time.perf_counter() - start
     return seconds.items()

@@ -1,4 +1,4 @@
-"""One pass of a layer's transform, as pyFFTW plans on strips of a few lines.
+"""The passes of a layer's transform, as pyFFTW plans on strips of a few lines.
 
 Every thread has a single-threaded plan and buffers of its own. FFTW's own threads are never used:
 they hang in a forked child.
@@ -6,7 +6,7 @@ they hang in a forked child.
 
 import os
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
 
 import numpy as np
 import pyfftw
@@ -43,49 +43,84 @@ class _StripPlan:
 
 
 class _Workshop:
-    """A process's helper threads and idle plans."""
+    """A process's idle plans."""
 
     def __init__(self) -> None:
         # FFTW's planner is not thread-safe, so plans are made and dropped under this lock.
         self.lock = threading.RLock()
-        self.idle: list[_StripPlan] = []
-        self.helpers = ThreadPoolExecutor(max(128, os.cpu_count() or 1), "wsrs-fftw")
+        self._idle: list[_StripPlan] = []
 
-    def work(self, job: _core.Job, shape: StripShape) -> None:
+    def lend(self, shape: StripShape) -> _StripPlan:
         with self.lock:
-            suitable = (plan for plan in reversed(self.idle) if plan.shape == shape)
-            if (plan := next(suitable, None)) is None:
-                plan = _StripPlan(shape)
-            else:
-                self.idle.remove(plan)
+            for number in reversed(range(len(self._idle))):
+                if self._idle[number].shape == shape:
+                    return self._idle.pop(number)
+            return _StripPlan(shape)
+
+    def take_back(self, plans: dict[StripShape, _StripPlan], keep: int) -> None:
+        with self.lock:
+            self._idle.extend(plans.values())
+            plans.clear()
+            while len(self._idle) > keep and sum(plan.bytes for plan in self._idle) > _IDLE_BYTES:
+                del self._idle[0]
+
+
+class Crew:
+    """The threads that do one job's transforms. Close the job first: that stops their work.
+
+    They stay for the whole job and talk through queues, since a pass can be as short as a
+    millisecond, and a future for each thread and pass would hold the GIL for much of that.
+    """
+
+    def __init__(self, job: _core.Job) -> None:
+        self._job, self._threads, self._workshop = job, job.threads, _workshop
+        self._plans: dict[StripShape, _StripPlan] = {}
+        self._helpers: list[threading.Thread] = []
+        self._orders: SimpleQueue[StripShape | None] = SimpleQueue()
+        self._faults: SimpleQueue[BaseException | None] = SimpleQueue()
+
+    def transform(self, shape: StripShape, strips: int) -> None:
+        """Does the transform that is due."""
+        while len(self._helpers) < min(self._threads, strips) - 1:
+            self._hire()
+        orders = range(min(len(self._helpers), strips - 1))
+        for _ in orders:
+            self._orders.put(shape)
+        self._work(self._plans, shape)
+        for _ in orders:
+            if (fault := self._faults.get()) is not None:
+                raise fault
+
+    def close(self) -> None:
+        self._orders.put(None)
+        self._workshop.take_back(self._plans, keep=2 * self._threads)
+        for helper in self._helpers:
+            helper.join()
+
+    def _hire(self) -> None:
+        helper = threading.Thread(target=self._help, name="wsrs-fftw", daemon=True)
         try:
-            plan.work(job)
-        finally:
-            with self.lock:
-                self.idle.append(plan)
-                del plan, suitable
-                self._trim(keep=2 * job.threads)
+            helper.start()
+            self._helpers.append(helper)
+        except RuntimeError:
+            # Python starts no threads while it shuts down, so those already there do it all.
+            self._threads = len(self._helpers) + 1
 
-    def _trim(self, keep: int) -> None:
-        while len(self.idle) > keep and sum(plan.bytes for plan in self.idle) > _IDLE_BYTES:
-            del self.idle[0]
+    def _help(self) -> None:
+        plans: dict[StripShape, _StripPlan] = {}
+        while (shape := self._orders.get()) is not None:
+            try:
+                self._work(plans, shape)
+                self._faults.put(None)
+            except BaseException as fault:
+                self._faults.put(fault)
+        self._orders.put(None)  # for the next helper
+        self._workshop.take_back(plans, keep=2 * self._threads)
 
-
-def transform(job: _core.Job, shape: StripShape, strips: int) -> None:
-    """Does the transform that is due. If this raises, closing the job stops the helpers."""
-    workshop = _workshop
-    shares = []
-    try:
-        for _ in range(min(job.threads, strips) - 1):
-            shares.append(workshop.helpers.submit(workshop.work, job, shape))
-    except RuntimeError as error:
-        # Once the main thread has ended Python lends no helpers, so this thread does it all.
-        if "shutdown" not in str(error):
-            raise
-    workshop.work(job, shape)
-    for share in shares:
-        if not share.cancel():
-            share.result()
+    def _work(self, plans: dict[StripShape, _StripPlan], shape: StripShape) -> None:
+        if shape not in plans:
+            plans[shape] = self._workshop.lend(shape)
+        plans[shape].work(self._job)
 
 
 def _start_afresh() -> None:
@@ -95,7 +130,7 @@ def _start_afresh() -> None:
 
 _workshop = _Workshop()
 if hasattr(os, "register_at_fork"):
-    # A child must not inherit a planner that is in use, nor wait for threads that it lacks.
+    # A child must not inherit a planner that is in use.
     os.register_at_fork(
         before=lambda: _workshop.lock.acquire(),
         after_in_parent=lambda: _workshop.lock.release(),
