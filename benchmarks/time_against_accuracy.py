@@ -55,17 +55,19 @@ def draw(axes: plt.Axes, name: str, threads: int, repeats: int) -> None:
             style, label = ("s--", "double") if double else ("o-", "single")
             axes.loglog(errors, seconds, style, color=colour, label=f"{library}, {label}")
     axes.invert_xaxis()
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("{x:g}")
     axes.grid(alpha=0.3, which="both", axis="y")
     axes.set(title=name, xlabel="measured relative error")
 
 
 if __name__ == "__main__":
     arguments = read_arguments(
-        __doc__, ["one-channel", "sparse", "precise"], output="time-against-accuracy.png"
+        __doc__, ["one-channel", "precise"], output="time-against-accuracy.png"
     )
     names = arguments.observations
     figure, panels = plt.subplots(
-        1, len(names), figsize=(3.6 * len(names), 3.6), squeeze=False, layout="constrained"
+        1, len(names), figsize=(4.5 * len(names), 4), squeeze=False, layout="constrained"
     )
     for axes, name in zip(panels[0], names, strict=True):
         draw(axes, name, arguments.threads, arguments.repeats)
