@@ -9,6 +9,7 @@ use crate::facet::Surface;
 use crate::geometry::ImageGeometry;
 use crate::index::Index;
 use crate::layout::Layout;
+use crate::lockstep::Lockstep;
 use crate::memory;
 use crate::observation::{Block, Extent, Observation};
 use crate::parameters::Parameters;
@@ -53,8 +54,8 @@ pub(crate) struct Draft {
 }
 
 impl Draft {
-    pub fn bytes(&self, sides: usize) -> usize {
-        self.fixed_bytes + self.needs.bytes(&self.layout, self.double, sides)
+    pub fn bytes(&self) -> usize {
+        self.fixed_bytes + self.needs.bytes(&self.layout, self.double)
     }
 }
 
@@ -130,8 +131,10 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         if self.max_memory.is_some() {
             memory::release_unused();
         }
-        let core = Core { observation, draft, max_bytes: limit.bytes, spare: Mutex::new(None) };
-        Ok(Plan::new(core))
+        let lockstep = Lockstep::new(&draft)
+            .filter(|lockstep| (draft.bytes() + lockstep.bytes) as f64 <= limit.bytes);
+        let (max_bytes, spare) = (limit.bytes, Mutex::new(None));
+        Ok(Plan::new(Core { observation, draft, lockstep, max_bytes, spare }))
     }
 
     /// Makes a stream for chunks like the blocks given, which are only a sample of them.
@@ -275,7 +278,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         let (mut indexes, mut layers) = (Vec::<Option<Arc<Index>>>::new(), 0);
         let (mut kept, mut largest, mut scratch) = (0, 0, 0);
         for (number, facet) in layout.facets.iter().enumerate() {
-            let before_indexing = (always + needs.bytes(&layout, double, 1)) as f64;
+            let before_indexing = (always + needs.bytes(&layout, double)) as f64;
             if before_indexing > limit.bytes {
                 return Err(limit.refuse(before_indexing));
             }
@@ -284,7 +287,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
                 fraction: number as f64 / layout.facets.len() as f64,
             };
             let index = Index::new(observation, &layout, facet, monitor)?;
-            needs.include(&index);
+            needs.include(&index.layers);
             layers += index.layers.len();
             (kept, largest) = (kept + index.bytes(), largest.max(index.bytes()));
             // Indexes that come and go leave holes in the heap.
@@ -292,7 +295,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
                 if layout.facets.len() > 1 { (index.scratch_bytes + largest) / 2 } else { 0 };
             scratch = scratch.max(index.scratch_bytes + holes);
             indexes.push(Some(Arc::new(index)));
-            let essential = always + needs.bytes(&layout, double, 1) + scratch + largest;
+            let essential = always + needs.bytes(&layout, double) + scratch + largest;
             if essential as f64 > limit.bytes {
                 drop(indexes);
                 memory::release_unused();

@@ -49,6 +49,7 @@ mod index;
 mod job;
 mod kernel;
 mod layout;
+mod lockstep;
 mod memory;
 mod native;
 mod observation;

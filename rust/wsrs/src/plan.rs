@@ -11,6 +11,7 @@ use crate::data::{Weights, check_broken_rows, check_visibilities, check_weights}
 use crate::error::{Result, check_length};
 use crate::geometry::ImageGeometry;
 use crate::job::{Job, Stage};
+use crate::lockstep::Lockstep;
 use crate::memory::Buffer;
 use crate::native::{Timings, drive};
 use crate::observation::Observation;
@@ -24,6 +25,8 @@ use crate::workspace::{AnyWorkspace, thread_allowance, threads_within};
 pub(crate) struct Core {
     pub observation: Observation,
     pub draft: Draft,
+    /// `None` if memory does not allow it.
+    pub lockstep: Option<Lockstep>,
     pub max_bytes: f64,
     /// The last call's workspace. Never waited for, so that a fork cannot block it.
     pub spare: Mutex<Option<AnyWorkspace>>,
@@ -250,8 +253,7 @@ impl<T: Float> Plan<T> {
     }
 
     fn can_fuse(&self) -> bool {
-        let draft = &self.core.draft;
-        draft.layout.facets.len() == 1 && draft.bytes(2) as f64 <= self.core.max_bytes
+        self.core.lockstep.is_some()
     }
 
     /// The image that the plan was made for.
@@ -278,9 +280,9 @@ impl<T: Float> Plan<T> {
     /// How many threads a call has room for within the memory limit; never fewer than four.
     pub fn most_threads(&self) -> usize {
         let Core { draft, max_bytes, .. } = &*self.core;
-        let sides = if self.can_fuse() { 2 } else { 1 };
+        let extra = self.core.lockstep.as_ref().map_or(0, |lockstep| lockstep.bytes);
         let allowed = thread_allowance(&draft.layout, draft.double, *max_bytes) as f64
-            + (max_bytes - draft.bytes(sides) as f64).max(0.0);
+            + (max_bytes - (draft.bytes() + extra) as f64).max(0.0);
         threads_within(&draft.layout, draft.double, draft.remade_bytes, allowed)
     }
 

@@ -1,8 +1,9 @@
 //! The memory that a call works in, and how much of it an index calls for.
 
 use crate::error::Result;
-use crate::index::{CUTTER_BYTES, Index};
+use crate::index::{CUTTER_BYTES, Occupancy};
 use crate::layout::{BLOCK, Layout};
+use crate::lockstep::Lockstep;
 use crate::memory::{Buffer, mapped_bytes};
 use crate::real::Real;
 use crate::store::{Cells, Layer, Store};
@@ -25,33 +26,28 @@ impl Needs {
         Self { capacities: vec![0; layout.w_width()], columns: 0 }
     }
 
-    pub fn include(&mut self, index: &Index) {
+    pub fn include(&mut self, layers: &[(usize, Occupancy)]) {
         let slots = self.capacities.len();
-        for (layer, occupancy) in &index.layers {
+        for (layer, occupancy) in layers {
             self.capacities[layer % slots] = self.capacities[layer % slots].max(occupancy.blocks);
             self.columns = self.columns.max(occupancy.columns.len());
         }
     }
 
-    /// The bytes of a workspace with one or two sides.
-    pub fn bytes(&self, layout: &Layout, double: bool, sides: usize) -> usize {
-        if double {
-            self.bytes_in::<f64>(layout, sides)
-        } else {
-            self.bytes_in::<f32>(layout, sides)
-        }
+    /// The bytes of a workspace with one side.
+    pub fn bytes(&self, layout: &Layout, double: bool) -> usize {
+        let block = if double { size_of::<Cells<f64>>() } else { size_of::<Cells<f32>>() };
+        let halfway = self.columns * row_strips(layout.facet_size()[1]) * block;
+        side_bytes(layout, &self.capacities, double) + mapped_bytes(halfway)
     }
+}
 
-    fn bytes_in<T: Real>(&self, layout: &Layout, sides: usize) -> usize {
-        let ([width, height], grid) = (layout.facet_size(), layout.block_count());
-        let store: usize = self
-            .capacities
-            .iter()
-            .map(|&blocks| mapped_bytes(Layer::<T>::bytes(grid, blocks)))
-            .sum();
-        let halfway = self.columns * row_strips(height) * size_of::<Cells<T>>();
-        sides * (store + mapped_bytes(width * height * size_of::<T>())) + mapped_bytes(halfway)
-    }
+/// The bytes of a [`Side`] whose ring has these capacities.
+pub(crate) fn side_bytes(layout: &Layout, capacities: &[usize], double: bool) -> usize {
+    let layer_bytes = if double { Layer::<f64>::bytes } else { Layer::<f32>::bytes };
+    let layers = capacities.iter().map(|&blocks| layer_bytes(layout.block_count(), blocks));
+    let [width, height] = layout.facet_size();
+    layers.chain([width * height * if double { 8 } else { 4 }]).map(mapped_bytes).sum()
 }
 
 /// The bytes of one thread's strips, cubes, batch and stack.
@@ -84,14 +80,22 @@ pub(crate) fn threads_within(
     FEW_THREADS.saturating_add(further as usize)
 }
 
-/// The layers and pixels of one direction.
+/// The layers and pixels of one facet, in one direction.
 pub(crate) struct Side<T> {
     pub store: Store<T>,
     pub pixels: Buffer<T>,
 }
 
+impl<T: Real> Side<T> {
+    fn new(layout: &Layout, capacities: &[usize]) -> Result<Self> {
+        let [width, height] = layout.facet_size();
+        Ok(Self { store: Store::new(capacities)?, pixels: Buffer::new(width * height)? })
+    }
+}
+
 pub(crate) struct Workspace<T> {
-    /// One, or two if a call goes both ways at once. The first then holds the model.
+    /// One, which serves each facet in turn; or, for facets in lockstep, the model's and the
+    /// image's of each.
     pub sides: Vec<Side<T>>,
     pub halfway: Buffer<Cells<T>>,
 }
@@ -99,14 +103,13 @@ pub(crate) struct Workspace<T> {
 impl<T: Real> Workspace<T> {
     pub fn new(layout: &Layout, needs: &Needs) -> Result<Self> {
         let halfway = Buffer::new(needs.columns * row_strips(layout.facet_size()[1]))?;
-        Ok(Self { sides: Vec::new(), halfway })
+        Ok(Self { sides: vec![Side::new(layout, &needs.capacities)?], halfway })
     }
 
-    pub fn reserve_sides(&mut self, layout: &Layout, needs: &Needs, sides: usize) -> Result<()> {
-        let [width, height] = layout.facet_size();
-        while self.sides.len() < sides {
-            let store = Store::new(&needs.capacities)?;
-            self.sides.push(Side { store, pixels: Buffer::new(width * height)? });
+    /// Adds whichever of the lockstep's sides it lacks.
+    pub fn widen(&mut self, layout: &Layout, lockstep: &Lockstep) -> Result<()> {
+        for capacities in lockstep.further_sides().skip(self.sides.len() - 1) {
+            self.sides.push(Side::new(layout, capacities)?);
         }
         Ok(())
     }

@@ -6,9 +6,13 @@
 
 mod batch;
 mod cube;
+mod parcel;
 mod pool;
+mod regridder;
+mod span;
 mod sums;
 mod taps;
+mod view;
 mod worker;
 
 use std::ops::Range;
@@ -17,9 +21,11 @@ use bytemuck::Zeroable;
 use num_complex::Complex;
 use rayon::prelude::*;
 
-use self::batch::Payload;
 use self::cube::{Cube, Stack};
+use self::parcel::Parcel;
 pub(crate) use self::pool::Pool;
+pub(crate) use self::regridder::Regridder;
+use self::span::Payload;
 use self::taps::Tables;
 use self::worker::Worker;
 use crate::data::{Output, Weights};
@@ -41,12 +47,19 @@ const BETWEEN_REPORTS: usize = 16 * LEAF;
 pub(crate) struct Tools<T> {
     tables: Tables<T>,
     workers: Pool<Box<Worker<T>>>,
+    parcels: Pool<Parcel<T>>,
     cubes: Pool<Cube>,
 }
 
 impl<T: Real> Tools<T> {
-    pub fn new(layout: &Layout) -> Self {
-        Self { tables: Tables::new(layout), workers: Pool::new(), cubes: Pool::new() }
+    /// For a call that works on this many `facets` at once.
+    pub fn new(layout: &Layout, facets: usize) -> Self {
+        let (workers, parcels, cubes) = (Pool::new(), Pool::new(), Pool::for_facets(facets));
+        Self { tables: Tables::new(layout), workers, parcels, cubes }
+    }
+
+    fn cube(&self, layout: &Layout) -> Cube {
+        self.cubes.take(|| Cube::new(layout, self.tables.planes))
     }
 }
 
@@ -116,10 +129,6 @@ impl<T: Real> Gridder<'_, T> {
         Stack { store, first_layer: self.slab.first_layer, layout: self.layout }
     }
 
-    fn cube(&self) -> Cube {
-        self.tools.cubes.take(|| Cube::new(self.layout, self.tools.tables.planes))
-    }
-
     fn worker(&self) -> Box<Worker<T>> {
         self.tools.workers.take(|| Box::new(Worker::zeroed()))
     }
@@ -127,7 +136,7 @@ impl<T: Real> Gridder<'_, T> {
     /// # Safety
     /// No thread may be writing the store.
     unsafe fn read(&self, tile: &Tile, store: &Store<T>) -> Cube {
-        let mut cube = self.cube();
+        let mut cube = self.tools.cube(self.layout);
         // SAFETY: passed on to the caller.
         unsafe {
             with_simd!(self.layout.level, |simd| cube.read_from(simd, tile, self.stack(store)))
@@ -189,7 +198,7 @@ impl<T: Real> Gridder<'_, T> {
             self.tools.cubes.give(right);
             return Ok(left);
         }
-        let (mut cube, mut worker) = (self.cube(), self.worker());
+        let (mut cube, mut worker) = (self.tools.cube(self.layout), self.worker());
         with_simd!(level, |simd| cube.clear::<T, _>(simd, tile.reach));
         while !runs.is_empty() {
             runs.start += self.fill(&mut worker, &runs, payload);

@@ -13,7 +13,7 @@ use crate::simd::Lanes;
 
 /// From this size a batch has several samples to a cell, and is sorted so that they are summed in
 /// registers. That also bounds the number of roundings that any cell suffers.
-const SORT_FROM: usize = 256;
+pub(super) const SORT_FROM: usize = 256;
 
 /// One thread's scratch space.
 pub(super) struct Worker<T> {
@@ -39,7 +39,7 @@ impl<T: Real> Worker<T> {
     ) {
         let sorted = self.batch.len >= SORT_FROM;
         if sorted {
-            self.sort();
+            sort_by_cell(&self.batch.cells[..self.batch.len], &mut self.order);
         }
         let (batch, planes) = (&self.batch, tables.planes);
         let (mut cells, mut offsets) = ([0; CHUNK], [[T::ZERO; CHUNK]; 3]);
@@ -64,7 +64,7 @@ impl<T: Real> Worker<T> {
                 )
             };
             self.taps.evaluate(simd, tables, [u, v, w], count);
-            let chunk = Chunk { taps: &self.taps, cells, width, planes };
+            let chunk = Chunk { taps: &self.taps, first: 0, cells, width, planes };
             if let Some(source) = source {
                 sums::interpolate(simd, chunk, source, &mut model);
                 for (model, weight) in model.iter_mut().zip(values) {
@@ -89,6 +89,7 @@ impl<T: Real> Worker<T> {
             self.taps.evaluate(simd, tables, [&u[start..], &v[start..], &w[start..]], count);
             let chunk = Chunk {
                 taps: &self.taps,
+                first: 0,
                 cells: &cells[start..][..count],
                 width,
                 planes: tables.planes,
@@ -96,23 +97,22 @@ impl<T: Real> Worker<T> {
             sums::interpolate(simd, chunk, source, &mut values[start..]);
         }
     }
+}
 
-    /// A counting sort by cell.
-    #[inline(always)]
-    fn sort(&mut self) {
-        let cells = &self.batch.cells[..self.batch.len];
-        let mut next = [0u16; TILE * TILE];
-        for &cell in cells {
-            next[usize::from(cell)] += 1;
-        }
-        let mut total = 0;
-        for next in &mut next {
-            total += std::mem::replace(next, total);
-        }
-        for (sample, &cell) in cells.iter().enumerate() {
-            let next = &mut next[usize::from(cell)];
-            self.order[usize::from(*next)] = sample as u16;
-            *next += 1;
-        }
+/// A counting sort: lists the samples' numbers by rising cell.
+#[inline(always)]
+pub(super) fn sort_by_cell(cells: &[u8], order: &mut [u16]) {
+    let mut next = [0u16; TILE * TILE];
+    for &cell in cells {
+        next[usize::from(cell)] += 1;
+    }
+    let mut total = 0;
+    for next in &mut next {
+        total += std::mem::replace(next, total);
+    }
+    for (sample, &cell) in cells.iter().enumerate() {
+        let next = &mut next[usize::from(cell)];
+        order[usize::from(*next)] = sample as u16;
+        *next += 1;
     }
 }

@@ -96,7 +96,8 @@ impl<T: Float> Job<T> {
         let (Some(Step::Transform { layer, .. }), true) = (self.due, A::DOUBLE == W::DOUBLE) else {
             return None;
         };
-        let side = &engine.workspace.sides[if transform.inverse { self.image_side() } else { 0 }];
+        let side = if transform.inverse { self.image_side() } else { self.model_side() };
+        let side = &engine.workspace.sides[side];
         let layer_number = self.index.as_ref()?.layers[layer].0;
         let pass = Pass {
             transform,

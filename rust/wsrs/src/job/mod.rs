@@ -12,10 +12,10 @@ use crate::correction::Correction;
 use crate::error::{Error, Result};
 use crate::gridding::Tools;
 use crate::index::Index;
-
+use crate::lockstep::Lockstep;
 use crate::plan::Core;
 use crate::real::Float;
-use crate::schedule::{Direction, Step, sweep, transforms_alone};
+use crate::schedule::{Direction, Step, Track, sweep, transforms_alone};
 use crate::screen::Screen;
 use crate::stream::AnyPile;
 use crate::strips::{Axis, Transform, row_strips};
@@ -88,9 +88,11 @@ pub struct Job<T> {
     pile: Option<Arc<AnyPile>>,
     correction: Correction,
     facet: usize,
+    /// The facet's place in the lockstep, if there is one.
+    rank: usize,
     screen: Screen,
     index: Option<Arc<Index>>,
-    /// The facet's steps, and how many have been handed out.
+    /// The steps of the facet, or of all that are in lockstep, and how many have been handed out.
     steps: Vec<Step>,
     begun: usize,
     /// The step that was handed out and is not yet done.
@@ -111,18 +113,17 @@ impl<T: Float> Job<T> {
             None if draft.double => Either::Double(Workspace::new(layout, &draft.needs)?),
             None => Either::Single(Workspace::new(layout, &draft.needs)?),
         };
-        let sides = if direction == Direction::Normal { 2 } else { 1 };
-        in_either!(&mut workspace, |workspace| workspace.reserve_sides(
-            layout,
-            &draft.needs,
-            sides
-        ))?;
+        let lockstep = core.lockstep.as_ref().filter(|_| direction == Direction::Normal);
+        if let Some(lockstep) = lockstep {
+            in_either!(&mut workspace, |workspace| workspace.widen(layout, lockstep))?;
+        }
+        let at_once = lockstep.map_or(1, |lockstep| lockstep.members.len());
         let engine = match workspace {
             Either::Single(workspace) => {
-                Either::Single(Engine { workspace, tools: Tools::new(layout) })
+                Either::Single(Engine { workspace, tools: Tools::new(layout, at_once) })
             }
             Either::Double(workspace) => {
-                Either::Double(Engine { workspace, tools: Tools::new(layout) })
+                Either::Double(Engine { workspace, tools: Tools::new(layout, at_once) })
             }
         };
         let mut job = Self {
@@ -131,6 +132,7 @@ impl<T: Float> Job<T> {
             pile,
             correction: Correction::new(layout, draft.double),
             facet: 0,
+            rank: 0,
             screen: Screen::new(layout, &layout.facets[0], draft.double),
             index: draft.indexes[0].clone(),
             steps: Vec::new(),
@@ -157,20 +159,25 @@ impl<T: Float> Job<T> {
         self.due = None;
         loop {
             let Some(&step) = self.steps.get(self.begun) else {
-                let (layout, next) = (&self.core.draft.layout, self.facet + 1);
-                let Some(facet) = layout.facets.get(next) else { return Ok(None) };
-                self.screen = Screen::new(layout, facet, self.core.draft.double);
-                (self.facet, self.index) = (next, self.core.draft.indexes[next].clone());
+                if self.lockstep().is_some() || self.facet + 1 == self.core.draft.indexes.len() {
+                    return Ok(None);
+                }
+                self.enter(self.facet + 1);
                 self.plan_facet();
                 continue;
             };
             self.begun += 1;
-            if let Step::Open { layer } = step {
-                self.open(layer);
-                continue;
+            match (step, self.lockstep()) {
+                (Step::Enter { rank }, Some(lockstep)) => {
+                    self.enter(lockstep.members[rank].facet);
+                    self.rank = rank;
+                }
+                (Step::Open { layer }, _) => self.open(layer),
+                _ => {
+                    (self.due, self.queue) = (Some(step), Queue::new());
+                    return Ok(self.stage());
+                }
             }
-            (self.due, self.queue) = (Some(step), Queue::new());
-            return Ok(self.stage());
         }
     }
 
@@ -178,7 +185,10 @@ impl<T: Float> Job<T> {
     pub fn fraction_done(&self) -> f64 {
         let within = self.begun.saturating_sub(usize::from(self.due.is_some())) as f64
             / self.steps.len() as f64;
-        (self.facet as f64 + within) / self.core.draft.layout.facets.len() as f64
+        match self.lockstep() {
+            Some(_) => within,
+            None => (self.facet as f64 + within) / self.core.draft.layout.facets.len() as f64,
+        }
     }
 
     /// Whether strips are exchanged as `f64`. They are in an `f32` job too, if the accuracy needs it.
@@ -186,12 +196,24 @@ impl<T: Float> Job<T> {
         self.core.draft.double
     }
 
+    fn lockstep(&self) -> Option<&Lockstep> {
+        self.core.lockstep.as_ref().filter(|_| self.direction == Direction::Normal)
+    }
+
+    fn enter(&mut self, facet: usize) {
+        let draft = &self.core.draft;
+        self.screen = Screen::new(&draft.layout, &draft.layout.facets[facet], draft.double);
+        (self.facet, self.index) = (facet, draft.indexes[facet].clone());
+    }
+
     fn plan_facet(&mut self) {
+        let layout = &self.core.draft.layout;
         self.begun = 0;
-        self.steps = match &self.index {
-            Some(index) if self.pile.is_some() => transforms_alone(index, self.direction),
-            Some(index) => sweep(index, self.core.draft.layout.w_width(), self.direction),
-            None => vec![Step::Index],
+        self.steps = match (self.lockstep(), &self.index) {
+            (Some(lockstep), _) => lockstep.steps(layout),
+            (_, Some(index)) if self.pile.is_some() => transforms_alone(index, self.direction),
+            (_, Some(index)) => sweep(&[Track::alone(index, layout.w_width())], self.direction),
+            (_, None) => vec![Step::Index],
         };
 
         let has_gaps = self.core.observation.has_gaps() || !self.screen.facet.surface.has_sky();
@@ -202,20 +224,25 @@ impl<T: Float> Job<T> {
     }
 
     fn open(&mut self, layer: usize) {
+        let sides = self.model_side()..=self.image_side();
         let (Some(index), Some(engine)) = (&self.index, &mut self.engine) else { return };
         let ((number, occupancy), blocks) =
             (&index.layers[layer], self.core.draft.layout.block_count());
-        let sides = if self.direction == Direction::Normal { 2 } else { 1 };
         in_either!(engine, |engine| {
-            engine.workspace.sides[..sides]
+            engine.workspace.sides[sides]
                 .iter_mut()
                 .for_each(|side| side.store.open(*number, blocks, occupancy));
         });
     }
 
-    /// The side of the workspace that leads to the image; the first always holds the model.
+    /// The side of the workspace that comes from the facet's model.
+    fn model_side(&self) -> usize {
+        2 * self.rank
+    }
+
+    /// The side that leads to its image.
     fn image_side(&self) -> usize {
-        usize::from(self.direction == Direction::Normal)
+        self.model_side() + usize::from(self.direction == Direction::Normal)
     }
 
     fn stage(&self) -> Option<Stage> {
@@ -226,7 +253,9 @@ impl<T: Float> Job<T> {
             (Step::ClearVisibilities, _) | (Step::Slab { .. }, Direction::Predict) => Stage::Degrid,
             (Step::Slab { .. }, Direction::Dirty) => Stage::Grid,
             (Step::Slab { .. }, Direction::Normal) => Stage::Regrid,
-            (Step::Transform { .. } | Step::Open { .. }, _) => Stage::Transform(self.transform()?),
+            (Step::Transform { .. } | Step::Open { .. } | Step::Enter { .. }, _) => {
+                Stage::Transform(self.transform()?)
+            }
         })
     }
 

@@ -8,7 +8,7 @@ use super::{Engine, Job, Stage};
 use crate::compiled::{Stages, Working};
 use crate::data::{Weights, check_visibilities, check_weights, clear, explain, find_culprit};
 use crate::error::{Error, Result, check_length};
-use crate::gridding::{Gridder, Tools};
+use crate::gridding::{Gridder, Regridder, Tools};
 use crate::index::Index;
 use crate::memory;
 use crate::plan::Core;
@@ -42,6 +42,12 @@ impl Turn<'_> {
             monitor: self.monitor,
         })
     }
+
+    fn regridder<'a, W: Real>(&'a self, tools: &'a Tools<W>) -> Option<Regridder<'a, W>> {
+        let Step::Slab { slab } = self.step else { return None };
+        let band = self.core.lockstep.as_ref()?.band(&self.core.draft.layout, slab);
+        Some(Regridder { observation: &self.core.observation, band, tools, monitor: self.monitor })
+    }
 }
 
 impl<W: Working> Engine<W> {
@@ -70,12 +76,12 @@ impl<T: Float> Job<T> {
     /// Does [`Stage::CorrectModel`]: takes in the image to predict from.
     pub fn correct_model(&mut self, image: &[T], progress: Option<Progress>) -> Result<()> {
         self.take_turn(Stage::CorrectModel, "correct the model", progress, |job, turn| {
-            let layout = &turn.core.draft.layout;
+            let (layout, side) = (&turn.core.draft.layout, job.model_side());
             check_length("image", image.len(), layout.geometry.pixels())?;
             let Some(engine) = &mut job.engine else { return Ok(()) };
             in_either!(engine, |engine| {
                 let stages = engine.stages();
-                let model = engine.workspace.sides[0].pixels.as_mut_slice();
+                let model = engine.workspace.sides[side].pixels.as_mut_slice();
                 (stages.correct_model)(
                     &job.correction,
                     layout,
@@ -138,11 +144,13 @@ impl<T: Float> Job<T> {
             let Some(engine) = &mut job.engine else { return Ok(()) };
             let result = in_either!(engine, |engine| {
                 let (stages, Engine { workspace, tools }) = (engine.stages(), engine);
-                match (turn.gridder(tools), &mut workspace.sides[..]) {
-                    (Some(gridder), [model, image]) => {
+                match &mut workspace.sides[..] {
+                    [model, image] => turn.gridder(tools).map_or(Ok(()), |gridder| {
                         (stages.regrid)(&gridder, &mut model.store, weights, &mut image.store)
-                    }
-                    _ => Ok(()),
+                    }),
+                    sides => turn.regridder(tools).map_or(Ok(()), |regridder| {
+                        (stages.regrid_facets)(&regridder, weights, sides)
+                    }),
                 }
             });
             explain(result, || find_culprit(observation, None, weights))

@@ -114,7 +114,7 @@ impl<T: Float> Stream<T> {
             * in_either!(&**pile, |pile| pile.bytes_with(layout, &chunk.indexes));
         let mut needs = Needs::new(layout);
         needs.columns = layout.columns_in_reach(&chunk.observation.extent.join(layout.extent));
-        let working = needs.bytes(layout, self.double, 1)
+        let working = needs.bytes(layout, self.double)
             + thread_allowance(layout, self.double, self.max_bytes);
         let indexing = (INDEX_SHARE * self.max_bytes).max(2.0 * chunk.bytes());
         if self.chunks == MOST_CHUNKS || piled + working as f64 + indexing > self.max_bytes {
@@ -242,7 +242,7 @@ impl<T: Float> Stream<T> {
         for facet in 0..layout.facets.len() {
             let index =
                 Index::without_samples(in_either!(self.pile(plane)?, |pile| pile.layers(facet)))?;
-            needs.include(&index);
+            needs.include(&index.layers);
             indexes.push(Some(Arc::new(index)));
         }
         needs.capacities.fill(0);
@@ -260,6 +260,7 @@ impl<T: Float> Stream<T> {
         let core = Core {
             observation: Observation::new(&[], Monitor::at_start(None))?,
             draft,
+            lockstep: None,
             max_bytes: self.max_bytes,
             spare: Mutex::new(None),
         };
@@ -285,7 +286,7 @@ impl Chunk {
         mut visit: impl FnMut(&Gridder<W>, &mut Store<W>, usize) -> Result<()>,
     ) -> Result<()> {
         let (observation, layout) = (&self.observation, &self.layout);
-        let (tools, monitor) = (&Tools::new(layout), Monitor { progress, fraction: 0.0 });
+        let (tools, monitor) = (&Tools::new(layout, 1), Monitor { progress, fraction: 0.0 });
         for (facet, (index, store)) in self.indexes.iter().zip(&mut pile.stores).enumerate() {
             let is_reserved = |(number, occupancy): &(usize, _)| {
                 store.ring.get(*number).is_some_and(|layer| layer.missing(occupancy) == 0)

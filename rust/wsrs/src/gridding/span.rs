@@ -1,0 +1,184 @@
+//! A run in the caller's arrays: finding, prefetching and reading its visibilities and weights.
+
+use num_complex::Complex;
+
+use crate::data::{Output, Weights};
+use crate::index::Run;
+use crate::observation::{CHANNEL_PADDING, ChannelOrder, Observation, Window};
+use crate::real::{Float, Real};
+use crate::simd::{prefetch, prefetch_range};
+
+/// Loops work in whole steps, and may write this far past the last sample.
+pub(super) const STEP: usize = CHANNEL_PADDING;
+/// How many runs ahead memory is asked for.
+pub(super) const LOOKAHEAD: usize = 12;
+
+/// What goes with each run's coordinates.
+#[derive(Clone, Copy)]
+pub(super) enum Payload<'a, D> {
+    /// Its weighted visibilities become the batch's values.
+    Visibilities(&'a [&'a [Complex<D>]], &'a [Weights<'a, D>]),
+    /// Its weights become the batch's values, and phases are not needed.
+    Weights(&'a [Weights<'a, D>]),
+    /// Nothing, but its predictions will go here.
+    Destination(&'a [Output<'a, D>]),
+}
+
+/// A run, in the terms of its window.
+#[derive(Clone, Copy)]
+pub(super) struct Span<'a> {
+    pub number: usize,
+    pub window: &'a Window,
+    pub row: usize,
+    pub first: usize,
+    pub len: usize,
+}
+
+impl<'a> Span<'a> {
+    #[inline(always)]
+    pub fn of(run: Run, observation: &'a Observation) -> Self {
+        let number = observation.window_of_channel[run.channel()] as usize;
+        let window = &observation.windows[number];
+        Self {
+            number,
+            window,
+            row: run.row(),
+            first: run.channel() - window.first_channel,
+            len: run.len(),
+        }
+    }
+
+    /// The leftmost of the caller's columns, unless channels are shuffled.
+    #[inline(always)]
+    pub fn left(&self) -> usize {
+        match self.window.order {
+            ChannelOrder::Descending => self.window.channels() - self.first - self.len,
+            _ => self.first,
+        }
+    }
+
+    #[inline(always)]
+    pub fn row_start(&self) -> usize {
+        self.row * self.window.channels()
+    }
+
+    #[inline(always)]
+    pub fn columns(&self) -> impl Iterator<Item = usize> {
+        self.window.columns[self.first..][..self.len].iter().map(|&column| column as usize)
+    }
+
+    #[inline(always)]
+    pub fn prefetch<D: Float>(&self, payload: Payload<D>) {
+        prefetch(self.window.uvw.as_ptr().wrapping_add(self.row));
+        let start = self.row_start() + self.left();
+        let weights = match payload {
+            Payload::Destination(outputs) => {
+                return prefetch_range(outputs[self.number].address(start), self.len);
+            }
+            Payload::Weights(weights) => &weights[self.number],
+            Payload::Visibilities(vis, weights) => {
+                prefetch_range(vis[self.number].as_ptr().wrapping_add(start), self.len);
+                &weights[self.number]
+            }
+        };
+        if let Some(values) = weights.values {
+            let start = weights.position(self.window, self.row, self.left());
+            prefetch_range(
+                values.as_ptr().wrapping_add(start),
+                if weights.by_channel { self.len } else { 1 },
+            );
+        }
+    }
+}
+
+#[inline(always)]
+pub(super) fn chunk<E: Copy, const N: usize>(values: &[E], start: usize) -> [E; N] {
+    values[start..][..N].try_into().expect("the slice has N elements")
+}
+
+/// Multiplies a run's visibilities by their weights, and conjugates them if `sign` is −1.
+#[inline(always)]
+pub(super) fn weigh<T: Real, D: Float>(
+    values: &mut [Complex<T>],
+    span: Span,
+    vis: &[Complex<D>],
+    weights: &Weights<D>,
+    sign: T,
+) {
+    // A choice rather than a product, so that zero weight also removes NaN.
+    let weighted = |vis: Complex<D>, weight: D| {
+        let vis = if weight == D::ZERO { Complex::default() } else { vis };
+        let weight = T::of(weight.wide());
+        Complex::new(T::of(vis.re.wide()) * weight, T::of(vis.im.wide()) * (weight * sign))
+    };
+    let vis_onward = &vis[span.row_start() + span.left()..];
+    let can_overshoot = vis_onward.len() >= span.len.next_multiple_of(STEP);
+    let Some(even) = EvenWeights::of(span, weights).filter(|_| can_overshoot) else {
+        for (value, column) in values.iter_mut().zip(span.columns()) {
+            *value =
+                weighted(vis[span.row_start() + column], weights.at(span.window, span.row, column));
+        }
+        return;
+    };
+    for step in (0..span.len).step_by(STEP) {
+        let vis: [Complex<D>; STEP] = chunk(vis_onward, step);
+        let (weights, values) = (even.at(step), &mut values[step..][..STEP]);
+        for k in 0..STEP {
+            values[k] = weighted(vis[k], weights[k]);
+        }
+    }
+    if span.window.order == ChannelOrder::Descending {
+        values[..span.len].reverse();
+    }
+}
+
+/// Sets both parts of each value to its sample's weight.
+#[inline(always)]
+pub(super) fn read_weights<T: Real, D: Float>(
+    values: &mut [Complex<T>],
+    span: Span,
+    weights: &Weights<D>,
+) {
+    let twice = |weight: D| Complex::new(T::of(weight.wide()), T::of(weight.wide()));
+    let Some(even) = EvenWeights::of(span, weights) else {
+        for (value, column) in values.iter_mut().zip(span.columns()) {
+            *value = twice(weights.at(span.window, span.row, column));
+        }
+        return;
+    };
+    for step in (0..span.len).step_by(STEP) {
+        let (weights, values) = (even.at(step), &mut values[step..][..STEP]);
+        for k in 0..STEP {
+            values[k] = twice(weights[k]);
+        }
+    }
+    if span.window.order == ChannelOrder::Descending {
+        values[..span.len].reverse();
+    }
+}
+
+/// A run's weights from its leftmost column on, where they can be read in whole steps.
+#[derive(Clone, Copy)]
+struct EvenWeights<'a, D> {
+    varying: Option<&'a [D]>,
+    constant: D,
+}
+
+impl<'a, D: Float> EvenWeights<'a, D> {
+    #[inline(always)]
+    fn of(span: Span, weights: &Weights<'a, D>) -> Option<Self> {
+        let onward =
+            weights.values.map(|all| &all[weights.position(span.window, span.row, span.left())..]);
+        let varying = onward.filter(|_| weights.by_channel);
+        let is_even = span.window.order != ChannelOrder::Shuffled
+            && weights.ignored.is_none()
+            && varying.is_none_or(|weights| weights.len() >= span.len.next_multiple_of(STEP));
+        let constant = onward.map_or(D::of(1.0), |weights| weights[0]);
+        is_even.then_some(Self { varying, constant })
+    }
+
+    #[inline(always)]
+    fn at(self, step: usize) -> [D; STEP] {
+        self.varying.map_or([self.constant; STEP], |weights| chunk(weights, step))
+    }
+}
