@@ -10,7 +10,7 @@ use crate::geometry::ImageGeometry;
 use crate::index::Index;
 use crate::layout::Layout;
 use crate::lockstep::Lockstep;
-use crate::memory;
+use crate::memory::{self, SURELY_AVAILABLE};
 use crate::observation::{Block, Extent, Observation};
 use crate::parameters::Parameters;
 use crate::plan::{Core, Plan};
@@ -22,8 +22,6 @@ use crate::workspace::{Needs, thread_allowance};
 
 /// More layers than this, for the whole image at a crop of ¼, mean that units were mistaken.
 const PLAUSIBLE_LAYERS: usize = 20_000;
-/// Requests below this are not worth asking the system about.
-const SURELY_AVAILABLE: f64 = 64e6;
 
 /// Collects what a [`Plan`] is made from; see [`Plan::builder`].
 #[derive(Clone)]
@@ -106,7 +104,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
     /// cost speed, never accuracy. The default is the memory available.
     ///
     /// It holds for a pool of up to [`Plan::most_threads`]. It does not count the visibilities
-    /// that [`Plan::normal`] holds when it cannot do without them.
+    /// that [`Plan::normal`] holds if the limit leaves no room for [`Plan::normal_job`].
     pub fn max_memory(self, bytes: usize) -> Self {
         Self { max_memory: Some(bytes), ..self }
     }
@@ -131,8 +129,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         if self.max_memory.is_some() {
             memory::release_unused();
         }
-        let lockstep = Lockstep::new(&draft)
-            .filter(|lockstep| (draft.bytes() + lockstep.bytes) as f64 <= limit.bytes);
+        let lockstep = Lockstep::within(&draft, limit.bytes);
         let (max_bytes, spare) = (limit.bytes, Mutex::new(None));
         Ok(Plan::new(Core { observation, draft, lockstep, max_bytes, spare }))
     }

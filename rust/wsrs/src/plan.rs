@@ -246,14 +246,10 @@ impl<T: Float> Plan<T> {
 
     /// The stages of [`normal`](Self::normal), for a driver with its own FFT.
     ///
-    /// `None` if the image has several facets, whose predictions must be summed before any is
-    /// gridded, or if memory does not allow the layers of both directions. Predict and then grid.
+    /// `None` if memory does not allow every facet's layers in both directions. Predict and then
+    /// grid.
     pub fn normal_job(&self) -> Result<Option<Job<T>>> {
-        self.can_fuse().then(|| Job::new(self.core.clone(), Direction::Normal, None)).transpose()
-    }
-
-    fn can_fuse(&self) -> bool {
-        self.core.lockstep.is_some()
+        Job::in_lockstep(&self.core)
     }
 
     /// The image that the plan was made for.
@@ -279,11 +275,11 @@ impl<T: Float> Plan<T> {
 
     /// How many threads a call has room for within the memory limit; never fewer than four.
     pub fn most_threads(&self) -> usize {
-        let Core { draft, max_bytes, .. } = &*self.core;
-        let extra = self.core.lockstep.as_ref().map_or(0, |lockstep| lockstep.bytes);
+        let Core { draft, lockstep, max_bytes, .. } = &*self.core;
+        let (sides, more) = lockstep.as_ref().map_or((0, 0), |it| (it.bytes, it.thread_bytes));
         let allowed = thread_allowance(&draft.layout, draft.double, *max_bytes) as f64
-            + (max_bytes - (draft.bytes() + extra) as f64).max(0.0);
-        threads_within(&draft.layout, draft.double, draft.remade_bytes, allowed)
+            + (max_bytes - (draft.bytes() + sides) as f64).max(0.0);
+        threads_within(&draft.layout, draft.double, (more, draft.remade_bytes), allowed)
     }
 
     /// Whether the arithmetic is in `f64`. It is for an `f32` plan too, if the accuracy needs it.

@@ -5,7 +5,6 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use num_complex::Complex;
 
-use crate::error::Result;
 use crate::index::{Marker, Occupancy};
 use crate::layout::BLOCK;
 use crate::memory::Buffer;
@@ -132,10 +131,9 @@ pub(crate) struct Store<T> {
 }
 
 impl<T: Real> Store<T> {
-    /// Each layer must fit its slot's capacity in blocks.
-    pub fn new(capacities: &[usize]) -> Result<Self> {
-        let ring = capacities.iter().map(|&blocks| Ok(Layer::new(Arc::new(Buffer::new(blocks)?))));
-        Ok(Self { ring: ring.collect::<Result<_>>()? })
+    /// Each layer must fit its slot.
+    pub fn new(slots: impl IntoIterator<Item = Buffer<Cells<T>>>) -> Self {
+        Self { ring: slots.into_iter().map(|cells| Layer::new(Arc::new(cells))).collect() }
     }
 
     #[inline(always)]

@@ -21,7 +21,7 @@ use crate::stream::{CHUNK_ROUNDING, Forecast};
 
 /// Facets along the image's longer side.
 const FACET_COUNTS: [usize; 14] = [1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64];
-/// Facets must gain this much, since `normal` is quicker and smaller without them.
+/// Facets must gain this much, since without them `normal` evaluates the kernels only once.
 const FACET_HANDICAP: f64 = 1.08;
 /// Kernels this much wider than the narrowest that could do are still worth trying.
 const SPARE_WIDTH: usize = 2;

@@ -9,6 +9,7 @@ mod cube;
 mod parcel;
 mod pool;
 mod regridder;
+mod sorter;
 mod span;
 mod sums;
 mod taps;
@@ -24,7 +25,8 @@ use rayon::prelude::*;
 use self::cube::{Cube, Stack};
 use self::parcel::Parcel;
 pub(crate) use self::pool::Pool;
-pub(crate) use self::regridder::Regridder;
+pub(crate) use self::regridder::{Regridder, regridder_bytes};
+use self::sorter::Sorter;
 use self::span::Payload;
 use self::taps::Tables;
 use self::worker::Worker;
@@ -48,14 +50,24 @@ pub(crate) struct Tools<T> {
     tables: Tables<T>,
     workers: Pool<Box<Worker<T>>>,
     parcels: Pool<Parcel<T>>,
+    sorters: Pool<Sorter<T>>,
     cubes: Pool<Cube>,
 }
 
 impl<T: Real> Tools<T> {
     /// For a call that works on this many `facets` at once.
     pub fn new(layout: &Layout, facets: usize) -> Self {
-        let (workers, parcels, cubes) = (Pool::new(), Pool::new(), Pool::for_facets(facets));
-        Self { tables: Tables::new(layout), workers, parcels, cubes }
+        Self {
+            tables: Tables::new(layout),
+            workers: Pool::new(),
+            parcels: Pool::new(),
+            sorters: Pool::new(),
+            cubes: Pool::for_facets(facets),
+        }
+    }
+
+    fn worker(&self) -> Box<Worker<T>> {
+        self.workers.take(|| Box::new(Worker::zeroed()))
     }
 
     fn cube(&self, layout: &Layout) -> Cube {
@@ -129,10 +141,6 @@ impl<T: Real> Gridder<'_, T> {
         Stack { store, first_layer: self.slab.first_layer, layout: self.layout }
     }
 
-    fn worker(&self) -> Box<Worker<T>> {
-        self.tools.workers.take(|| Box::new(Worker::zeroed()))
-    }
-
     /// # Safety
     /// No thread may be writing the store.
     unsafe fn read(&self, tile: &Tile, store: &Store<T>) -> Cube {
@@ -198,7 +206,7 @@ impl<T: Real> Gridder<'_, T> {
             self.tools.cubes.give(right);
             return Ok(left);
         }
-        let (mut cube, mut worker) = (self.tools.cube(self.layout), self.worker());
+        let (mut cube, mut worker) = (self.tools.cube(self.layout), self.tools.worker());
         with_simd!(level, |simd| cube.clear::<T, _>(simd, tile.reach));
         while !runs.is_empty() {
             runs.start += self.fill(&mut worker, &runs, payload);
@@ -223,7 +231,7 @@ impl<T: Real> Gridder<'_, T> {
             let (left, right) = rayon::join(|| half(left), || half(right));
             return left.and(right);
         }
-        let mut worker = self.worker();
+        let mut worker = self.tools.worker();
         while !runs.is_empty() {
             let taken = self.fill(&mut worker, &runs, Payload::Destination(outputs));
             if !self.degrid_batch(&mut worker, source) {

@@ -1,14 +1,13 @@
 //! A parcel is a few thousand neighbouring samples, read once for all facets and both directions.
 
-use bytemuck::{Zeroable, cast_slice};
+use bytemuck::cast_slice;
 use num_complex::Complex;
 
 use super::span::{LOOKAHEAD, Payload, STEP, Span, chunk, read_weights};
-use super::taps::{CHUNK, Taps};
-use super::view::{Sorter, View};
+use super::taps::CHUNK;
+use super::view::View;
 use crate::data::Weights;
 use crate::index::{MAX_RUN, Run};
-use crate::layout::Layout;
 use crate::observation::Observation;
 use crate::real::{Float, Real, all_finite};
 use crate::simd::Lanes;
@@ -21,31 +20,33 @@ pub(super) fn capacity(facets: usize) -> usize {
     ((1 << 18) / facets).clamp(2 * MAX_RUN, 8192)
 }
 
-/// One thread's scratch space.
 pub(super) struct Parcel<T> {
     pub samples: Samples<T>,
+    /// One for each facet.
     pub views: Vec<View<T>>,
-    pub sorter: Sorter<T>,
-    pub taps: Box<Taps<T>>,
 }
 
 impl<T: Real> Parcel<T> {
-    pub fn new(layout: &Layout, facets: usize) -> Self {
+    pub fn new(facets: usize) -> Self {
         let len = capacity(facets) + PADDING;
-        let complex = || vec![Complex::default(); len];
-        let samples = Samples {
-            len: 0,
-            coordinates: [(); 4].map(|()| vec![0.0; len]),
-            weights: complex(),
-            vis: complex(),
-            part: complex(),
-        };
-        Self {
-            samples,
-            views: (0..facets).map(|_| View::new(len)).collect(),
-            sorter: Sorter::new(layout, len),
-            taps: Box::new(Taps::zeroed()),
+        let [weights, vis] = [(); 2].map(|()| vec![Complex::default(); len]);
+        let samples =
+            Samples { len: 0, coordinates: [(); 4].map(|()| vec![0.0; len]), weights, vis };
+        Self { samples, views: (0..facets).map(|_| View::new(len)).collect() }
+    }
+
+    /// Sums the views' predictions and weights them. Says whether they are finite.
+    #[inline(always)]
+    pub fn weigh<S: Lanes>(&mut self, simd: S) -> bool {
+        let vis = &mut self.samples.vis[..self.samples.len];
+        vis.fill(Complex::default());
+        for view in &self.views {
+            view.add_to(simd, vis);
         }
+        for (vis, weight) in vis.iter_mut().zip(&self.samples.weights) {
+            *vis = Complex::new(vis.re * weight.re, vis.im * weight.im);
+        }
+        all_finite::<T>(cast_slice(vis))
     }
 }
 
@@ -56,14 +57,12 @@ pub(super) struct Samples<T> {
     pub coordinates: [Vec<f64>; 4],
     /// Each twice, to match `vis`.
     weights: Vec<Complex<T>>,
-    /// The sum of the facets' predictions so far.
-    vis: Vec<Complex<T>>,
-    /// The values for one facet, with its phase centre.
-    pub part: Vec<Complex<T>>,
+    /// The weighted predictions.
+    pub vis: Vec<Complex<T>>,
 }
 
 impl<T: Real> Samples<T> {
-    /// Takes the first `count` runs, with nothing predicted yet. Later runs are prefetched.
+    /// Takes the first `count` runs. Later runs are prefetched.
     #[inline(always)]
     pub fn fill<D: Float>(
         &mut self,
@@ -91,35 +90,5 @@ impl<T: Real> Samples<T> {
             len += span.len;
         }
         self.len = len;
-        self.vis[..len].fill(Complex::default());
-    }
-
-    /// Adds a facet's part to the predictions.
-    #[inline(always)]
-    pub fn add_part<S: Lanes>(&mut self, _simd: S, [cos, sin]: &[Vec<T>; 2]) {
-        let parts = self.part[..self.len].iter().zip(cos).zip(sin);
-        for (vis, ((part, &cos), &sin)) in self.vis.iter_mut().zip(parts) {
-            vis.re = part.re.mad::<S>(cos, part.im.mad::<S>(sin, vis.re));
-            vis.im = part.im.mad::<S>(cos, part.re.mad::<S>(-sin, vis.im));
-        }
-    }
-
-    /// Weights the predictions, and says whether they are then finite.
-    #[inline(always)]
-    pub fn weigh(&mut self) -> bool {
-        for (vis, weight) in self.vis[..self.len].iter_mut().zip(&self.weights) {
-            *vis = Complex::new(vis.re * weight.re, vis.im * weight.im);
-        }
-        all_finite::<T>(cast_slice(&self.vis[..self.len]))
-    }
-
-    /// Sets the part to the weighted predictions, moved to a facet's phase centre.
-    #[inline(always)]
-    pub fn set_part<S: Lanes>(&mut self, _simd: S, [cos, sin]: &[Vec<T>; 2]) {
-        let all = self.vis[..self.len].iter().zip(cos).zip(sin);
-        for (part, ((vis, &cos), &sin)) in self.part.iter_mut().zip(all) {
-            part.re = vis.re.mad::<S>(cos, -vis.im * sin);
-            part.im = vis.re.mad::<S>(sin, vis.im * cos);
-        }
     }
 }

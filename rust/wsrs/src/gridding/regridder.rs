@@ -7,18 +7,39 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::cube::{Cube, Stack};
-use super::parcel::{Parcel, capacity};
-use super::view::{Bin, Walk};
+use super::parcel::{PADDING, Parcel, Samples, capacity};
+use super::sorter::Sorter;
+use super::view::{Bin, View};
 use super::{BETWEEN_REPORTS, Tools};
 use crate::data::Weights;
 use crate::error::{Error, Result};
 use crate::index::Tile;
+use crate::layout::Layout;
 use crate::lockstep::{Band, cells_of};
 use crate::observation::Observation;
 use crate::progress::Monitor;
 use crate::real::{Float, Real};
 use crate::simd::with_simd;
 use crate::workspace::Side;
+
+/// About how much scratch space a thread needs, if the lead's `fullest` tile has so many samples.
+pub(crate) fn regridder_bytes(
+    layout: &Layout,
+    double: bool,
+    facets: usize,
+    fullest: usize,
+) -> usize {
+    /// A thread that waits for one parcel's facets may begin another.
+    const PARCELS: usize = 2;
+    /// The bins in which one facet typically finds one of the lead's tiles.
+    const BINS: usize = 8;
+    let (real, capacity) = (if double { 8 } else { 4 }, capacity(facets.max(1)));
+    let per_sample = 32 + 4 * real + facets * (3 + 7 * real);
+    let halvings = (fullest / capacity).checked_ilog2().map_or(0, |levels| levels as usize + 2);
+    let planes = (2 * real * layout.w_width()).div_ceil(layout.level.vector_bytes());
+    (PARCELS * per_sample + 5 + 3 * real) * (capacity + PADDING)
+        + halvings * facets * BINS * Cube::bytes(layout, planes)
+}
 
 /// A non-finite value gives [`Error::Overflow`], whatever its cause.
 pub(crate) struct Regridder<'a, T> {
@@ -92,7 +113,10 @@ impl<T: Real> Regridder<'_, T> {
             let runs = first.runs.start..taken[taken.len() - 1].runs.end;
             match count {
                 0 => self.sum(task, runs, first.samples)?.into_iter().for_each(write),
-                _ => self.regrid_parcel(task, runs, &mut { write })?,
+                _ => drop(self.regrid_parcel(task, runs, &|sum| {
+                    write(sum);
+                    None
+                })?),
             }
             tiles = rest;
         }
@@ -107,8 +131,7 @@ impl<T: Real> Regridder<'_, T> {
         samples: usize,
     ) -> Result<Vec<Sum>> {
         if samples <= self.capacity() {
-            let mut sums = Vec::new();
-            return self.regrid_parcel(task, runs, &mut |sum| sums.push(sum)).map(|()| sums);
+            return self.regrid_parcel(task, runs, &Some);
         }
         if samples * self.band.bearings.len() > BETWEEN_REPORTS {
             self.monitor.check()?;
@@ -141,63 +164,82 @@ impl<T: Real> Regridder<'_, T> {
         sums
     }
 
+    /// Gives the bins' cubes to `deliver`, and returns what it hands back, by facet and then by bin.
+    /// Idle threads take over facets, since those have layers of their own.
     fn regrid_parcel<D: Float>(
         &self,
         task: Task<T, D>,
         runs: Range<usize>,
-        deliver: &mut dyn FnMut(Sum),
-    ) -> Result<()> {
+        deliver: &(dyn Fn(Sum) -> Option<Sum> + Sync),
+    ) -> Result<Vec<Sum>> {
         let Band { layout, index, bearings, .. } = &self.band;
-        let mut parcel = self.tools.parcels.take(|| Parcel::new(layout, bearings.len()));
+        let mut parcel = self.tools.parcels.take(|| Parcel::new(bearings.len()));
         let runs = (&index.runs()[runs.start..], runs.len());
         with_simd!(layout.level, |_simd| parcel.samples.fill(self.observation, runs, task.weights));
-        for rank in 0..bearings.len() {
-            self.degrid(&mut parcel, rank, task.cells, &task.sides[2 * rank]);
-        }
-        if !with_simd!(layout.level, |_simd| parcel.samples.weigh()) {
+        let Parcel { samples, views } = &mut parcel;
+        views.par_iter_mut().with_max_len(1).enumerate().for_each(|(rank, view)| {
+            self.degrid(samples, view, rank, task.cells, &task.sides[2 * rank]);
+        });
+        if !with_simd!(layout.level, |simd| parcel.weigh(simd)) {
             return Err(Error::Overflow { name: "image" });
         }
-        for rank in (0..bearings.len()).rev() {
-            self.grid(&mut parcel, rank, deliver);
-        }
+        let Parcel { samples, views } = &mut parcel;
+        let views = views.par_iter_mut().with_max_len(1).enumerate();
+        let sums: Vec<Vec<Sum>> =
+            views.map(|(rank, view)| self.grid(samples, view, rank, deliver)).collect();
         self.tools.parcels.give(parcel);
-        Ok(())
+        Ok(sums.into_iter().flatten().collect())
     }
 
-    /// Makes a facet's view, and adds its prediction to the parcel's.
-    fn degrid(&self, parcel: &mut Parcel<T>, rank: usize, cells: [[i64; 2]; 2], model: &Side<T>) {
-        let (layout, bearing) = (self.band.layout, &self.band.bearings[rank]);
-        let Parcel { samples, views, sorter, taps } = parcel;
-        let (view, frame) = (&mut views[rank], bearing.frame(layout, cells));
+    /// Makes a facet's view, and predicts its values.
+    fn degrid(
+        &self,
+        samples: &Samples<T>,
+        view: &mut View<T>,
+        rank: usize,
+        cells: [[i64; 2]; 2],
+        model: &Side<T>,
+    ) {
+        let (layout, bearing, tools) = (self.band.layout, &self.band.bearings[rank], self.tools);
+        let (frame, width) = (bearing.frame(layout, cells), layout.uv_width());
+        let mut sorter = tools.sorters.take(|| Sorter::new(self.capacity() + PADDING));
         let target = (bearing.projection, frame.clone());
         with_simd!(layout.level, |simd| sorter.locate(simd, samples, target, &mut view.rotations));
-        sorter.sort(samples.len, &frame, view);
-        let (tables, width, mut source) =
-            (&self.tools.tables, layout.uv_width(), self.tools.cube(layout));
-        let mut walk = Walk { view, tables, taps, width, evaluated: 0..0 };
-        for (number, bin) in view.bins.iter().enumerate() {
+        with_simd!(layout.level, |_simd| sorter.sort(samples.len, &frame, width, view));
+        tools.sorters.give(sorter);
+        let (mut worker, mut source) = (tools.worker(), tools.cube(layout));
+        let mut walk = view.walk(&tools.tables, &mut worker.taps, width);
+        for (number, bin) in walk.bins.iter().enumerate() {
             let stack = self.stack(model, bin);
             // SAFETY: `regrid` borrows the models exclusively, and only reads them.
             unsafe { with_simd!(layout.level, |simd| source.read_from(simd, &bin.tile, stack)) };
-            with_simd!(layout.level, |simd| walk.degrid(simd, number, &source, &mut samples.part));
+            with_simd!(layout.level, |simd| walk.degrid(simd, number, &source));
         }
-        self.tools.cubes.give(source);
-        with_simd!(layout.level, |simd| samples.add_part(simd, &view.rotations));
+        tools.cubes.give(source);
+        tools.workers.give(worker);
     }
 
-    fn grid(&self, parcel: &mut Parcel<T>, rank: usize, deliver: &mut dyn FnMut(Sum)) {
-        let (layout, Parcel { samples, views, taps, .. }) = (self.band.layout, parcel);
-        let (view, tables, width) = (&views[rank], &self.tools.tables, layout.uv_width());
-        with_simd!(layout.level, |simd| samples.set_part(simd, &view.rotations));
-        let mut walk = Walk { view, tables, taps, width, evaluated: 0..0 };
-        for (number, bin) in view.bins.iter().enumerate() {
-            let mut cube = self.tools.cube(layout);
+    fn grid(
+        &self,
+        samples: &Samples<T>,
+        view: &mut View<T>,
+        rank: usize,
+        deliver: &dyn Fn(Sum) -> Option<Sum>,
+    ) -> Vec<Sum> {
+        let (layout, tools) = (self.band.layout, self.tools);
+        with_simd!(layout.level, |simd| view.set_from(simd, &samples.vis[..samples.len]));
+        let (mut worker, mut sums) = (tools.worker(), Vec::new());
+        let mut walk = view.walk(&tools.tables, &mut worker.taps, layout.uv_width());
+        for (number, bin) in walk.bins.iter().enumerate() {
+            let mut cube = tools.cube(layout);
             with_simd!(layout.level, |simd| {
                 cube.clear::<T, _>(simd, bin.tile.reach);
-                walk.grid(simd, number, &samples.part, &mut cube);
+                walk.grid(simd, number, &mut cube);
             });
-            deliver(Sum { rank, bin: bin.clone(), cube });
+            sums.extend(deliver(Sum { rank, bin: bin.clone(), cube }));
         }
+        tools.workers.give(worker);
+        sums
     }
 
     fn stack<'a>(&'a self, side: &'a Side<T>, bin: &Bin) -> Stack<'a, T> {

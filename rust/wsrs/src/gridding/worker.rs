@@ -18,7 +18,7 @@ pub(super) const SORT_FROM: usize = 256;
 /// One thread's scratch space.
 pub(super) struct Worker<T> {
     pub batch: Batch<T>,
-    taps: Taps<T>,
+    pub taps: Taps<T>,
     order: [u16; CAPACITY],
 }
 
@@ -39,7 +39,7 @@ impl<T: Real> Worker<T> {
     ) {
         let sorted = self.batch.len >= SORT_FROM;
         if sorted {
-            sort_by_cell(&self.batch.cells[..self.batch.len], &mut self.order);
+            self.sort();
         }
         let (batch, planes) = (&self.batch, tables.planes);
         let (mut cells, mut offsets) = ([0; CHUNK], [[T::ZERO; CHUNK]; 3]);
@@ -97,22 +97,23 @@ impl<T: Real> Worker<T> {
             sums::interpolate(simd, chunk, source, &mut values[start..]);
         }
     }
-}
 
-/// A counting sort: lists the samples' numbers by rising cell.
-#[inline(always)]
-pub(super) fn sort_by_cell(cells: &[u8], order: &mut [u16]) {
-    let mut next = [0u16; TILE * TILE];
-    for &cell in cells {
-        next[usize::from(cell)] += 1;
-    }
-    let mut total = 0;
-    for next in &mut next {
-        total += std::mem::replace(next, total);
-    }
-    for (sample, &cell) in cells.iter().enumerate() {
-        let next = &mut next[usize::from(cell)];
-        order[usize::from(*next)] = sample as u16;
-        *next += 1;
+    /// A counting sort by cell.
+    #[inline(always)]
+    fn sort(&mut self) {
+        let cells = &self.batch.cells[..self.batch.len];
+        let mut next = [0u16; TILE * TILE];
+        for &cell in cells {
+            next[usize::from(cell)] += 1;
+        }
+        let mut total = 0;
+        for next in &mut next {
+            total += std::mem::replace(next, total);
+        }
+        for (sample, &cell) in cells.iter().enumerate() {
+            let next = &mut next[usize::from(cell)];
+            self.order[usize::from(*next)] = sample as u16;
+            *next += 1;
+        }
     }
 }

@@ -6,6 +6,8 @@ mod stages;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
+use num_complex::Complex;
+
 pub use self::exchange::Cursor;
 pub(crate) use self::exchange::Queue;
 use crate::correction::Correction;
@@ -13,6 +15,7 @@ use crate::error::{Error, Result};
 use crate::gridding::Tools;
 use crate::index::Index;
 use crate::lockstep::Lockstep;
+use crate::observation::Window;
 use crate::plan::Core;
 use crate::real::Float;
 use crate::schedule::{Direction, Step, Track, sweep, transforms_alone};
@@ -108,16 +111,12 @@ impl<T: Float> Job<T> {
         pile: Option<Arc<AnyPile>>,
     ) -> Result<Self> {
         let (draft, layout) = (&core.draft, &core.draft.layout);
-        let mut workspace = match core.spare.try_lock().ok().and_then(|mut spare| spare.take()) {
+        let workspace = match core.spare.try_lock().ok().and_then(|mut spare| spare.take()) {
             Some(workspace) => workspace,
             None if draft.double => Either::Double(Workspace::new(layout, &draft.needs)?),
             None => Either::Single(Workspace::new(layout, &draft.needs)?),
         };
-        let lockstep = core.lockstep.as_ref().filter(|_| direction == Direction::Normal);
-        if let Some(lockstep) = lockstep {
-            in_either!(&mut workspace, |workspace| workspace.widen(layout, lockstep))?;
-        }
-        let at_once = lockstep.map_or(1, |lockstep| lockstep.members.len());
+        let at_once = if direction == Direction::Normal { layout.facets.len() } else { 1 };
         let engine = match workspace {
             Either::Single(workspace) => {
                 Either::Single(Engine { workspace, tools: Tools::new(layout, at_once) })
@@ -144,6 +143,24 @@ impl<T: Float> Job<T> {
         };
         job.plan_facet();
         Ok(job)
+    }
+
+    /// For `normal`; `None` if memory does not allow it.
+    pub(crate) fn in_lockstep(core: &Arc<Core>) -> Result<Option<Self>> {
+        let Some(lockstep) = &core.lockstep else { return Ok(None) };
+        let samples: usize = core.observation.windows.iter().map(Window::samples).sum();
+        let Some(arena) = lockstep.arena(samples * size_of::<Complex<T>>())? else {
+            return Ok(None);
+        };
+        let mut job = Self::new(core.clone(), Direction::Normal, None)?;
+        if let Some(engine) = &mut job.engine {
+            in_either!(engine, |engine| engine.workspace.widen(
+                &core.draft.layout,
+                lockstep,
+                arena
+            ));
+        }
+        Ok(Some(job))
     }
 
     /// The next stage, or `None` when the call is complete.
@@ -279,8 +296,8 @@ impl<T> Drop for Job<T> {
     fn drop(&mut self) {
         if let (Some(engine), Ok(mut spare)) = (self.engine.take(), self.core.spare.try_lock()) {
             *spare = Some(match engine {
-                Either::Single(engine) => Either::Single(engine.workspace),
-                Either::Double(engine) => Either::Double(engine.workspace),
+                Either::Single(engine) => Either::Single(engine.workspace.narrowed()),
+                Either::Double(engine) => Either::Double(engine.workspace.narrowed()),
             });
         }
     }

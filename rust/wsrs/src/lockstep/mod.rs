@@ -12,16 +12,22 @@ use std::sync::Arc;
 
 pub(crate) use self::band::{Band, Bearing, Frame, cells_of};
 use crate::builder::Draft;
+use crate::error::Result;
+use crate::gridding::regridder_bytes;
 use crate::index::Index;
 use crate::layout::Layout;
+use crate::memory::{Arena, Owner, SURELY_AVAILABLE, available_memory, mapped_bytes};
 use crate::schedule::{Direction, Step, Track, sweep};
-use crate::workspace::{Needs, side_bytes};
+use crate::workspace::{Needs, allowance, side_parts};
 
 pub(crate) struct Lockstep {
     /// Every facet, from the lead on. Those without sky come last.
     pub members: Vec<Member>,
     /// What the members' sides take, beyond the one that any call has.
     pub bytes: usize,
+    /// What a thread needs beyond its usual scratch space.
+    pub thread_bytes: usize,
+    owner: Owner,
 }
 
 pub(crate) struct Member {
@@ -32,28 +38,44 @@ pub(crate) struct Member {
 }
 
 impl Lockstep {
-    /// `None` if memory was too short to keep every index.
-    pub fn new(draft: &Draft) -> Option<Self> {
+    /// `None` unless it fits in `max_bytes` with the plan, all of whose indexes it needs.
+    pub fn within(draft: &Draft, max_bytes: f64) -> Option<Self> {
         let layout = &draft.layout;
-        let member = |(facet, index): (usize, &Option<Arc<Index>>)| {
-            Some(Member { facet, index: index.clone()?, capacities: Vec::new() })
-        };
-        let mut members: Vec<_> =
-            draft.indexes.iter().enumerate().map(member).collect::<Option<_>>()?;
+        let mut members = Vec::new();
+        for (facet, index) in draft.indexes.iter().enumerate() {
+            members.push(Member { facet, index: index.clone()?, capacities: Vec::new() });
+        }
         let spacing = |member: &Member| match &layout.facets[member.facet] {
             facet if facet.surface.has_sky() => facet.spacing,
             _ => f64::INFINITY,
         };
         members.sort_by(|a, b| spacing(a).total_cmp(&spacing(b)));
-        let mut lockstep = Self { members, bytes: 0 };
-        let capacities: Vec<_> = lockstep.tracks(layout).iter().map(ring_capacities).collect();
-        for (rank, (member, capacities)) in lockstep.members.iter_mut().zip(capacities).enumerate()
-        {
-            let sides = if rank == 0 { 1 } else { 2 };
-            lockstep.bytes += sides * side_bytes(layout, &capacities, draft.double);
+        let mut lockstep = Self { members, bytes: 0, thread_bytes: 0, owner: Owner::new() };
+        let rings: Vec<_> = lockstep.tracks(layout).iter().map(ring_capacities).collect();
+        for (member, capacities) in lockstep.members.iter_mut().zip(rings) {
             member.capacities = capacities;
         }
-        Some(lockstep)
+        let parts =
+            lockstep.further_sides().flat_map(|ring| side_parts(layout, ring, draft.double));
+        lockstep.bytes = parts.map(Arena::room_for).sum();
+        if lockstep.members.len() > 1 {
+            let tiles = lockstep.lead().index.slabs.iter().flat_map(|slab| &slab.tiles);
+            let fullest = tiles.map(|tile| tile.samples).max().unwrap_or(0);
+            lockstep.thread_bytes =
+                regridder_bytes(layout, draft.double, lockstep.with_sky().count(), fullest);
+        }
+        let threads = allowance(lockstep.thread_bytes, 0, max_bytes);
+        ((draft.bytes() + mapped_bytes(lockstep.bytes) + threads) as f64 <= max_bytes)
+            .then_some(lockstep)
+    }
+
+    /// Memory for the further sides. `None` if they would take over half of what is free now, and
+    /// more than the `instead` bytes that a call without them would.
+    pub fn arena(&self, instead: usize) -> Result<Option<Arena>> {
+        self.owner.borrow(self.bytes, || {
+            let bytes = self.bytes as f64;
+            bytes <= SURELY_AVAILABLE.max(instead as f64) || bytes <= 0.5 * available_memory()
+        })
     }
 
     pub fn lead(&self) -> &Member {
@@ -71,10 +93,14 @@ impl Lockstep {
 
     /// One of the lead's slabs, as each facet with any sky sees it.
     pub fn band<'a>(&'a self, layout: &'a Layout, slab: usize) -> Band<'a> {
-        let with_sky = self.members.iter().take_while(|member| !member.index.slabs.is_empty());
-        let bearings = with_sky.map(|member| Bearing::new(layout, self.lead(), slab, member));
+        let bearings =
+            self.with_sky().map(|member| Bearing::new(layout, self.lead(), slab, member));
         let index = &self.lead().index;
         Band { layout, index, slab: &index.slabs[slab], bearings: bearings.collect() }
+    }
+
+    fn with_sky(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().take_while(|member| !member.index.slabs.is_empty())
     }
 
     fn tracks(&self, layout: &Layout) -> Vec<Track<'_>> {

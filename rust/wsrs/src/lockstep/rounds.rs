@@ -9,7 +9,7 @@ use crate::layout::{BLOCK, TILE};
 /// Neighbouring patches go together up to these limits, since another facet's tile is visited once
 /// for each share that it straddles.
 const MOST_TILES: usize = 64;
-pub(super) const MOST_PATCHES: u32 = 16;
+const MOST_PATCHES: u32 = 16;
 
 impl Band<'_> {
     /// Shares, as ranges of the slab's tiles. Those of one round have no block in common in any

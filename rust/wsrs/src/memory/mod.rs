@@ -1,39 +1,48 @@
 //! Large working buffers, and how much memory there is for them.
 
-use std::marker::PhantomData;
-use std::sync::Mutex;
+mod arena;
+
+use std::sync::{Arc, Mutex};
 
 use bytemuck::Pod;
 use memmap2::{MmapMut, MmapRaw};
 
+pub(crate) use self::arena::{Arena, Owner};
 use crate::error::{Error, Result};
 
 const HUGE_PAGE: usize = 2 << 20;
+/// Requests below this are not worth asking the system about.
+pub(crate) const SURELY_AVAILABLE: f64 = 64e6;
 
 /// Small buffers of dropped plans wait here for the next plan, because the first touch of fresh
 /// memory can cost more than a small call. Never waited for, so that a fork cannot block it.
 static SPARES: Mutex<Vec<MmapRaw>> = Mutex::new(Vec::new());
 const SPARE_BYTES: usize = 64 << 20;
 
-/// Page-aligned memory with arbitrary contents, whose disjoint parts threads may write at once.
+/// Aligned memory with arbitrary contents, whose disjoint parts threads may write at once.
 pub(crate) struct Buffer<E> {
-    map: Option<MmapRaw>,
+    /// Shared only with buffers for other parts of it.
+    mapping: Arc<Mapping>,
+    start: *mut E,
     len: usize,
-    element: PhantomData<E>,
 }
+
+// SAFETY: it owns its elements, as a `Box` would, and the callers of `part` keep threads apart.
+unsafe impl<E: Send> Send for Buffer<E> {}
+// SAFETY: as above.
+unsafe impl<E: Send + Sync> Sync for Buffer<E> {}
 
 impl<E: Pod> Buffer<E> {
     pub fn new(len: usize) -> Result<Self> {
         let bytes = len.saturating_mul(size_of::<E>()).max(1);
         let map = take_spare(bytes).map_or_else(|| map_fresh(bytes), Ok)?;
-        Ok(Self { map: Some(map), len, element: PhantomData })
+        Ok(Self { start: map.as_mut_ptr().cast(), mapping: Arc::new(Mapping(Some(map))), len })
     }
 
     /// The address of an element, for prefetching.
     #[inline(always)]
     pub fn address(&self, index: usize) -> *const E {
-        let start = self.map.as_ref().map_or(std::ptr::null(), |map| map.as_ptr());
-        start.cast::<E>().wrapping_add(index)
+        self.start.wrapping_add(index)
     }
 
     /// # Safety
@@ -61,9 +70,12 @@ impl<E: Pod> Buffer<E> {
     }
 }
 
-impl<E> Drop for Buffer<E> {
+/// Present until it is dropped.
+struct Mapping(Option<MmapRaw>);
+
+impl Drop for Mapping {
     fn drop(&mut self) {
-        let Some(map) = self.map.take().filter(|map| map.len() <= SPARE_BYTES / 2) else { return };
+        let Some(map) = self.0.take().filter(|map| map.len() <= SPARE_BYTES / 2) else { return };
         if let Ok(mut spares) = SPARES.try_lock() {
             spares.push(map);
             while spares.len() > 64 || spares.iter().map(MmapRaw::len).sum::<usize>() > SPARE_BYTES
