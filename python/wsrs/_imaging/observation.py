@@ -72,7 +72,8 @@ class Plane:
             return self._normalised(self.plan.dirty(weights), pol)
         source = np.zeros(geometry.shape, np.finfo(self.options.dtype).dtype)
         source[geometry.ny // 2, geometry.nx // 2] = 1
-        return self._normalised(self.normal(source, pol), pol)
+        # The budget has room for these visibilities, and `normal` repays its memory only if repeated.
+        return self._normalised(self.plan.dirty(self.plan.predict(source), self.weights(pol)), pol)
 
     def beam(self, pol: int) -> Beam | None:
         return fit_beam(self.spacings(pol), self.options.threads)
