@@ -1,7 +1,8 @@
 //! Memory that plans lend each other, since `normal` can need many times a plan's usual workspace.
 //!
 //! An idle arena is kept for the next call on any plan, so a process has only as many as it makes
-//! calls at once. It is freed with the plan that first asked for it.
+//! calls at once. It is freed with the plan that first asked for it, and until then Linux may take
+//! its pages back, so that it cannot starve what a solver does between calls.
 
 use std::sync::{Arc, Mutex, Weak};
 
@@ -88,11 +89,13 @@ impl Arena {
 impl Drop for Arena {
     fn drop(&mut self) {
         if let Some(mut whole) = self.whole.take()
-            && Arc::get_mut(&mut whole.mapping).is_some()
             && self.owner.strong_count() > 0
-            && let Ok(mut idle) = IDLE.try_lock()
+            && let Some(mapping) = Arc::get_mut(&mut whole.mapping)
         {
-            idle.push((whole, self.owner.clone()));
+            mapping.offer_to_system();
+            if let Ok(mut idle) = IDLE.try_lock() {
+                idle.push((whole, self.owner.clone()));
+            }
         }
     }
 }

@@ -73,6 +73,18 @@ impl<E: Pod> Buffer<E> {
 /// Present until it is dropped.
 struct Mapping(Option<MmapRaw>);
 
+impl Mapping {
+    /// Lets the system take back any page that has not been written again by the time it runs short.
+    fn offer_to_system(&mut self) {
+        #[cfg(target_os = "linux")]
+        if let Some(map) = self.0.as_ref().filter(|map| map.len() > SPARE_BYTES) {
+            // SAFETY: no part is borrowed now. A page's contents are settled by the first write to
+            // it, and a buffer's users never read what they have not written.
+            let _ = unsafe { map.unchecked_advise(memmap2::UncheckedAdvice::Free) };
+        }
+    }
+}
+
 impl Drop for Mapping {
     fn drop(&mut self) {
         let Some(map) = self.0.take().filter(|map| map.len() <= SPARE_BYTES / 2) else { return };
