@@ -105,6 +105,12 @@ def test_a_child_forked_after_threads_were_used(problem, fft):
     assert both_ways(plan, problem) == expected
 
 
+def test_a_child_forked_after_normal_has_lent_out_its_memory(problem, fft):
+    plan = problem.plan(fft=fft, threads=2, parameters=wsrs.Parameters(4, facets=(2, 2)))
+    expected = plan.normal(problem.image)
+    assert holds_in_a_fork(lambda: np.array_equal(plan.normal(problem.image), expected))
+
+
 def test_a_child_forked_while_another_thread_is_in_a_call(problem, fft):
     plan = problem.plan(fft=fft, threads=2)
     expected = both_ways(plan, problem)
@@ -135,10 +141,11 @@ def ctrl_c_raises():
 
 @pytest.mark.usefixtures("ctrl_c_raises")
 @pytest.mark.parametrize("threads", [1, 2])
-@pytest.mark.parametrize("direction", ["dirty", "predict"])
+@pytest.mark.parametrize("direction", ["dirty", "predict", "normal"])
 def test_a_call_after_ctrl_c_stopped_the_last(direction, threads, fft):
     problem = random_problem(wsrs.ImageGeometry(256, 256, -2e-3, 2e-3), rows=3000, w_turns=60)
-    call = getattr(problem.plan(fft=fft, threads=threads), direction)
+    parameters = wsrs.Parameters(facets=(2, 3)) if direction == "normal" else None
+    call = getattr(problem.plan(fft=fft, threads=threads, parameters=parameters), direction)
     data = problem.vis if direction == "dirty" else problem.image
     expected = call(data)
     fractions = []

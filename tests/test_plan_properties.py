@@ -10,6 +10,7 @@ import wsrs
 from exact_sum import (
     DRIVERS,
     PRECISIONS,
+    ROUNDING,
     Problem,
     above_horizon,
     assert_accurate,
@@ -65,6 +66,7 @@ parameters = st.builds(
     width=triples(st.integers(1, 16)),
     crop=triples(st.floats(0.1, 0.3)),
     z_offset=st.booleans(),
+    facets=st.just((1, 1)) | st.tuples(st.integers(1, 5), st.integers(1, 5)),
 )
 drivers = st.sampled_from(DRIVERS)
 
@@ -84,6 +86,21 @@ def test_given_parameters_keep_their_error_bound(problem, parameters, dtype, fft
     plan = problem.plan(dtype=dtype, parameters=parameters, fft=fft)
     assert_accurate(problem, plan, plan.error_bound)
     assert_adjoint(problem, plan)
+
+
+@seeded
+@given(problems(), parameters, st.sampled_from(PRECISIONS), drivers, st.integers(1, 3))
+def test_normal_is_both_sums_in_turn(problem, parameters, dtype, fft, threads):
+    _, weights, image = problem.data(dtype)
+    plan = problem.plan(dtype=dtype, parameters=parameters, fft=fft, threads=threads)
+    normal = plan.normal(image, weights)
+    # Each sum may err by its bound, on terms that could all add up.
+    scale = norm(image[problem.sky]) * norm(weights) * np.sqrt(weights.size * problem.sky.sum())
+    bound = max(plan.error_bound, problem.phase_rounding)
+    assert norm(normal - problem.dirty(problem.predict(image), weights)) <= 3 * bound * scale
+    apart = plan.dirty(plan.predict(image), weights)
+    typical = norm(image[problem.sky]) * norm(weights)
+    assert norm(normal - apart) <= ROUNDING[dtype] * max(norm(apart), typical)
 
 
 @seeded

@@ -43,7 +43,7 @@ pub(crate) struct Core {
 /// cancelled. Its output is then partly written, and the plan is still usable.
 #[derive(Clone)]
 pub struct Plan<T> {
-    core: Arc<Core>,
+    pub(crate) core: Arc<Core>,
     precision: PhantomData<T>,
 }
 
@@ -95,6 +95,9 @@ impl<T: Float> Plan<T> {
     }
 
     /// The dirty image of what `model` predicts, for a plan's only block.
+    ///
+    /// It holds no visibilities if memory allows every facet's layers in both directions, which
+    /// can take many times the memory of [`dirty`](Self::dirty). Otherwise it holds them all.
     pub fn normal(&self, model: &[T], weights: Option<&[T]>, image: &mut [T]) -> Result<()> {
         self.normal_blocks(
             model,

@@ -113,3 +113,6 @@ fn shares(tiles: &[Tile], most_samples: usize) -> Vec<Range<usize>> {
     }
     shares
 }
+
+#[cfg(test)]
+mod tests;

@@ -95,8 +95,15 @@ fn progress_rises_and_can_cancel_at_any_point() {
     let stop = |_| ControlFlow::Break(());
     assert_eq!(problem.builder().progress(&stop).build().unwrap_err(), Error::Cancelled);
 
-    let plan = problem.builder().build().unwrap();
-    let (whole, weights) = (problem.normal(&plan), [Weights::per_sample(&problem.weights)]);
+    let mut faceted = Parameters::new(6, 0.3);
+    faceted.facets = [2, 3];
+    for builder in [problem.builder(), problem.builder().parameters(faceted)] {
+        check_progress_of_normal(&problem, &builder.build().unwrap());
+    }
+}
+
+fn check_progress_of_normal(problem: &Problem<f64>, plan: &Plan<f64>) {
+    let (whole, weights) = (problem.normal(plan), [Weights::per_sample(&problem.weights)]);
     for stop_at in [0.0, 0.3, 0.8, f64::INFINITY] {
         let (seen, mut image) = (Mutex::new(Vec::new()), problem.blank_image());
         let watch = |fraction| {
@@ -107,6 +114,6 @@ fn progress_rises_and_can_cancel_at_any_point() {
         assert_eq!(outcome.err(), stop_at.is_finite().then_some(Error::Cancelled));
         let seen = seen.into_inner().unwrap();
         assert!(seen.is_sorted() && seen[0] >= 0.0 && seen[seen.len() - 1] <= 1.0);
-        assert_eq!(problem.normal(&plan), whole);
+        assert_eq!(problem.normal(plan), whole);
     }
 }

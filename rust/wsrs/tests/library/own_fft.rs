@@ -2,7 +2,7 @@
 
 use std::f64::consts::TAU;
 
-use wsrs::{Complex, Cursor, Error, Job, Stage, Transform, Weights};
+use wsrs::{Complex, Cursor, Error, Job, Parameters, Stage, Transform, Weights};
 
 use crate::problem::{Problem, assert_close, parts};
 
@@ -47,8 +47,12 @@ fn all_three_calls_work_with_another_transform() -> Result<(), Error> {
     assert_close(&dirty, &problem.exact_dirty(&problem.vis), 1e-7);
     let [_, predicted] = drive(&problem, plan.predict_job()?)?;
     assert_close(&predicted, &parts(&vis), 1e-7);
-    let [normal, _] = drive(&problem, plan.normal_job()?.expect("a small image is one facet"))?;
-    assert_close(&normal, &problem.exact_dirty(&vis), 2e-7);
+    let mut faceted = Parameters::new(9, 0.25);
+    faceted.facets = [3, 2];
+    for plan in [plan, problem.builder().parameters(faceted).build()?] {
+        let [normal, _] = drive(&problem, plan.normal_job()?.expect("a small image has room"))?;
+        assert_close(&normal, &problem.exact_dirty(&vis), 2e-7);
+    }
     Ok(())
 }
 
