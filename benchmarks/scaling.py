@@ -15,7 +15,19 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from observations import DIRECTIONS, OBSERVATIONS, Observation, peak_bytes, quickest, read_arguments
+from observations import (
+    DIRECTIONS,
+    OBSERVATIONS,
+    Array,
+    Observation,
+    peak_bytes,
+    quickest,
+    read_arguments,
+)
+
+import wsrs
+
+Call = Callable[[Observation, wsrs.Plan], Array]
 
 
 def both_ways(observation: Observation, **options: Any) -> None:
@@ -24,16 +36,28 @@ def both_ways(observation: Observation, **options: Any) -> None:
         observation.run(plan, direction)
 
 
-def working_bytes(name: str, changes: dict[str, Any], **options: Any) -> int:
-    """The peak of planning and `dirty`, above the arrays, in a process with nothing to reuse."""
+def dirty(observation: Observation, plan: wsrs.Plan) -> Array:
+    return plan.dirty(observation.vis, observation.weights, out=observation.image)
+
+
+def one_sweep(observation: Observation, plan: wsrs.Plan) -> Array:
+    return plan.normal(observation.image, observation.weights)
+
+
+def two_calls(observation: Observation, plan: wsrs.Plan) -> Array:
+    return plan.dirty(plan.predict(observation.image), observation.weights)
+
+
+def working_bytes(name: str, changes: dict[str, Any], call: Call = dirty, **options: Any) -> int:
+    """The peak of planning and `call`, above the arrays, in a process with nothing to reuse."""
     with ProcessPoolExecutor(1, get_context("spawn")) as process:
-        return process.submit(_working_bytes, name, changes, options).result()
+        return process.submit(_working_bytes, name, changes, call, options).result()
 
 
-def _working_bytes(name: str, changes: dict[str, Any], options: dict[str, Any]) -> int:
+def _working_bytes(name: str, changes: dict[str, Any], call: Call, options: dict[str, Any]) -> int:
     observation = replace(OBSERVATIONS[name], **changes)
-    vis, weights, image = observation.vis, observation.weights, observation.image
-    return peak_bytes(lambda: observation.plan(**options).dirty(vis, weights, out=image))
+    _ = observation.vis, observation.weights, observation.image  # they are made on first use
+    return peak_bytes(lambda: call(observation, observation.plan(**options)))
 
 
 def threads(name: str, threads: int, repeats: int) -> str:
@@ -100,17 +124,20 @@ def limit(name: str, threads: int, repeats: int) -> str:
 
 
 def normal(name: str, threads: int, repeats: int) -> str:
-    """Without planning."""
+    """Without planning. The gain can be smaller than the noise, so each pair of turns is rated."""
     observation = replace(OBSERVATIONS[name])
-    plan, image, weights = observation.plan(threads=threads), observation.image, observation.weights
-    seconds = quickest(
-        repeats,
-        fused=lambda: plan.normal(image, weights),
-        apart=lambda: plan.dirty(plan.predict(image), weights),
-    )
+    plan = observation.plan(threads=threads)
+    calls = [(call.__name__, partial(call, observation, plan)) for call in (two_calls, one_sweep)]
+    two_calls(observation, plan)  # so that only the sweep's own memory is fresh in the first pair
+    pairs = [quickest(1, **dict(calls[:: (-1) ** turn])) for turn in range(1 + 3 * repeats)]
+    first, *later = (seconds["two_calls"] / seconds["one_sweep"] for seconds in pairs)
+    apart, swept = (working_bytes(name, {}, c, threads=threads) for c in (two_calls, one_sweep))
     facets = "×".join(map(str, plan.parameters.facets))
-    speed_up = seconds["apart"] / seconds["fused"]
-    return f"normal is {speed_up:.2f} times as fast as predict and dirty ({facets} facets)"
+    return (
+        f"{facets} facets: normal is {np.median(later):.2f} times as fast as predict and dirty, "
+        f"ahead in {sum(ratio > 1 for ratio in later)} of {len(later)} turns "
+        f"({first:.2f} on its first call), in {swept / 1e6:.0f} MB for their {apart / 1e6:.0f} MB"
+    )
 
 
 CHECKS: dict[str, Callable[[str, int, int], str]] = {

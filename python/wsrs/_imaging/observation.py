@@ -72,7 +72,7 @@ class Plane:
             return self._normalised(self.plan.dirty(weights), pol)
         source = np.zeros(geometry.shape, np.finfo(self.options.dtype).dtype)
         source[geometry.ny // 2, geometry.nx // 2] = 1
-        # The budget has room for these visibilities, and `normal` repays its memory only if repeated.
+        # The budget has room for these visibilities; one call would not repay `normal`'s memory.
         return self._normalised(self.plan.dirty(self.plan.predict(source), self.weights(pol)), pol)
 
     def beam(self, pol: int) -> Beam | None:
