@@ -153,7 +153,7 @@ def test_bad_values_are_named_and_leave_the_plan_usable(fft):
 
 @pytest.fixture(scope="module")
 def large():
-    """Many patches for threads to share, and central tiles that overfill a parcel."""
+    """Slabs of many nearly empty tiles, and central tiles that overfill a parcel."""
     geometry = wsrs.ImageGeometry(700, 610, -5e-4, 5e-4, 0.1, -0.05)
     problem = random_problem(geometry, rows=40_000, w_turns=6)
     problem.uvw[15_000:] /= 300
@@ -162,9 +162,10 @@ def large():
 
 @pytest.mark.parametrize("fft", DRIVERS)
 @pytest.mark.parametrize("dtype", PRECISIONS)
-def test_same_bits_for_any_number_of_threads(large, dtype, fft):
+@pytest.mark.parametrize("facets", [(1, 1), (3, 2)])
+def test_same_bits_for_any_number_of_threads(large, facets, dtype, fft):
     _, weights, image = large.data(dtype)
-    options = {"parameters": faceted(width=6, crop=0.3), "dtype": dtype, "fft": fft}
+    options = {"parameters": faceted(facets, 6, crop=0.3), "dtype": dtype, "fft": fft}
     plans = [large.plan(threads=threads, **options) for threads in (1, 2, 7)]
     assert len({plan.normal(image, weights).tobytes() for plan in plans}) == 1
     assert_is_dirty_of_predict(plans[1], image, weights)

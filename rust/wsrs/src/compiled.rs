@@ -28,7 +28,7 @@ pub(crate) struct Stages<W, D> {
     pub grid: fn(&Gridder<W>, &[&[Complex<D>]], &[Weights<D>], &mut Store<W>) -> Result<()>,
     pub degrid: fn(&Gridder<W>, &mut Store<W>, &mut [&mut [Complex<D>]], bool) -> Result<()>,
     pub regrid: fn(&Gridder<W>, &mut Store<W>, &[Weights<D>], &mut Store<W>) -> Result<()>,
-    pub regrid_facets: fn(&Regridder<W>, &[Weights<D>], &mut [Side<W>]) -> Result<()>,
+    pub regrid_parcels: fn(&Regridder<W>, &[Weights<D>], &mut [Side<W>]) -> Result<()>,
     pub correct_model: fn(&Correction, &Layout, &Screen, &[D], &mut [W], Monitor) -> Result<()>,
     pub correct_image:
         fn(&Correction, &Layout, &Screen, Option<&[W]>, &mut [D], Monitor) -> Result<()>,
@@ -105,7 +105,7 @@ fn stages<W: Float, D: Float>() -> Stages<W, D> {
         grid: |gridder, vis, weights, store| gridder.grid(vis, weights, store),
         degrid: |gridder, model, vis, add| gridder.degrid(model, vis, add),
         regrid: |gridder, model, weights, store| gridder.regrid(model, weights, store),
-        regrid_facets: |regridder, weights, sides| regridder.regrid(weights, sides),
+        regrid_parcels: |regridder, weights, sides| regridder.regrid(weights, sides),
         correct_model: Correction::begin,
         correct_image: Correction::finish,
     }

@@ -159,11 +159,12 @@ impl<T: Real> Gridder<'_, T> {
     ) -> Result<()> {
         let store = &*store;
         for round in &self.slab.rounds {
-            round.par_iter().with_max_len(1).try_for_each(|patch| {
+            round.par_iter().with_max_len(1).try_for_each(|share| {
                 self.monitor.check()?;
-                for tile in &self.slab.tiles[patch.clone()] {
+                for tile in &self.slab.tiles[share.clone()] {
                     let cube = sum(tile)?;
-                    // SAFETY: the store is borrowed exclusively, and a round's patches share no block.
+                    // SAFETY: the store is borrowed exclusively, and a round's shares have no
+                    // block in common.
                     unsafe { self.write(&cube, tile, store) };
                     self.tools.cubes.give(cube);
                 }

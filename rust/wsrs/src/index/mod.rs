@@ -10,7 +10,7 @@ use rayon::prelude::*;
 pub(crate) use self::occupancy::{Marker, Occupancy};
 use self::runs::{Bundle, Cutter, Keys, Sheaf};
 pub(crate) use self::runs::{CUTTER_BYTES, MAX_RUN, PATCH, Run, reach_of};
-pub(crate) use self::slab::{Slab, Tile, block_number, reached};
+pub(crate) use self::slab::{Slab, Tile, block_number, reached, shares};
 use crate::error::Result;
 use crate::facet::Facet;
 use crate::layout::Layout;

@@ -12,7 +12,7 @@ use crate::simd::with_simd;
 
 /// The most channels in a run.
 pub(crate) const MAX_RUN: usize = 128;
-/// Tiles along the side of a patch, the unit that one thread owns.
+/// Tiles along the side of a patch, the least that one thread owns.
 pub(crate) const PATCH: usize = 4;
 
 /// The runs that are sorted together; their number shares a word with the key.

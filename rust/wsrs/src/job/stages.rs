@@ -43,10 +43,17 @@ impl Turn<'_> {
         })
     }
 
+    /// `None` unless the slab is taken in parcels.
     fn regridder<'a, W: Real>(&'a self, tools: &'a Tools<W>) -> Option<Regridder<'a, W>> {
-        let Step::Slab { slab } = self.step else { return None };
-        let band = self.core.lockstep.as_ref()?.band(&self.core.draft.layout, slab);
-        Some(Regridder { observation: &self.core.observation, band, tools, monitor: self.monitor })
+        let (Step::Slab { slab }, Some(lockstep)) = (self.step, &self.core.lockstep) else {
+            return None;
+        };
+        lockstep.takes_parcels(&lockstep.lead().index.slabs[slab]).then(|| Regridder {
+            observation: &self.core.observation,
+            band: lockstep.band(&self.core.draft.layout, slab),
+            tools,
+            monitor: self.monitor,
+        })
     }
 }
 
@@ -144,13 +151,12 @@ impl<T: Float> Job<T> {
             let Some(engine) = &mut job.engine else { return Ok(()) };
             let result = in_either!(engine, |engine| {
                 let (stages, Engine { workspace, tools }) = (engine.stages(), engine);
-                match &mut workspace.sides[..] {
-                    [model, image] => turn.gridder(tools).map_or(Ok(()), |gridder| {
+                match (turn.regridder(tools), &mut workspace.sides[..]) {
+                    (Some(regridder), sides) => (stages.regrid_parcels)(&regridder, weights, sides),
+                    (None, [model, image]) => turn.gridder(tools).map_or(Ok(()), |gridder| {
                         (stages.regrid)(&gridder, &mut model.store, weights, &mut image.store)
                     }),
-                    sides => turn.regridder(tools).map_or(Ok(()), |regridder| {
-                        (stages.regrid_facets)(&regridder, weights, sides)
-                    }),
+                    (None, _) => unreachable!("several facets always take parcels"),
                 }
             });
             explain(result, || find_culprit(observation, None, weights))

@@ -14,7 +14,7 @@ pub(crate) use self::band::{Band, Bearing, Frame, cells_of};
 use crate::builder::Draft;
 use crate::error::Result;
 use crate::gridding::regridder_bytes;
-use crate::index::Index;
+use crate::index::{Index, Slab};
 use crate::layout::Layout;
 use crate::memory::{Arena, Owner, SURELY_AVAILABLE, available_memory, mapped_bytes};
 use crate::schedule::{Direction, Step, Track, sweep};
@@ -58,9 +58,8 @@ impl Lockstep {
         let parts =
             lockstep.further_sides().flat_map(|ring| side_parts(layout, ring, draft.double));
         lockstep.bytes = parts.map(Arena::room_for).sum();
-        if lockstep.members.len() > 1 {
-            let tiles = lockstep.lead().index.slabs.iter().flat_map(|slab| &slab.tiles);
-            let fullest = tiles.map(|tile| tile.samples).max().unwrap_or(0);
+        let slabs = lockstep.lead().index.slabs.iter().filter(|slab| lockstep.takes_parcels(slab));
+        if let Some(fullest) = slabs.flat_map(|slab| &slab.tiles).map(|tile| tile.samples).max() {
             lockstep.thread_bytes =
                 regridder_bytes(layout, draft.double, lockstep.with_sky().count(), fullest);
         }
@@ -80,6 +79,13 @@ impl Lockstep {
 
     pub fn lead(&self) -> &Member {
         &self.members[0]
+    }
+
+    /// Whether one of the lead's slabs is regridded a parcel at a time. A lone facet can go tile by
+    /// tile instead, with the same taps both ways. That loses where tiles are many and nearly empty,
+    /// since the model's blocks and the image's then keep evicting each other.
+    pub fn takes_parcels(&self, slab: &Slab) -> bool {
+        self.members.len() > 1 || (slab.tiles.len() > 1024 && slab.samples < 32 * slab.tiles.len())
     }
 
     pub fn steps(&self, layout: &Layout) -> Vec<Step> {

@@ -3,17 +3,12 @@
 use std::ops::Range;
 
 use super::band::{Band, Stretch, cells_of};
-use crate::index::{PATCH, Tile};
+use crate::index::{PATCH, Tile, shares};
 use crate::layout::{BLOCK, TILE};
-
-/// Neighbouring patches go together up to these limits, since another facet's tile is visited once
-/// for each share that it straddles.
-const MOST_TILES: usize = 64;
-const MOST_PATCHES: u32 = 16;
 
 impl Band<'_> {
     /// Shares, as ranges of the slab's tiles. Those of one round have no block in common in any
-    /// facet, mirrored or not. Only a share of one patch has more than `most_samples`.
+    /// facet, mirrored or not. Larger shares cut fewer of the other facets' tiles in two.
     pub fn rounds(&self, most_samples: usize) -> Vec<Vec<Range<usize>>> {
         const SIDE: usize = PATCH * TILE;
         let grid = self.layout.grid;
@@ -39,7 +34,7 @@ impl Band<'_> {
                 busy[round_of[patch] as usize] = true;
             }
             let round = busy[1..].iter().take_while(|&&busy| busy).count();
-            for [u, v] in tiles.iter().map(patch_of) {
+            for [u, v] in tiles.iter().map(Tile::patch) {
                 round_of[u as usize * grid[1].div_ceil(SIDE) + v as usize] = round as u32 + 1;
             }
             rounds.resize(rounds.len().max(round + 1), Vec::new());
@@ -81,37 +76,6 @@ impl Reach {
     fn opposite(self, [low, high]: [i64; 2]) -> [i64; 2] {
         [-1 - high - 2 * self.most - Self::NEAR, -1 - low - 2 * self.least + Self::NEAR]
     }
-}
-
-fn patch_of(tile: &Tile) -> [u32; 2] {
-    tile.place.map(|place| place / PATCH as u32)
-}
-
-/// Whole patches that lie side by side along v.
-fn shares(tiles: &[Tile], most_samples: usize) -> Vec<Range<usize>> {
-    let (mut shares, mut held): (Vec<Range<usize>>, _) = (Vec::new(), 0);
-    for patch in tiles.chunk_by(|a, b| patch_of(a) == patch_of(b)) {
-        let samples: usize = patch.iter().map(|tile| tile.samples).sum();
-        let [u, v] = patch_of(&patch[0]);
-        let can_join = |share: &Range<usize>| {
-            patch_of(&tiles[share.end - 1]) == [u, v.wrapping_sub(1)]
-                && v - patch_of(&tiles[share.start])[1] < MOST_PATCHES
-                && share.len() + patch.len() <= MOST_TILES
-                && held + samples <= most_samples
-        };
-        match shares.last_mut() {
-            Some(share) if can_join(share) => {
-                share.end += patch.len();
-                held += samples;
-            }
-            last => {
-                let start = last.map_or(0, |share| share.end);
-                shares.push(start..start + patch.len());
-                held = samples;
-            }
-        }
-    }
-    shares
 }
 
 #[cfg(test)]

@@ -67,6 +67,7 @@ fn the_shares_of_a_round_have_no_block_in_common() {
     let aside = ImageGeometry::new(700, 1100, 1e-4, 1e-4).centered_at(0.5, -0.4);
     let long = ImageGeometry::new(1600, 100, 2e-4, 2e-4);
     for (geometry, width, crop, facets, longest_w) in [
+        (centred, 7, [0.25; 3], [1, 1], 30.0),
         (centred, 7, [0.25; 3], [2, 2], 150.0),
         (centred, 16, [0.25; 3], [1, 3], 400.0),
         (aside, 4, [0.25; 3], [3, 2], 3000.0),
