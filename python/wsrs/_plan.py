@@ -129,9 +129,9 @@ class Plan:
     def normal(self, image: ArrayLike, weights: Any = None) -> Array:
         """`dirty(predict(image), weights)`.
 
-        It is one sweep that holds no visibilities, if the plan has one facet and memory allows the
-        layers of both directions. Otherwise it holds one plane of visibilities, which `max_memory`
-        does not count.
+        It is one sweep that holds no visibilities, if memory allows every facet's layers in both
+        directions. With facets, those can take ten times the memory of `dirty`. If `max_memory` has
+        no room for them, it holds one plane of visibilities instead, which that limit leaves out.
         """
         call = self._call()
         return self._timed(call, call.normal(self._engine, image, weights))

@@ -153,8 +153,6 @@ impl<T: Float> Plan<T> {
     }
 
     /// As [`normal`](Self::normal), with weights for each block, and a callback.
-    ///
-    /// It holds no visibilities if [`normal_job`](Self::normal_job) is available.
     pub fn normal_blocks(
         &self,
         model: &[T],
@@ -249,8 +247,8 @@ impl<T: Float> Plan<T> {
 
     /// The stages of [`normal`](Self::normal), for a driver with its own FFT.
     ///
-    /// `None` if memory does not allow every facet's layers in both directions. Predict and then
-    /// grid.
+    /// `None` if the plan's limit, or the memory that is free now, has no room for every facet's
+    /// layers in both directions. Predict and then grid.
     pub fn normal_job(&self) -> Result<Option<Job<T>>> {
         Job::in_lockstep(&self.core)
     }
