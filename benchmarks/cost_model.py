@@ -14,9 +14,9 @@ from observations import DIRECTIONS, OBSERVATIONS, Observation, quickest, read_a
 
 import wsrs
 from wsrs import _core
-from wsrs._blocks import read_block
-from wsrs._parameters import from_fields
-from wsrs._request import read_request
+from wsrs._operator.blocks import read_block
+from wsrs._operator.parameters import from_fields
+from wsrs._operator.request import read_request
 
 KINDS: list[Callable[[wsrs.Parameters], object]] = [
     lambda parameters: parameters.facets,

@@ -8,12 +8,12 @@ each pixel's l and m. Use `dirty` and `predict` once, or make a `Plan` to use ma
 """
 
 from wsrs import _core, direct, streaming, theory
-from wsrs._geometry import ImageGeometry
-from wsrs._kernel import LeastMisfitKernel
-from wsrs._once import dirty, predict
-from wsrs._parameters import Parameters
-from wsrs._plan import Plan
-from wsrs._solvers import dot_test
+from wsrs._operator.geometry import ImageGeometry
+from wsrs._operator.kernel import LeastMisfitKernel
+from wsrs._operator.once import dirty, predict
+from wsrs._operator.parameters import Parameters
+from wsrs._operator.plan import Plan
+from wsrs._operator.solvers import dot_test
 
 __all__ = [
     "ImageGeometry",

@@ -1,12 +1,12 @@
 from collections.abc import Sequence
 from typing import final
 
-from wsrs._arrays import Array
-from wsrs._blocks import Coordinates, Weights
-from wsrs._calls import Observer, Seconds
-from wsrs._fftw import StripShape
-from wsrs._parameters import ParameterFields
-from wsrs._request import Request
+from wsrs._operator.arrays import Array
+from wsrs._operator.blocks import Coordinates, Weights
+from wsrs._operator.calls import Observer, Seconds
+from wsrs._operator.fftw import StripShape
+from wsrs._operator.parameters import ParameterFields
+from wsrs._operator.request import Request
 
 __all__ = [
     "VERSION",

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wsrs import _core
-from wsrs._arrays import Array
-from wsrs._blocks import SPEED_OF_LIGHT, Coordinates, Weights, read_block
-from wsrs._calls import Call, Observer, Seconds
-from wsrs._geometry import ImageGeometry, direction_cosines
-from wsrs._request import Options, read_request, type_for
+from wsrs._operator.arrays import Array
+from wsrs._operator.blocks import SPEED_OF_LIGHT, Coordinates, Weights, read_block
+from wsrs._operator.calls import Call, Observer, Seconds
+from wsrs._operator.geometry import ImageGeometry, direction_cosines
+from wsrs._operator.request import Options, read_request, type_for
 
 __all__ = ["dirty", "predict"]
 

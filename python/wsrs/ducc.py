@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wsrs._arrays import Array, Output, broadcast, either, numbers, numbers_in
-from wsrs._geometry import ImageGeometry, direction_cosines
-from wsrs._plan import Plan
-from wsrs._request import type_for
-from wsrs._scalars import real_number, whole_number, without_unit
+from wsrs._operator.arrays import Array, Output, broadcast, either, numbers, numbers_in
+from wsrs._operator.geometry import ImageGeometry, direction_cosines
+from wsrs._operator.plan import Plan
+from wsrs._operator.request import type_for
+from wsrs._operator.scalars import real_number, whole_number, without_unit
 
 __all__ = ["dirty2ms", "dirty2vis", "ms2dirty", "vis2dirty"]
 

@@ -19,12 +19,12 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wsrs._arrays import Array, flat
-from wsrs._blocks import Block, Coordinates, Weights, read_block
-from wsrs._chunked import Prediction, Summation, Wanted
-from wsrs._geometry import ImageGeometry
-from wsrs._request import type_for
-from wsrs._stream import Stream, StreamOptions
+from wsrs._operator.arrays import Array, flat
+from wsrs._operator.blocks import Block, Coordinates, Weights, read_block
+from wsrs._operator.chunked import Prediction, Summation, Wanted
+from wsrs._operator.geometry import ImageGeometry
+from wsrs._operator.request import type_for
+from wsrs._operator.stream import Stream, StreamOptions
 
 __all__ = ["Accumulator", "dirty", "predict"]
 

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from wsrs._blocks import SPEED_OF_LIGHT, read_block
-from wsrs._geometry import ImageGeometry, check_geometry, direction_cosines
-from wsrs._kernel import LeastMisfitKernel, evaluate
-from wsrs._parameters import check_crop, check_width
-from wsrs._scalars import real_number
+from wsrs._operator.blocks import SPEED_OF_LIGHT, read_block
+from wsrs._operator.geometry import ImageGeometry, check_geometry, direction_cosines
+from wsrs._operator.kernel import LeastMisfitKernel, evaluate
+from wsrs._operator.parameters import check_crop, check_width
+from wsrs._operator.scalars import real_number
 
 __all__ = [
     "error_bound",

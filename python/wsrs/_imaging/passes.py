@@ -15,8 +15,6 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from wsrs import ImageGeometry
-from wsrs._blocks import Weights, read_block
-from wsrs._chunked import Summation
 from wsrs._files.dataset import SPEED_OF_LIGHT, scattered_runs
 from wsrs._imaging.beam import Spacings, with_spacings
 from wsrs._imaging.blocks import Block, Fate, Tally, read_blocks, telling_rows
@@ -26,8 +24,10 @@ from wsrs._imaging.observation import bytes_per_sample
 from wsrs._imaging.pipeline import batched, overlap
 from wsrs._imaging.selection import Selection, Source
 from wsrs._imaging.weighting import Density, WeightSums, apply_weights, drop_beyond_nyquist
+from wsrs._operator.blocks import Weights, read_block
+from wsrs._operator.chunked import Summation
+from wsrs._operator.stream import Stream
 from wsrs._progress import report, reporting, within
-from wsrs._stream import Stream
 
 Span = tuple[Source, range]
 Result = TypeVar("Result", Coverage, Density, "Gridded")

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 
 from wsrs import Plan
-from wsrs._blocks import Coordinates, read_block
-from wsrs._chunked import Prediction, Wanted
 from wsrs._files import open_dataset
 from wsrs._files.column_writer import Draft, check_column, drafting
 from wsrs._files.dataset import SPEED_OF_LIGHT, Field, Window, piece_slices, scattered_runs
@@ -27,8 +25,10 @@ from wsrs._imaging.refusals import naming_files
 from wsrs._imaging.result import format_lines
 from wsrs._imaging.selection import choose_field
 from wsrs._imaging.stokes import share_of
+from wsrs._operator.blocks import Coordinates, read_block
+from wsrs._operator.chunked import Prediction, Wanted
+from wsrs._operator.stream import Stream
 from wsrs._progress import report, reporting, within
-from wsrs._stream import Stream
 
 
 @dataclass(frozen=True, eq=False)

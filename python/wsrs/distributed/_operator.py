@@ -10,11 +10,11 @@ import numpy as np
 from distributed import Client, wait
 
 from wsrs import ImageGeometry
-from wsrs._arrays import Shape, broadcast, leading_shape
-from wsrs._blocks import read_block
 from wsrs._imaging.memory import Budget
-from wsrs._request import Options, read_request, type_for
-from wsrs._scalars import whole_number
+from wsrs._operator.arrays import Shape, broadcast, leading_shape
+from wsrs._operator.blocks import read_block
+from wsrs._operator.request import Options, read_request, type_for
+from wsrs._operator.scalars import whole_number
 from wsrs.distributed._rows import Rows, as_dask
 from wsrs.distributed._share import Setting, Share
 from wsrs.distributed._workers import Workers, in_a_tree

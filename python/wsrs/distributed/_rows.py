@@ -8,7 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from wsrs._arrays import Shape
+from wsrs._operator.arrays import Shape
 
 
 def as_dask(name: str, value: Any) -> da.Array:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from wsrs import ImageGeometry, Plan
-from wsrs._arrays import Array
-from wsrs._request import Options
+from wsrs._operator.arrays import Array
+from wsrs._operator.request import Options
 from wsrs.distributed._workers import one_at_a_time, own_memory, own_threads
 
 

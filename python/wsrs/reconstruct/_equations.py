@@ -17,9 +17,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wsrs import ImageGeometry, Plan
-from wsrs._arrays import either, numbers
 from wsrs._files.dataset import piece_slices
 from wsrs._files.fits_image import beyond_horizon
+from wsrs._operator.arrays import either, numbers
 
 Image = NDArray[np.floating]
 

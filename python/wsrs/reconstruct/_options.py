@@ -2,7 +2,7 @@
 
 import math
 
-from wsrs._scalars import real_number, whole_number
+from wsrs._operator.scalars import real_number, whole_number
 
 
 def check_number(

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from wsrs import _core
-from wsrs._arrays import Array
-from wsrs._blocks import Coordinates, Weights
-from wsrs._calls import NormalEngine, Observer, Seconds, part_of
-from wsrs._fftw import Crew
-from wsrs._request import Request
+from wsrs._operator.arrays import Array
+from wsrs._operator.blocks import Coordinates, Weights
+from wsrs._operator.calls import NormalEngine, Observer, Seconds, part_of
+from wsrs._operator.fftw import Crew
+from wsrs._operator.request import Request
 
 # The name in `Plan.timings` of each stage that has another.
 _TIMED_AS = dict.fromkeys(["grid", "degrid", "regrid"], "gridding") | dict.fromkeys(

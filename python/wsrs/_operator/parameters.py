@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, Self
 
-from wsrs._scalars import real_number, whole_number
+from wsrs._operator.scalars import real_number, whole_number
 
 # Width, crop, z offset, kernel crop, facets, whether stacking is to the nearest layer, layers.
 ParameterFields = tuple[Any, Any, bool, Any, Any, bool, int | None]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from wsrs._scalars import without_unit
+from wsrs._operator.scalars import without_unit
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]

@@ -6,10 +6,10 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from wsrs._arrays import Array
-from wsrs._blocks import Block, Coordinates, Weights
+from wsrs._operator.arrays import Array
+from wsrs._operator.blocks import Block, Coordinates, Weights
+from wsrs._operator.stream import Stream
 from wsrs._progress import report, reporting, within
-from wsrs._stream import Stream
 
 Label = TypeVar("Label")
 

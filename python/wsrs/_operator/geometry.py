@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from wsrs._scalars import real_number, whole_number, without_unit
+from wsrs._operator.scalars import real_number, whole_number, without_unit
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from wsrs import _core
-from wsrs._arrays import Array
-from wsrs._blocks import Block, Coordinates, Weights, read_block
-from wsrs._calls import Call, Engine
-from wsrs._driver import drive, engine_for
-from wsrs._geometry import ImageGeometry
+from wsrs._operator.arrays import Array
+from wsrs._operator.blocks import Block, Coordinates, Weights, read_block
+from wsrs._operator.calls import Call, Engine
+from wsrs._operator.driver import drive, engine_for
+from wsrs._operator.geometry import ImageGeometry
+from wsrs._operator.request import Driver, read_request
+from wsrs._operator.scalars import real_number
 from wsrs._progress import report
-from wsrs._request import Driver, read_request
-from wsrs._scalars import real_number
 
 # Chunks that are assumed to follow the first, unless the caller says.
 _USUAL_CHUNKS = 32

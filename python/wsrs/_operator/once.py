@@ -4,10 +4,10 @@ from typing import Unpack
 
 from numpy.typing import ArrayLike
 
-from wsrs._arrays import Array, either, numbers
-from wsrs._geometry import ImageGeometry
-from wsrs._plan import Plan
-from wsrs._request import Options, type_for
+from wsrs._operator.arrays import Array, either, numbers
+from wsrs._operator.geometry import ImageGeometry
+from wsrs._operator.plan import Plan
+from wsrs._operator.request import Options, type_for
 
 
 def dirty(

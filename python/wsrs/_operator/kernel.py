@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wsrs import _core
-from wsrs._arrays import numbers
-from wsrs._parameters import check_crop, check_width
+from wsrs._operator.arrays import numbers
+from wsrs._operator.parameters import check_crop, check_width
 
 
 @dataclass(frozen=True)

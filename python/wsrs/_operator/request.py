@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from wsrs import _core
-from wsrs._geometry import ImageGeometry, check_geometry
-from wsrs._parameters import ParameterFields, Parameters, to_fields
-from wsrs._scalars import real_number, whole_number
+from wsrs._operator.geometry import ImageGeometry, check_geometry
+from wsrs._operator.parameters import ParameterFields, Parameters, to_fields
+from wsrs._operator.scalars import real_number, whole_number
 
 Driver = Literal["fftw", "native"]
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wsrs._arrays import (
+from wsrs._operator.arrays import (
     Array,
     Numbers,
     Shape,

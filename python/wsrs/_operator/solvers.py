@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wsrs._arrays import Array
+from wsrs._operator.arrays import Array
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
-    from wsrs._plan import Plan
+    from wsrs._operator.plan import Plan
 
 
 class _RealMatrix:

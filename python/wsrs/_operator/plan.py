@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from wsrs import _core
-from wsrs._arrays import Array
-from wsrs._blocks import Block, Coordinates, read_block
-from wsrs._calls import Call, per_block
-from wsrs._driver import engine_for
-from wsrs._geometry import ImageGeometry
-from wsrs._parameters import Parameters, from_fields
-from wsrs._request import Driver, Options, Request, read_request
-from wsrs._solvers import linear_operator
+from wsrs._operator.arrays import Array
+from wsrs._operator.blocks import Block, Coordinates, read_block
+from wsrs._operator.calls import Call, per_block
+from wsrs._operator.driver import engine_for
+from wsrs._operator.geometry import ImageGeometry
+from wsrs._operator.parameters import Parameters, from_fields
+from wsrs._operator.request import Driver, Options, Request, read_request
+from wsrs._operator.solvers import linear_operator
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from wsrs import _core, _progress
-from wsrs._arrays import Array, Numbers, Output, Shape, flat, leading_shape, numbers
-from wsrs._blocks import Block, BlockWeights, Weights
-from wsrs._geometry import ImageGeometry
+from wsrs._operator.arrays import Array, Numbers, Output, Shape, flat, leading_shape, numbers
+from wsrs._operator.blocks import Block, BlockWeights, Weights
+from wsrs._operator.geometry import ImageGeometry
 
 Observer = Callable[[float], None]
 # Pairs of a stage's name and its seconds.

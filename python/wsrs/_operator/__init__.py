@@ -1,0 +1,1 @@
+"""The measurement operator on arrays: plans, streams, their checks and the pyFFTW driver."""
