@@ -13,7 +13,6 @@ __all__ = [
     "Chunk",
     "Job",
     "Kernel",
-    "NotFinite",
     "Plan",
     "Stream",
     "Strips",
@@ -27,8 +26,6 @@ VERSION: str
 def simd_levels() -> list[str]: ...
 def available_memory() -> float: ...
 def available_threads() -> int: ...
-
-class NotFinite(ValueError): ...
 
 @final
 class Kernel:

@@ -10,10 +10,10 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wsrs import _core
 from wsrs._operator.arrays import Array
 from wsrs._operator.blocks import SPEED_OF_LIGHT, Coordinates, Weights, read_block
 from wsrs._operator.calls import Call, Observer, Seconds
+from wsrs._operator.errors import NotFinite
 from wsrs._operator.geometry import ImageGeometry, direction_cosines
 from wsrs._operator.request import Options, read_request, type_for
 
@@ -126,4 +126,5 @@ class _Sums:
 def _require_finite(name: str, values: Array, counts: Array) -> None:
     faults = np.argwhere(counts & ~np.isfinite(values))
     if len(faults):
-        raise _core.NotFinite(name, 0, *faults[0].tolist())
+        row, column = faults[0].tolist()
+        raise NotFinite(f"{name}[{row}, {column}] is not finite", name, 0, row, column)

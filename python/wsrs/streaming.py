@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 
 from wsrs._operator.arrays import Array, flat
 from wsrs._operator.blocks import Block, Coordinates, Weights, read_block
-from wsrs._operator.chunked import Prediction, Summation, Wanted
+from wsrs._operator.chunked import LabelledChunk, Prediction, Summation
 from wsrs._operator.geometry import ImageGeometry
 from wsrs._operator.request import type_for
 from wsrs._operator.stream import Stream, StreamOptions
@@ -122,8 +122,8 @@ def predict(
     quarter of `max_memory`. `dtype` follows `image`.
     """
     options.setdefault("dtype", type_for(image))
-    share = 0.25 if isinstance(chunks, Iterator) else 0.0
-    stream = Stream(geometry, kept_share=share, **options)
+    fraction = 0.25 if isinstance(chunks, Iterator) else 0.0
+    stream = Stream(geometry, kept_fraction=fraction, **options)
     return _predict(chunks, Prediction(stream, image), stream.kept_bytes)
 
 
@@ -132,10 +132,10 @@ def _predict(
 ) -> Iterator[Array]:
     ahead: Iterator[list[Coordinates] | None]
     if isinstance(chunks, Iterator):
-        kept: deque[Wanted[Block]] = deque()
+        kept: deque[LabelledChunk[Block]] = deque()
         ahead, behind = _keeping(_read(chunks), kept, kept_bytes), _taking(kept)
     else:
-        ahead, behind = (wanted.coordinates for wanted in _read(chunks)), _read(chunks)
+        ahead, behind = (chunk.coordinates for chunk in _read(chunks)), _read(chunks)
     for block, (vis,) in prediction.run(ahead, behind):
         vis = vis.reshape(prediction.leading + block.shape)
         if (flags := block.flags(prediction.leading)) is not None:
@@ -145,28 +145,28 @@ def _predict(
 
 
 def _keeping(
-    chunks: Iterator[Wanted[Block]], kept: deque[Wanted[Block]], most_bytes: float
+    chunks: Iterator[LabelledChunk[Block]], kept: deque[LabelledChunk[Block]], most_bytes: float
 ) -> Iterator[list[Coordinates] | None]:
     """Copies each chunk into `kept`, and asks for them to be used whenever they are too many."""
     for (coordinates,), block in chunks:
-        arrays = (array for wanted in kept for array in wanted.coordinates[0])
+        arrays = (array for chunk in kept for array in chunk.coordinates[0])
         if sum(array.nbytes for array in arrays if array is not None) > most_bytes:
             yield None
         copies = (None if array is None else array.copy() for array in coordinates)
-        kept.append(Wanted([Coordinates._make(copies)], block))
+        kept.append(LabelledChunk([Coordinates._make(copies)], block))
         yield kept[-1].coordinates
 
 
-def _taking(kept: deque[Wanted[Block]]) -> Iterator[Wanted[Block]]:
+def _taking(kept: deque[LabelledChunk[Block]]) -> Iterator[LabelledChunk[Block]]:
     while kept:
         yield kept.popleft()
 
 
-def _read(chunks: Iterable[Sequence[Any]]) -> Iterator[Wanted[Block]]:
+def _read(chunks: Iterable[Sequence[Any]]) -> Iterator[LabelledChunk[Block]]:
     for number, chunk in enumerate(chunks):
         _check_chunk(number, chunk, range(2, 4), "(uvw, freq[, flags])")
         block, coordinates = read_block(chunk[0], chunk[1], chunk[2] if len(chunk) == 3 else None)
-        yield Wanted([coordinates], block)
+        yield LabelledChunk([coordinates], block)
 
 
 def _check_chunk(number: int, chunk: Any, lengths: range, form: str) -> None:

@@ -26,7 +26,7 @@ from wsrs._imaging.result import format_lines
 from wsrs._imaging.selection import choose_field
 from wsrs._imaging.stokes import share_of
 from wsrs._operator.blocks import Coordinates, read_block
-from wsrs._operator.chunked import Prediction, Wanted
+from wsrs._operator.chunked import LabelledChunk, Prediction
 from wsrs._operator.stream import Stream
 from wsrs._progress import report, reporting, within
 
@@ -222,11 +222,11 @@ class _PlaneJob:
             model.read(pol, self._plane, image)
         return images
 
-    def _batches(self) -> Iterator[Wanted[list[_Target]]]:
+    def _batches(self) -> Iterator[LabelledChunk[list[_Target]]]:
         targets = self._targets(None, self._batch // 4)
         for batch in batched(targets, lambda target: target.samples, self._batch * 3 // 4):
             coordinates: list[Coordinates] = [read_block(t.uvw, t.freq, None)[1] for t in batch]
-            yield Wanted(coordinates, batch)
+            yield LabelledChunk(coordinates, batch)
 
     def _targets(self, rows: range | None, samples: int) -> Iterator[_Target]:
         rotation = self._model.axes @ self._field.centre.axes().T

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from wsrs import _core
+from wsrs._operator.errors import NotFinite
 
 #: What the gridder says when finite values add up to infinity.
 OVERFLOW = "their sum overflows"
@@ -16,9 +16,7 @@ def naming_files(names: str, values: str = "the weighted visibilities") -> Itera
         yield
     except ValueError as error:
         # Readers drop what is not finite, so only the weighting can have made a value so.
-        if isinstance(error, _core.NotFinite) or re.search(
-            f"{OVERFLOW}|flag the sample", str(error)
-        ):
+        if isinstance(error, NotFinite) or re.search(f"{OVERFLOW}|flag the sample", str(error)):
             raise ValueError(
                 f"{values} of {names} overflow; remove the absurd values, "
                 "or work in double precision with --epsilon 1e-7"

@@ -8,9 +8,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from wsrs import _core, _progress
+from wsrs import _progress
 from wsrs._operator.arrays import Array, Numbers, Output, Shape, flat, leading_shape, numbers
 from wsrs._operator.blocks import Block, BlockWeights, Weights
+from wsrs._operator.errors import NotFinite
 from wsrs._operator.geometry import ImageGeometry
 
 Observer = Callable[[float], None]
@@ -19,7 +20,7 @@ Seconds = Iterable[tuple[str, float]]
 
 
 class Engine(Protocol):
-    """Does one plane, on flat arrays of the right type, and raises `_core.NotFinite`."""
+    """Does one plane, on flat arrays of the right type, and raises `NotFinite`."""
 
     def dirty(
         self, vis: list[Array], weights: list[Weights], image: Array, observer: Observer, /
@@ -126,8 +127,9 @@ class Call:
         """Restates a non-finite value's place in the user's own terms."""
         try:
             yield
-        except _core.NotFinite as fault:
-            raise ValueError(self._describe(plane, *fault.args)) from None
+        except NotFinite as fault:
+            place = fault.name, fault.block, fault.row, fault.column
+            raise NotFinite(self._describe(plane, *place), *place) from None
 
     def _describe(self, plane: Shape, name: str, block: int, row: int, column: int) -> str:
         label, index, remedy = "", (*plane, row, column), "replace or mask it"

@@ -63,7 +63,7 @@ class Summation:
         self._stream.clear()
 
 
-class Wanted(NamedTuple, Generic[Label]):
+class LabelledChunk(NamedTuple, Generic[Label]):
     """A chunk to predict."""
 
     coordinates: list[Coordinates]
@@ -82,7 +82,7 @@ class Prediction:
     def run(
         self,
         ahead: Iterable[list[Coordinates] | None],
-        behind: Iterator[Wanted[Label]],
+        behind: Iterator[LabelledChunk[Label]],
     ) -> Iterator[tuple[Label, list[Array]]]:
         """Yields each chunk's label, and an array of (images, samples) for each of its blocks.
 
@@ -100,7 +100,7 @@ class Prediction:
         yield from self._drain(behind)
         stream.release()
 
-    def _drain(self, behind: Iterator[Wanted[Label]]) -> Iterator[tuple[Label, list[Array]]]:
+    def _drain(self, behind: Iterator[LabelledChunk[Label]]) -> Iterator[tuple[Label, list[Array]]]:
         """Predicts the chunks that are reserved."""
         stream = self._stream
         for number, plane in enumerate(self._planes if stream.chunks else []):
@@ -119,24 +119,24 @@ class Prediction:
             del vis
         stream.clear()
 
-    def _alone(self, wanted: Wanted[Label]) -> tuple[Label, list[Array]]:
-        engine = self._stream.engine_for(wanted.coordinates)
-        vis = self._room_for(wanted.coordinates)
+    def _alone(self, chunk: LabelledChunk[Label]) -> tuple[Label, list[Array]]:
+        engine = self._stream.engine_for(chunk.coordinates)
+        vis = self._room_for(chunk.coordinates)
         for number, plane in enumerate(self._planes):
             with self._call.naming_faults(plane):
                 pixels = self._call.pixels(self._model, plane)
                 engine.predict(pixels, [each[number] for each in vis], report)
-        return wanted.label, vis
+        return chunk.label, vis
 
     def _room_for(self, coordinates: list[Coordinates]) -> list[Array]:
         sizes = (each.uvw.size // 3 * each.freq.size for each in coordinates)
         return [np.empty((len(self._planes), size), self._stream.dtype) for size in sizes]
 
 
-def _next(chunks: Iterator[Wanted[Label]]) -> Wanted[Label]:
-    if (wanted := next(chunks, None)) is None:
+def _next(chunks: Iterator[LabelledChunk[Label]]) -> LabelledChunk[Label]:
+    if (chunk := next(chunks, None)) is None:
         raise _changed()
-    return wanted
+    return chunk
 
 
 def _changed() -> ValueError:

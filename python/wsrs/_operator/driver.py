@@ -15,7 +15,7 @@ from wsrs import _core
 from wsrs._operator.arrays import Array
 from wsrs._operator.blocks import Coordinates, Weights
 from wsrs._operator.calls import NormalEngine, Observer, Seconds, part_of
-from wsrs._operator.fftw import Crew
+from wsrs._operator.fftw import FftThreads
 from wsrs._operator.request import Request
 
 # The name in `Plan.timings` of each stage that has another.
@@ -84,13 +84,13 @@ def drive(job: _core.Job, observer: Observer, **with_arrays: Callable[[], None])
     """Runs a job to its end. `with_arrays` does each stage that needs the caller's arrays."""
     stages = {"index": job.index, **with_arrays}
     seconds = dict.fromkeys(["index", "gridding", "columns", "rows", "correction"], 0.0)
-    with closing(Crew(job)) as crew, closing(job):
+    with closing(FftThreads(job)) as threads, closing(job):
         for stage, strips in iter(job.next_stage, None):
             observer(job.fraction_done)
             start = time.perf_counter()
             if strips is None:
                 stages[stage]()
             else:
-                crew.transform(*strips)  # the columns or the rows of a layer, and their crop
+                threads.transform(*strips)  # the columns or the rows of a layer, and their crop
             seconds[_TIMED_AS.get(stage, stage)] += time.perf_counter() - start
     return seconds.items()

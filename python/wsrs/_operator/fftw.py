@@ -42,7 +42,7 @@ class _StripPlan:
             execute()
 
 
-class _Workshop:
+class _PlanCache:
     """A process's idle plans."""
 
     def __init__(self) -> None:
@@ -65,7 +65,7 @@ class _Workshop:
                 del self._idle[0]
 
 
-class Crew:
+class FftThreads:
     """The threads that do one job's transforms. Close the job first: that stops their work.
 
     They stay for the whole job and talk through queues, since a pass can be as short as a
@@ -73,31 +73,31 @@ class Crew:
     """
 
     def __init__(self, job: _core.Job) -> None:
-        self._job, self._threads, self._workshop = job, job.threads, _workshop
+        self._job, self._threads, self._cache = job, job.threads, _cache
         self._plans: dict[StripShape, _StripPlan] = {}
         self._helpers: list[threading.Thread] = []
         self._orders: SimpleQueue[StripShape | None] = SimpleQueue()
-        self._faults: SimpleQueue[BaseException | None] = SimpleQueue()
+        self._outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
 
     def transform(self, shape: StripShape, strips: int) -> None:
         """Does the transform that is due."""
         while len(self._helpers) < min(self._threads, strips) - 1:
-            self._hire()
+            self._start_helper()
         orders = range(min(len(self._helpers), strips - 1))
         for _ in orders:
             self._orders.put(shape)
         self._work(self._plans, shape)
         for _ in orders:
-            if (fault := self._faults.get()) is not None:
-                raise fault
+            if (error := self._outcomes.get()) is not None:
+                raise error
 
     def close(self) -> None:
         self._orders.put(None)
-        self._workshop.take_back(self._plans, keep=2 * self._threads)
+        self._cache.take_back(self._plans, keep=2 * self._threads)
         for helper in self._helpers:
             helper.join()
 
-    def _hire(self) -> None:
+    def _start_helper(self) -> None:
         helper = threading.Thread(target=self._help, name="wsrs-fftw", daemon=True)
         try:
             helper.start()
@@ -111,28 +111,28 @@ class Crew:
         while (shape := self._orders.get()) is not None:
             try:
                 self._work(plans, shape)
-                self._faults.put(None)
-            except BaseException as fault:
-                self._faults.put(fault)
+                self._outcomes.put(None)
+            except BaseException as error:
+                self._outcomes.put(error)
         self._orders.put(None)  # for the next helper
-        self._workshop.take_back(plans, keep=2 * self._threads)
+        self._cache.take_back(plans, keep=2 * self._threads)
 
     def _work(self, plans: dict[StripShape, _StripPlan], shape: StripShape) -> None:
         if shape not in plans:
-            plans[shape] = self._workshop.lend(shape)
+            plans[shape] = self._cache.lend(shape)
         plans[shape].work(self._job)
 
 
 def _start_afresh() -> None:
-    global _workshop
-    _workshop = _Workshop()
+    global _cache
+    _cache = _PlanCache()
 
 
-_workshop = _Workshop()
+_cache = _PlanCache()
 if hasattr(os, "register_at_fork"):
     # A child must not inherit a planner that is in use.
     os.register_at_fork(
-        before=lambda: _workshop.lock.acquire(),
-        after_in_parent=lambda: _workshop.lock.release(),
+        before=lambda: _cache.lock.acquire(),
+        after_in_parent=lambda: _cache.lock.release(),
         after_in_child=_start_afresh,
     )

@@ -87,12 +87,19 @@ class Plan:
         an item for each block. The other options are those of `Plan`.
         """
         pairs = list(blocks)
+        return cls._from_labelled(pairs, [f"[{k}]" for k in range(len(pairs))], geometry, options)
+
+    @classmethod
+    def _from_labelled(
+        cls, pairs: Sequence[Any], labels: Sequence[str], geometry: ImageGeometry, options: Options
+    ) -> Self:
+        """In messages, a block's label follows the name of any of its arguments."""
         all_flags = per_block("flags", options.pop("flags", None), len(pairs))
         request, read = read_request(geometry, **options), []  # type: ignore[misc]
-        for number, (pair, flags) in enumerate(zip(pairs, all_flags, strict=True)):
+        for pair, flags, label in zip(pairs, all_flags, labels, strict=True):
             if not isinstance(pair, Sequence) or len(pair) != 2:
-                raise TypeError(f"blocks[{number}] is not a pair; give each block as (uvw, freq)")
-            read.append(read_block(pair[0], pair[1], flags, f"[{number}]"))
+                raise TypeError(f"blocks{label} is not a pair; give each block as (uvw, freq)")
+            read.append(read_block(pair[0], pair[1], flags, label))
         plan = cls.__new__(cls)
         plan._prepare(read, True, request)
         return plan

@@ -16,6 +16,7 @@ from wsrs._operator.arrays import Array
 from wsrs._operator.blocks import Block, Coordinates, Weights, read_block
 from wsrs._operator.calls import Call, Engine
 from wsrs._operator.driver import drive, engine_for
+from wsrs._operator.errors import OutOfMemory
 from wsrs._operator.geometry import ImageGeometry
 from wsrs._operator.request import Driver, read_request
 from wsrs._operator.scalars import real_number
@@ -36,13 +37,13 @@ class StreamOptions(TypedDict, total=False):
 
 
 class Stream:
-    """`kept_share` of the memory is left to its user, as `kept_bytes`."""
+    """`kept_fraction` of the memory is left to its user, as `kept_bytes`."""
 
     def __init__(
         self,
         geometry: ImageGeometry,
         *,
-        kept_share: float = 0.0,
+        kept_fraction: float = 0.0,
         coverage: Iterable[tuple[ArrayLike, ArrayLike | None]] | None = None,
         samples: float | None = None,
         **options: Any,
@@ -57,11 +58,12 @@ class Stream:
         )
         budget = request.max_memory or min(_core.available_memory() / 2, 2.0**40)
         # One plane of the image is needed for sums.
-        self.kept_bytes = kept_share * budget
+        self.kept_bytes = kept_fraction * budget
         own = budget - self.kept_bytes - geometry.nx * geometry.ny * self.real.itemsize
         if own <= 0:
-            needed = f"more than {(budget - own) / 1e6:.1f} MB"
-            raise MemoryError(f"this needs {needed}, but max_memory is {budget / 1e6:.1f} MB")
+            needed = budget - own
+            sizes = f"more than {needed / 1e6:.1f} MB, but max_memory is {budget / 1e6:.1f} MB"
+            raise OutOfMemory(f"this needs {sizes}", needed, budget, request.max_memory is not None)
         self._request = dataclasses.replace(request, max_memory=int(own))
         pairs = enumerate(coverage or [])
         self._coverage = [read_block(*pair, None, f" in coverage[{k}]")[1] for k, pair in pairs]

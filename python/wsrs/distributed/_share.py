@@ -1,8 +1,6 @@
 """What a worker does with its share of the rows of Dask arrays."""
 
-import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -35,22 +33,22 @@ class Share:
         self._setting, self._edges, self._uvw, self._flags = setting, edges, uvw, flags
 
     def planned(self) -> "Share":
-        with self._working():
+        with one_at_a_time():
             _ = self._plan
         return self
 
     def dirty(self, vis: list[Array], weights: list[Array] | None) -> Array:
-        with self._working():
+        with one_at_a_time():
             return self._plan.dirty(vis, weights)
 
     def normal(self, image: Array, weights: list[Array] | None) -> Array:
-        with self._working():
+        with one_at_a_time():
             return self._plan.normal(image, weights)
 
     def predict(self, image: Array) -> Array:
         freq, first = self._setting.freq, self._edges[0]
         channels = () if freq is None else (np.size(freq),)
-        with self._working():
+        with one_at_a_time():
             shape = (*image.shape[:-2], self._edges[-1] - first, *channels)
             vis = np.empty(shape, self._plan.dtype)
             cuts = [edge - first for edge in self._edges[1:-1]]
@@ -64,19 +62,9 @@ class Share:
         options["threads"] = options.get("threads") or own_threads(setting.sharing_cores)
         options["max_memory"] = options.get("max_memory") or own_memory()
         blocks = [(uvw, setting.freq) for uvw in self._uvw]
-        return Plan.from_blocks(blocks, setting.geometry, **options)
-
-    @contextmanager
-    def _working(self) -> Iterator[None]:
-        """Restates a block's number in an error as its rows, since the user knows only those."""
-        try:
-            with one_at_a_time():
-                yield
-        except ValueError as error:
-            rows = [f"{start}:{stop}" for start, stop in pairwise(self._edges)]
-            block = r"\b(uvw|vis|weights|flags)\[(\d+)\]"
-            message = re.sub(block, lambda m: f"{m[1]}[{rows[int(m[2])]}]", str(error))
-            raise ValueError(message) from None
+        # The user knows a chunk only by its rows.
+        labels = [f"[{start}:{stop}]" for start, stop in pairwise(self._edges)]
+        return Plan._from_labelled(blocks, labels, setting.geometry, options)
 
     def __getstate__(self) -> dict[str, Any]:
         # If Dask moves or spills a share, its next call plans again, for the worker it is then on.

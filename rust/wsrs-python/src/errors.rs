@@ -1,22 +1,28 @@
 //! The crate's errors as Python exceptions.
 
-use pyo3::exceptions::{PyMemoryError, PyValueError};
+use pyo3::exceptions::PyValueError;
+use pyo3::import_exception;
 use pyo3::prelude::*;
 use wsrs::Error;
 
-pyo3::create_exception!(
-    wsrs._core,
-    NotFinite,
-    PyValueError,
-    "Holds (name, block, row, column). Only the caller knows the index in the user's terms."
-);
+import_exception!(wsrs._operator.errors, NotFinite);
+import_exception!(wsrs._operator.errors, OutOfMemory);
+import_exception!(wsrs._operator.errors, Overflow);
+import_exception!(wsrs._operator.errors, TooManyLayers);
 
 pub fn to_python(error: Error) -> PyErr {
+    let message = error.to_string();
     match error {
-        Error::NotFinite { name, block, index } => {
-            NotFinite::new_err((name, block, index[0], index[1]))
+        Error::NotFinite { name, block, index: [row, column] } => {
+            NotFinite::new_err((message, name, block, row, column))
         }
-        Error::Memory { .. } => PyMemoryError::new_err(error.to_string()),
-        _ => PyValueError::new_err(error.to_string()),
+        Error::Overflow { name } => Overflow::new_err((message, name)),
+        Error::TooManyLayers { layers, limit, w_max } => {
+            TooManyLayers::new_err((message, layers, limit, w_max))
+        }
+        Error::Memory { needed, limit, .. } => {
+            OutOfMemory::new_err((message, needed, limit, error.exceeds_max_memory()))
+        }
+        _ => PyValueError::new_err(message),
     }
 }

@@ -33,8 +33,6 @@ mod _core {
     use pyo3::prelude::*;
 
     #[pymodule_export]
-    use crate::errors::NotFinite;
-    #[pymodule_export]
     use crate::job::{Job, Strips};
     #[pymodule_export]
     use crate::kernel::Kernel;

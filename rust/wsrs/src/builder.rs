@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 use std::sync::{Arc, Mutex};
 
 use crate::choose::{Budget, Chooser, Quality, Survey, epsilon_range};
-use crate::error::{Error, Result};
+use crate::error::{Error, MAX_MEMORY, Result};
 use crate::facet::Surface;
 use crate::geometry::ImageGeometry;
 use crate::index::Index;
@@ -202,7 +202,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         }
         Ok(match self.max_memory {
             Some(bytes) if (bytes as f64) < available - image => {
-                Limit { bytes: bytes as f64, source: "max_memory; raise it" }
+                Limit { bytes: bytes as f64, source: MAX_MEMORY }
             }
             _ => Limit { bytes: available - image, ..system },
         })

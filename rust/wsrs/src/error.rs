@@ -109,7 +109,16 @@ pub enum Error {
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
+/// The `source_of_limit` where the caller set the limit.
+pub(crate) const MAX_MEMORY: &str = "max_memory; raise it";
+
 impl Error {
+    /// Whether the work does not fit in the caller's `max_memory`, as against the machine's.
+    #[doc(hidden)]
+    pub fn exceeds_max_memory(&self) -> bool {
+        matches!(self, Self::Memory { source_of_limit: MAX_MEMORY, .. })
+    }
+
     pub(crate) fn invalid(name: impl Into<String>, value: f64, remedy: &'static str) -> Self {
         Self::Invalid { name: name.into(), value, remedy }
     }
