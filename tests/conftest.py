@@ -1,3 +1,4 @@
+import signal
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,12 @@ def pytest_addoption(parser):
     parser.addoption(
         "--no-skips", action="store_true", help="fail any test that lacks its data or its tools"
     )
+
+
+def pytest_configure():
+    # A script's background job inherits an ignored SIGINT, and would pass it on to the commands
+    # that tests start. Tests of Ctrl-C need it as it is at a terminal.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def fail_if_skipped(report, config):

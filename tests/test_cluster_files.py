@@ -1,6 +1,7 @@
 """Files imaged on a real cluster of two processes, against one process and the exact sum."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -20,12 +21,16 @@ from simulated_files import SCALE, simulate, write_measurement_set, write_uvfits
 from test_distributed import client, cluster, eventually  # noqa: F401
 from wsrs import imaging
 from wsrs._cli import main
-from wsrs._imaging import passes
-from wsrs._imaging.observation import load
+from wsrs._imaging.budget import MemoryPlan, SolverMemory
+from wsrs._imaging.dirty import make_images
+from wsrs._imaging.executor import Executor
+from wsrs._imaging.held import HeldPartition
+from wsrs._imaging.imager import Imager
 from wsrs._imaging.options import parse_options
+from wsrs._imaging.psf import Kind
 from wsrs._imaging.selection import select
 from wsrs._progress import report, reporting
-from wsrs.distributed._cluster import Cluster
+from wsrs.distributed._executor import DaskExecutor
 from wsrs.distributed._spans import divide
 
 # ruff: noqa: F811
@@ -62,84 +67,116 @@ def assert_same(found, expected):
     assert relative_error(np.nan_to_num(found), np.nan_to_num(expected)) < 1e-5
 
 
+@pytest.fixture(params=[True, False], ids=["held", "streamed"])
+def is_held(request, monkeypatch):
+    """On the workers. This process always holds its samples."""
+    holds = property(lambda plan: request.param or plan.worker_budget is None)
+    monkeypatch.setattr(MemoryPlan, "holds_samples", holds)
+    return request.param
+
+
+def image_on(client, selection, psf=False):
+    return make_images(selection, DaskExecutor(client), psf=psf)[0]
+
+
+def imager_for_a_solver(selection, executor):
+    imager, images = Imager(selection, executor, 5, SolverMemory("a solver", 0, 0)), {}
+    imager.make_images(list(Kind), lambda key, kind, image: images.update({(key, kind): image}))
+    return imager, images
+
+
+def on_partitions(executor, function):
+    client = executor._workers.client
+    return [client.submit(function, each, pure=False).result() for each in executor._partitions]
+
+
+def samples_line(image):
+    return re.search("samples .*", str(image))[0]
+
+
 @pytest.mark.parametrize("options", CHOICES, ids=str)
-def test_the_image_is_that_of_one_process(client, path, options):
-    found = Cluster(client).image(selection_of(path, **options), psf=True)
+def test_the_image_is_that_of_one_process(client, path, options, is_held):
+    found = image_on(client, selection_of(path, **options), psf=True)
     expected = imaging.image(path, psf=True, **(PIXELS | options))
     assert_same(found.data, expected.data)
     assert_same(found.psf, expected.psf)
     assert found.noise == pytest.approx(expected.noise, rel=1e-5, nan_ok=True)
     assert found.header["BMAJ"] == pytest.approx(expected.header["BMAJ"], rel=5e-3)
-    assert found._tally == expected._tally
-    assert "on 2 workers" in str(found)
+    assert samples_line(found) == samples_line(expected)
+    assert f"{'held' if is_held else 'streamed'} on 2 workers" in str(found)
 
 
 @pytest.mark.parametrize("options", CHOICES, ids=str)
-def test_planes_held_by_workers_answer_as_local_ones(client, path, options):
+def test_samples_kept_by_workers_answer_as_local_ones(client, path, options, is_held):
     selection = selection_of(path, **options)
-    found, expected = Cluster(client).load(selection), load(selection)
-    assert (found.geometry, found.tally) == (expected.geometry, expected.tally)
-    for remote, local in zip(found.planes, expected.planes, strict=True):
-        assert remote.index == local.index
-        assert remote.sums.noise == pytest.approx(local.sums.noise, rel=1e-5)
-        for pol in range(len(selection.options.pols)):
-            assert_same(remote.dirty(pol), model := local.dirty(pol))
-            assert_same(remote.psf(pol), local.psf(pol))
-            assert_same(remote.normal(model, pol), local.normal(model, pol))
-            assert remote.beam(pol).major == pytest.approx(local.beam(pol).major, rel=5e-3)
+    remote, found = imager_for_a_solver(selection, DaskExecutor(client))
+    local, expected = imager_for_a_solver(selection, Executor())
+    assert (remote.geometry, remote.counts) == (local.geometry, local.counts)
+    assert found.keys() == expected.keys()
+    for (key, kind), image in expected.items():
+        assert_same(found[key, kind], image)
+        assert_same(remote.normal(key, image), local.normal(key, image))
+        assert remote.sums[key].noise == pytest.approx(local.sums[key].noise, rel=1e-5)
+        assert remote.beams[key].major == pytest.approx(local.beams[key].major, rel=5e-3)
+        assert remote.data_sums(key).power == pytest.approx(local.data_sums(key).power, rel=1e-5)
 
 
-def test_plans_stay_on_the_workers_and_are_made_again_after_a_death(client, path):
-    def plans(plane):
-        return [(os.getpid(), id(vars(plane)["plan"]))] if "plan" in vars(plane) else []
+def test_samples_stay_on_the_workers_and_are_read_again_after_a_death(client, path, is_held):
+    def kept(partition):
+        (store,) = partition.plans.values() if is_held else [partition._kept]
+        return os.getpid(), id(store)
 
-    (plane,) = Cluster(client).load(selection_of(path, weight="uniform")).planes
-    model = plane.dirty(0)
-    before, response = plane.total(plans), plane.normal(model, 0)
+    executor = DaskExecutor(client)
+    imager, images = imager_for_a_solver(selection_of(path, weight="uniform"), executor)
+    (key,) = imager.sums
+    model = images[key, Kind.DIRTY]
+    before, response = on_partitions(executor, kept), imager.normal(key, model)
     assert {pid for pid, _ in before} == set(client.run(os.getpid).values())
-    assert plane.total(plans) == before
-    assert plane.layers > 0
-    plane.release()
-    assert plane.total(plans) == []
+    assert on_partitions(executor, kept) == before
+    assert imager.layers > 0
     os.kill(before[0][0], signal.SIGKILL)
-    assert_same(plane.normal(model, 0), response)
+    assert_same(imager.normal(key, model), response)
 
 
-def test_a_worker_killed_while_gridding_changes_nothing(client, path, tmp_path, monkeypatch):
-    grid, mark = passes.grid, tmp_path / "killed"
+def test_a_worker_killed_while_gridding_changes_nothing(client, path, tmp_path, is_held):
+    mark = tmp_path / "killed"
 
-    def grid_and_die(spans, *arguments):
-        from wsrs._imaging import passes
+    class Mortal(DaskExecutor):
+        def start(self, kind, selection):
+            class Dying(kind):
+                def images(self, *arguments):
+                    def die(fraction):
+                        if fraction > 0 and self.spans[0][1].start == 0 and not mark.exists():
+                            mark.touch()
+                            os.kill(os.getpid(), signal.SIGKILL)
 
-        def die(fraction):
-            if fraction > 0 and spans[0][1].start == 0 and not mark.exists():
-                mark.touch()
-                os.kill(os.getpid(), signal.SIGKILL)
+                    with reporting(die):
+                        return super().images(*arguments)
 
-        with reporting(die):
-            return passes.grid(spans, *arguments)
+            super().start(Dying, selection)
 
-    monkeypatch.setattr(passes, "grid", grid_and_die)
-    found = Cluster(client).image(selection_of(path, weight="briggs"), psf=False)
-    monkeypatch.setattr(passes, "grid", grid)
+    (found,) = make_images(selection_of(path, weight="briggs"), Mortal(client), psf=False)
     assert mark.exists()
     expected = imaging.image(path, weight="briggs", **PIXELS)
     assert_same(found.data, expected.data)
-    assert found._tally == expected._tally
+    assert samples_line(found) == samples_line(expected)
 
 
 def test_progress_arrives_and_ctrl_c_frees_the_workers(client, path):
-    def endless(spans, scope):
-        while True:
-            report(0.25)
-            time.sleep(0.01)
+    class Endless(HeldPartition):
+        def load(self):
+            while True:
+                report(0.25)
+                time.sleep(0.01)
 
     def interrupt(fraction):
         if fraction == 0.25:
             raise KeyboardInterrupt
 
+    executor = DaskExecutor(client)
+    executor.start(Endless, selection_of(path))
     with pytest.raises(KeyboardInterrupt), reporting(interrupt):
-        Cluster(client)._run(endless, passes.Scope(selection_of(path), range(1)))
+        executor.total("load")
     busy = lambda dask_worker: dask_worker.state.executing_count  # noqa: E731
     eventually(lambda: not any(client.run(busy).values()))
 
@@ -212,9 +249,9 @@ def test_a_workers_error_reaches_the_user(client, path, tmp_path):
     selection = selection_of(gone := write_uvfits(tmp_path / "gone.uvfits", simulate()))
     gone.unlink()
     with pytest.raises(FileNotFoundError, match=r"worker cannot find .*gone\.uvfits"):
-        Cluster(client).image(selection, psf=False)
+        image_on(client, selection)
     with pytest.raises(ValueError, match=r"nothing to image .* outside --uv-range"):
-        Cluster(client).load(selection_of(path, uv_range=(1e8, 1e9)))
+        image_on(client, selection_of(path, uv_range=(1e8, 1e9)))
 
 
 def test_a_cluster_that_cannot_be_had_gets_one_line(client, path, tmp_path, capsys):

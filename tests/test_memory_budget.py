@@ -16,11 +16,14 @@ from test_predict_command import column, fringes, write_model
 from wsrs import _core, imaging
 from wsrs._cli import main
 from wsrs._files import open_dataset
-from wsrs._imaging import beam, passes, prediction
+from wsrs._imaging import beam, degridding, streamed
+from wsrs._imaging.budget import MemoryPlan
+from wsrs._imaging.dirty import make_images
+from wsrs._imaging.executor import Executor
 from wsrs._imaging.options import parse_options
 from wsrs._imaging.quantities import parse_bytes
 from wsrs._imaging.selection import select
-from wsrs._imaging.streamed import stream_image
+from wsrs._progress import listening
 
 BANDS = ((140e6, 146e6, 4), (178e6, 166e6, 7))
 PIXELS = {"size": (63, 56), "scale": SCALE}
@@ -29,8 +32,24 @@ PIXELS = {"size": (63, 56), "scale": SCALE}
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
     """So that a small file is many batches."""
-    for module in (passes, prediction):
+    for module in (streamed, degridding):
         monkeypatch.setattr(module, "batch_samples", lambda *_: 1500)
+
+
+@pytest.fixture(params=["scratch", "files"])
+def source(request, monkeypatch):
+    """Where passes after the first read from. A full disk leaves only the files."""
+    if request.param == "files":
+        monkeypatch.setattr(Executor, "free_disk", lambda *_: 0)
+    return request.param
+
+
+def stream_image(path, executor=None, *, psf, **options):
+    """Though the samples would fit."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(MemoryPlan, "holds_samples", False)
+        selection = select(path, parse_options(**options))
+        return make_images(selection, executor or Executor(), psf=psf)[0]
 
 
 @pytest.fixture(scope="module")
@@ -78,13 +97,13 @@ def assert_same(streamed, held):
     ],
     ids=str,
 )
-def test_the_budget_that_a_refusal_names_gives_the_same_image(path, options):
+def test_the_budget_that_a_refusal_names_gives_the_same_image(path, options, source):
     options = PIXELS | options
     memory = least_budget(imaging.image, path, **options)
     assert_same(imaging.image(path, memory=memory, **options), imaging.image(path, **options))
 
 
-def test_several_files_with_bad_values_and_wild_flagged_rows(tmp_path):
+def test_several_files_with_bad_values_and_wild_flagged_rows(tmp_path, source):
     simulation = simulate(flagged=0)
     simulation.windows[0].data[::5, 1, 0] = np.nan
     simulation.windows[0].flags[7], simulation.uvw[7, 2] = True, 1e12
@@ -99,24 +118,27 @@ def test_several_files_with_bad_values_and_wild_flagged_rows(tmp_path):
 
 
 @pytest.mark.parametrize(("memory", "count"), [("1GB", 2), ("72MB", 4), ("40MB", 8), ("33MB", 12)])
-def test_images_share_a_pass_only_when_there_is_room(path, memory, count):
+def test_images_share_a_pass_only_when_there_is_room(path, memory, count, source):
     options = PIXELS | {"channels_out": 2, "pol": "IQU", "weight": "uniform"}
-    image = stream_image(select(path, parse_options(memory=memory, **options)), psf=False)
-    assert f"in {count} passes" in str(image)
+    image = stream_image(path, memory=memory, psf=False, **options)
+    if source == "scratch" and count > 2:
+        assert re.search(r"in 1 pass over the data, with \S+ of scratch", str(image))
+    else:
+        assert f"in {count} passes" in str(image)
     assert_same(image, imaging.image(path, **options))
 
 
-def test_a_cramped_psf_has_a_pass_of_its_own(path):
+def test_a_cramped_psf_has_a_pass_of_its_own(path, source):
     options = {"size": 600, "scale": "10asec", "weight": "briggs"}
-    image = stream_image(select(path, parse_options(memory="50MB", **options)), psf=True)
-    assert "in 3 passes" in str(image)
+    image = stream_image(path, memory="50MB", psf=True, **options)
+    assert {"scratch": "in 1 pass", "files": "in 3 passes"}[source] in str(image)
     assert_same(image, imaging.image(path, psf=True, **options))
 
 
 def test_progress_only_rises_and_covers_the_last_transforms(path):
     fractions = []
-    selection = select(path, parse_options(pol="IV", **PIXELS))
-    stream_image(selection, psf=True, progress=lambda _, fraction: fractions.append(fraction))
+    with listening(lambda _, fraction: fractions.append(fraction)):
+        stream_image(path, psf=True, pol="IV", **PIXELS)
     assert (np.diff(fractions) > -1e-9).all()
     assert len({fraction for fraction in fractions if 0.86 < fraction < 1}) > 4
 
@@ -129,18 +151,22 @@ def test_casacore_is_not_left_to_cache_whole_columns(tmp_path):
             assert table.getdmprop(name)["MaxCacheSize"] == 2  # MiB; 0 is no limit
 
 
-def test_passes_over_parts_of_the_rows_add_up(path):
+@pytest.mark.parametrize("memory", [None, "40MB"])
+def test_passes_over_parts_of_the_rows_add_up(path, memory):
+    class InParts(Executor):
+        def start(self, kind, selection):
+            rows = selection.inputs[0].dataset.rows
+            parts = [range(400), range(400, 401), range(401, rows), range(0)]
+            self._partition = [kind(selection, [(0, rows)]) for rows in parts]
+
+        def total(self, method, *arguments):
+            results = (getattr(part, method)(*arguments) for part in self._partition)
+            return reduce(add, (pickle.loads(pickle.dumps(result)) for result in results))
+
     options = {"size": 48, "weight": "briggs", "channels_out": 2}
-    selection = select(path, parse_options(**options))
-    (source,) = selection.sources
-    parts = [range(400), range(400, 401), range(401, source.dataset.rows), range(0)]
-
-    def run(function, *arguments):
-        results = (function([(source, rows)], *arguments) for rows in parts)
-        return reduce(add, (pickle.loads(pickle.dumps(result)) for result in results))
-
     assert_same(
-        stream_image(selection, psf=True, run=run), imaging.image(path, psf=True, **options)
+        stream_image(path, InParts(), psf=True, memory=memory, **options),
+        imaging.image(path, psf=True, **options),
     )
 
 
@@ -174,8 +200,8 @@ def test_a_streamed_prediction(tmp_path, simulation, monkeypatch, capsys):
     axis = {"CTYPE3": "FREQ", "CRVAL3": 150e6, "CDELT3": 42e6, "CRPIX3": 1, "CRVAL1": 61.0}
     model = write_model(tmp_path / "model.fits", [1, 3], **axis)
     memory = least_budget(imaging.predict, model, path)
-    monkeypatch.setattr(prediction, "ROW_BYTES", 20_000)  # as if the file were far larger
-    monkeypatch.setattr(prediction, "batch_samples", lambda *_: 400)
+    monkeypatch.setattr(degridding, "ROW_BYTES", 20_000)  # as if the file were far larger
+    monkeypatch.setattr(degridding, "batch_samples", lambda *_: 400)
     assert main(["predict", str(model), str(path), "--memory", memory]) == 0
     assert f"streamed within {memory}" in capsys.readouterr().out
     for key, spectrum in enumerate([1, [3, 3, 3, 3, 1, 1, 1]]):
@@ -192,6 +218,9 @@ def test_a_sample_of_the_uv_points_gives_the_beam(tmp_path, monkeypatch):
     for key in ("BMAJ", "BMIN"):
         assert sampled[key] != whole[key]
         assert sampled[key] == pytest.approx(whole[key], rel=0.02)
+    # The same points are chosen however the rows are batched and ordered.
+    from_scratch = stream_image(path, psf=False, memory="33MB", pol="IV", **options).header
+    assert from_scratch["BMAJ"] == pytest.approx(sampled["BMAJ"], rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -1,20 +1,27 @@
-"""Lets the layers above a plan watch its progress without widening its interface."""
+"""Lets a command watch the work beneath it without widening any interface.
 
+Work reports the fraction of itself that is done. Whoever starts it may name it as a stage, and a
+listener hears both. Lines of text go to the logger `wsrs`, at the level INFO.
+"""
+
+import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from functools import partial
+from typing import TypeVar
+
+T = TypeVar("T")
+
+LOGGER = logging.getLogger("wsrs")
 
 _observer: ContextVar[Callable[[float], None] | None] = ContextVar("observer", default=None)
+_listener: ContextVar[Callable[[str, float], None] | None] = ContextVar("listener", default=None)
 
 
-@contextmanager
-def reporting(observer: Callable[[float], None]) -> Iterator[None]:
+def reporting(observer: Callable[[float], None]) -> AbstractContextManager[None]:
     """Tell `observer` the finished fraction of each plan call that this thread makes."""
-    token = _observer.set(observer)
-    try:
-        yield
-    finally:
-        _observer.reset(token)
+    return _setting(_observer, observer)
 
 
 def report(fraction: float) -> None:
@@ -27,3 +34,39 @@ def within(start: float, stop: float) -> Callable[[float], None]:
     """An observer for the part of the present work that lies between two fractions."""
     observer = _observer.get() or (lambda _: None)
     return lambda fraction: observer(start + fraction * (stop - start))
+
+
+def step(number: int, count: int) -> AbstractContextManager[None]:
+    """One of `count` equal parts of the present work, counted from 0."""
+    return reporting(within(number / count, (number + 1) / count))
+
+
+def listening(listener: Callable[[str, float], None]) -> AbstractContextManager[None]:
+    """Tell `listener` the name of each stage that this thread begins, and its finished fraction."""
+    return _setting(_listener, listener)
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    listener = _listener.get()
+    with _setting(_observer, _observer.get() if listener is None else partial(listener, name)):
+        report(0.0)
+        yield
+
+
+def format_lines(lines: list[tuple[str, str]]) -> str:
+    return "\n".join(f"{label:<10} {text}" for label, text in lines)
+
+
+def say(*lines: tuple[str, str]) -> None:
+    """Each line is a label and its text."""
+    LOGGER.info("%s", format_lines(list(lines)))
+
+
+@contextmanager
+def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)

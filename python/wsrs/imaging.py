@@ -1,32 +1,46 @@
-"""The work of `wsrs info`, `wsrs image` and `wsrs predict` as Python functions.
+"""The commands `wsrs info`, `image`, `reconstruct` and `predict` as Python functions.
 
-Each keyword is the command-line option of the same name, and errors name it as one. Angles are
-text with a unit, such as "1.5amin", or astropy quantities. `memory` is text such as "8GB", or
-a number of bytes.
+Each keyword is the command-line option of the same name, and errors name it as one. Angles and
+fluxes are text with a unit, such as "1.5amin", or astropy quantities. `memory` is text such as
+"8GB", or a number of bytes. The lines that the commands print as they go are sent to the logger
+`wsrs`, at the level INFO.
 """
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, overload
 
+from wsrs import _core
 from wsrs._files import open_dataset
 from wsrs._files.output import PathLike
-from wsrs._imaging.dirty import make_image
+from wsrs._imaging.dirty import Image, make_images
+from wsrs._imaging.executor import Executor
 from wsrs._imaging.info import Info, survey
-from wsrs._imaging.options import DEFAULT_EPSILON, parse_options
-from wsrs._imaging.prediction import predict_column
-from wsrs._imaging.result import Image
+from wsrs._imaging.options import DEFAULT_EPSILON, options_among
+from wsrs._imaging.prediction import ModelPrediction
 from wsrs._imaging.selection import select
+from wsrs._progress import stage
+from wsrs.reconstruct._from_files import FileReconstruction
+from wsrs.reconstruct._reconstruction import Reconstruction
 
-__all__ = ["Image", "Info", "image", "info", "predict"]
+__all__ = ["Image", "Info", "Reconstruction", "image", "info", "predict", "reconstruct"]
+
+_Files = PathLike | Iterable[PathLike]
+_Numbers = str | int | Iterable[int] | None
 
 
 def info(file: PathLike) -> Info:
     """Describe a Measurement Set or UVFITS file, and suggest an image for each of its fields."""
-    return survey(open_dataset(file))
+    with stage("reading"):
+        return survey(open_dataset(file))
 
 
-def image(
-    files: PathLike | Iterable[PathLike],
+@overload
+def image(files: _Files, *, intervals_out: None = None, **options: Any) -> Image: ...
+@overload
+def image(files: _Files, *, intervals_out: int, **options: Any) -> list[Image]: ...
+def image(  # type: ignore[misc]
+    files: _Files,
     *,
     size: int | Sequence[int] | None = None,
     scale: Any = None,
@@ -35,8 +49,8 @@ def image(
     pol: str | Iterable[str] = "I",
     column: str | None = None,
     field: int | str | None = None,
-    spw: str | int | Iterable[int] | None = None,
-    channels: str | int | Iterable[int] | None = None,
+    spw: _Numbers = None,
+    channels: _Numbers = None,
     uv_range: Sequence[Any] | None = None,
     spectral_index: float = 0.0,
     weight: str = "natural",
@@ -46,14 +60,86 @@ def image(
     epsilon: float = DEFAULT_EPSILON,
     threads: int | None = None,
     memory: str | float | None = None,
-) -> Image:
+    subtract: str | None = None,
+    scan: _Numbers = None,
+    time_range: Sequence[Any] | None = None,
+    intervals_out: int | None = None,
+    temp_dir: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Image | list[Image]:
     """Make the dirty image of one field from Measurement Sets or UVFITS files.
 
-    `size` is N or (nx, ny), `center` is (RA, Dec), and `uv_range` is (min, max).
-    Nothing is written until `Image.write` is called.
+    `size` is N or (nx, ny), `center` is (RA, Dec), `uv_range` is (min, max), and `time_range` is
+    (start, end). With `intervals_out`, the result is a list. Nothing is written until
+    `Image.write` is called.
     """
-    choices = {name: value for name, value in locals().items() if name not in ("files", "psf")}
-    return make_image(select(files, parse_options(**choices)), psf=psf)
+    selection = select(files, options_among(locals()))
+    with _executor(workers, scheduler) as executor:
+        images = make_images(selection, executor, psf=bool(psf))
+    return images[0] if intervals_out is None else images
+
+
+@overload
+def reconstruct(files: _Files, *, intervals_out: None = None, **options: Any) -> Reconstruction: ...
+@overload
+def reconstruct(files: _Files, *, intervals_out: int, **options: Any) -> list[Reconstruction]: ...
+def reconstruct(  # type: ignore[misc]
+    files: _Files,
+    *,
+    output: PathLike | None = None,
+    png: PathLike | None = None,
+    model_column: str | None = None,
+    overwrite: bool = False,
+    method: str = "clean",
+    mask: Any = None,
+    max_cycles: int | None = None,
+    gain: float | None = None,
+    major_gain: float | None = None,
+    threshold: Any = None,
+    auto_threshold: float | None = None,
+    multiscale: bool | None = None,
+    max_iterations: int | None = None,
+    noise: Any = None,
+    default: Any = None,
+    smoothing: Any = None,
+    size: int | Sequence[int] | None = None,
+    scale: Any = None,
+    center: Any = None,
+    channels_out: int = 1,
+    intervals_out: int | None = None,
+    pol: str | Iterable[str] = "I",
+    column: str | None = None,
+    subtract: str | None = None,
+    field: int | str | None = None,
+    spw: _Numbers = None,
+    channels: _Numbers = None,
+    scan: _Numbers = None,
+    time_range: Sequence[Any] | None = None,
+    uv_range: Sequence[Any] | None = None,
+    spectral_index: float = 0.0,
+    weight: str = "natural",
+    robust: float | None = None,
+    taper: Any = None,
+    epsilon: float = DEFAULT_EPSILON,
+    threads: int | None = None,
+    memory: str | float | None = None,
+    temp_dir: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Reconstruction | list[Reconstruction]:
+    """Reconstruct the sky from Measurement Sets or UVFITS files, by CLEAN or maximum entropy.
+
+    The data are chosen as for `image`. A method's option that is None has the command's default,
+    and `mask` is a FITS file or an array. With `intervals_out`, the result is a list.
+
+    With `output`, the images are written under that prefix before the function returns. If it is
+    interrupted, they hold the last finished cycle, and `model_column` is left as it was.
+    """
+    run = FileReconstruction(files, locals())
+    with _executor(workers, scheduler) as executor:
+        results = run.solve(executor)
+    return results[0] if intervals_out is None else results
 
 
 def predict(
@@ -66,15 +152,29 @@ def predict(
     epsilon: float = DEFAULT_EPSILON,
     threads: int | None = None,
     memory: str | float | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> None:
     """Write the visibilities of a FITS model in Jy/pixel into a column of a Measurement Set."""
-    predict_column(
-        model,
-        file,
-        column=column,
-        field=field,
-        overwrite=overwrite,
-        epsilon=epsilon,
-        threads=threads,
-        memory=memory,
-    )
+    prediction = ModelPrediction(model, file, column, overwrite, options_among(locals()))
+    with _executor(workers, scheduler) as executor:
+        prediction.write(executor)
+
+
+@contextmanager
+def _executor(workers: int | None, scheduler: str | None) -> Iterator[Executor]:
+    """A cluster that is started here is stopped at the end."""
+    if workers is None and scheduler is None:
+        yield Executor()
+        return
+    if workers is not None and scheduler is not None:
+        raise ValueError("--workers starts a cluster and --scheduler names one; give only one")
+    most = max(8, 2 * _core.available_threads())
+    if workers is not None and workers not in range(1, most + 1):
+        raise ValueError(f"--workers {workers} is impossible here; give a number from 1 to {most}")
+
+    from wsrs.distributed._connect import local_client, remote_client
+    from wsrs.distributed._executor import DaskExecutor
+
+    with remote_client(str(scheduler)) if workers is None else local_client(workers) as client:
+        yield DaskExecutor(client)

@@ -55,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Warnings wait for the end, so that a failure is one line and a progress bar stays whole.
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            status = arguments.run(arguments)
+            arguments.run(arguments)
             sys.stdout.flush()
     except BrokenPipeError:  # as in `wsrs info FILE | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -63,12 +63,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, MemoryError, ImportError) as error:
         _complain(f"{prefix}: error: {str(error) or 'out of memory'}")
         return 1
-    except KeyboardInterrupt:
-        _complain(f"{prefix}: interrupted")
+    except KeyboardInterrupt as interruption:
+        _complain(f"{prefix}: " + "; ".join(["interrupted", *interruption.args]))
         return 128 + signal.SIGINT
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         _complain(f"{prefix}: warning: {message}")
-    return int(status or 0)
+    return 0
 
 
 def _complain(message: str) -> None:

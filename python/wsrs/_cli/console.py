@@ -1,28 +1,44 @@
 """What the subcommands show: a progress bar on a terminal, and a summary."""
 
 import argparse
+import logging
 import sys
 import time
+from contextlib import ExitStack
 from typing import Any, Self
+
+from wsrs._progress import LOGGER, format_lines, listening
 
 
 def add_quiet(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
-class Console:
-    """A context manager, whose `progress` method is what long work reports to."""
+class Console(logging.Handler):
+    """A context manager, which shows the stages and the lines of the work done within it."""
 
     def __init__(self, quiet: bool) -> None:
+        super().__init__(logging.INFO)
         self._quiet = quiet
         self._started = time.perf_counter()
         self._bar: Any = None
 
     def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            stack.callback(self._close_bar)
+            stack.enter_context(listening(self.progress))
+            stack.callback(LOGGER.setLevel, LOGGER.level)
+            LOGGER.setLevel(logging.INFO)
+            stack.callback(LOGGER.removeHandler, self)
+            LOGGER.addHandler(self)
+            self._undo = stack.pop_all()
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._close_bar()
+        self._undo.close()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.say(record.getMessage())
 
     def progress(self, stage: str, fraction: float) -> None:
         if self._quiet or not sys.stderr.isatty():
@@ -43,9 +59,10 @@ class Console:
             print(shown.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
     def say_written(self, *outputs: object) -> None:
-        """The closing lines: the outputs (None is skipped) and the time taken."""
-        self.say(f"{'wrote':<10} {', '.join(str(item) for item in outputs if item is not None)}")
-        self.say(f"{'time':<10} {time.perf_counter() - self._started:.1f} s")
+        """The closing lines: any outputs (None is skipped) and the time taken."""
+        names = ", ".join(str(item) for item in outputs if item is not None)
+        seconds = f"{time.perf_counter() - self._started:.1f} s"
+        self.say(format_lines([("wrote", names)] * bool(names) + [("time", seconds)]))
 
     def _close_bar(self) -> None:
         if self._bar is not None:

@@ -17,7 +17,8 @@ from wsrs._files.png import write_png
 from wsrs._files.sky import Direction
 from wsrs._imaging.beam import Spacings, fit_beam
 from wsrs._imaging.quantities import format_angle, format_frequency
-from wsrs._imaging.result import describe_peak, format_lines
+from wsrs._imaging.summary import describe_peak
+from wsrs._progress import format_lines
 
 _TARGET = "wsrs demo"
 _BANDWIDTH_HZ = 1e5  # nominal: the simulation has one frequency

@@ -2,12 +2,13 @@
 
 import argparse
 
-from wsrs._cli.cluster_options import add_cluster_options, cluster_of
+from wsrs import imaging
 from wsrs._cli.console import Console, add_quiet
-from wsrs._cli.imaging_options import add_imaging_options, add_memory, imaging_options
+from wsrs._cli.imaging_options import add_imaging_options, keywords_for
 from wsrs._files.output import check_outputs
-from wsrs._imaging.dirty import make_image
-from wsrs._imaging.selection import select
+from wsrs._imaging.dirty import summarise
+from wsrs._imaging.options import options_among
+from wsrs._imaging.products import interval_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,21 +17,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--png", metavar="PNG", help="draw the image too")
     parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
     add_quiet(parser)
-    add_memory(parser)
     add_imaging_options(parser)
-    add_cluster_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    output, psf, png = arguments.output, arguments.psf, arguments.png
+    keywords = keywords_for(imaging.image, arguments)
+    keywords["psf"] = arguments.psf is not None
+    count, overwrite = options_among(keywords).intervals_out or 1, arguments.overwrite
+    given = arguments.output, arguments.psf, arguments.png
+    outputs = [[path and interval_path(path, n, count) for path in given] for n in range(count)]
+    everything = [path for paths in outputs for path in paths]
     with Console(arguments.quiet) as console:
-        options = imaging_options(arguments)
-        check_outputs([output, psf, png], overwrite=arguments.overwrite, inputs=arguments.files)
-        selection = select(arguments.files, options)
-        with cluster_of(arguments) as cluster:
-            make = make_image if cluster is None else cluster.image
-            image = make(selection, psf=psf is not None, progress=console.progress)
-        console.progress("writing", 0.0)
-        image.write(output, psf=psf, png=png, overwrite=arguments.overwrite)
-        console.say(str(image))
-        console.say_written(output, psf, png)
+        check_outputs(everything, overwrite=overwrite, inputs=arguments.files)
+        made = imaging.image(**keywords)
+        images = made if isinstance(made, list) else [made]
+        for done, (image, (output, psf, png)) in enumerate(zip(images, outputs, strict=True)):
+            console.progress("writing", done / count)
+            image.write(output, psf=psf, png=png, overwrite=overwrite)
+        console.say(summarise(images))
+        console.say_written(*everything)

@@ -2,12 +2,15 @@
 
 import argparse
 import inspect
+from collections.abc import Callable
+from typing import Any
 
-from wsrs._imaging.options import DEFAULT_EPSILON, WEIGHTINGS, Options, parse_options
+from wsrs._imaging.options import DEFAULT_EPSILON
+from wsrs._imaging.schemes import SCHEMES
 
 
 def add_imaging_options(parser: argparse.ArgumentParser) -> None:
-    """Add the input files and one flag for each argument of `parse_options` but `memory`."""
+    """Add the input files and one flag for each argument of `parse_options`."""
     parser.add_argument(
         "files", nargs="+", metavar="FILE", help="Measurement Sets or UVFITS files of one field"
     )
@@ -25,13 +28,27 @@ def add_imaging_options(parser: argparse.ArgumentParser) -> None:
         help="as in 01h20m27s -15d20m35s, or in degrees (default: the phase centre)",
     )
     add("--channels-out", type=int, metavar="K", help="make a cube of K equal parts of the band")
+    add(
+        "--intervals-out",
+        type=int,
+        metavar="K",
+        help="image K equal runs of the time stamps, into files marked -t0000 and so on",
+    )
 
     add = parser.add_argument_group("data").add_argument
     add("--pol", help="I (default), Q, U, V, several as in IQUV, or a correlation such as XX")
     add("--column", metavar="NAME", help="default: CORRECTED_DATA if there is one, else DATA")
+    add("--subtract", metavar="NAME", help="image the data minus this column, such as MODEL_DATA")
     add("--field", help="number or name; needed if there are several")
     add("--spw", metavar="LIST", help="spectral windows, as in 0,2 or 0:4 (default: all)")
     add("--channels", metavar="LIST", help="channels of each window; 4:60 is 4 to 59")
+    add("--scan", metavar="LIST", help="scans by their numbers in the file, as in 3,5 or 10:20")
+    add(
+        "--time-range",
+        nargs=2,
+        metavar=("START", "END"),
+        help="UTC, as in 2023-02-25T03:30:00, or the time since the data begin (0, 30min, 2h, inf)",
+    )
     add(
         "--uv-range",
         nargs=2,
@@ -46,10 +63,11 @@ def add_imaging_options(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("weights").add_argument
-    add("--weight", choices=WEIGHTINGS, help="default: natural")
+    add("--weight", choices=SCHEMES, help="default: natural")
     add("--robust", type=float, metavar="R", help="for briggs: -2 (uniform) to 2 (default: 0)")
     add("--taper", metavar="ANGLE", help="smooth by a Gaussian of this full width at half maximum")
     add_accuracy_options(parser)
+    add_resource_options(parser, scratch=True)
 
 
 def add_accuracy_options(parser: argparse.ArgumentParser) -> None:
@@ -63,15 +81,25 @@ def add_accuracy_options(parser: argparse.ArgumentParser) -> None:
     add("--threads", type=int, metavar="N", help="default: every core that may be used")
 
 
-def add_memory(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+def add_resource_options(parser: argparse.ArgumentParser, *, scratch: bool) -> None:
+    group = parser.add_argument_group(
+        "resources", "Workers read their own rows. Limits on threads and memory are then for each."
+    )
+    group.add_argument(
         "--memory",
         metavar="SIZE",
         help="stream the data to keep within this, as in 8GB (default: 80%% of what is available)",
     )
+    if scratch:
+        group.add_argument(
+            "--temp-dir", metavar="FOLDER", help="for scratch files (default: the system's)"
+        )
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--scheduler", metavar="ADDRESS", help="use this Dask cluster, as in tcp://HOST:8786")
+    add("--workers", type=int, metavar="N", help="start N Dask workers on this machine")
 
 
-def imaging_options(arguments: argparse.Namespace) -> Options:
-    names = inspect.signature(parse_options).parameters
-    given = {name: getattr(arguments, name, None) for name in names}
-    return parse_options(**{name: value for name, value in given.items() if value is not None})
+def keywords_for(function: Callable[..., Any], arguments: argparse.Namespace) -> dict[str, Any]:
+    """The arguments that were given, among those that `function` takes."""
+    names = inspect.signature(function).parameters
+    return {k: value for k, value in vars(arguments).items() if k in names and value is not None}

@@ -2,9 +2,8 @@
 
 import argparse
 
+from wsrs import imaging
 from wsrs._cli.console import Console
-from wsrs._files import open_dataset
-from wsrs._imaging.info import survey
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,4 +12,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     with Console(quiet=False) as console:
-        console.say(str(survey(open_dataset(arguments.file), console.progress)))
+        console.say(str(imaging.info(arguments.file)))

@@ -2,9 +2,9 @@
 
 import argparse
 
+from wsrs import imaging
 from wsrs._cli.console import Console, add_quiet
-from wsrs._cli.imaging_options import add_accuracy_options, add_memory
-from wsrs._imaging.prediction import predict_column
+from wsrs._cli.imaging_options import add_accuracy_options, add_resource_options, keywords_for
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,22 +15,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--field", help="number or name; needed if there are several")
     add("--overwrite", action="store_true", help="replace the column if it exists")
     add_quiet(parser)
-    add_memory(parser)
     add_accuracy_options(parser)
+    add_resource_options(parser, scratch=False)
 
 
 def run(arguments: argparse.Namespace) -> None:
     with Console(arguments.quiet) as console:
-        summary = predict_column(
-            arguments.model,
-            arguments.data,
-            column=arguments.column,
-            field=arguments.field,
-            overwrite=arguments.overwrite,
-            epsilon=arguments.epsilon,
-            threads=arguments.threads,
-            memory=arguments.memory,
-            progress=console.progress,
-        )
-        console.say(summary)
+        imaging.predict(file=arguments.data, **keywords_for(imaging.predict, arguments))
         console.say_written(f"{arguments.column} of {arguments.data}")

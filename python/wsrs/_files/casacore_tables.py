@@ -1,6 +1,7 @@
 """Opens casacore tables, and turns the library's failures into errors that name the file."""
 
 import math
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +9,10 @@ from typing import Any
 
 #: python-casacore has no type information.
 Table = Any
+
+#: One thread may write a column while another reads coordinates. All handles on a table share
+#: one object, which serves one caller at a time.
+TABLE_LOCK = threading.RLock()
 
 
 def tables_module() -> Any:

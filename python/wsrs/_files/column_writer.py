@@ -11,12 +11,12 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from wsrs._files.casacore_tables import Table, explained, reading, tables_module
+from wsrs._files.casacore_tables import TABLE_LOCK, Table, explained, reading, tables_module
 from wsrs._files.dataset import Chunk, piece_slices
 from wsrs._files.measurement_set import MeasurementSet
 
@@ -31,17 +31,6 @@ class Draft:
     dataset: MeasurementSet
     #: The column that it will replace, if there is one.
     previous: str | None
-    #: One thread may write while another reads, and a table serves one at a time.
-    _lock: threading.RLock = field(default_factory=threading.RLock)
-
-    def chunks(self, rows: range | None, samples: int) -> Iterator[Chunk]:
-        chunks = self.dataset.chunks_of(self.table, rows, samples=samples)
-        while True:
-            with self._lock:
-                chunk = next(chunks, None)
-            if chunk is None:
-                return
-            yield chunk
 
     def put(self, rows: np.ndarray, values: np.ndarray, first_channel: int | None = None) -> None:
         """Write (rows, channels, correlations) values to rows of one window.
@@ -74,23 +63,23 @@ class Draft:
     def _selecting(self, rows: np.ndarray) -> Iterator[tuple[Table, int]]:
         contiguous = rows[-1] - rows[0] == len(rows) - 1
         with (
-            self._lock,
+            TABLE_LOCK,
             nullcontext(self.table) if contiguous else self.table.selectrows(rows) as table,
         ):
             yield table, int(rows[0]) if contiguous else 0
 
 
-def check_column(dataset: MeasurementSet, name: str, *, overwrite: bool) -> None:
-    """Raise now what `drafting` would raise."""
+def check_column(dataset: MeasurementSet, name: str, option: str, *, overwrite: bool) -> None:
+    """Raise now what `drafting` would raise. `option` is how the user gave the name."""
     path = dataset.path
     if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name) or name in (DRAFT, _REPLACED):
         raise ValueError(
-            f"--column {name} cannot name a column; use letters, digits and _, as in MODEL_DATA"
+            f"{option} {name} cannot name a column; use letters, digits and _, as in MODEL_DATA"
         )
     with reading(path) as table:
         exists, parts = name in table.colnames(), table.partnames()
     if exists and name not in dataset.columns:
-        raise ValueError(f"{name} of {path} does not hold visibilities; give another --column")
+        raise ValueError(f"{name} of {path} does not hold visibilities; give another {option}")
     if exists and not overwrite:
         raise FileExistsError(f"{path} already has {name}; use --overwrite to replace it")
     if len(parts) != 1 or not path.samefile(parts[0]):

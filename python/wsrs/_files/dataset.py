@@ -6,7 +6,7 @@ one field and one window; its samples are read only on request, in cache-sized *
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +16,8 @@ import numpy as np
 from wsrs._files.sky import Direction
 
 SPEED_OF_LIGHT = 299792458.0
+MJD_EPOCH = datetime(1858, 11, 17)
+DAY = 86400
 
 #: The codes of a FITS STOKES axis.
 STOKES_CODES = {
@@ -63,7 +65,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """Rows of one field and one window. `pieces` works until the next chunk is asked for."""
+    """Rows of one field and one window. Its methods work until the next chunk is asked for."""
 
     field: int
     #: A key of `Dataset.windows`.
@@ -73,8 +75,33 @@ class Chunk:
     uvw: np.ndarray
     is_autocorrelation: np.ndarray
     is_flagged: np.ndarray
-    #: Takes the data column's name (or None) and a slice of channels.
-    pieces: Callable[[str | None, slice], Iterator[Piece]]
+    #: These three read what few callers need, and take row numbers first.
+    read_pieces: Callable[[np.ndarray, str | None, slice, str | None], Iterator[Piece]]
+    read_times: Callable[[np.ndarray], np.ndarray]
+    read_scans: Callable[[np.ndarray], np.ndarray]
+
+    def pieces(
+        self, column: str | None, channels: slice, minus: str | None = None
+    ) -> Iterator[Piece]:
+        """With the values of `column`, if there is one, less those of the column `minus`."""
+        return self.read_pieces(self.row_numbers, column, channels, minus)
+
+    def times(self) -> np.ndarray:
+        """The middle of each row's integration, in seconds from MJD 0."""
+        return self.read_times(self.row_numbers)
+
+    def scans(self) -> np.ndarray:
+        return self.read_scans(self.row_numbers)
+
+    def take(self, chosen: np.ndarray) -> "Chunk":
+        """The rows at which `chosen` is true."""
+        return replace(
+            self,
+            row_numbers=self.row_numbers[chosen],
+            uvw=self.uvw[chosen],
+            is_autocorrelation=self.is_autocorrelation[chosen],
+            is_flagged=self.is_flagged[chosen],
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +116,9 @@ class Dataset(ABC):
     dish_diameter: float | None
     rows: int
     columns: tuple[str, ...]
+    #: Whether chunks can give them.
+    has_times: bool
+    has_scans: bool
     fields: Mapping[int, Field]
     windows: Mapping[int, Window]
     #: The number of rows for each (field, window) that has any.
@@ -142,9 +172,13 @@ def piece_slices(rows: int, values_per_row: int) -> list[slice]:
 
 def date_from_mjd(days: float) -> datetime | None:
     try:
-        return datetime(1858, 11, 17) + timedelta(days=days)
+        return MJD_EPOCH + timedelta(days=days)
     except (OverflowError, ValueError):
         return None
+
+
+def mjd_seconds(date: datetime) -> float:
+    return (date - MJD_EPOCH).total_seconds()
 
 
 def smallest_diameter(diameters: np.ndarray) -> float | None:

@@ -11,7 +11,7 @@ import numpy as np
 
 import wsrs
 from wsrs import ImageGeometry
-from wsrs._files.dataset import STOKES_CODES
+from wsrs._files.dataset import DAY, STOKES_CODES, mjd_seconds
 from wsrs._files.output import PathLike, replacing
 from wsrs._files.sky import Direction
 
@@ -85,7 +85,7 @@ def image_header(facts: ImageFacts) -> "fits.Header":
         header["EQUINOX"] = centre.frame.equinox
     if facts.start is not None:
         header["DATE-OBS"] = facts.start.isoformat(timespec="milliseconds")
-        header["MJD-OBS"] = (facts.start - datetime(1858, 11, 17)).total_seconds() / 86400
+        header["MJD-OBS"] = mjd_seconds(facts.start) / DAY
     header["TELESCOP"] = _ascii(facts.telescope)
     header["OBJECT"] = _ascii(facts.target)
     header["ORIGIN"] = f"wsrs {wsrs.__version__}"
@@ -100,12 +100,12 @@ def write_fits(path: PathLike, pixels: np.ndarray, facts: ImageFacts) -> None:
 
     cube = blank_beyond_horizon(pixels, facts.geometry)
     cube = cube.reshape(len(facts.pols), -1, *facts.geometry.shape)
-    units = fits.HDUList([fits.PrimaryHDU(cube, image_header(facts))])
+    hdus = fits.HDUList([fits.PrimaryHDU(cube, image_header(facts))])
     if cube.shape[1] > 1:
-        units.extend(_plane_tables(facts, cube.shape[1]))
-        units.update_extend()
+        hdus.extend(_plane_tables(facts, cube.shape[1]))
+        hdus.update_extend()
     with replacing(path) as temporary:
-        units.writeto(temporary)
+        hdus.writeto(temporary)
 
 
 def blank_beyond_horizon(pixels: np.ndarray, geometry: ImageGeometry) -> np.ndarray:

@@ -11,8 +11,8 @@ import numpy as np
 
 from wsrs import ImageGeometry
 from wsrs._files.dataset import STOKES_NAMES, piece_slices
+from wsrs._files.fits_hdus import Hdu, hdus, open_bytes
 from wsrs._files.fits_image import beyond_horizon
-from wsrs._files.fits_units import Unit, open_bytes, units
 from wsrs._files.sky import Direction
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ _UNITS = {"JY": 1.0, "MJY": 1e-3, "UJY": 1e-6}
 class Model:
     """A description of the file. Pixels are read one plane at a time."""
 
-    header: Unit
+    header: Hdu
     #: About `centre`, with l and m along the pixel axes, which need not be east and north.
     geometry: ImageGeometry
     centre: Direction
@@ -37,12 +37,6 @@ class Model:
     #: The number of images in the file from one polarisation, and from one plane, to the next.
     strides: tuple[int, int]
     jansky_per_unit: float
-
-    def plane_of(self, freq: np.ndarray) -> np.ndarray:
-        """The plane that is nearest in frequency."""
-        order = np.argsort(self.frequencies)
-        ordered = self.frequencies[order]
-        return order[np.searchsorted((ordered[:-1] + ordered[1:]) / 2, freq, side="right")]
 
     def read(self, pol: int, plane: int, out: np.ndarray) -> None:
         """Fill `out` in Jy/pixel, with zero for blank pixels. It needs no other large array."""
@@ -84,10 +78,10 @@ def open_model(path: Path) -> Model:
     if path.is_dir():
         raise ValueError(f"{path} is a folder; give the FITS model first, then the Measurement Set")
     with open_bytes(path) as stream:
-        header, *extensions = units(path, stream)
+        header, *extensions = hdus(path, stream)
         listed = [u.read_table(stream) for u in extensions if u.text("EXTNAME") == "FREQUENCIES"]
     if header.has_groups or len(header.shape) < 2 or not all(header.shape):
-        holds = "visibilities" if header.has_groups else "no image in its first unit"
+        holds = "visibilities" if header.has_groups else "no image in its first HDU"
         raise ValueError(f"{path} holds {holds}; the model must be a FITS image in Jy/pixel")
     _check_projection(header)
     try:
@@ -102,7 +96,7 @@ def open_model(path: Path) -> Model:
     return Model(header, geometry, centre, axes, pols, frequencies, strides, _unit(header))
 
 
-def _unit(header: Unit) -> float:
+def _unit(header: Hdu) -> float:
     text = header.text("BUNIT")
     if not text:
         warnings.warn(f"{header.path.name} has no BUNIT; Jy/pixel is assumed", stacklevel=2)
@@ -116,7 +110,7 @@ def _unit(header: Unit) -> float:
     return _UNITS[match[1]]
 
 
-def _check_projection(header: Unit) -> None:
+def _check_projection(header: Hdu) -> None:
     kinds = [header.text("CTYPE1"), header.text("CTYPE2")]
     problem = None
     if sorted(kinds) != ["DEC--SIN", "RA---SIN"]:
@@ -135,7 +129,7 @@ def _check_projection(header: Unit) -> None:
         )
 
 
-def _world_coordinates(header: Unit) -> "WCS":
+def _world_coordinates(header: Hdu) -> "WCS":
     from astropy.io import fits
     from astropy.wcs import WCS
 
@@ -162,7 +156,7 @@ def _world_coordinates(header: Unit) -> "WCS":
     return wcs
 
 
-def _planes(header: Unit, wcs: "WCS") -> tuple[tuple[str, ...], np.ndarray, tuple[int, int]]:
+def _planes(header: Hdu, wcs: "WCS") -> tuple[tuple[str, ...], np.ndarray, tuple[int, int]]:
     pols: tuple[str, ...] = ("I",)
     frequencies, strides = np.zeros(1), [0, 0]
     for axis, length in enumerate(header.shape[2:], start=3):
@@ -180,7 +174,7 @@ def _planes(header: Unit, wcs: "WCS") -> tuple[tuple[str, ...], np.ndarray, tupl
     return pols, frequencies, (strides[0], strides[1])
 
 
-def _place_pixels(header: Unit, wcs: "WCS") -> tuple[ImageGeometry, Direction, np.ndarray]:
+def _place_pixels(header: Hdu, wcs: "WCS") -> tuple[ImageGeometry, Direction, np.ndarray]:
     order = [wcs.wcs.lng, wcs.wcs.lat]
     ra, dec = np.radians(wcs.wcs.crval[order]).tolist()
     centre = Direction(ra, dec, header.frame())

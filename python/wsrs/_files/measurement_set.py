@@ -6,7 +6,7 @@ returned wrong values for very large reads.
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -14,8 +14,16 @@ from pathlib import Path
 
 import numpy as np
 
-from wsrs._files.casacore_tables import Table, explained, limit_caches, reading, subtable
+from wsrs._files.casacore_tables import (
+    TABLE_LOCK,
+    Table,
+    explained,
+    limit_caches,
+    reading,
+    subtable,
+)
 from wsrs._files.dataset import (
+    DAY,
     Chunk,
     Dataset,
     Field,
@@ -61,8 +69,21 @@ class MeasurementSet(Dataset):
     filled: frozenset[str]
 
     def chunks(self, rows: range | None = None, *, samples: int = 1 << 22) -> Iterator[Chunk]:
-        with reading(self.path) as table:
-            yield from self.chunks_of(table, rows, samples=samples)
+        def opened() -> Generator[Chunk, None, None]:
+            with reading(self.path) as table:
+                yield from self.chunks_of(table, rows, samples=samples)
+
+        chunks = opened()
+        try:
+            while True:
+                with TABLE_LOCK:
+                    chunk = next(chunks, None)
+                if chunk is None:
+                    return
+                yield chunk
+        finally:
+            with TABLE_LOCK:
+                chunks.close()
 
     def chunks_of(self, table: Table, rows: range | None, *, samples: int) -> Iterator[Chunk]:
         """`chunks`, for a caller who has the table open."""
@@ -80,19 +101,31 @@ class MeasurementSet(Dataset):
                 for name, values in zip(_LABELS, zip(*self.contents, strict=True), strict=True)
             )
             for field, window, chosen in group_rows(*labels):
-                numbers = span.start + chosen
                 yield Chunk(
                     field=field,
                     window=window,
-                    row_numbers=numbers,
+                    row_numbers=span.start + chosen,
                     uvw=uvw[chosen],
                     is_autocorrelation=is_autocorrelation[chosen],
                     is_flagged=is_flagged[chosen],
-                    pieces=partial(self._pieces, table, numbers, self.windows[window]),
+                    read_pieces=partial(self._pieces, table, self.windows[window]),
+                    read_times=partial(self._scalars, table, "TIME"),
+                    read_scans=partial(self._scalars, table, "SCAN_NUMBER"),
                 )
 
+    def _scalars(self, table: Table, name: str, numbers: np.ndarray) -> np.ndarray:
+        first, last = int(numbers[0]), int(numbers[-1])
+        with TABLE_LOCK, explained(self.path):
+            return np.asarray(table.getcol(name, first, last + 1 - first))[numbers - first]
+
     def _pieces(
-        self, table: Table, numbers: np.ndarray, window: Window, column: str | None, channels: slice
+        self,
+        table: Table,
+        window: Window,
+        numbers: np.ndarray,
+        column: str | None,
+        channels: slice,
+        minus: str | None,
     ) -> Iterator[Piece]:
         shape = (len(window.freq[channels]), len(window.correlations))
         parts = piece_slices(len(numbers), math.prod(shape))
@@ -107,22 +140,23 @@ class MeasurementSet(Dataset):
                 return _Cells(rows, name, window, channels, parts[0].stop, name in self.filled)
 
             data = None if column is None else cells(column)
+            model = None if column is None or minus is None else cells(minus)
             flags = cells("FLAG")
             spectrum = cells("WEIGHT_SPECTRUM") if "WEIGHT_SPECTRUM" in rows.colnames() else None
             for part in parts:
                 first, count = offset + part.start, part.stop - part.start
-                for needed in (data, flags):
+                for needed in (data, model, flags):
                     if needed is not None and not needed.are_defined(first, count):
                         raise ValueError(
                             f"{self.path}: {needed.name} has empty cells in window "
                             f"{window.number}; choose another --column, --field or --spw"
                         )
-                yield Piece(
-                    part,
-                    None if data is None else data.read(first, count),
-                    _weights(rows, spectrum, first, count),
-                    flags.read(first, count),
-                )
+                values = None if data is None else data.read(first, count)
+                if values is not None and model is not None:
+                    with np.errstate(all="ignore"):
+                        values -= model.read(first, count)
+                weights = _weights(rows, spectrum, first, count)
+                yield Piece(part, values, weights, flags.read(first, count))
 
 
 class _Cells:
@@ -189,10 +223,12 @@ def open_measurement_set(path: Path) -> MeasurementSet:
             path=path,
             format="Measurement Set",
             telescope=telescope,
-            start=date_from_mjd(table.getcell("TIME", 0) / 86400),
+            start=date_from_mjd(table.getcell("TIME", 0) / DAY),
             dish_diameter=smallest_diameter(diameters),
             rows=table.nrows(),
             columns=tuple(name for name in table.colnames() if holds_visibilities(table, name)),
+            has_times=True,
+            has_scans="SCAN_NUMBER" in table.colnames(),
             fields=_fields(path, table, {field for field, _ in contents}),
             windows=_windows(path, table, {window for _, window in contents}),
             contents=contents,

@@ -12,17 +12,20 @@ from pathlib import Path
 import numpy as np
 
 from wsrs._files.dataset import (
+    DAY,
     STOKES_NAMES,
     Chunk,
     Dataset,
     Field,
+    Piece,
     Window,
     checked_window,
     date_from_mjd,
     group_rows,
+    mjd_seconds,
     smallest_diameter,
 )
-from wsrs._files.fits_units import Unit, decode, open_bytes, units
+from wsrs._files.fits_hdus import Hdu, decode, hdus, open_bytes
 from wsrs._files.sky import Direction
 from wsrs._files.uvfits_groups import MAX_IFS, Groups, describe_groups
 
@@ -41,6 +44,8 @@ class Uvfits(Dataset):
     groups: Groups
     #: The key of the first window of each frequency set-up, by its FREQSEL.
     setups: Mapping[int, int]
+    #: The first row of each scan, in order, from the index table.
+    scan_starts: np.ndarray
 
     def chunks(self, rows: range | None = None, *, samples: int = 1 << 22) -> Iterator[Chunk]:
         groups = self.groups
@@ -64,8 +69,33 @@ class Uvfits(Dataset):
                             uvw=uvw[chosen],
                             is_autocorrelation=is_autocorrelation[chosen],
                             is_flagged=np.zeros(len(chosen), bool),
-                            pieces=partial(groups.pieces, raw, chosen, band),
+                            read_pieces=partial(self._pieces, raw, span.start, band),
+                            read_times=partial(self._times, raw, span.start),
+                            read_scans=self._scans,
                         )
+
+    def _pieces(
+        self,
+        raw: np.ndarray,
+        first: int,
+        band: int,
+        numbers: np.ndarray,
+        column: str | None,
+        channels: slice,
+        minus: str | None,
+    ) -> Iterator[Piece]:
+        assert minus is None, "there is only one column"
+        return self.groups.pieces(raw, numbers - first, band, column is not None, channels)
+
+    def _times(self, raw: np.ndarray, first: int, numbers: np.ndarray) -> np.ndarray:
+        days = self.groups.parameter(raw, "DATE")[numbers - first]
+        # Some writers count from the midnight that begins DATE-OBS, and not from Julian day 0.
+        midnight = mjd_seconds(self.start) // DAY if self.start else 0
+        return np.where(days > _MJD_ZERO, days - _MJD_ZERO, days + midnight) * DAY
+
+    def _scans(self, numbers: np.ndarray) -> np.ndarray:
+        """Counted from 1, as AIPS and CASA do."""
+        return np.searchsorted(self.scan_starts, numbers, side="right")
 
     def _labels(
         self, raw: np.ndarray, parameter: str, known: Mapping[int, object], table: str
@@ -86,23 +116,24 @@ class Uvfits(Dataset):
 
 def open_uvfits(path: Path) -> Uvfits:
     with open_bytes(path) as stream:
-        found = units(path, stream)
+        found = hdus(path, stream)
         header = next(found)
         groups = describe_groups(header)
         if not groups.count:
             raise ValueError(f"{path} has no rows")
         start = _start(header, groups, stream)
         tables: dict[str, Table] = {}
-        for unit in found:
-            name = unit.text("EXTNAME")
-            if name in ("AIPS AN", "AIPS FQ", "AIPS SU") and name not in tables:
-                tables[name] = unit.read_table(stream)
+        for hdu in found:
+            name = hdu.text("EXTNAME")
+            if name in ("AIPS AN", "AIPS FQ", "AIPS NX", "AIPS SU") and name not in tables:
+                tables[name] = hdu.read_table(stream)
     setups, windows = _windows(header, groups, tables.get("AIPS FQ"))
     if "SOURCE" in groups.parameters and "AIPS SU" in tables:
         fields = _listed_fields(header, groups, tables["AIPS SU"])
     else:
         fields = {0: _header_field(header, groups)}
     diameters = tables.get("AIPS AN", {}).get("DIAMETER", np.empty(0))
+    scan_starts = _scan_starts(tables.get("AIPS NX", {}))
     dataset = Uvfits(
         path=path.absolute(),
         format="UVFITS",
@@ -111,11 +142,14 @@ def open_uvfits(path: Path) -> Uvfits:
         dish_diameter=smallest_diameter(diameters) if diameters.dtype.kind == "f" else None,
         rows=groups.count,
         columns=("DATA",),
+        has_times="DATE" in groups.parameters,
+        has_scans=bool(scan_starts.size),
         fields=fields,
         windows=windows,
         contents={},
         groups=groups,
         setups=setups,
+        scan_starts=scan_starts,
     )
     contents: Counter[tuple[int, int]] = Counter()
     if len(fields) == len(setups) == 1:
@@ -126,7 +160,7 @@ def open_uvfits(path: Path) -> Uvfits:
     return replace(dataset, contents=dict(contents))
 
 
-def _start(header: Unit, groups: Groups, stream: io.BufferedIOBase) -> datetime | None:
+def _start(header: Hdu, groups: Groups, stream: io.BufferedIOBase) -> datetime | None:
     if "DATE" in groups.parameters:
         julian = groups.parameter(groups.read(stream, range(1)), "DATE")[0]
         if julian > _MJD_ZERO:
@@ -135,6 +169,14 @@ def _start(header: Unit, groups: Groups, stream: io.BufferedIOBase) -> datetime 
         return datetime.fromisoformat(header.text("DATE-OBS")).replace(tzinfo=None)
     except ValueError:
         return None
+
+
+def _scan_starts(index: Table) -> np.ndarray:
+    """Empty if the table is missing or senseless: only a selection by scan needs it."""
+    starts = index.get("START VIS", np.empty(0)).ravel()
+    if starts.dtype.kind not in "iu" or (np.diff(starts.astype(np.int64)) <= 0).any():
+        return np.empty(0, np.int64)
+    return starts.astype(np.int64) - 1
 
 
 def _column(path: Path, table: Table, table_name: str, name: str, width: int = 1) -> np.ndarray:
@@ -154,7 +196,7 @@ def _column(path: Path, table: Table, table_name: str, name: str, width: int = 1
     return numbers
 
 
-def _axis(header: Unit, groups: Groups, name: str) -> tuple[float, np.ndarray, float]:
+def _axis(header: Hdu, groups: Groups, name: str) -> tuple[float, np.ndarray, float]:
     """An axis's reference value, its pixels' distances from the reference, and its step."""
     number = groups.axes[name]
     pixels = np.arange(1, groups.length(name) + 1) - header.number(f"CRPIX{number}", 1)
@@ -163,7 +205,7 @@ def _axis(header: Unit, groups: Groups, name: str) -> tuple[float, np.ndarray, f
 
 @np.errstate(all="ignore")
 def _windows(
-    header: Unit, groups: Groups, table: Table | None
+    header: Hdu, groups: Groups, table: Table | None
 ) -> tuple[dict[int, int], dict[int, Window]]:
     path, bands = header.path, groups.length("IF")
     first, pixels, step = _axis(header, groups, "STOKES")
@@ -204,7 +246,7 @@ def _windows(
     return {int(label): row * bands for row, label in enumerate(labels)}, windows
 
 
-def _direction(header: Unit, ra: float, dec: float, equinox: float | None = None) -> Direction:
+def _direction(header: Hdu, ra: float, dec: float, equinox: float | None = None) -> Direction:
     if abs(dec) > 90 + 1e-9 or abs(ra) > 720:
         raise ValueError(
             f"{header.path}: the phase centre RA {ra:g}, Dec {dec:g} is not on the sky"
@@ -212,7 +254,7 @@ def _direction(header: Unit, ra: float, dec: float, equinox: float | None = None
     return Direction(math.radians(ra), math.radians(min(90, max(-90, dec))), header.frame(equinox))
 
 
-def _header_field(header: Unit, groups: Groups) -> Field:
+def _header_field(header: Hdu, groups: Groups) -> Field:
     ra, dec = (
         header.number(f"CRVAL{groups.axes[name]}" if name in groups.axes else f"OBS{name}")
         for name in ("RA", "DEC")
@@ -220,7 +262,7 @@ def _header_field(header: Unit, groups: Groups) -> Field:
     return Field(0, header.text("OBJECT"), _direction(header, ra, dec))
 
 
-def _listed_fields(header: Unit, groups: Groups, table: Table) -> dict[int, Field]:
+def _listed_fields(header: Hdu, groups: Groups, table: Table) -> dict[int, Field]:
     column = partial(_column, header.path, table, "AIPS SU")
     numbers, ra, dec = (column(name)[:, 0] for name in ("ID. NO.", "RAEPO", "DECEPO"))
     if len(numbers) > MAX_SOURCES:

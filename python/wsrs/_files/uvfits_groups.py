@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from wsrs._files.dataset import SPEED_OF_LIGHT, Piece, piece_slices
-from wsrs._files.fits_units import Unit
+from wsrs._files.fits_hdus import Hdu
 
 MAX_PARAMETERS = 999
 MAX_GROUP_BYTES = 64 << 20
@@ -77,7 +77,7 @@ class Groups:
         return np.asarray(first == second)
 
     def pieces(
-        self, raw: np.ndarray, rows: np.ndarray, band: int, column: str | None, channels: slice
+        self, raw: np.ndarray, rows: np.ndarray, band: int, with_values: bool, channels: slice
     ) -> Iterator[Piece]:
         """The samples of one IF in the chosen `rows` of `raw`."""
         samples = self._arranged(raw)[:, band, channels]
@@ -85,7 +85,7 @@ class Groups:
         for part in piece_slices(len(rows), math.prod(samples.shape[1:3])):
             stored = samples[part] if len(rows) == len(raw) else samples[rows[part]]
             data = None
-            if column is not None:
+            if with_values:
                 data = np.empty(stored.shape[:3], np.result_type(real, np.complex64))
                 data.real = self._physical(stored[..., 0], real)
                 data.imag = self._physical(stored[..., 1], real)
@@ -116,7 +116,7 @@ class Groups:
         return values
 
 
-def describe_groups(header: Unit) -> Groups:
+def describe_groups(header: Hdu) -> Groups:
     if not header.has_groups:
         if len(header.shape) >= 2 and all(header.shape):
             sides = " x ".join(map(str, header.shape))
@@ -154,7 +154,7 @@ def describe_groups(header: Unit) -> Groups:
     return groups
 
 
-def _find_parameters(header: Unit) -> dict[str, list[tuple[int, float, float]]]:
+def _find_parameters(header: Hdu) -> dict[str, list[tuple[int, float, float]]]:
     parameters: dict[str, list[tuple[int, float, float]]] = {}
     for position in range(header.count("PCOUNT", MAX_PARAMETERS)):
         key = position + 1
@@ -176,7 +176,7 @@ def _find_parameters(header: Unit) -> dict[str, list[tuple[int, float, float]]]:
     return parameters
 
 
-def _find_axes(header: Unit) -> dict[str, int]:
+def _find_axes(header: Hdu) -> dict[str, int]:
     axes: dict[str, int] = {}
     for number, length in enumerate(header.shape[1:], start=2):
         name = header.text(f"CTYPE{number}").upper().partition("-")[0]

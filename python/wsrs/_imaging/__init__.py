@@ -1,1 +1,1 @@
-"""From files to images. Data flows one way: options, selection, blocks, weights, plan, image."""
+"""The one path from files to images: selection, reader, weights, partition, imager, products."""

@@ -1,51 +1,121 @@
-"""Makes the dirty cube and its PSF: from samples held in memory if they fit, else by streaming."""
+"""Makes dirty images and their PSFs."""
 
-from collections.abc import Callable
-from functools import partial
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from wsrs._imaging.cube import Cube
-from wsrs._imaging.layout import image_bytes, largest_shape, least_bytes
-from wsrs._imaging.memory import Budget
-from wsrs._imaging.observation import Progress, load, loaded_bytes, no_progress
-from wsrs._imaging.refusals import naming_files
-from wsrs._imaging.result import Image
+from wsrs import ImageGeometry
+from wsrs._files.fits_image import ImageFacts, image_header, write_fits
+from wsrs._files.output import PathLike, check_outputs
+from wsrs._files.png import write_png
+from wsrs._imaging.executor import Executor
+from wsrs._imaging.imager import Imager
+from wsrs._imaging.products import Cube, cube_shape, describe, place_of, warn_of_blanks
+from wsrs._imaging.psf import Kind
 from wsrs._imaging.selection import Selection
-from wsrs._imaging.streamed import stream_image
-from wsrs._progress import reporting
+from wsrs._imaging.summary import Lines, describe_peak, summarise_interval, summarise_setup
+from wsrs._progress import format_lines
+
+if TYPE_CHECKING:
+    from astropy.io import fits
 
 
-def make_image(selection: Selection, *, psf: bool, progress: Progress = no_progress) -> Image:
-    options = selection.options
-    budget, loaded = Budget.of(options.memory), loaded_bytes(selection, psf=psf)
-    shape = largest_shape(options)
-    # The plan gets at least as much as the samples, and more than the least that it could work in.
-    needed = least_bytes(options, shape, psf=psf) + image_bytes(options, shape) + 2 * loaded
-    if needed <= budget.bytes:
-        with budget.explaining(), naming_files(selection.names):
-            return _image_in_memory(selection, psf, progress)
-    return stream_image(selection, psf=psf, progress=progress)
+@dataclass(frozen=True, eq=False, repr=False)
+class Image:
+    """What `wsrs.imaging.image` returns. `str` gives a summary."""
+
+    #: Jy/beam, with shape (polarisations, planes, ny, nx). NaN where there is no sky or no data.
+    data: np.ndarray
+    #: Like `data`, if it was asked for.
+    psf: np.ndarray | None
+    #: The RMS noise that the weights imply, with shape (polarisations, planes).
+    noise: np.ndarray
+    _facts: ImageFacts
+    _inputs: Sequence[Path]
+    #: The summary's lines that all intervals share, and this one's own.
+    _setup: Lines
+    _own: Lines
+
+    @property
+    def geometry(self) -> ImageGeometry:
+        return self._facts.geometry
+
+    @property
+    def header(self) -> "fits.Header":
+        """The WCS, the beam and the rest of the FITS header."""
+        return image_header(self._facts)
+
+    def write(
+        self,
+        path: PathLike,
+        *,
+        psf: PathLike | None = None,
+        png: PathLike | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write the image as FITS, and optionally its PSF as FITS and a picture as PNG."""
+        if psf is not None and self.psf is None:
+            raise ValueError("this image has no PSF to write; make it with psf=True")
+        check_outputs([path, psf, png], overwrite=overwrite, inputs=self._inputs)
+        write_fits(path, self.data, self._facts)
+        if psf is not None and self.psf is not None:
+            write_fits(psf, self.psf, self._facts)
+        if png is not None:
+            write_png(png, self.data, self._facts)
+
+    def __repr__(self) -> str:
+        names = ", ".join(path.name for path in self._inputs)
+        return f"<wsrs.imaging.Image of {names}, shape {self.data.shape}>"
+
+    def __str__(self) -> str:
+        return summarise([self])
 
 
-def _image_in_memory(selection: Selection, psf: bool, progress: Progress) -> Image:
-    observation = load(selection, progress, psf=psf)
-    cube = Cube(selection, observation.geometry, psf=psf)
-    calls = (1 + psf) * sum(int(np.count_nonzero(p.sums.weight)) for p in observation.planes)
-    done = layers = 0
+def summarise(images: Sequence[Image]) -> str:
+    """Of the intervals of one run."""
+    lines = list(images[0]._setup)
+    for image in images:
+        lines += image._own
+        for pol, cube, noise in zip(image._facts.pols, image.data, image.noise, strict=True):
+            if np.isfinite(noise).any():
+                lines.append((f"peak {pol}", describe_peak(cube, image._facts)))
+                low, high = (f"{limit(noise):.3g}" for limit in (np.nanmin, np.nanmax))
+                level = low if low == high else f"{low} to {high}"
+                lines.append(
+                    (f"noise {pol}", f"{level} Jy/beam expected, if weights are 1/variance")
+                )
+    return format_lines(lines)
 
-    def report(done: int, fraction: float) -> None:
-        progress("gridding", (done + fraction) / calls)
 
-    for plane in observation.planes:
-        makers: list[Callable[[int], np.ndarray]] = [plane.dirty, plane.psf]
-        for pol in np.flatnonzero(plane.sums.weight).tolist():
-            for kind, make in enumerate(makers[: 1 + psf]):
-                report(done, 0.0)
-                with reporting(partial(report, done)):
-                    cube.put_pixels(kind, pol, plane.index, make(pol))
-                done += 1
-            cube.put_facts(pol, plane.index, plane.sums.noise[pol], plane.beam(pol))
-        layers = max(layers, plane.layers)
-        plane.release()
-    return cube.finish(observation.tally, layers)
+def make_images(selection: Selection, executor: Executor, *, psf: bool) -> list[Image]:
+    """One for each interval."""
+    kinds = [Kind.DIRTY, Kind.PSF][: 1 + psf]
+    imager = Imager(selection, executor, len(kinds))
+    cubes = {kind: Cube(imager) for kind in kinds}
+    imager.make_images(kinds, lambda key, kind, pixels: cubes[kind].__setitem__(key, pixels))
+    warn_of_blanks(imager)
+    if not imager.beams:
+        warnings.warn("the PSF has no closed main lobe, so no beam is given", stacklevel=2)
+
+    noise = np.full((len(selection.intervals), *cube_shape(selection)), np.nan)
+    for key, sums in imager.sums.items():
+        noise[key.interval, *place_of(key, selection.options)] = sums.noise
+    pixels, images = {kind: cube.finish() for kind, cube in cubes.items()}, []
+    for interval in range(len(selection.intervals)):
+        facts = describe(imager, interval, imager.beams)
+        images.append(
+            Image(
+                pixels[Kind.DIRTY][interval],
+                pixels[Kind.PSF][interval] if psf else None,
+                noise[interval],
+                facts,
+                selection.paths,
+                summarise_setup(imager),
+                summarise_interval(imager, interval, facts),
+            )
+        )
+    return images

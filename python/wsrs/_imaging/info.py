@@ -7,13 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wsrs._files.dataset import Chunk, Dataset, Field
-from wsrs._imaging.blocks import has_sane_uvw
-from wsrs._imaging.layout import Coverage
-from wsrs._imaging.observation import Progress, no_progress
-from wsrs._imaging.quantities import format_angle, format_frequency
-from wsrs._imaging.result import format_lines
+from wsrs._files.dataset import Chunk, Dataset, Field, mjd_seconds
+from wsrs._imaging.pixels import Coverage
+from wsrs._imaging.quantities import format_angle, format_frequency, format_numbers, format_time
+from wsrs._imaging.samples import has_sane_uvw
 from wsrs._imaging.selection import default_column
+from wsrs._progress import format_lines, report
 
 #: Radians. A smaller phase error costs a source under 0.5% of its peak.
 _HARMLESS_W_PHASE = 0.1
@@ -30,7 +29,7 @@ class Info:
     windows: Mapping[int, np.ndarray]
     correlations: tuple[str, ...]
     columns: tuple[str, ...]
-    #: The share of the cross-correlation values that are flagged or have no weight.
+    #: The fraction of the cross-correlation values that are flagged or have no weight.
     flagged: float
     #: A (size, scale) for `wsrs.imaging.image`, for each field that has usable data.
     suggestions: Mapping[int, tuple[int, str]]
@@ -42,9 +41,11 @@ class Info:
     __repr__ = __str__
 
 
-def survey(dataset: Dataset, progress: Progress = no_progress) -> Info:
+def survey(dataset: Dataset) -> Info:
     coverages: dict[int, Coverage] = defaultdict(Coverage)
+    scans: dict[int, set[int]] = defaultdict(set)
     values = usable = rows = 0
+    end = math.nan
     for chunk in dataset.chunks():
         window = dataset.windows[chunk.window]
         counts = _count_usable(chunk, len(window.freq))
@@ -52,8 +53,12 @@ def survey(dataset: Dataset, progress: Progress = no_progress) -> Info:
         values += crossed * len(window.freq) * len(window.correlations)
         usable += int(counts.sum())
         coverages[chunk.field].add(chunk.uvw[(counts > 0) & has_sane_uvw(chunk.uvw)], window.freq)
+        if dataset.has_times:
+            end = float(np.fmax.reduce(chunk.times(), initial=end))
+        if dataset.has_scans:
+            scans[chunk.field].update(np.unique(chunk.scans()).tolist())
         rows += len(counts)
-        progress("reading", rows / sum(dataset.contents.values()))
+        report(rows / sum(dataset.contents.values()))
 
     flagged = 1 - usable / values if values else 1.0
     windows = [dataset.windows[key] for key in sorted({key for _, key in dataset.contents})]
@@ -63,7 +68,8 @@ def survey(dataset: Dataset, progress: Progress = no_progress) -> Info:
     lines = [
         ("file", f"{dataset.path.name}: {dataset.format}, {dataset.rows:,} rows"),
         ("telescope", dataset.telescope or "not given"),
-        ("start", f"{dataset.start:%Y-%m-%d %H:%M:%S}" if dataset.start else "not given"),
+        ("start", format_time(mjd_seconds(dataset.start)) if dataset.start else "not given"),
+        ("end", format_time(end) if math.isfinite(end) else "not given"),
         ("columns", ", ".join(columns) or "none with visibilities"),
         ("flagged", f"{flagged:.1%} of {values:,} cross-correlation values"),
     ]
@@ -78,6 +84,8 @@ def survey(dataset: Dataset, progress: Progress = no_progress) -> Info:
     for field in dataset.observed_fields:
         where = f"{field.centre} ({field.centre.frame}{', moving' if field.moves else ''})"
         lines.append((f"field {field.number}", f"{field.name} at {where}".strip()))
+        if scans[field.number]:
+            lines.append(("  scans", format_numbers(scans[field.number])))
         coverage = coverages[field.number]
         if not coverage.uv_max > 0:
             lines.append(("  suggest", "nothing: no unflagged baseline has any length"))

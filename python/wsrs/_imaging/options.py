@@ -1,27 +1,32 @@
 """The user's choices, checked and converted once, before any file is read."""
 
+import inspect
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from wsrs._files.output import PathLike
 from wsrs._imaging.quantities import (
     Length,
+    Moment,
     parse_angle,
     parse_bytes,
     parse_length,
+    parse_moment,
     parse_numbers,
     parse_position,
 )
+from wsrs._imaging.schemes import SCHEMES
 from wsrs._imaging.stokes import parse_pols
 
-WEIGHTINGS = ("natural", "uniform", "briggs")
 DEFAULT_EPSILON = 1e-5
 MAX_SIDE = 1 << 20
-MAX_PLANES = 1 << 20
+MAX_IMAGES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -33,30 +38,41 @@ class Options:
     center: tuple[float, float] | None
     epsilon: float
     threads: int | None
+    #: Empty if only the coordinates are wanted.
     pols: tuple[str, ...]
     column: str | None
+    subtract: str | None
     field: int | str | None
     spw: tuple[slice, ...] | None
     channels: tuple[slice, ...] | None
+    scans: tuple[slice, ...] | None
+    time_range: tuple[Moment, Moment] | None
     uv_range: tuple[Length, Length] | None
     weight: str
     robust: float
     taper: float | None
     channels_out: int
+    intervals_out: int | None
     spectral_index: float
     #: Bytes.
-    memory: float | None = None
+    memory: float | None
+    temp_dir: Path | None
     #: The most pixels a side that are chosen unasked.
     largest_size: int = 4096
 
     @property
     def dtype(self) -> np.dtype:
-        return dtype_for(self.epsilon)
+        """The visibilities' type: single precision wherever a plan accepts it."""
+        return np.dtype(np.complex64 if self.epsilon >= 1e-6 else np.complex128)
 
+    @property
+    def real(self) -> np.dtype:
+        """The type of images and weights."""
+        return np.finfo(self.dtype).dtype
 
-def dtype_for(epsilon: float) -> np.dtype:
-    """The visibilities' type: single precision wherever a plan accepts it."""
-    return np.dtype(np.complex64 if epsilon >= 1e-6 else np.complex128)
+    @property
+    def for_gridder(self) -> dict[str, Any]:
+        return {"epsilon": self.epsilon, "dtype": self.dtype, "threads": self.threads}
 
 
 def parse_options(
@@ -68,19 +84,24 @@ def parse_options(
     threads: int | None = None,
     pol: str | Iterable[str] = "I",
     column: str | None = None,
+    subtract: str | None = None,
     field: int | str | None = None,
     spw: str | int | Iterable[int] | None = None,
     channels: str | int | Iterable[int] | None = None,
+    scan: str | int | Iterable[int] | None = None,
+    time_range: Sequence[Any] | None = None,
     uv_range: Sequence[Any] | None = None,
     weight: str = "natural",
     robust: float | None = None,
     taper: Any = None,
     channels_out: int = 1,
+    intervals_out: int | None = None,
     spectral_index: float = 0.0,
     memory: str | float | None = None,
+    temp_dir: PathLike | None = None,
 ) -> Options:
-    if weight not in WEIGHTINGS:
-        raise ValueError(f"--weight {weight} is unknown; use {', '.join(WEIGHTINGS)}")
+    if weight not in SCHEMES:
+        raise ValueError(f"--weight {weight} is unknown; use {', '.join(SCHEMES)}")
     if robust is not None and weight != "briggs":
         raise ValueError(
             f"--robust {robust} has no effect on {weight} weights; add --weight briggs"
@@ -89,33 +110,34 @@ def parse_options(
         size=None if size is None else _parse_size(size),
         scale=None if scale is None else parse_angle(scale, "--scale"),
         center=None if center is None else parse_position(center),
-        epsilon=check_epsilon(epsilon),
-        threads=check_threads(threads),
+        epsilon=_within(epsilon, 1e-13, 0.1, "--epsilon"),
+        threads=None if threads is None else count(threads, 4096, "--threads"),
         pols=parse_pols(pol),
         column=column,
+        subtract=subtract,
         field=field,
         spw=None if spw is None else parse_numbers(spw, "--spw"),
         channels=None if channels is None else parse_numbers(channels, "--channels"),
+        scans=None if scan is None else parse_numbers(scan, "--scan"),
+        time_range=None if time_range is None else _parse_time_range(time_range),
         uv_range=None if uv_range is None else _parse_uv_range(uv_range),
         weight=weight,
         robust=_within(robust or 0.0, -10, 10, "--robust"),
         taper=None if taper is None else parse_angle(taper, "--taper"),
-        channels_out=_count(channels_out, MAX_PLANES, "--channels-out"),
+        channels_out=count(channels_out, MAX_IMAGES, "--channels-out"),
+        intervals_out=(
+            None if intervals_out is None else count(intervals_out, MAX_IMAGES, "--intervals-out")
+        ),
         spectral_index=_within(spectral_index, -10, 10, "--spectral-index"),
-        memory=check_memory(memory),
+        memory=None if memory is None else parse_bytes(memory),
+        temp_dir=None if temp_dir is None else Path(temp_dir).absolute(),
     )
 
 
-def check_epsilon(epsilon: float) -> float:
-    return _within(epsilon, 1e-13, 0.1, "--epsilon")
-
-
-def check_threads(threads: int | None) -> int | None:
-    return None if threads is None else _count(threads, 4096, "--threads")
-
-
-def check_memory(memory: str | float | None) -> float | None:
-    return None if memory is None else parse_bytes(memory)
+def options_among(keywords: Mapping[str, Any]) -> Options:
+    """From those of a public function's keywords that `parse_options` takes."""
+    names = inspect.signature(parse_options).parameters
+    return parse_options(**{name: value for name, value in keywords.items() if name in names})
 
 
 def _within(value: float, low: float, high: float, option: str) -> float:
@@ -130,19 +152,26 @@ def _within(value: float, low: float, high: float, option: str) -> float:
     return number
 
 
-def _count(value: Any, most: int, option: str) -> int:
+def count(value: Any, most: int, option: str) -> int:
     if not hasattr(value, "__index__") or not 1 <= value <= most:
         raise ValueError(f"{option} {value} is impossible; give a whole number from 1 to {most}")
     return operator.index(value)
 
 
 def _parse_size(size: int | Sequence[int]) -> tuple[int, int]:
-    sides = [
-        _count(n, MAX_SIDE, "--size") for n in (size if isinstance(size, Iterable) else [size])
-    ]
+    sides = [count(n, MAX_SIDE, "--size") for n in (size if isinstance(size, Iterable) else [size])]
     if len(sides) not in (1, 2):
         raise ValueError(f"--size takes N, or NX and NY, not {len(sides)} numbers")
     return sides[0], sides[-1]
+
+
+def _parse_time_range(limits: Sequence[Any]) -> tuple[Moment, Moment]:
+    if isinstance(limits, str) or len(limits) != 2:
+        raise ValueError(f"--time-range takes a start and an end, not {limits!r}")
+    start, end = map(parse_moment, limits)
+    if start.is_offset == end.is_offset and start.seconds > end.seconds:
+        raise ValueError(f"--time-range {limits[0]} {limits[1]} is empty; give the start first")
+    return start, end
 
 
 def _parse_uv_range(limits: Sequence[Any]) -> tuple[Length, Length]:

@@ -1,10 +1,15 @@
-"""Angles, lengths and lists as users write them, and as they are shown to users."""
+"""Angles, lengths, times and lists as users write them, and as they are shown to users."""
 
 import math
 import operator
 import re
 from collections.abc import Callable, Iterable
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
+
+import numpy as np
+
+from wsrs._files.dataset import DAY, date_from_mjd, mjd_seconds
 
 _ARCSECOND = math.radians(1 / 3600)
 _SHOWN_UNITS = {
@@ -17,6 +22,8 @@ _SHOWN_UNITS = {
 _ANGLE_UNITS = _SHOWN_UNITS | {"arcmin": 60 * _ARCSECOND, "arcsec": _ARCSECOND, "rad": 1.0}
 _WAVELENGTH_UNITS = {"": 1.0, "lambda": 1.0, "klambda": 1e3, "Mlambda": 1e6, "Glambda": 1e9}
 _METRE_UNITS = {"m": 1.0, "km": 1e3}
+_TIME_UNITS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY}
+_FLUX_UNITS = {"": 1.0, "Jy": 1.0, "mJy": 1e-3, "uJy": 1e-6, "µJy": 1e-6, "μJy": 1e-6}
 _BYTE_UNITS = {"TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3, "B": 1.0}
 _NUMBER_AND_UNIT = re.compile(r"\s*([-+]?(?:inf|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))\s*(\w*)\s*")
 
@@ -104,6 +111,67 @@ def parse_length(value: object) -> Length:
         f"--uv-range {value} is not a length; give wavelengths (200, 5klambda, inf) "
         "or metres (30m, 2km)"
     )
+
+
+def parse_flux(value: Any, option: str) -> float:
+    """Jy, from a number, text such as "0.5mJy", or an astropy quantity."""
+    if hasattr(value, "to_value"):
+        return float(value.to_value("Jy"))
+    number, unit = _split(value)
+    if unit not in _FLUX_UNITS:
+        raise ValueError(f"{option} {value} is not a flux; use Jy, mJy or uJy, as in 0.5mJy")
+    return number * _FLUX_UNITS[unit]
+
+
+class Moment(NamedTuple):
+    """Seconds from MJD 0, or from the start of the data."""
+
+    seconds: float
+    is_offset: bool
+
+
+def parse_moment(value: Any) -> Moment:
+    """From a date and time, in UTC unless it has a zone, or from an offset such as "30min"."""
+    number, unit = _split(value)
+    if (number >= 0 and unit in _TIME_UNITS) or (unit == "" and number in (0, math.inf)):
+        return Moment(number * _TIME_UNITS.get(unit or "", 1), True)
+    try:
+        if unit is not None:  # Python would take 20230225 for a date
+            raise ValueError
+        date = datetime.fromisoformat(str(value.utc.isot if hasattr(value, "utc") else value))
+        if date.tzinfo is not None:
+            date = date.astimezone(UTC).replace(tzinfo=None)
+    except (ValueError, OverflowError):
+        raise ValueError(
+            f"--time-range {value} is not a time; give UTC, as in 2023-02-25T03:30:00, "
+            "or the time since the data begin, as in 0, 90s, 30min, 1.5h or inf"
+        ) from None
+    return Moment(mjd_seconds(date), False)
+
+
+def format_time(seconds: float) -> str:
+    """Text that `parse_moment` reads, to a hundredth of a second."""
+    date = date_from_mjd((seconds + 0.005) / DAY)
+    if date is None:
+        return "an impossible time"
+    return date.isoformat(" ", "milliseconds")[:-1].removesuffix(".00")
+
+
+def format_numbers(numbers: Iterable[int]) -> str:
+    """Text that `parse_numbers` reads."""
+    runs: list[list[int]] = []
+    for number in sorted(numbers):
+        if runs and runs[-1][-1] == number - 1:
+            runs[-1].append(number)
+        else:
+            runs.append([number])
+    return ",".join(f"{r[0]}:{r[-1] + 1}" if len(r) > 8 else ",".join(map(str, r)) for r in runs)
+
+
+def is_among(numbers: np.ndarray, runs: Iterable[slice]) -> np.ndarray:
+    """Which `numbers` lie in any of the runs that `parse_numbers` gives."""
+    inside = [(numbers >= run.start) & (numbers < (run.stop or math.inf)) for run in runs]
+    return np.asarray(np.any(inside, axis=0))
 
 
 def parse_numbers(value: str | int | Iterable[int], option: str) -> tuple[slice, ...]:

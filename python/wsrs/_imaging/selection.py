@@ -1,21 +1,43 @@
-"""Decides, from the files' descriptions alone, what is to be read and which plane it goes to."""
+"""Decides what is to be read from the files, and which output image it goes to."""
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from wsrs._files import open_dataset
-from wsrs._files.dataset import Dataset, Field, checked_window
+from wsrs._files.dataset import Chunk, Dataset, Field, checked_window, scattered_runs
 from wsrs._files.output import PathLike
 from wsrs._files.sky import Direction
+from wsrs._imaging.bands import Bands, equal_bands
+from wsrs._imaging.intervals import Intervals, choose_intervals, depends_on_time
 from wsrs._imaging.options import Options
 from wsrs._imaging.quantities import format_angle
-from wsrs._imaging.stokes import Recipe, recipe_for, requirement
+from wsrs._imaging.stokes import Combination, combination_for, requirement
 
 _LISTED_FIELDS = 30
+
+#: An input's place in its selection, and a run of its file's rows.
+Span = tuple[int, range]
+
+
+class ImageKey(NamedTuple):
+    """Names one output image."""
+
+    interval: int
+    band: int
+    #: An index into `Options.pols`.
+    pol: int
+
+    @property
+    def coordinates(self) -> tuple[int, int]:
+        """Equal for images whose samples have the same uvw and frequencies."""
+        return self.interval, self.band
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,42 +47,40 @@ class Channels:
     numbers: np.ndarray
     freq: np.ndarray
     widths: np.ndarray
-    #: One for each polarisation; None where this window cannot give it.
-    recipes: tuple[Recipe | None, ...]
+    #: By index into `Options.pols`, for those that this window can give.
+    combinations: Mapping[int, Combination]
+
+    def take(self, chosen: np.ndarray) -> "Channels":
+        return Channels(
+            self.numbers[chosen], self.freq[chosen], self.widths[chosen], self.combinations
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class Input:
     """What is to be read from one file."""
 
     dataset: Dataset
     field: Field
     column: str
-    #: By the keys of `dataset.windows`.
+    #: Both by the keys of `dataset.windows`.
     windows: Mapping[int, Channels]
+    row_counts: Mapping[int, int]
 
     @property
     def rows(self) -> int:
-        return sum(self.dataset.contents[self.field.number, key] for key in self.windows)
+        return sum(self.row_counts[key] for key in self.windows)
 
     @property
     def samples(self) -> int:
-        rows = self.dataset.contents
-        return sum(rows[self.field.number, key] * len(c.freq) for key, c in self.windows.items())
+        """Rows times channels."""
+        return sum(self.row_counts[key] * len(c.freq) for key, c in self.windows.items())
 
-
-@dataclass(frozen=True, eq=False)
-class Band:
-    """The output planes, which cut the selected band into equal parts."""
-
-    edges: np.ndarray
-    #: The centre of the channels in each plane, or of the plane itself if it has none.
-    frequencies: np.ndarray
-    #: The FITS axis: its first value and its step.
-    axis: tuple[float, float]
-
-    def plane_of(self, freq: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.edges[1:-1], freq, side="right")
+    def chunks(self, rows: range | None = None, samples: int = 1 << 22) -> Iterator[Chunk]:
+        """Those of the chosen field and windows, at all times."""
+        for chunk in self.dataset.chunks(rows, samples=samples) if self.windows else ():
+            if chunk.field == self.field.number and chunk.window in self.windows:
+                yield chunk
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,45 +88,58 @@ class Selection:
     """Picklable, and all that a worker needs to read any rows of any of the files."""
 
     options: Options
-    sources: Sequence[Source]
-    band: Band
+    inputs: Sequence[Input]
+    bands: Bands
+    intervals: Intervals
 
     @property
     def phase_centre(self) -> Direction:
-        return self.sources[0].field.centre
+        return self.inputs[0].field.centre
+
+    @property
+    def paths(self) -> list[Path]:
+        return [each.dataset.path for each in self.inputs]
 
     @property
     def names(self) -> str:
-        return ", ".join(source.dataset.path.name for source in self.sources)
+        return ", ".join(path.name for path in self.paths)
 
-    def narrowed(self, source: Source, planes: range) -> Source:
-        """With only the channels, and the windows, that lie in a run of planes."""
+    @property
+    def windows(self) -> list[Channels]:
+        return [channels for each in self.inputs for channels in each.windows.values()]
+
+    @cached_property
+    def keys(self) -> list[ImageKey]:
+        """In order, the images that have any channel."""
+        pairs = {
+            (band, pol)
+            for channels in self.windows
+            for band in np.unique(self.bands.band_of(channels.freq)).tolist()
+            for pol in channels.combinations
+        }
+        intervals = range(len(self.intervals))
+        return [ImageKey(interval, *pair) for interval in intervals for pair in sorted(pairs)]
+
+    def narrowed(self, whole: Input, bands: Collection[int], pols: Collection[int] = ()) -> Input:
+        """With only the channels that lie in `bands`, and only `pols` if there are any."""
         windows = {}
-        for key, channels in source.windows.items():
-            plane = self.band.plane_of(channels.freq)
-            if (kept := (plane >= planes.start) & (plane < planes.stop)).any():
-                windows[key] = replace(
-                    channels,
-                    numbers=channels.numbers[kept],
-                    freq=channels.freq[kept],
-                    widths=channels.widths[kept],
-                )
-        return replace(source, windows=windows)
+        for key, channels in whole.windows.items():
+            kept = channels.take(np.isin(self.bands.band_of(channels.freq), list(bands)))
+            combinations = {pol: c for pol, c in channels.combinations.items() if pol in pols}
+            if kept.freq.size and (combinations or not pols):
+                windows[key] = replace(kept, combinations=combinations)
+        return replace(whole, windows=windows)
 
-    def of_pols(self, pols: range) -> "Selection":
-        """With only a run of the polarisations. A source may be left without windows."""
-        run, sources = slice(pols.start, pols.stop), []
-        for source in self.sources:
-            windows = {k: replace(c, recipes=c.recipes[run]) for k, c in source.windows.items()}
-            windows = {k: c for k, c in windows.items() if any(c.recipes)}
-            sources.append(replace(source, windows=windows))
-        return Selection(replace(self.options, pols=self.options.pols[run]), sources, self.band)
+    def chunks(self, of: Input, rows: range, samples: int) -> Iterator[tuple[int, Chunk]]:
+        """The selected rows among `rows`, with their intervals. All that is read comes this way."""
+        for chunk in of.chunks(rows, samples):
+            yield from self.intervals.split(chunk)
 
     def check_centres(self, tolerance: float) -> None:
         """Refuse files whose phase centres are further apart than `tolerance` radians."""
-        first = self.sources[0]
-        for source in self.sources[1:]:
-            centre, both = source.field.centre, f"{first.dataset.path} and {source.dataset.path}"
+        first = self.inputs[0]
+        for other in self.inputs[1:]:
+            centre, both = other.field.centre, f"{first.dataset.path} and {other.dataset.path}"
             if not centre.frame.matches(self.phase_centre.frame):
                 raise ValueError(
                     f"{both} are in different frames ({self.phase_centre.frame} and "
@@ -119,18 +152,49 @@ class Selection:
                 )
 
 
-def select(files: PathLike | Iterable[PathLike], options: Options) -> Selection:
+def all_rows(selection: Selection) -> list[Span]:
+    return [(number, range(each.dataset.rows)) for number, each in enumerate(selection.inputs)]
+
+
+def selected_in(inputs: Sequence[Input], spans: Iterable[Span]) -> tuple[float, float]:
+    """The rows and the samples that are selected in `spans`, if they are spread evenly."""
+    parts = [(inputs[number], len(rows) / inputs[number].dataset.rows) for number, rows in spans]
+    return sum(each.rows * f for each, f in parts), sum(each.samples * f for each, f in parts)
+
+
+def scattered_spans(spans: Sequence[Span]) -> list[Span]:
+    """Short runs from all over `spans`."""
+    everything = sum(len(rows) for _, rows in spans)
+    return [(n, run) for n, rows in spans if rows for run in scattered_runs(rows, everything)]
+
+
+def as_paths(files: PathLike | Iterable[PathLike]) -> list[PathLike]:
     paths = [files] if isinstance(files, str | os.PathLike) else list(files)
     if not paths:
         raise ValueError("no files were given")
-    sources = [_select_from(open_dataset(path), options) for path in paths]
-    windows = [channels for source in sources for channels in source.windows.values()]
+    return paths
+
+
+def select(files: PathLike | Iterable[PathLike], options: Options) -> Selection:
+    return select_from([open_dataset(path) for path in as_paths(files)], options)
+
+
+def select_from(datasets: Sequence[Dataset], options: Options) -> Selection:
+    """It reads no rows, unless it must know their times."""
+    inputs, intervals = [_input_of(dataset, options) for dataset in datasets], Intervals()
+    if depends_on_time(options):
+        intervals, rows = choose_intervals([(i.dataset, i.chunks()) for i in inputs], options)
+        for number, whole in enumerate(inputs):
+            used = {key: c for key, c in whole.windows.items() if rows[number, key]}
+            counts = {key: rows[number, key] for key in used}
+            inputs[number] = replace(whole, windows=used, row_counts=counts)
+    windows = [channels for each in inputs for channels in each.windows.values()]
     freq = np.concatenate([channels.freq for channels in windows])
     widths = np.concatenate([channels.widths for channels in windows])
-    return Selection(options, sources, _divide_band(freq, widths, options.channels_out))
+    return Selection(options, inputs, equal_bands(freq, widths, options.channels_out), intervals)
 
 
-def choose_field(dataset: Dataset, wanted: int | str | None) -> Field:
+def _choose_field(dataset: Dataset, wanted: int | str | None) -> Field:
     fields = dataset.observed_fields
     if wanted is None:
         matches, problem = fields, f"has {len(fields)} fields"
@@ -164,14 +228,26 @@ def default_column(dataset: Dataset) -> str:
     return "CORRECTED_DATA" if "CORRECTED_DATA" in dataset.columns else "DATA"
 
 
-def _select_from(dataset: Dataset, options: Options) -> Source:
-    column = options.column or default_column(dataset)
+def _check_columns(dataset: Dataset, column: str, subtract: str | None) -> None:
     if column not in dataset.columns:
         raise ValueError(
             f"{dataset.path} has no column {column}; "
             f"--column can be {', '.join(dataset.columns) or 'nothing, as it has no data column'}"
         )
-    field = choose_field(dataset, options.field)
+    others = [name for name in dataset.columns if name != column]
+    if subtract is not None and subtract not in others:
+        problem = "is the column imaged" if subtract == column else f"is not in {dataset.path}"
+        remedy = f"it can be {', '.join(others)}"
+        if not others:
+            remedy = "`wsrs predict` writes a model's column into a Measurement Set"
+        raise ValueError(f"--subtract {subtract} {problem}; {remedy}")
+
+
+def _input_of(dataset: Dataset, options: Options) -> Input:
+    column = options.column or default_column(dataset)
+    if options.pols:
+        _check_columns(dataset, column, options.subtract)
+    field = _choose_field(dataset, options.field)
     windows = {}
     for key in _choose_windows(dataset, field, options.spw):
         window = dataset.windows[key]
@@ -181,13 +257,16 @@ def _select_from(dataset: Dataset, options: Options) -> Source:
         if numbers.size:
             freq = window.freq[numbers] + field.frequency_offsets.get(key, 0.0)
             chosen = checked_window(dataset.path, window.number, freq, window.widths[numbers], ())
-            recipes = tuple(recipe_for(pol, window.correlations) for pol in options.pols)
-            windows[key] = Channels(numbers, chosen.freq, chosen.widths, recipes)
+            possible = (combination_for(pol, window.correlations) for pol in options.pols)
+            combinations = {pol: c for pol, c in enumerate(possible) if c is not None}
+            windows[key] = Channels(numbers, chosen.freq, chosen.widths, combinations)
     if not windows:
         most = max(len(window.freq) for window in dataset.windows.values())
         raise ValueError(f"--channels selects nothing in {dataset.path}, which has 0 to {most - 1}")
     _check_pols(dataset, windows, options.pols)
-    return Source(dataset, field, column, {k: c for k, c in windows.items() if any(c.recipes)})
+    windows = {key: c for key, c in windows.items() if c.combinations or not options.pols}
+    row_counts = {key: dataset.contents[field.number, key] for key in windows}
+    return Input(dataset, field, column, windows, row_counts)
 
 
 def _choose_windows(dataset: Dataset, field: Field, runs: Sequence[slice] | None) -> list[int]:
@@ -209,7 +288,7 @@ def _choose_windows(dataset: Dataset, field: Field, runs: Sequence[slice] | None
 
 def _check_pols(dataset: Dataset, windows: Mapping[int, Channels], pols: Sequence[str]) -> None:
     for index, pol in enumerate(pols):
-        lacking = [dataset.windows[k] for k, c in windows.items() if c.recipes[index] is None]
+        lacking = [dataset.windows[k] for k, c in windows.items() if index not in c.combinations]
         present = list(dict.fromkeys(name for window in lacking for name in window.correlations))
         if len(lacking) == len(windows):
             raise ValueError(
@@ -223,25 +302,3 @@ def _check_pols(dataset: Dataset, windows: Mapping[int, Channels], pols: Sequenc
                 f"it has only {' '.join(present)}",
                 stacklevel=2,
             )
-
-
-def _divide_band(freq: np.ndarray, widths: np.ndarray, planes: int) -> Band:
-    lower, upper = freq - widths / 2, freq + widths / 2
-    edges = np.linspace(lower.min(), max(upper.max(), lower.min() + 1), planes + 1)
-    step = float(edges[1] - edges[0])
-    centres = (edges[:-1] + edges[1:]) / 2
-    axis = (float(centres[0]), step)
-
-    plane = Band(edges, centres, axis).plane_of(freq)
-    low, high = np.full(planes, np.inf), np.full(planes, -np.inf)
-    np.minimum.at(low, plane, lower)
-    np.maximum.at(high, plane, upper)
-    used = np.unique(plane)
-    true = (low[used] + high[used]) / 2
-    # Where the planes' true frequencies lie on a line, as two always do, that line is the axis.
-    slope = float((true[-1] - true[0]) / (used[-1] - used[0])) if len(used) > 1 else step
-    line = true[0] + (np.arange(planes) - used[0]) * slope
-    if slope > 0 and np.abs(line[used] - true).max() < 1e-6 * step:
-        centres, axis = line, (float(line[0]), slope)
-    centres[used] = true
-    return Band(edges, centres, axis)

@@ -17,7 +17,7 @@ _PAIRS: dict[str, list[tuple[str, str, int, complex]]] = {
 }
 
 
-class Recipe(NamedTuple):
+class Combination(NamedTuple):
     """How to form one polarisation from a window's correlations, given by their positions."""
 
     first: int
@@ -26,12 +26,12 @@ class Recipe(NamedTuple):
     factor: complex = 1
 
 
-def recipe_for(pol: str, correlations: Sequence[str]) -> Recipe | None:
+def combination_for(pol: str, correlations: Sequence[str]) -> Combination | None:
     if pol in correlations:
-        return Recipe(correlations.index(pol))
+        return Combination(correlations.index(pol))
     for first, second, sign, factor in _PAIRS.get(pol, []):
         if first in correlations and second in correlations:
-            return Recipe(correlations.index(first), correlations.index(second), sign, factor)
+            return Combination(correlations.index(first), correlations.index(second), sign, factor)
     return None
 
 
@@ -41,7 +41,7 @@ def requirement(pol: str) -> str:
     return f"Stokes {pol} needs " + ", or ".join(f"{a} and {b}" for a, b, _, _ in _PAIRS[pol])
 
 
-def share_of(pol: str, correlation: str) -> complex:
+def coefficient(pol: str, correlation: str) -> complex:
     """What one jansky in a model's `pol` adds to `correlation`."""
     if pol == correlation:
         return 1

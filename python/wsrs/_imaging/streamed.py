@@ -1,170 +1,277 @@
-"""Makes an image within the memory budget, by passes over the files that hold few rows at once."""
+"""The partitions that hold only a batch of samples at a time: from the files, or from scratch."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterator, Sequence
 from functools import partial
-from itertools import product
-from typing import Any
 
-from wsrs import ImageGeometry
-from wsrs._imaging import passes
-from wsrs._imaging.beam import MOST_BYTES, fit_beam
-from wsrs._imaging.blocks import Fate, Tally
-from wsrs._imaging.cube import Cube
-from wsrs._imaging.layout import (
-    Coverage,
-    check_request,
-    choose_geometry,
-    cube_bytes,
-    density_bytes,
-    image_bytes,
+import numpy as np
+
+from wsrs._files.temporary import ScratchFile
+from wsrs._imaging.beam import with_spacings
+from wsrs._imaging.budget import ROW_BYTES, batch_samples, sample_bytes
+from wsrs._imaging.options import Options
+from wsrs._imaging.overlap import batched, overlap_ahead
+from wsrs._imaging.partition import (
+    Counts,
+    Gridded,
+    KeepingPartition,
+    Partition,
+    Setup,
+    Totals,
+    Use,
 )
-from wsrs._imaging.memory import Budget
-from wsrs._imaging.observation import (
-    Progress,
-    no_progress,
-    no_weight_left,
-    normalised,
-    require_samples,
-    warn_of_losses,
-)
-from wsrs._imaging.passes import Findings, Gridded, Scope
-from wsrs._imaging.quantities import format_bytes
-from wsrs._imaging.refusals import naming_files
-from wsrs._imaging.result import Image
-from wsrs._imaging.selection import Selection
-from wsrs._imaging.weighting import Density
-from wsrs._progress import reporting
+from wsrs._imaging.psf import Kind, values_of, weights_of
+from wsrs._imaging.reader import Reader
+from wsrs._imaging.samples import Samples, telling_rows
+from wsrs._imaging.scratch import Scratch
+from wsrs._imaging.selection import ImageKey, Selection, Span, scattered_spans
+from wsrs._imaging.weights import Weighting
+from wsrs._operator.blocks import Coordinates, Weights, read_block
+from wsrs._operator.chunked import LabelledChunk, Prediction, Summation
+from wsrs._operator.stream import Stream
+from wsrs._progress import report, reporting, step, within
 
-#: `run(function, scope, *arguments)` gives the sum of `function(spans, scope, *arguments)` over
-#: lists of spans that together hold each row of the scope's selection once.
-Run = Callable[..., Any]
+Coverage = list[tuple[np.ndarray, np.ndarray]]
 
-#: Images share a pass only if each can have tiles of this many times its size. Reading the files
-#: again costs far less than transforming the layers whenever cramped tiles fill up.
-_ROOMY_TILES = 12
+#: Of a gridding pass's progress; the rest is for the last transforms.
+_READING_FRACTION = 0.85
 
 
-@dataclass(frozen=True, eq=False)
-class _Group:
-    """Planes and polarisations that are weighted together."""
+class FilePartition(Partition):
+    """Reads the files in every call, and makes several images side by side."""
 
-    scope: Scope
-    #: Indexes into the whole selection's polarisations.
-    pols: range
-    #: The kinds of image that each gridding pass makes: 0 is the dirty image and 1 the PSF.
-    rounds: Sequence[Sequence[int]]
+    def images(
+        self, setup: Setup, weighting: Weighting, keys: Sequence[ImageKey], kinds: Sequence[Kind]
+    ) -> Totals[Gridded]:
+        reader, options = Reader(self.selection, keys, setup.geometry), self.selection.options
+        total, each = self._size(reader, len(reader.pols), Kind.PSF in kinds)
+        size = batch_samples(setup.room, each, total)
+        coverages = self._coverages(Reader(self.selection, keys, setup.geometry), size)
+        together = defaultdict(list)
+        for key in keys:
+            together[key.coordinates].append(key)
+        # The bands take turns to be transformed, so one spare image serves them all.
+        spare = _image_bytes(setup, options)
+        tiles = setup.room - 2 * size * each - spare * (1 + len(keys) * len(kinds))
+        gridders: dict[tuple[int, int], _Gridder] = {}
 
+        def add(batch: list[Samples]) -> None:
+            for coordinates, some in _by_coordinates(batch).items():
+                if coordinates not in gridders:
+                    own = together[coordinates]
+                    room = spare + tiles * len(own) / len(keys)
+                    count = total / len(together)
+                    stream = _stream(setup, options, room, coverages[coordinates], count)
+                    gridders[coordinates] = _Gridder(stream, own, kinds)
+                gridder = gridders[coordinates]
+                for samples in some:
+                    for key, sums in zip(samples.keys, weighting.apply(samples), strict=True):
+                        gridder.results[key].sums += sums
+                gridder.add(some)
 
-def stream_image(
-    selection: Selection, *, psf: bool, progress: Progress = no_progress, run: Run | None = None
-) -> Image:
-    check_request(selection, psf=psf)
-    imager = _Imager(selection, progress, run or _run_here)
-    geometry = choose_geometry(selection, imager.coverage(), psf=psf)
-    cube, tally, layers, has_weight = Cube(selection, geometry, psf=psf), Tally(), 0, False
-    groups = list(_groups(selection, geometry, psf, imager.budget))
-    with naming_files(selection.names):
-        for number, group in enumerate(groups, start=1):
-            label = f" {number}/{len(groups)}" * (len(groups) > 1)
-            for kinds, found in imager.grid(group, label):
-                if 0 in kinds:
-                    tally += found.tally
-                for plane, gridded in found.planes.items():
-                    layers = max(layers, gridded.layers)
-                    has_weight |= bool(gridded.sums.weight.any())
-                    _put(cube, plane, gridded, group, kinds)
-    require_samples(selection, tally)
-    if not has_weight:
-        raise no_weight_left(selection)
-    warn_of_losses(tally)
-    count = f"{imager.passes} pass{'es' * (imager.passes > 1)}"
-    within = "" if run else f" within {format_bytes(imager.budget.bytes)}"
-    return cube.finish(tally, layers, f"streamed{within}, in {count} over the data")
+        with reporting(within(0, _READING_FRACTION)):
+            _feed(self._batches(reader, size, with_values=True), add, total)
+        found = Totals[Gridded](counts=dict(reader.counts))
+        with reporting(within(_READING_FRACTION, 1)):
+            for number, gridder in enumerate(gridders.values()):
+                with step(number, len(gridders)):
+                    found.values |= gridder.finish()
+        return found
 
+    def _visit(
+        self, setup: Setup, keys: Sequence[ImageKey], use: Use, *, with_values: bool
+    ) -> Counts:
+        reader = Reader(self.selection, keys, setup.geometry)
+        total, each = self._size(reader, len(reader.pols), False)
+        size = batch_samples(setup.room, each, total)
+        _feed(self._batches(reader, size, with_values), use, total)
+        return dict(reader.counts)
 
-def _run_here(function: Callable[..., Any], scope: Scope, *arguments: Any) -> Any:
-    spans = [(source, range(source.dataset.rows)) for source in scope.selection.sources]
-    return function(spans, scope, *arguments)
+    def _batches(
+        self, reader: Reader, size: int, with_values: bool
+    ) -> Generator[list[Samples], None, None]:
+        # The samples that close a batch may overshoot by their own size.
+        read = self._read(reader, min(size // 4, 1 << 22), with_values)
+        return batched(read, lambda samples: samples.size, size * 3 // 4)
 
-
-def _groups(
-    selection: Selection, geometry: ImageGeometry, psf: bool, budget: Budget
-) -> Iterator[_Group]:
-    """As many images in each as can be gridded at once with room to spare."""
-    options, shape = selection.options, geometry.shape
-    pols, kinds = len(options.pols), range(1 + psf)
-    cubes = cube_bytes(options, shape, psf=psf)
-    density = density_bytes(options, shape) / pols
-    roomy = density + _ROOMY_TILES * len(kinds) * image_bytes(options, shape) + 3 * MOST_BYTES
-    fitting = int((budget.bytes - cubes) * 0.75 / roomy)
-    rounds = [kinds] if fitting else [[kind] for kind in kinds]
-    for some_pols in _runs(pols, fitting):
-        part = selection.of_pols(some_pols)
-        for planes in _runs(options.channels_out, fitting // pols):
-            if any(part.narrowed(source, planes).windows for source in part.sources):
-                beams = (len(planes) - 1) * len(some_pols) * MOST_BYTES
-                held = cubes + len(planes) * len(some_pols) * density + beams
-                yield _Group(Scope(part, planes, geometry, held), some_pols, rounds)
-
-
-def _runs(count: int, length: int) -> list[range]:
-    length = max(1, length)
-    return [range(count)[first : first + length] for first in range(0, count, length)]
-
-
-def _put(cube: Cube, plane: int, gridded: Gridded, group: _Group, kinds: Sequence[int]) -> None:
-    sums, threads = gridded.sums, group.scope.selection.options.threads
-    for kind, (own, pol) in product(kinds, enumerate(group.pols)):
-        pixels = gridded.images.pop(0)  # freed as the cube takes it, so that none is held twice
-        if sums.weight[own]:
-            cube.put_pixels(kind, pol, plane, normalised(pixels, sums.weight[own]))
-            if kind == 0:
-                beam = fit_beam(gridded.spacings[own], threads)
-                cube.put_facts(pol, plane, sums.noise[own], beam)
+    def _coverages(self, reader: Reader, size: int) -> dict[tuple[int, int], Coverage]:
+        """For each interval and band, a few rows from all over the files."""
+        coverages = defaultdict(list)
+        for number, rows in scattered_spans(self.spans):
+            for samples in reader.read(number, rows, size // 4, with_values=False):
+                pair = telling_rows(samples.uvw[samples.live_rows()]), samples.freq
+                coverages[samples.keys[0].coordinates].append(pair)
+        return coverages
 
 
-class _Imager:
-    def __init__(self, selection: Selection, progress: Progress, run: Run) -> None:
-        self._selection, self._progress, self._run = selection, progress, run
-        self._has_bad_values = False
-        self.budget = Budget.of(selection.options.memory)
-        self.passes = 0
+class ScratchPartition(KeepingPartition):
+    """Keeps the selected samples in a scratch file, and gives each image all the room in turn."""
 
-    def coverage(self) -> Coverage:
-        """Found only if it is needed, to choose the pixels."""
-        options = self._selection.options
-        if options.size is not None and options.scale is not None:
-            return Coverage()
-        everything = Scope(self._selection, range(options.channels_out))
-        found = self._pass("surveying", passes.survey, everything)
-        require_samples(self._selection, found.tally)
-        return sum(found.planes.values(), Coverage())
+    def __init__(self, selection: Selection, spans: Sequence[Span]) -> None:
+        super().__init__(selection, spans)
+        self._kept: Scratch | None = None
+        self._predicted: ScratchFile | None = None
 
-    def grid(self, group: _Group, label: str) -> Iterator[tuple[Sequence[int], Findings[Gridded]]]:
-        """Yields the kinds of image that each round makes, and the images."""
-        scope, counted = group.scope, self._densities(group.scope, label)
-        for kinds in group.rounds:
-            stage = f"{'gridding' if 0 in kinds else 'PSF'}{label}"
-            found = self._pass(stage, passes.grid, scope, counted.planes, kinds)
-            if counted.planes and found.tally[Fate.NOT_FINITE] != counted.tally[Fate.NOT_FINITE]:
-                # The density was counted without reading the values, and some had to be dropped.
-                self._has_bad_values = True
-                del counted, found
-                counted = self._densities(scope, label)
-                found = self._pass(stage, passes.grid, scope, counted.planes, kinds)
-            yield kinds, found
+    @property
+    def _scratch(self) -> Scratch:
+        assert self._kept is not None, "every call loads first"
+        return self._kept
 
-    def _densities(self, scope: Scope, label: str) -> Findings[Density]:
-        options = self._selection.options
-        if options.weight == "natural":
-            return Findings()
-        counted = self._pass(f"weighting{label}", passes.count_density, scope, self._has_bad_values)
-        for density in counted.planes.values():
-            density.finish(options)
-        return counted
+    def _keep(self, setup: Setup, reader: Reader) -> None:
+        scratch = Scratch(self.selection.options)
+        total, each = self._size(reader, len(reader.pols), False)
+        read = self._read(reader, batch_samples(setup.room, each, total), with_values=True)
+        _feed(([samples] for samples in read), lambda batch: scratch.add(*batch), total)
+        self._kept = scratch
 
-    def _pass(self, stage: str, function: Callable[..., Any], *arguments: Any) -> Findings[Any]:
-        self.passes += 1
-        with reporting(partial(self._progress, stage)), self.budget.explaining():
-            return self._run(function, *arguments)
+    def _visit(
+        self, setup: Setup, keys: Sequence[ImageKey], use: Use, *, with_values: bool
+    ) -> Counts:
+        self.load(setup)
+        stored = self._scratch.as_stored(keys, self._batch(setup, keys)[0], values=with_values)
+        total = sum(each.rows * len(each.freq) for each in self._scratch.segments(keys))
+        _feed(([samples] for _, samples in stored), use, total)
+        return {}
+
+    def _for_changing(self, setup: Setup, weighting: Weighting) -> Iterator[Samples]:
+        keys, values = weighting.keys, weighting.changes_values
+        size, _ = self._batch(setup, keys)
+        for rows, samples in self._scratch.as_stored(keys, size, values=values):
+            yield samples
+            if weighting.changes_weights or values:
+                self._scratch.rewrite(rows, samples, values=values)
+
+    def _image(self, setup: Setup, key: ImageKey, kind: Kind) -> Gridded:
+        size, stream = self._batch_and_stream(setup, key)
+        gridder = _Gridder(stream, [key], [kind])
+        batches = self._scratch.by_wedge(key, size, values=kind is Kind.DIRTY)
+        return self._grid(gridder, batches, key)
+
+    def _normal(self, setup: Setup, key: ImageKey, model: np.ndarray) -> np.ndarray:
+        # Degridding and gridding take turns, with the visibilities on disk in between. Side by
+        # side, each would have half the tiles, and be several times slower.
+        scratch, (size, stream) = self._scratch, self._batch_and_stream(setup, key)
+        self._predicted = file = self._predicted or ScratchFile(self.selection.options.temp_dir)
+
+        def coordinates() -> Iterator[list[Coordinates]]:
+            for batch in scratch.by_wedge(key, size, weights=False, values=False):
+                yield [read_block(each.uvw, each.freq, None)[1] for each in batch]
+
+        behind, offset = (LabelledChunk(each, None) for each in coordinates()), 0
+        with step(0, 2):
+            run = Prediction(stream, model).run_and_report(coordinates(), behind, scratch.size(key))
+            for vis in (vis for _, predicted in run for vis in predicted):
+                file.write(offset, vis)
+                offset += vis.nbytes
+
+        def with_predictions() -> Generator[list[Samples], None, None]:
+            offset = 0
+            for batch in scratch.by_wedge(key, size, values=False):
+                for place, each in enumerate(batch):
+                    vis = np.empty(each.weights.shape, stream.dtype)
+                    file.read(offset, vis)
+                    batch[place] = Samples(each.keys, each.uvw, each.freq, vis, each.weights)
+                    offset += vis.nbytes
+                yield batch
+
+        with step(1, 2):
+            gridder = _Gridder(stream, [key], [Kind.DIRTY], with_spacings=False)
+            return self._grid(gridder, with_predictions(), key).images[Kind.DIRTY]
+
+    def _grid(
+        self, gridder: "_Gridder", batches: Generator[list[Samples], None, None], key: ImageKey
+    ) -> Gridded:
+        with reporting(within(0, _READING_FRACTION)):
+            _feed(batches, gridder.add, self._scratch.size(key))
+        with reporting(within(_READING_FRACTION, 1)):
+            return gridder.finish()[key]
+
+    def _batch(self, setup: Setup, keys: Sequence[ImageKey]) -> tuple[int, float]:
+        """The samples to read at once, and their bytes."""
+        segments = self._scratch.segments(keys)
+        total = max(1, sum(each.rows * len(each.freq) for each in segments))
+        each = sample_bytes(self.selection.options, len({key.pol for key in keys}), False)
+        each += ROW_BYTES * sum(segment.rows for segment in segments) / total
+        # Reading costs little here, so tiles are a better use of memory than large batches.
+        size = batch_samples(setup.room / 2, each, total)
+        return size, size * each
+
+    def _batch_and_stream(self, setup: Setup, key: ImageKey) -> tuple[int, Stream]:
+        options, (size, batch_bytes) = self.selection.options, self._batch(setup, [key])
+        room = setup.room - 2 * batch_bytes - _image_bytes(setup, options)
+        coverage, total = self._scratch.coverage(key), self._scratch.size(key)
+        return size, _stream(setup, options, room, coverage, total)
+
+
+class _Gridder:
+    """Adds batches into the images of one interval and band."""
+
+    def __init__(
+        self,
+        stream: Stream,
+        keys: Sequence[ImageKey],
+        kinds: Sequence[Kind],
+        with_spacings: bool = True,
+    ) -> None:
+        self._stream, self._with_spacings = stream, with_spacings and Kind.DIRTY in kinds
+        blank = partial(np.zeros, stream.geometry.shape, stream.real)
+        self.results = {key: Gridded({kind: blank() for kind in kinds}) for key in keys}
+        self._planes = [(key, kind) for key in keys for kind in kinds]
+        images = [self.results[key].images[kind] for key, kind in self._planes]
+        self._summation = Summation(stream, images)
+
+    def add(self, batch: list[Samples]) -> None:
+        geometry = self._stream.geometry
+        for key, result in self.results.items() if self._with_spacings else ():
+            result.spacings = with_spacings(result.spacings, batch, key, geometry)
+
+        def samples_of(plane: int) -> tuple[list[np.ndarray], list[Weights]]:
+            key, kind = self._planes[plane]
+            weights = [Weights(each.ravel(), True, True) for each in weights_of(batch, key)]
+            return [each.ravel() for each in values_of(batch, key, kind, geometry)], weights
+
+        coordinates = [read_block(each.uvw, each.freq, each.dead_row_flags())[1] for each in batch]
+        self._summation.add(coordinates, samples_of)
+
+    def finish(self) -> dict[ImageKey, Gridded]:
+        self._summation.finish()
+        for result in self.results.values():
+            result.layers = self._stream.layers
+        return self.results
+
+
+def _stream(
+    setup: Setup, options: Options, room: float, coverage: Coverage, samples: float
+) -> Stream:
+    return Stream(
+        setup.pixels, coverage=coverage, samples=samples, max_memory=room, **options.for_gridder
+    )
+
+
+def _image_bytes(setup: Setup, options: Options) -> int:
+    return setup.pixels.nx * setup.pixels.ny * options.real.itemsize
+
+
+def _by_coordinates(batch: list[Samples]) -> dict[tuple[int, int], list[Samples]]:
+    groups = defaultdict(list)
+    for samples in batch:
+        groups[samples.keys[0].coordinates].append(samples)
+    return groups
+
+
+def _feed(
+    batches: Generator[list[Samples], None, None],
+    use: Callable[[list[Samples]], None],
+    total: float,
+) -> None:
+    """Gives `use` each batch while the next is being read. There are about `total` samples."""
+    done = 0.0
+
+    def use_and_report(batch: list[Samples]) -> None:
+        nonlocal done
+        with reporting(within(done, done)):  # so that a long transform can be cancelled
+            use(batch)
+        report(done := min(1.0, done + sum(each.size for each in batch) / total))
+
+    report(0.0)
+    overlap_ahead(batches, use_and_report)

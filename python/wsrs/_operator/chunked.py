@@ -100,6 +100,23 @@ class Prediction:
         yield from self._drain(behind)
         stream.release()
 
+    def run_and_report(
+        self,
+        ahead: Iterable[list[Coordinates] | None],
+        behind: Iterator[LabelledChunk[Label]],
+        samples: float,
+    ) -> Iterator[tuple[Label, list[Array]]]:
+        """`run`, whose progress is the fraction of about `samples` that it has yielded."""
+        results, done = self.run(ahead, behind), 0.0
+        while True:
+            with reporting(within(done, done)):  # transforms report fractions of their own
+                result = next(results, None)
+            if result is None:
+                return
+            report(done := min(1.0, done + sum(vis.shape[1] for vis in result[1]) / samples))
+            yield result
+            del result
+
     def _drain(self, behind: Iterator[LabelledChunk[Label]]) -> Iterator[tuple[Label, list[Array]]]:
         """Predicts the chunks that are reserved."""
         stream = self._stream

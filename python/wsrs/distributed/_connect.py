@@ -1,8 +1,9 @@
-"""Connects the command line to a Dask cluster, or starts one on this machine."""
+"""Connects to a Dask cluster, or starts one on this machine."""
 
 import asyncio
 import logging
 import signal
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
@@ -45,6 +46,9 @@ def _shielded_from_ctrl_c() -> Iterator[None]:
 
     A terminal signals the workers too. They would die with tracebacks; we stop them in order.
     """
+    if threading.current_thread() is not threading.main_thread():  # which alone handles signals
+        yield
+        return
     received: list[int] = []
     resource_tracker.ensure_running()  # starting it would unblock the signal
     handler = signal.signal(signal.SIGINT, lambda number, _: received.append(number))

@@ -10,7 +10,7 @@ import numpy as np
 from distributed import Client, wait
 
 from wsrs import ImageGeometry
-from wsrs._imaging.memory import Budget
+from wsrs._imaging.budget import Budget
 from wsrs._operator.arrays import Shape, broadcast, leading_shape
 from wsrs._operator.blocks import read_block
 from wsrs._operator.request import Options, read_request, type_for

@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 _WAIT_SECONDS = 60
 # Dask starts to spill at 60% of a worker's memory limit.
-_SHARE_OF_LIMIT = 0.5
+_FRACTION_OF_LIMIT = 0.5
 _turn = threading.Lock()
 
 
@@ -35,6 +35,8 @@ class Workers:
     addresses: tuple[str, ...]
     #: The bytes that a task may use on the smallest worker.
     budget: float
+    #: The most that a user may ask for.
+    available: float
     #: The most workers that run on the same cores.
     sharing_cores: int
 
@@ -50,11 +52,12 @@ class Workers:
         found = _describe_workers(client)
         on_host = Counter(each.host for each in found.values())
         budget = min(
-            each.limit * _SHARE_OF_LIMIT or each.free / on_host[each.host]
+            each.limit * _FRACTION_OF_LIMIT or each.free / on_host[each.host]
             for each in found.values()
         )
         crowd = max(Counter((each.host, each.cores) for each in found.values()).values())
-        return cls(client, tuple(sorted(found)), budget, crowd)
+        available = min(each.available for each in found.values())
+        return cls(client, tuple(sorted(found)), budget, available, crowd)
 
     def place(self, share: int) -> dict[str, Any]:
         """Dask's options that send a share's tasks to its own worker, while that one lives."""
@@ -84,6 +87,8 @@ class _Description(NamedTuple):
     limit: int
     #: The bytes that wsrs would use if it were alone on the host.
     free: float
+    #: All the bytes that the host has available.
+    available: float
 
 
 @dataclass
@@ -106,12 +111,13 @@ def _describe_workers(client: Client) -> dict[str, _Description]:
 
         try:
             from wsrs import __version__ as version
-            from wsrs._imaging.memory import Budget
+            from wsrs._imaging.budget import Budget
         except ImportError:
             return ("",)
         cores = tuple(sorted(os.sched_getaffinity(0))) if hasattr(os, "sched_getaffinity") else ()
         limit = dask_worker.memory_manager.memory_limit or 0
-        return version, socket.gethostname(), cores, limit, Budget.of(None).bytes
+        free, available = (Budget.of(asked).bytes for asked in (None, float("inf")))
+        return version, socket.gethostname(), cores, limit, free, available
 
     found = client.run(describe, on_error="ignore")  # a worker may die just now
     if not found:
@@ -151,4 +157,4 @@ def own_memory() -> int | None:
         limit = get_worker().memory_manager.memory_limit
     except ValueError:
         return None
-    return int(limit * _SHARE_OF_LIMIT) if limit else None
+    return int(limit * _FRACTION_OF_LIMIT) if limit else None

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wsrs import Plan
+from wsrs._imaging.budget import SolverMemory
 from wsrs.reconstruct._equations import Image, NormalEquations, dot, equations_of, robust_rms
 from wsrs.reconstruct._minor_cycle import MinorCycle, require_radler
 from wsrs.reconstruct._options import check_count, check_number
@@ -95,9 +96,10 @@ class CleanOptions:
         require_radler()
 
     @property
-    def bytes_per_pixel(self) -> int:
-        """The least working memory, as measured, with Radler's."""
-        return 100 if self.multiscale else 40
+    def memory(self) -> SolverMemory:
+        """As measured, with Radler's process."""
+        peak = 100 if self.multiscale else 40
+        return SolverMemory("--method clean", peak, peak, 50e6)
 
     def cycles(self, equations: NormalEquations) -> Generator[CleanResult, None, None]:
         """The result before the first major cycle, and after each."""

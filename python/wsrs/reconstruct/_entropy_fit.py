@@ -30,21 +30,21 @@ class Fit:
     alpha: float
 
     def toward(self, other: "Fit", misfit: float) -> tuple["Fit", float]:
-        """The mixture with a closer fit that has the given misfit, and the other's share in it.
+        """The mixture with a closer fit that has the given misfit, and the other's fraction in it.
 
-        The misfit is a parabola in the share, so this is exact and needs no transform.
+        The misfit is a parabola in the fraction, so this is exact and needs no transform.
         """
         change = other.model - self.model
         slope, excess = dot(change, self.residual), self.misfit - misfit
         curvature = other.misfit - self.misfit + 2 * slope
-        share = excess / (slope + math.sqrt(max(slope**2 - curvature * excess, 0)))
+        fraction = excess / (slope + math.sqrt(max(slope**2 - curvature * excess, 0)))
         return Fit(
-            self.hidden + share * (other.hidden - self.hidden),
-            self.model + share * change,
-            self.residual + share * (other.residual - self.residual),
+            self.hidden + fraction * (other.hidden - self.hidden),
+            self.model + fraction * change,
+            self.residual + fraction * (other.residual - self.residual),
             misfit,
-            self.alpha ** (1 - share) * other.alpha**share,
-        ), share
+            self.alpha ** (1 - fraction) * other.alpha**fraction,
+        ), fraction
 
 
 class EntropyFitter:

@@ -17,39 +17,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wsrs import ImageGeometry, Plan
-from wsrs._files.dataset import piece_slices
 from wsrs._files.fits_image import beyond_horizon
+from wsrs._imaging.weights import DataSums
 from wsrs._operator.arrays import either, numbers
 
 Image = NDArray[np.floating]
 
-_SOURCE_SHARE = 0.01
-
-
-@dataclass(frozen=True)
-class Sums:
-    """Sums over the samples that have weight. Those of separate blocks add."""
-
-    samples: int = 0
-    #: Σ W
-    weight: float = 0.0
-    #: Σ W |V|²
-    power: float = 0.0
-
-    @classmethod
-    def of(cls, vis: np.ndarray, weights: np.ndarray) -> "Sums":
-        """For two arrays of one shape. Where the weight is zero, `vis` may hold anything."""
-        total = cls()
-        for rows in piece_slices(len(vis), max(1, vis[:1].size)):
-            used = weights[rows] != 0
-            w, v = weights[rows][used].astype(np.float64), vis[rows][used].astype(np.complex128)
-            total += cls(w.size, float(w.sum()), float((w * (v.real**2 + v.imag**2)).sum()))
-        return total
-
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(
-            self.samples + other.samples, self.weight + other.weight, self.power + other.power
-        )
+_SOURCE_FRACTION = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +37,7 @@ class NormalEquations:
     psf: Image
     #: x ↦ Re Aᴴ W A x, for x of the dirty image's type.
     weighted_normal: Callable[[Image], Image]
-    sums: Sums
+    sums: DataSums
 
     def normal(self, image: Image) -> Image:
         """The dirty image in Jy/beam of a model in Jy/pixel."""
@@ -84,12 +58,12 @@ class NormalEquations:
         return math.sqrt(max(misfit, self.resolution) / 2 / self.sums.samples)
 
     def sure_peak(self, misfit: float) -> float:
-        """The residual above which one point source would remove a large share of the misfit.
+        """The residual above which one point source would remove a large fraction of the misfit.
 
         Such a peak is no accident of a rough image. With few baselines, or few beams across the
         image, a source's own sidelobes can make it look like one.
         """
-        return math.sqrt(_SOURCE_SHARE * max(misfit, 100 * self.resolution))
+        return math.sqrt(_SOURCE_FRACTION * max(misfit, 100 * self.resolution))
 
     @cached_property
     def sky(self) -> NDArray[np.bool_]:
@@ -121,10 +95,10 @@ def equations_of(plan: Plan, vis: Any, weights: Any = None) -> NormalEquations:
     if isinstance(response, list):
         given = [None] * len(vis) if weights is None else weights
         weights = [_effective_weights(*block) for block in zip(response, vis, given, strict=True)]
-        sums = sum(map(Sums.of, map(np.asarray, vis), weights), Sums())
+        sums = sum(map(DataSums.of, map(np.asarray, vis), weights), DataSums())
     else:
         weights = _effective_weights(response, vis, weights)
-        sums = Sums.of(np.asarray(vis), weights)
+        sums = DataSums.of(np.asarray(vis), weights)
     if sums.samples == 0:
         raise ValueError("nothing to reconstruct: every sample is flagged or has no weight")
     return NormalEquations(

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wsrs import Plan
+from wsrs._imaging.budget import SolverMemory
 from wsrs.reconstruct._entropy_fit import EntropyFitter, Fit, Pixels
 from wsrs.reconstruct._equations import NormalEquations, equations_of, robust_rms
 from wsrs.reconstruct._options import check_count, check_number
@@ -81,9 +82,9 @@ class MaximumEntropyOptions:
         check_count("max_cycles", self.max_cycles)
 
     @property
-    def bytes_per_pixel(self) -> int:
-        """The least working memory, as measured. Half is the optimiser's."""
-        return 270
+    def memory(self) -> SolverMemory:
+        """As measured. Half is the optimiser's, and none can be paged out."""
+        return SolverMemory("--method maxent", peak=270, waiting=270)
 
     def cycles(self, equations: NormalEquations) -> Generator[MaximumEntropyResult, None, None]:
         """The result before the first cycle, and after each."""
@@ -187,13 +188,13 @@ class _Search:
         # only in second order: narrow the pair until that is negligible.
         tight = fit
         while True:
-            fit, share = loose.toward(tight, target)
+            fit, fraction = loose.toward(tight, target)
             yield fit, None
             alpha = fit.alpha if math.isfinite(loose.alpha) else tight.alpha * _LARGEST_STEP
             fit = self._fitter.solve(fit, alpha, _FINE)
             loose, tight = (fit, tight) if fit.misfit > target else (loose, fit)
-            fit, share = loose.toward(tight, target)
-            if share * (1 - share) * math.log(loose.alpha / tight.alpha) ** 2 < _FINE:
+            fit, fraction = loose.toward(tight, target)
+            if fraction * (1 - fraction) * math.log(loose.alpha / tight.alpha) ** 2 < _FINE:
                 yield fit, (True, "chi-squared equals the number of data")
                 return
 

@@ -7,10 +7,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeVar
 
+import numpy as np
+
 from wsrs import ImageGeometry
 from wsrs._files.fits_image import Beam, beyond_horizon
+from wsrs._imaging.beam import fit_beam_to_image
 from wsrs.reconstruct._equations import Image
-from wsrs.reconstruct._restore import beam_of_psf, restore
+from wsrs.reconstruct._restore import restore
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,7 +40,7 @@ class Result:
         The widths are full widths at half maximum, and the angle is from north through east.
         None if the lobe reaches the image's edge.
         """
-        return beam_of_psf(self.psf, self._geometry)
+        return fit_beam_to_image(self.psf, self._geometry)
 
     def restored(self, beam: tuple[float, float, float] | None = None) -> Image:
         """The model convolved with `beam`, by default the fitted one, plus the residual."""
@@ -53,6 +56,10 @@ class Result:
             image[outside] = 0
         return image
 
+    def _summary(self) -> str:
+        peak, flux = np.abs(self.residual).max(), self.model.sum(dtype=np.float64)
+        return f"residual peak {peak:.4g} Jy/beam, model {flux:.5g} Jy"
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CleanResult(Result):
@@ -62,6 +69,10 @@ class CleanResult(Result):
     iterations: int
     #: The threshold in force at the end, in Jy/beam.
     threshold: float
+
+    def _summary(self) -> str:
+        text = super()._summary()
+        return f"{text}, {self.iterations:,} iterations, threshold {self.threshold:.3g}"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -73,6 +84,11 @@ class MaximumEntropyResult(Result):
     #: Of a real or an imaginary part, in Jy.
     noise: float
     noise_is_estimated: bool
+
+    def _summary(self) -> str:
+        if self.noise_is_estimated:
+            return f"{super()._summary()}, misfit as for noise of {self.noise:.5g} Jy"
+        return f"{super()._summary()}, chi-squared per datum {self.reduced_chi_squared:.5g}"
 
 
 R = TypeVar("R", bound=Result)

@@ -9,11 +9,9 @@ import numpy as np
 from wsrs import ImageGeometry
 from wsrs._files.dataset import SPEED_OF_LIGHT
 from wsrs._files.sky import Direction
-from wsrs._imaging.memory import Budget, least_workspace
 from wsrs._imaging.options import Options
 from wsrs._imaging.quantities import format_angle, round_angle_down
 from wsrs._imaging.selection import Selection
-from wsrs._imaging.stokes import stokes_axis
 
 _PIXELS_PER_FRINGE = 4
 _SIZES = (256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
@@ -21,7 +19,7 @@ _SIZES = (256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
 
 @dataclass
 class Coverage:
-    """The extent of the samples in wavelengths, gathered block by block."""
+    """The extent of the samples in wavelengths, gathered a few rows at a time."""
 
     uv_min: float = math.inf
     uv_max: float = 0.0
@@ -79,33 +77,32 @@ class Coverage:
         return math.tau * self.w_max * radius2 / (1 + math.sqrt(1 - radius2))
 
 
-def check_request(selection: Selection, *, psf: bool = False) -> None:
+def check_request(selection: Selection) -> None:
     """Refuse what can be seen to be impossible before the data are read."""
     options = selection.options
     selection.check_centres(_centre_tolerance(options.scale or 1e-3))
     _offset(selection)
-    _check_memory(options, *(options.size or (_SIZES[0], _SIZES[0])), psf)
 
 
-def choose_geometry(
-    selection: Selection, coverage: Coverage, *, psf: bool = False
-) -> ImageGeometry:
+def needs_coverage(options: Options) -> bool:
+    return options.size is None or options.scale is None
+
+
+def choose_geometry(selection: Selection, coverage: Coverage) -> ImageGeometry:
     """`coverage` matters only if the options leave the size or the scale open."""
     options = selection.options
     scale = options.scale or coverage.suggested_scale(options.weight)
     if options.size is not None:
         nx, ny = options.size
     else:
-        windows = [window for source in selection.sources for window in source.windows.values()]
         nx = ny = coverage.suggested_size(
             scale,
-            np.concatenate([window.freq for window in windows]),
-            np.concatenate([window.widths for window in windows]),
-            (source.dataset.dish_diameter for source in selection.sources),
+            np.concatenate([window.freq for window in selection.windows]),
+            np.concatenate([window.widths for window in selection.windows]),
+            (each.dataset.dish_diameter for each in selection.inputs),
         )
         nx = ny = min(nx, options.largest_size)
     selection.check_centres(_centre_tolerance(scale))
-    _check_memory(options, nx, ny, psf)
     l0, m0 = _offset(selection)
     return ImageGeometry(nx=nx, ny=ny, dl=-scale, dm=scale, l0=l0, m0=m0)
 
@@ -127,34 +124,6 @@ def _offset(selection: Selection) -> tuple[float, float]:
     return l, m
 
 
-def largest_shape(options: Options) -> tuple[int, int]:
-    """The image's, as far as it is known before the data are read."""
-    nx, ny = options.size or (options.largest_size, options.largest_size)
-    return ny, nx
-
-
-def image_bytes(options: Options, shape: tuple[int, int]) -> int:
-    return math.prod(shape) * options.dtype.itemsize // 2
-
-
-def cube_bytes(options: Options, shape: tuple[int, int], *, psf: bool) -> int:
-    planes = len(stokes_axis(options.pols)) * options.channels_out
-    return (1 + psf) * planes * image_bytes(options, shape)
-
-
-def density_bytes(options: Options, shape: tuple[int, int]) -> int:
-    """For one plane: a double for each cell of half the uv grid."""
-    return 0 if options.weight == "natural" else 4 * len(options.pols) * math.prod(shape)
-
-
-def least_bytes(options: Options, shape: tuple[int, int], *, psf: bool) -> float:
-    """The smallest budget that is accepted."""
-    workspace = least_workspace(image_bytes(options, shape))
-    return cube_bytes(options, shape, psf=psf) + density_bytes(options, shape) + workspace
-
-
-def _check_memory(options: Options, nx: int, ny: int, psf: bool) -> None:
-    planes = len(stokes_axis(options.pols)) * options.channels_out
-    what = f"--size {nx} {ny}" + (f" with {planes} planes" if planes > 1 else "")
-    needed = least_bytes(options, (ny, nx), psf=psf)
-    Budget.of(options.memory).require(needed, what, "ask for a smaller image")
+def possible_shapes(options: Options) -> list[tuple[int, int]]:
+    """The image's smallest and largest, as far as they are known before the data are read."""
+    return [(options.size or (side, side))[::-1] for side in (_SIZES[0], options.largest_size)]

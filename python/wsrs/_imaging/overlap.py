@@ -24,7 +24,7 @@ def batched(
         yield batch
 
 
-def overlap(items: Generator[Item, None, None], use: Callable[[Item], None]) -> None:
+def overlap_ahead(items: Generator[Item, None, None], use: Callable[[Item], None]) -> None:
     """Uses each item in this thread while another makes the next. Two exist at most."""
     with closing(items), ThreadPoolExecutor(1, "wsrs-read") as reader:
         item = next(items, None)

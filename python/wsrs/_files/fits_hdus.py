@@ -24,7 +24,7 @@ CARD = 80
 MAX_CARDS = 500_000  # AIPS writes very long histories
 MAX_KEYWORDS = 10_000
 MAX_AXES = 16
-MAX_UNITS = 1000
+MAX_HDUS = 1000
 MAX_TABLE_BYTES = 64 << 20
 MAX_GZIP_RATIO = 1032  # the most that deflate can achieve
 
@@ -49,7 +49,7 @@ def open_bytes(path: Path) -> Iterator[io.BufferedIOBase]:
 
 
 @dataclass(frozen=True)
-class Unit:
+class Hdu:
     """One header, and where its data lie."""
 
     path: Path
@@ -134,8 +134,8 @@ class Unit:
         data = stream.read(self.data_bytes)
         try:
             with warnings.catch_warnings(action="ignore"):
-                unit = fits.BinTableHDU.fromstring(_padded(self.cards, b" ") + _padded(data, b"\0"))
-                layout = unit.columns.dtype.newbyteorder(">")
+                hdu = fits.BinTableHDU.fromstring(_padded(self.cards, b" ") + _padded(data, b"\0"))
+                layout = hdu.columns.dtype.newbyteorder(">")
             if not 0 < layout.itemsize == self.shape[0]:
                 raise ValueError("its columns do not add up to NAXIS1")
             rows = np.frombuffer(data, layout, self.shape[1])
@@ -144,25 +144,25 @@ class Unit:
             raise ValueError(f"{self.path}: the {name} table is damaged ({error})") from None
 
 
-def units(path: Path, stream: io.BufferedIOBase) -> Iterator[Unit]:
-    """Each unit in turn. Its data are checked to be there before the next is given."""
+def hdus(path: Path, stream: io.BufferedIOBase) -> Iterator[Hdu]:
+    """Each in turn. Its data are checked to be there before the next is given."""
     stream.seek(0)
     if stream.read(9) != b"SIMPLE  =":
         raise ValueError(f"{path} is not a FITS file or a Measurement Set")
     gzipped = is_gzipped(path)
     room = path.stat().st_size * (MAX_GZIP_RATIO if gzipped else 1)
     offset = 0
-    for _ in range(MAX_UNITS):
-        unit = _read_header(path, stream, offset)
-        end = unit.data_offset + unit.data_bytes
+    for _ in range(MAX_HDUS):
+        hdu = _read_header(path, stream, offset)
+        end = hdu.data_offset + hdu.data_bytes
         truncated = ValueError(
             f"{path} is truncated or its header is damaged: the header describes {end:,} bytes, "
             "which is more than the file holds"
         )
         if end > room:
             raise truncated
-        yield unit
-        if unit.data_bytes and (stream.seek(end - 1) != end - 1 or not stream.read(1)):
+        yield hdu
+        if hdu.data_bytes and (stream.seek(end - 1) != end - 1 or not stream.read(1)):
             raise truncated
         offset = end + -end % BLOCK
         stream.seek(offset)
@@ -171,10 +171,10 @@ def units(path: Path, stream: io.BufferedIOBase) -> Iterator[Unit]:
             while gzipped and stream.read(1 << 20):
                 pass  # gzip verifies its checksum only at the very end
             return
-    raise ValueError(f"{path} has more than {MAX_UNITS} FITS extensions, which is the limit")
+    raise ValueError(f"{path} has more than {MAX_HDUS} FITS extensions, which is the limit")
 
 
-def _read_header(path: Path, stream: io.BufferedIOBase, offset: int) -> Unit:
+def _read_header(path: Path, stream: io.BufferedIOBase, offset: int) -> Hdu:
     stream.seek(offset)
     cards: list[bytes] = []
     for _ in range(MAX_CARDS * CARD // BLOCK):
@@ -185,7 +185,7 @@ def _read_header(path: Path, stream: io.BufferedIOBase, offset: int) -> Unit:
             card = block[first : first + CARD]
             if card[:8] == b"END     ":
                 text = b"".join([*cards, b"END".ljust(CARD)])
-                return Unit(path, text, _parse_cards(cards), stream.tell())
+                return Hdu(path, text, _parse_cards(cards), stream.tell())
             if card[:8] not in _COMMENTARY:
                 cards.append(card)
         if len(cards) > MAX_KEYWORDS:

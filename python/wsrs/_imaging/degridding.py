@@ -1,0 +1,144 @@
+"""Predicts a model's visibilities for selected rows: with one plan if they fit, else streamed."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wsrs import ImageGeometry, Plan
+from wsrs._imaging.budget import ROW_BYTES, batch_samples
+from wsrs._imaging.overlap import batched
+from wsrs._imaging.samples import has_sane_uvw, telling_rows
+from wsrs._imaging.selection import Channels, Selection, Span, scattered_spans, selected_in
+from wsrs._operator.blocks import read_block
+from wsrs._operator.chunked import LabelledChunk, Prediction
+from wsrs._operator.stream import Stream
+from wsrs._progress import report, reporting, within
+
+
+@dataclass(frozen=True, eq=False)
+class BandModel:
+    """The sky in one interval and band."""
+
+    interval: int
+    band: int
+    pols: tuple[str, ...]
+    #: (pols, ny, nx), in Jy/pixel.
+    images: np.ndarray
+    geometry: ImageGeometry
+    #: Turns uvw from the axes of the phase centre to those of `geometry`.
+    rotation: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """Rows of one window of one input, and those of their channels that lie in the band."""
+
+    input: int
+    window: int
+    rows: np.ndarray
+    channels: Channels
+    #: Along the model's axes, and zero in the rows that are `lost`.
+    uvw: np.ndarray
+    lost: np.ndarray
+    #: Metres: how much further the wave from the model's centre goes than the phase centre's.
+    delays: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.rows) * len(self.channels.freq)
+
+
+@dataclass(frozen=True, eq=False)
+class Predicted:
+    targets: list[Target]
+    #: (pols, rows, channels) for each target, with phases about the model's centre.
+    vis: list[np.ndarray]
+    #: Those transformed so far.
+    layers: int
+    is_streamed: bool
+
+
+def predicted_bytes(selection: Selection, spans: Sequence[Span], model: BandModel) -> float:
+    """About how much all the results of `degrid` take."""
+    inputs = [selection.narrowed(each, [model.band]) for each in selection.inputs]
+    rows, samples = selected_in(inputs, spans)
+    values = samples * len(model.pols) * selection.options.dtype.itemsize
+    return (values + 1.5 * ROW_BYTES * rows) / len(selection.intervals)
+
+
+def degrid(
+    selection: Selection, spans: Sequence[Span], model: BandModel, room: float
+) -> Iterator[Predicted]:
+    job = _Job(selection, spans, model)
+    # The other half is for the plan.
+    return job.in_memory(room) if job.bytes <= room / 2 else job.streamed(room)
+
+
+class _Job:
+    def __init__(self, selection: Selection, spans: Sequence[Span], model: BandModel) -> None:
+        self._selection, self._spans, self._model = selection, spans, model
+        self._inputs = [selection.narrowed(each, [model.band]) for each in selection.inputs]
+        self._samples = max(1.0, selected_in(self._inputs, spans)[1] / len(selection.intervals))
+        self.bytes = predicted_bytes(selection, spans, model)
+
+    def in_memory(self, room: float) -> Iterator[Predicted]:
+        size = max(each.dataset.chunk_samples for each in self._inputs)
+        if not (targets := list(self._targets(self._spans, size))):
+            return
+        plan = Plan.from_blocks(
+            [(target.uvw, target.channels.freq) for target in targets],
+            self._model.geometry,
+            max_memory=room - self.bytes,
+            **self._selection.options.for_gridder,
+        )
+        with reporting(within(0, 0.5)):
+            predicted = plan.predict(self._model.images)
+        for done, (target, vis) in enumerate(zip(targets, predicted, strict=True), start=1):
+            yield Predicted([target], [vis], plan.layers, is_streamed=False)
+            report(0.5 + 0.5 * done / len(targets))
+
+    def streamed(self, room: float) -> Iterator[Predicted]:
+        each, images = self.bytes / self._samples, self._model.images
+        size = batch_samples(room, each, self._samples)
+        scattered = self._targets(scattered_spans(self._spans), size // 4)
+        stream = Stream(
+            self._model.geometry,
+            coverage=[(telling_rows(target.uvw), target.channels.freq) for target in scattered],
+            samples=self._samples,
+            # A stream sets one image aside for sums, which a prediction has none of.
+            max_memory=room - 2 * size * each + images[0].nbytes,
+            **self._selection.options.for_gridder,
+        )
+        ahead = (chunk.coordinates for chunk in self._batches(size))
+        prediction = Prediction(stream, images)
+        for targets, flat in prediction.run_and_report(ahead, self._batches(size), self._samples):
+            vis = [v.reshape(len(v), len(t.rows), -1) for t, v in zip(targets, flat, strict=True)]
+            yield Predicted(targets, vis, stream.layers, is_streamed=True)
+            del flat, vis
+        yield Predicted([], [], stream.layers, is_streamed=True)
+
+    def _batches(self, size: int) -> Iterator[LabelledChunk[list[Target]]]:
+        targets = self._targets(self._spans, size // 4)
+        for batch in batched(targets, lambda target: target.size, size * 3 // 4):
+            yield LabelledChunk([read_block(t.uvw, t.channels.freq, None)[1] for t in batch], batch)
+
+    def _targets(self, spans: Sequence[Span], size: int) -> Iterator[Target]:
+        # The model's centre less the phase centre, worked out so that nothing cancels.
+        l, m, n = self._model.rotation[2]
+        shift = np.array([l, m, -(l * l + m * m) / (1 + n)])
+        for number, rows in spans:
+            each = self._inputs[number]
+            for interval, chunk in self._selection.chunks(each, rows, size):
+                if interval == self._model.interval:
+                    lost = ~has_sane_uvw(chunk.uvw)
+                    uvw = np.where(lost[:, None], 0.0, chunk.uvw)
+                    yield Target(
+                        input=number,
+                        window=chunk.window,
+                        rows=chunk.row_numbers,
+                        channels=each.windows[chunk.window],
+                        uvw=np.einsum("ra,ba->rb", uvw, self._model.rotation, order="C"),
+                        lost=lost,
+                        delays=np.einsum("ra,a", uvw, shift),
+                    )

@@ -1,0 +1,114 @@
+"""Assembles finished images into cubes, and says what their headers hold."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from wsrs._files.dataset import DAY, date_from_mjd
+from wsrs._files.fits_image import Beam, ImageFacts, beyond_horizon
+from wsrs._files.output import PathLike
+from wsrs._imaging.imager import Imager
+from wsrs._imaging.options import Options
+from wsrs._imaging.quantities import format_angle
+from wsrs._imaging.selection import ImageKey, Input, Selection
+from wsrs._imaging.stokes import stokes_axis
+
+
+def place_of(key: ImageKey, options: Options) -> tuple[int, int]:
+    """In a cube: along the STOKES axis, which may have gaps, and along the FREQ axis."""
+    return stokes_axis(options.pols).index(options.pols[key.pol]), key.band
+
+
+def cube_shape(selection: Selection) -> tuple[int, int]:
+    return len(stokes_axis(selection.options.pols)), len(selection.bands)
+
+
+class Cube:
+    """One product, of all intervals. An image takes no memory until it is put."""
+
+    def __init__(self, imager: Imager) -> None:
+        self._options, self._geometry = imager.selection.options, imager.geometry
+        self._pager = imager.pager
+        planes = len(imager.selection.intervals), *cube_shape(imager.selection)
+        self._pixels = imager.pager.zeros(planes + imager.geometry.shape, self._options.real)
+        self._is_put = np.zeros(planes, bool)
+
+    def __getitem__(self, key: ImageKey) -> np.ndarray:
+        return self._pixels[key.interval, *place_of(key, self._options)]
+
+    def __setitem__(self, key: ImageKey, pixels: np.ndarray) -> None:
+        self[key][...] = pixels
+        self._is_put[key.interval, *place_of(key, self._options)] = True
+
+    def finish(self) -> np.ndarray:
+        """(intervals, polarisations, bands, ny, nx), with NaN where there is no sky or no image."""
+        outside = beyond_horizon(self._geometry)
+        for place in np.ndindex(self._is_put.shape):
+            if not self._is_put[place]:
+                self._pixels[place] = np.nan
+            elif outside is not None:
+                np.copyto(self._pixels[place], np.nan, where=outside)
+            self._pager.page_out()
+        return self._pixels
+
+
+def warn_of_blanks(imager: Imager) -> None:
+    selection = imager.selection
+    made = {(key.interval, key.pol) for key in imager.sums}
+    for pol, name in enumerate(selection.options.pols):
+        empty = [n for n in range(len(selection.intervals)) if (n, pol) not in made]
+        if empty:
+            when = f" in interval {', '.join(map(str, empty))}" * (len(selection.intervals) > 1)
+            warnings.warn(f"no sample is left for {name}{when}, so its image is NaN", stacklevel=2)
+
+
+def interval_path(path: PathLike, interval: int, intervals: int) -> PathLike:
+    """As WSClean marks them: sky.fits becomes sky-t0001.fits, unless there is one interval."""
+    if intervals == 1:
+        return path
+    path = Path(path)
+    is_packed = path.suffix.lower() in (".gz", ".bz2", ".xz")
+    suffix = "".join(path.suffixes[-1 - is_packed :])
+    return path.with_name(f"{path.name.removesuffix(suffix)}-t{interval:04d}{suffix}")
+
+
+def describe(imager: Imager, interval: int, beams: Mapping[ImageKey, Beam]) -> ImageFacts:
+    selection = imager.selection
+    options, first = selection.options, selection.inputs[0]
+    start = min(filter(None, (each.dataset.start for each in selection.inputs)), default=None)
+    if selection.intervals.limits is not None:
+        start = date_from_mjd(selection.intervals.limits[interval, 0] / DAY)
+    inputs = [
+        f"Input: {each.dataset.path.name}, column {describe_column(each, options)}"
+        for each in selection.inputs
+    ]
+    return ImageFacts(
+        geometry=imager.geometry,
+        phase_centre=selection.phase_centre,
+        frequency=selection.bands.axis[0],
+        frequency_step=selection.bands.axis[1],
+        pols=stokes_axis(options.pols),
+        beams={place_of(k, options): beam for k, beam in beams.items() if k.interval == interval},
+        telescope=first.dataset.telescope,
+        target=first.field.name,
+        start=start,
+        plane_frequencies=selection.bands.frequencies.tolist(),
+        history=[*inputs, f"Weights: {describe_weights(options)}", f"Epsilon: {options.epsilon:g}"],
+    )
+
+
+def describe_column(of: Input, options: Options) -> str:
+    return of.column if options.subtract is None else f"{of.column} minus {options.subtract}"
+
+
+def describe_weights(options: Options) -> str:
+    parts = [options.weight]
+    if options.weight == "briggs":
+        parts.append(f"robust {options.robust:g}")
+    if options.taper is not None:
+        parts.append(f"taper {format_angle(options.taper)}")
+    if options.spectral_index:
+        parts.append(f"spectral index {options.spectral_index:g}")
+    return ", ".join(parts)

@@ -1,0 +1,53 @@
+"""The two kinds of image that the samples give, which differ only in the values gridded."""
+
+import math
+from collections.abc import Sequence
+from enum import Enum
+
+import numpy as np
+
+from wsrs import ImageGeometry
+from wsrs._files.dataset import SPEED_OF_LIGHT
+from wsrs._imaging.samples import Samples
+from wsrs._imaging.selection import ImageKey
+
+
+class Kind(Enum):
+    DIRTY = "dirty"
+    #: The dirty image of one jansky in the central pixel.
+    PSF = "psf"
+
+
+def values_of(
+    batch: Sequence[Samples], key: ImageKey, kind: Kind, geometry: ImageGeometry
+) -> list[np.ndarray]:
+    """An array of (rows, channels) for each of `batch`."""
+    if kind is Kind.DIRTY:
+        # Samples of a window that lacks the polarisation have no weight, so any values will do.
+        return [each.vis[each.keys.index(key) if key in each.keys else 0] for each in batch]
+    if geometry.l0 or geometry.m0:
+        return [_central_source(each, geometry) for each in batch]
+    ones = np.ones(max(each.size for each in batch), batch[0].vis.dtype)
+    return [ones[: each.size].reshape(len(each.uvw), -1) for each in batch]
+
+
+def weights_of(batch: Sequence[Samples], key: ImageKey) -> list[np.ndarray]:
+    """An array of (rows, channels) for each of `batch`."""
+    return [
+        each.weights[each.keys.index(key)]
+        if key in each.keys
+        else np.broadcast_to(each.weights.dtype.type(0), each.weights.shape[1:])
+        for each in batch
+    ]
+
+
+def _central_source(samples: Samples, geometry: ImageGeometry) -> np.ndarray:
+    vis = np.empty(samples.vis.shape[1:], samples.vis.dtype)
+    radius2 = geometry.l0**2 + geometry.m0**2
+    direction = np.array([geometry.l0, geometry.m0, -radius2 / (1 + math.sqrt(1 - radius2))])
+    delays = np.einsum("ra,a", samples.uvw, direction / -SPEED_OF_LIGHT)
+    for rows in samples.pieces():
+        turns = np.outer(delays[rows], samples.freq)
+        phases = (math.tau * (turns - np.rint(turns))).astype(samples.weights.dtype)
+        vis.real[rows], vis.imag[rows] = np.cos(phases), np.sin(phases)
+    return vis

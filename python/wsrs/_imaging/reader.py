@@ -1,0 +1,178 @@
+"""Turns chunks of correlations into samples of the chosen polarisations, and drops bad ones.
+
+For large files this is the slowest step of imaging. It works on pieces that stay in cache, and
+looks for bad values one by one only in a piece whose sum shows that it has some.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from wsrs import ImageGeometry
+from wsrs._files.dataset import SPEED_OF_LIGHT, Chunk, Piece, piece_slices
+from wsrs._imaging.options import Options
+from wsrs._imaging.quantities import Length
+from wsrs._imaging.samples import DropReason, SampleCounts, Samples, has_sane_uvw
+from wsrs._imaging.selection import Channels, ImageKey, Input, Selection
+from wsrs._imaging.stokes import Combination
+
+
+class Reader:
+    """Reads the samples of some images, with the files' weights, and counts them."""
+
+    def __init__(
+        self, selection: Selection, keys: Collection[ImageKey], geometry: ImageGeometry | None
+    ) -> None:
+        """With a `geometry`, samples beyond its Nyquist limit are dropped."""
+        self._selection, self._keys, self._geometry = selection, set(keys), geometry
+        self.intervals = {key.interval for key in keys}
+        self.bands, self.pols = {key.band for key in keys}, {key.pol for key in keys}
+        #: Those of the selection, with only the channels and polarisations that are needed.
+        self.inputs = [selection.narrowed(each, self.bands, self.pols) for each in selection.inputs]
+        self.counts: dict[ImageKey, SampleCounts] = defaultdict(SampleCounts.total)
+
+    def read(self, number: int, rows: range, size: int, with_values: bool) -> Iterator[Samples]:
+        """From `rows` of one input, at most `size` samples at once."""
+        selection, each = self._selection, self.inputs[number]
+        for interval, chunk in selection.chunks(each, rows, size):
+            if interval in self.intervals:
+                for samples in self._by_band(interval, chunk, each, with_values):
+                    if selection.options.uv_range is not None:
+                        self._limit_uv(samples, *selection.options.uv_range)
+                    if self._geometry is not None:
+                        self.drop_beyond_nyquist(samples, self._geometry)
+                    if (wanted := samples.only(self._keys)).keys:
+                        yield wanted
+
+    def drop_beyond_nyquist(self, samples: Samples, geometry: ImageGeometry) -> None:
+        """Drop the samples that the pixels are too large for."""
+        u, v = np.abs(samples.uvw[:, 0] * geometry.dl), np.abs(samples.uvw[:, 1] * geometry.dm)
+        self._drop_outside(samples, np.maximum(u, v), 0, 0.5, DropReason.BEYOND_NYQUIST)
+
+    def _by_band(
+        self, interval: int, chunk: Chunk, of: Input, with_values: bool
+    ) -> Iterator[Samples]:
+        channels, lost = of.windows[chunk.window], ~has_sane_uvw(chunk.uvw)
+        column = of.column if with_values else None
+        whole = _convert(chunk, lost, channels, column, self._selection.options)
+        uvw = np.where(lost[:, None], 0.0, chunk.uvw)
+        bands = self._selection.bands.band_of(channels.freq)
+        autocorrelated_rows = int(np.count_nonzero(chunk.is_autocorrelation))
+        for band in np.unique(bands).tolist():
+            chosen = np.flatnonzero(bands == band)
+            vis, weights, not_finite = (
+                each if len(chosen) == len(bands) else each.take(chosen, axis=-1) for each in whole
+            )
+            keys = tuple(ImageKey(interval, band, pol) for pol in channels.combinations)
+            for key, own_weights, bad in zip(keys, weights, not_finite, strict=True):
+                dropped = Counter({DropReason.AUTOCORRELATION: autocorrelated_rows * len(chosen)})
+                dropped[DropReason.NOT_FINITE] = int(bad.sum())
+                kept = int(np.count_nonzero(own_weights > 0))
+                dropped[DropReason.FLAGGED] = own_weights.size - kept - dropped.total()
+                self._count(key, SampleCounts(own_weights.size, dropped))
+            yield Samples(keys, uvw, channels.freq[chosen], vis, weights)
+
+    def _limit_uv(self, samples: Samples, low: Length, high: Length) -> None:
+        metres, reason = np.hypot(*samples.uvw[:, :2].T), DropReason.OUTSIDE_UV_RANGE
+        outside = (low.in_metres & (metres < low.value)) | (high.in_metres & (metres > high.value))
+        self._count_dropped(samples, samples.weights[:, outside] > 0, reason)
+        samples.weights[:, outside] = 0
+        limits = 0 if low.in_metres else low.value, np.inf if high.in_metres else high.value
+        self._drop_outside(samples, metres, *limits, reason)
+
+    def _drop_outside(
+        self, samples: Samples, metres: np.ndarray, low: float, high: float, reason: DropReason
+    ) -> None:
+        """Drop samples whose row's length in `metres` is not `low` to `high` wavelengths."""
+        per_metre = samples.freq / SPEED_OF_LIGHT
+        rows = np.flatnonzero((metres * per_metre.min() < low) | (metres * per_metre.max() > high))
+        for part in piece_slices(len(rows), len(per_metre)):
+            wavelengths = metres[rows[part], None] * per_metre
+            weights = samples.weights[:, rows[part]]
+            outside = ((wavelengths < low) | (wavelengths > high)) & (weights > 0)
+            self._count_dropped(samples, outside, reason)
+            samples.weights[:, rows[part]] = np.where(outside, 0, weights)
+
+    def _count_dropped(self, samples: Samples, dropped: np.ndarray, reason: DropReason) -> None:
+        for key, own in zip(samples.keys, dropped, strict=True):
+            self._count(key, SampleCounts(0, Counter({reason: int(np.count_nonzero(own))})))
+
+    def _count(self, key: ImageKey, counts: SampleCounts) -> None:
+        if key in self._keys:
+            self.counts[key] += counts
+
+
+@np.errstate(all="ignore")
+def _convert(
+    chunk: Chunk, lost: np.ndarray, channels: Channels, column: str | None, options: Options
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Values and weights of shape (pols, rows, channels), and (pols, channels) counts of the
+    unflagged samples that were not finite.
+    """
+    shape = (len(channels.combinations), len(chunk.uvw), len(channels.freq))
+    vis = np.empty(shape if column else (0, *shape[1:]), options.dtype)
+    weights, not_finite = np.empty(shape, options.real), np.zeros(shape[::2], np.int64)
+    span = slice(int(channels.numbers[0]), int(channels.numbers[-1]) + 1)
+    picked = slice(None) if span.stop - span.start == shape[2] else channels.numbers - span.start
+    unwanted = chunk.is_autocorrelation | chunk.is_flagged
+    for piece in chunk.pieces(column, span, options.subtract):
+        rows = piece.rows
+        for pol, combination in enumerate(channels.combinations.values()):
+            # An axis of one polarisation, or of none without the values.
+            piece_vis, piece_weights = vis[pol : pol + 1, rows], weights[pol, rows]
+            _combine_weights(piece, picked, combination, piece_weights)
+            piece_weights[unwanted[rows]] = 0
+            if piece.data is not None:
+                _combine_values(piece.data, picked, combination, piece_vis[0])
+            total = np.einsum("prc->", piece_vis.view(weights.dtype))
+            if not np.isfinite(total + np.einsum("rc->", piece_weights)) or lost[rows].any():
+                bad = ~(np.isfinite(piece_vis).all(axis=0) & np.isfinite(piece_weights))
+                bad |= lost[rows, None]
+                not_finite[pol] += np.count_nonzero(bad & (piece_weights != 0), axis=0)
+                piece_vis[:, bad] = piece_weights[bad] = 0
+    return vis, weights, not_finite
+
+
+def _combine_values(
+    data: np.ndarray, picked: slice | np.ndarray, combination: Combination, vis: np.ndarray
+) -> None:
+    first = data[:, picked, combination.first]
+    if combination.second is None:
+        vis[...] = first
+    else:
+        second = data[:, picked, combination.second]
+        (np.add if combination.sign > 0 else np.subtract)(first, second, out=vis, dtype=vis.dtype)
+        if combination.factor.imag:
+            vis *= combination.factor
+        else:  # several times quicker than a complex product
+            parts = vis.view(vis.real.dtype)
+            parts *= combination.factor.real
+
+
+def _combine_weights(
+    piece: Piece, picked: slice | np.ndarray, combination: Combination, weights: np.ndarray
+) -> None:
+    """The weight is 0 under a flag, and NaN if a hand's is not finite."""
+    hands = (
+        [combination.first]
+        if combination.second is None
+        else [combination.first, combination.second]
+    )
+    weighted = picked if piece.weights.shape[1] > 1 else slice(None)
+    stored = [piece.weights[:, weighted, hand].astype(weights.dtype) for hand in hands]
+    if combination.second is None:
+        weights[...] = stored[0]
+        flagged = stored[0] <= 0
+    else:
+        # 4 / (1/w₁ + 1/w₂), in a form that cannot overflow and gives NaN for an infinite weight.
+        low, high = np.minimum(*stored), np.maximum(*stored)
+        flagged = (stored[0] <= 0) | (stored[1] <= 0)
+        np.multiply(4 * low, high / (low + high), out=weights)
+    if piece.flags is not None:
+        for hand in hands:
+            flagged = flagged | piece.flags[:, picked, hand]
+    if flagged.any():
+        # Clearing the bits has no branch to mispredict, and works on NaN too.
+        bits = weights.view(f"i{weights.itemsize}")
+        bits &= flagged.view(np.int8) - np.int8(1)

@@ -1,0 +1,100 @@
+"""Selected samples, ready for the gridder, and the count of those that were dropped."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import numpy as np
+
+from wsrs._files.dataset import piece_slices
+from wsrs._imaging.selection import ImageKey
+
+#: Metres. Longer than any baseline in the solar system, and safe to square.
+_LONGEST_BASELINE = 1e15
+_TELLING_ROWS = 256
+
+
+class DropReason(Enum):
+    AUTOCORRELATION = "autocorrelations"
+    FLAGGED = "flagged or with weight <= 0"
+    NOT_FINITE = "not finite"
+    OUTSIDE_UV_RANGE = "outside --uv-range"
+    BEYOND_NYQUIST = "beyond the pixel size's Nyquist limit"
+
+
+@dataclass
+class SampleCounts:
+    """A sample is one row, channel and chosen polarisation."""
+
+    read: int
+    dropped: Counter[DropReason]
+
+    @classmethod
+    def total(cls, parts: Iterable["SampleCounts"] = ()) -> "SampleCounts":
+        return sum(parts, cls(0, Counter()))
+
+    def __add__(self, other: "SampleCounts") -> "SampleCounts":
+        return SampleCounts(self.read + other.read, self.dropped + other.dropped)
+
+    @property
+    def used(self) -> int:
+        return self.read - self.dropped.total()
+
+    @property
+    def causes(self) -> list[tuple[int, str]]:
+        return [(self.dropped[why], why.value) for why in DropReason if self.dropped[why]]
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Rows that share their channels, for some polarisations of one interval and band.
+
+    Every value is finite.
+    """
+
+    keys: tuple[ImageKey, ...]
+    #: (rows, 3) in metres.
+    uvw: np.ndarray
+    freq: np.ndarray
+    #: (keys, rows, channels), or (0, rows, channels) if the values were not read.
+    vis: np.ndarray
+    #: (keys, rows, channels), and zero for samples that are dropped.
+    weights: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """Rows times channels."""
+        return len(self.uvw) * len(self.freq)
+
+    def only(self, keys: Collection[ImageKey]) -> "Samples":
+        """With those of its keys that are wanted, which must be neighbours. Nothing is copied."""
+        places = [place for place, key in enumerate(self.keys) if key in keys]
+        run = slice(places[0], places[-1] + 1) if places else slice(0)
+        return replace(self, keys=self.keys[run], vis=self.vis[run], weights=self.weights[run])
+
+    def live_rows(self) -> np.ndarray:
+        """Which rows have any weight."""
+        with np.errstate(over="ignore"):
+            return np.asarray((np.einsum("prc->r", self.weights)) > 0)
+
+    def dead_row_flags(self) -> np.ndarray | None:
+        """For a plan: they keep dropped rows, whose coordinates may be wild, out of its range."""
+        live = self.live_rows()
+        return None if live.all() else ~live[:, None]
+
+    def pieces(self) -> list[slice]:
+        """Runs of rows that fit in cache."""
+        return piece_slices(len(self.uvw), 4 * len(self.freq))
+
+
+def has_sane_uvw(uvw: np.ndarray) -> np.ndarray:
+    return np.asarray((np.abs(uvw) < _LONGEST_BASELINE).all(axis=1))
+
+
+def telling_rows(uvw: np.ndarray) -> np.ndarray:
+    """A few hundred rows at most, among them those that reach furthest along each axis."""
+    if len(uvw) <= _TELLING_ROWS:
+        return uvw
+    chosen = np.random.default_rng(0).integers(len(uvw), size=_TELLING_ROWS)
+    return uvw[np.r_[chosen, np.abs(uvw).argmax(axis=0)]]
