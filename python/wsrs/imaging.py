@@ -90,7 +90,10 @@ def reconstruct(  # type: ignore[misc]
     output: PathLike | None = None,
     png: PathLike | None = None,
     model_column: str | None = None,
+    source_list: bool = False,
     overwrite: bool = False,
+    beam: Any = None,
+    circular_beam: bool = False,
     method: str = "clean",
     mask: Any = None,
     max_cycles: int | None = None,
@@ -98,7 +101,21 @@ def reconstruct(  # type: ignore[misc]
     major_gain: float | None = None,
     threshold: Any = None,
     auto_threshold: float | None = None,
-    multiscale: bool | None = None,
+    auto_mask: float | None = None,
+    local_rms: bool = False,
+    local_rms_window: float | None = None,
+    non_negative: bool = False,
+    join_channels: bool = False,
+    join_polarizations: bool = False,
+    spectral_terms: int | None = None,
+    log_spectrum: bool = False,
+    multiscale: bool = False,
+    multiscale_scales: Sequence[float] | None = None,
+    multiscale_max_scales: int | None = None,
+    multiscale_bias: float | None = None,
+    multiscale_gain: float | None = None,
+    multiscale_shape: str | None = None,
+    sub_image: int | None = None,
     max_iterations: int | None = None,
     noise: Any = None,
     default: Any = None,
@@ -131,7 +148,8 @@ def reconstruct(  # type: ignore[misc]
     """Reconstruct the sky from Measurement Sets or UVFITS files, by CLEAN or maximum entropy.
 
     The data are chosen as for `image`. A method's option that is None has the command's default,
-    and `mask` is a FITS file or an array. With `intervals_out`, the result is a list.
+    `mask` is a FITS file or an array, and `beam` is a width or (major, minor, angle in degrees).
+    With `intervals_out`, the result is a list.
 
     With `output`, the images are written under that prefix before the function returns. If it is
     interrupted, they hold the last finished cycle, and `model_column` is left as it was.

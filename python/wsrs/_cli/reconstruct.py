@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="PREFIX", help=f"write PREFIX{names}")
     add("--png", metavar="PNG", help="draw the restored image too")
     add("--model-column", metavar="NAME", help="write the model's visibilities, as in MODEL_DATA")
+    add("--source-list", action="store_true", help="write the components to PREFIX-sources.txt")
     add("--overwrite", action="store_true", help="replace existing outputs, and that column")
     add_quiet(parser)
     add_method_options(parser)

@@ -42,12 +42,14 @@ def _is_in_memory(folder: Path) -> bool:
 class ScratchFile:
     """Holds contiguous arrays at offsets that its user keeps. Threads may share it."""
 
-    def __init__(self, chosen: Path | None) -> None:
+    def __init__(self, chosen: Path | None, in_memory: bool = False) -> None:
         self._folder = scratch_folder(chosen) or Path(tempfile.gettempdir())
-        with self._explained():
-            file = tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
-        weakref.finalize(self, file.close)
-        self.descriptor = file.fileno()
+        if in_memory and hasattr(os, "memfd_create"):
+            self.descriptor = os.memfd_create("wsrs")
+        else:
+            with self._explained(), tempfile.TemporaryFile(dir=self._folder) as file:
+                self.descriptor = os.dup(file.fileno())
+        weakref.finalize(self, os.close, self.descriptor)
 
     def write(self, offset: int, array: np.ndarray) -> None:
         data = array.reshape(-1).view(np.uint8)
@@ -64,14 +66,13 @@ class ScratchFile:
                     raise OSError("it is shorter than what was written")
                 data, offset = data[count:], offset + count
 
-    def mapped(self, size: int) -> mmap.mmap:
-        """The first `size` bytes, which start as zero."""
+    def reserve(self, size: int) -> None:
+        """Make it `size` bytes of zero, ready to be mapped."""
         with self._explained():
             # A disk that filled up later would kill the process with SIGBUS.
             if hasattr(os, "posix_fallocate"):
                 os.posix_fallocate(self.descriptor, 0, size)
             os.ftruncate(self.descriptor, size)
-            return mmap.mmap(self.descriptor, size)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -94,17 +95,15 @@ class Pager:
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         if not self.is_on:
             return np.zeros(shape, dtype)
-        pages = ScratchFile(self.folder).mapped(int(np.prod(shape)) * np.dtype(dtype).itemsize)
+        file = self.file()
+        file.reserve(int(np.prod(shape)) * np.dtype(dtype).itemsize)
+        pages = mmap.mmap(file.descriptor, 0)
         self._maps.add(pages)
         return np.ndarray(shape, dtype, pages)
 
-    def adopt(self, array: np.ndarray) -> np.ndarray:
-        """An array with the same values, that can be paged out."""
-        if not self.is_on:
-            return array
-        copy = self.zeros(array.shape, array.dtype)
-        copy[...] = array
-        return copy
+    def file(self) -> ScratchFile:
+        """For another process to share. It takes disk only if the arrays do."""
+        return ScratchFile(self.folder, in_memory=not self.is_on)
 
     def page_out(self) -> None:
         """Their values are kept, and each page comes back when it is touched."""

@@ -95,7 +95,7 @@ def make_images(selection: Selection, executor: Executor, *, psf: bool) -> list[
     """One for each interval."""
     kinds = [Kind.DIRTY, Kind.PSF][: 1 + psf]
     imager = Imager(selection, executor, len(kinds))
-    cubes = {kind: Cube(imager) for kind in kinds}
+    cubes = {kind: Cube(imager, len(selection.bands)) for kind in kinds}
     imager.make_images(kinds, lambda key, kind, pixels: cubes[kind].__setitem__(key, pixels))
     warn_of_blanks(imager)
     if not imager.beams:

@@ -1,7 +1,7 @@
 """The imager, which every command and solver asks for images of the selected samples."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import groupby, product
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 
 from wsrs._files.fits_image import Beam
 from wsrs._files.temporary import Pager, free_bytes, scratch_folder
-from wsrs._imaging.beam import fit_beam
+from wsrs._imaging.beam import Spacings, fit_beam
 from wsrs._imaging.budget import Budget, MemoryPlan, SolverMemory
 from wsrs._imaging.executor import Executor
 from wsrs._imaging.held import HeldPartition
@@ -54,6 +54,9 @@ class Imager:
         #: These two have only the images with any weight.
         self.sums: dict[ImageKey, WeightSums] = {}
         self.beams: dict[ImageKey, Beam] = {}
+        #: If the bands are joined, by `ImageKey.weighted_with`.
+        self.whole_band_beams: dict[ImageKey, Beam] = {}
+        self._spacings: dict[ImageKey, Spacings] = {}
         self.layers = self._passes = self._finished = 0
         self._weightings: dict[ImageKey, Any] = {}
         self._kind: type[Partition] | None = None
@@ -79,7 +82,7 @@ class Imager:
             self._require_samples()
         else:
             with stage("reading"):
-                self.counts = dict(self._total("load", self._setup(0)).counts)
+                self.counts = dict(self._total("load", self._setup(())).counts)
             self._require_samples()
             self._images_in_turn(kinds, put)
         if not self.sums:
@@ -87,6 +90,8 @@ class Imager:
             remedy = "" if taper is None else f"; try a --taper below {format_angle(taper)}"
             raise ValueError(f"no weight is left in {self.selection.names}{remedy}")
         self._warn_of_losses()
+        while self._spacings:
+            self._fit_beam(self.whole_band_beams, *self._spacings.popitem())
 
     def normal(self, key: ImageKey, model: np.ndarray) -> np.ndarray:
         """The dirty image of a model's visibilities, not normalised."""
@@ -160,10 +165,10 @@ class Imager:
 
     def _images_in_turn(self, kinds: Sequence[Kind], put: Put) -> None:
         """From samples that are kept. The polarisations of a band are weighted together."""
-        keys, done = self.selection.keys, 0
+        keys, options, done = self.selection.keys, self.selection.options, 0
         count = len(keys) * len(kinds)
         with stage("gridding"):
-            for _, together in groupby(keys, lambda key: key.coordinates):
+            for _, together in groupby(keys, lambda key: key.weighted_with(options).coordinates):
                 group = list(together)
                 with step(done, count), reporting(within(0, 0)):
                     self._weigh(group)
@@ -177,7 +182,7 @@ class Imager:
 
     def _weigh(self, keys: Sequence[ImageKey]) -> None:
         weighting, _ = self._weighting(keys)
-        self._total("weigh", self._setup(len(keys)), weighting)
+        self._total("weigh", self._setup(keys), weighting)
         if self._memory.worker_budget is None:
             # Only a worker that takes over from a dead one needs the factors again.
             weighting = replace(weighting, factors={})
@@ -186,7 +191,7 @@ class Imager:
     def _kept_total(self, method: str, key: ImageKey, *arguments: Any) -> Any:
         self.pager.page_out()
         is_here = self._memory.worker_budget is None
-        setup = self._setup(0 if is_here else len(self._weightings))
+        setup = self._setup(() if is_here else self._weightings)
         return self._total(method, setup, self._weightings[key], *arguments)
 
     def _images_from_files(self, kinds: Sequence[Kind], put: Put) -> None:
@@ -201,13 +206,13 @@ class Imager:
                 weighting, counted = self._weighting(group)
             for some in rounds:
                 with stage(f"{'gridding' if Kind.DIRTY in some else 'PSF'}{label}"):
-                    found = self._total("images", self._setup(len(group)), weighting, group, some)
+                    found = self._total("images", self._setup(group), weighting, group, some)
                     if counted is not None and _not_finite(found) != counted:
                         # The density was counted without the values, and some had to be dropped.
                         self._has_bad_values = True
                         del weighting, found
                         weighting, counted = self._weighting(group)
-                        setup = self._setup(len(group))
+                        setup = self._setup(group)
                         found = self._total("images", setup, weighting, group, some)
                 self.counts |= found.counts
                 self._finish(found, put)
@@ -216,7 +221,7 @@ class Imager:
         """Also the number of samples that were not finite, if a density was counted."""
         grid, found, bad = WeightGrid(self.geometry), Totals[np.ndarray](), None
         if needs_density(self.selection.options):
-            found = self._total("density", self._setup(len(keys)), keys, grid, self._has_bad_values)
+            found = self._total("density", self._setup(keys), keys, grid, self._has_bad_values)
             bad = _not_finite(found)
         return self._executor.share(Weighting.of(self.selection, keys, grid, found.values)), bad
 
@@ -228,13 +233,19 @@ class Imager:
             self.layers = max(self.layers, gridded.layers)
             if Kind.DIRTY in gridded.images:
                 self.sums[key] = gridded.sums
-                with reporting(lambda _: None):
-                    if beam := fit_beam(gridded.spacings, self.selection.options.threads):
-                        self.beams[key] = beam
+                self._fit_beam(self.beams, key, gridded.spacings)
+                if self.selection.options.join_channels:
+                    whole = key.weighted_with(self.selection.options)
+                    self._spacings[whole] = self._spacings.get(whole, Spacings()) + gridded.spacings
             for kind in list(gridded.images):
                 self._finished += 1
                 # Popped, so that an image is freed once its cube has taken it.
                 put(key, kind, self._normalised(gridded.images.pop(kind), gridded.sums.weight))
+
+    def _fit_beam(self, beams: dict[ImageKey, Beam], key: ImageKey, spacings: Spacings) -> None:
+        with reporting(lambda _: None):
+            if beam := fit_beam(spacings, self.selection.options.threads):
+                beams[key] = beam
 
     def _normalised(self, image: np.ndarray, weight: float) -> np.ndarray:
         with np.errstate(all="ignore"), naming_files(self.selection.names):
@@ -243,7 +254,9 @@ class Imager:
                 raise Overflow("the image overflows", "vis")
         return image
 
-    def _setup(self, densities: int) -> Setup:
+    def _setup(self, weighted: Iterable[ImageKey]) -> Setup:
+        """With room for the densities of the images that are being `weighted`."""
+        densities = len({key.weighted_with(self.selection.options) for key in weighted})
         return Setup(self._memory.room(self._finished, densities), self.geometry)
 
     def _total(self, method: str, *arguments: Any) -> Any:

@@ -52,6 +52,8 @@ class Options:
     robust: float
     taper: float | None
     channels_out: int
+    #: Whether all the bands are weighted on one grid.
+    join_channels: bool
     intervals_out: int | None
     spectral_index: float
     #: Bytes.
@@ -95,6 +97,7 @@ def parse_options(
     robust: float | None = None,
     taper: Any = None,
     channels_out: int = 1,
+    join_channels: bool = False,
     intervals_out: int | None = None,
     spectral_index: float = 0.0,
     memory: str | float | None = None,
@@ -125,6 +128,7 @@ def parse_options(
         robust=_within(robust or 0.0, -10, 10, "--robust"),
         taper=None if taper is None else parse_angle(taper, "--taper"),
         channels_out=count(channels_out, MAX_IMAGES, "--channels-out"),
+        join_channels=bool(join_channels),
         intervals_out=(
             None if intervals_out is None else count(intervals_out, MAX_IMAGES, "--intervals-out")
         ),

@@ -106,7 +106,7 @@ class Partition(ABC):
 
         def add(batch: list[Samples]) -> None:
             for samples in batch:
-                add_to_densities(found.values, samples, grid)
+                add_to_densities(found.values, samples, grid, self.selection.options)
 
         found.counts = self._visit(setup, keys, add, with_values=with_values)
         return found

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -28,10 +29,10 @@ def cube_shape(selection: Selection) -> tuple[int, int]:
 class Cube:
     """One product, of all intervals. An image takes no memory until it is put."""
 
-    def __init__(self, imager: Imager) -> None:
+    def __init__(self, imager: Imager, bands: int) -> None:
         self._options, self._geometry = imager.selection.options, imager.geometry
         self._pager = imager.pager
-        planes = len(imager.selection.intervals), *cube_shape(imager.selection)
+        planes = len(imager.selection.intervals), len(stokes_axis(self._options.pols)), bands
         self._pixels = imager.pager.zeros(planes + imager.geometry.shape, self._options.real)
         self._is_put = np.zeros(planes, bool)
 
@@ -96,6 +97,21 @@ def describe(imager: Imager, interval: int, beams: Mapping[ImageKey, Beam]) -> I
         start=start,
         plane_frequencies=selection.bands.frequencies.tolist(),
         history=[*inputs, f"Weights: {describe_weights(options)}", f"Epsilon: {options.epsilon:g}"],
+    )
+
+
+def describe_whole_band(
+    imager: Imager, interval: int, beams: Mapping[ImageKey, Beam]
+) -> ImageFacts:
+    """Of the bands' mean. Its frequency is their mean, by the same weights."""
+    bands, keys = imager.selection.bands, [key for key in imager.sums if key.interval == interval]
+    weights = [imager.sums[key].weight for key in keys]
+    frequencies = bands.frequencies[[key.band for key in keys]]
+    return replace(
+        describe(imager, interval, beams),
+        frequency=float(np.average(frequencies, weights=weights) if keys else bands.edges.mean()),
+        frequency_step=float(bands.edges[-1] - bands.edges[0]),
+        plane_frequencies=(),
     )
 
 

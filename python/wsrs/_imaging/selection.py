@@ -39,6 +39,10 @@ class ImageKey(NamedTuple):
         """Equal for images whose samples have the same uvw and frequencies."""
         return self.interval, self.band
 
+    def weighted_with(self, options: Options) -> "ImageKey":
+        """Equal for images that share a density of weights."""
+        return self._replace(band=0) if options.join_channels else self
+
 
 @dataclass(frozen=True, eq=False)
 class Channels:

@@ -57,15 +57,16 @@ def needs_density(options: Options) -> bool:
 
 
 def add_to_densities(
-    densities: dict[ImageKey, np.ndarray], samples: Samples, grid: WeightGrid
+    densities: dict[ImageKey, np.ndarray], samples: Samples, grid: WeightGrid, options: Options
 ) -> None:
     """A density is the summed weight in each cell. Those of separate samples add."""
-    for key in samples.keys:
+    keys = [key.weighted_with(options) for key in samples.keys]
+    for key in keys:
         if key not in densities:
             densities[key] = np.zeros(grid.size)
     for rows in samples.pieces():
         cells = grid.cells(samples.uvw[rows], samples.freq).ravel()
-        for key, weights in zip(samples.keys, samples.weights, strict=True):
+        for key, weights in zip(keys, samples.weights, strict=True):
             sums = densities[key]
             before = sums[0]
             np.add.at(sums, cells, weights[rows].astype(np.float64).ravel())
@@ -127,7 +128,7 @@ class Weighting:
     selection: Selection
     keys: Sequence[ImageKey]
     grid: WeightGrid
-    #: For each image, the factor for the weights in each cell. Empty for natural weights.
+    #: By `ImageKey.weighted_with`, the factor in each cell. Empty for natural weights.
     factors: Mapping[ImageKey, np.ndarray]
 
     @classmethod
@@ -165,7 +166,7 @@ class Weighting:
             for place, key in enumerate(samples.keys):
                 weights, factor = samples.weights[place, rows], taper
                 if cells is not None:
-                    factor = self.factors[key].take(cells, mode="clip")
+                    factor = self.factors[key.weighted_with(options)].take(cells, mode="clip")
                     if taper is not None:
                         factor *= taper
                 if factor is not None:

@@ -1,19 +1,21 @@
 """The method that a user chose for files, with its options in the units that users write."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
+from contextlib import closing
 from dataclasses import fields, replace
-from os import PathLike
 from typing import Any
 
-from wsrs._files.fits_image import ImageFacts
-from wsrs._files.fits_mask import read_mask
+from wsrs._imaging.budget import SolverMemory
 from wsrs._imaging.options import Options
 from wsrs._imaging.quantities import format_angle, parse_angle, parse_flux
-from wsrs.reconstruct._clean import CleanOptions, clean
+from wsrs.reconstruct._clean import clean
+from wsrs.reconstruct._clean_options import CleanOptions
+from wsrs.reconstruct._equations import JoinedEquations
+from wsrs.reconstruct._major_cycles import clean_cycles
 from wsrs.reconstruct._maximum_entropy import MaximumEntropyOptions, maximum_entropy
-
-Method = CleanOptions | MaximumEntropyOptions
+from wsrs.reconstruct._options import OptionError
+from wsrs.reconstruct._result import Cycle
 
 METHODS: dict[str, Any] = {"clean": CleanOptions, "maxent": MaximumEntropyOptions}
 #: Those of the functions on arrays.
@@ -25,7 +27,7 @@ _POSITIVE_POLS = ("I", "XX", "YY", "RR", "LL")
 
 
 class MethodChoice:
-    """Checks what it can before the data are read; `for_image` adds what needs the pixels."""
+    """Checks what it can before the data are read."""
 
     def __init__(self, keywords: Mapping[str, Any], options: Options) -> None:
         name = keywords["method"]
@@ -34,33 +36,56 @@ class MethodChoice:
         given = _given_options(keywords)
         if name == "maxent":
             _check_suits_maximum_entropy(options, given.get("noise"))
-        is_file = isinstance(given.get("mask"), str | PathLike)
-        self.mask_file = read_mask(given.pop("mask")) if is_file else None
         smoothing = given.pop("smoothing", None)
         self._smoothing = None if smoothing is None else parse_angle(smoothing, "--smoothing")
         for option in given.keys() & {"threshold", "noise", "default"}:
             if option != "noise" or not _is_weights(given[option]):
                 given[option] = parse_flux(given[option], _flag(option))
-        settings = DEFAULTS[name] | given
+        names = {field.name for field in fields(METHODS[name])}
+        usual = {key: value for key, value in DEFAULTS[name].items() if key in names}
         try:
-            kind = METHODS[name]
-            self.method: Method = kind(**{f.name: settings[f.name] for f in fields(kind)})
-        except ValueError as error:  # which begins with the argument's name
-            option, _, problem = str(error).partition(" ")
-            raise ValueError(f"{_flag(option)} {problem}") from None
+            self._method: CleanOptions | MaximumEntropyOptions = METHODS[name](**usual | given)
+        except OptionError as error:
+            raise ValueError(error.spelled(_flag)) from None
+        self._options = options
+        self.joins_pols = bool(given.get("join_polarizations"))
+        self.lists_sources = bool(given.get("source_list"))
+        self.spectral_terms: int = given.get("spectral_terms", 0)
+        if isinstance(self._method, CleanOptions):
+            _check_suits_clean(options, self._method)
 
-    def for_image(self, facts: ImageFacts) -> Method:
-        method, geometry = self.method, facts.geometry
-        if self.mask_file is not None:
-            method = replace(method, mask=self.mask_file.on_pixels_of(facts))
-        if self._smoothing is not None and isinstance(method, MaximumEntropyOptions):
+    @property
+    def memory(self) -> SolverMemory:
+        if isinstance(self._method, CleanOptions):
+            return self._method.memory(self._options.channels_out, len(self._options.pols))
+        return self._method.memory
+
+    def cycles(self, equations: JoinedEquations) -> Generator[Cycle, None, None]:
+        if isinstance(self._method, CleanOptions):
+            return clean_cycles(equations, self._method)
+        return self._entropy_cycles(equations, self._method)
+
+    def _entropy_cycles(
+        self, equations: JoinedEquations, method: MaximumEntropyOptions
+    ) -> Generator[Cycle, None, None]:
+        geometry = equations.geometry
+        if self._smoothing is not None:
             if self._smoothing > max(geometry.shape) * geometry.dm:
                 raise ValueError(
                     f"--smoothing {format_angle(self._smoothing)} is wider than the image; "
                     "give about the width of the beam"
                 )
             method = replace(method, smoothing=self._smoothing / geometry.dm)
-        return method
+        with closing(method.cycles(equations.planes[0, 0], equations.allowed)) as results:
+            for result in results:
+                yield Cycle(
+                    number=result.cycles,
+                    models={(0, 0): result.model},
+                    residuals={(0, 0): result.residual},
+                    converged=result.converged,
+                    message=result.message,
+                    summary=result._summary(),
+                )
 
 
 def _given_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -79,6 +104,33 @@ def _given_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
                     f"leave it out, or use --method {method}"
                 )
     return given
+
+
+def _check_suits_clean(options: Options, method: CleanOptions) -> None:
+    bands, pols = options.channels_out, options.pols
+    if method.join_channels and bands == 1:
+        raise ValueError("--join-channels has only one band to join; add --channels-out, as in 4")
+    if (method.spectral_terms or 0) > bands:
+        raise ValueError(
+            f"--spectral-terms {method.spectral_terms} cannot be fitted to --channels-out {bands}; "
+            "give no more terms than bands"
+        )
+    if method.join_polarizations and len(pols) == 1:
+        raise ValueError("--join-polarizations has only one to join; add --pol, as in IQUV")
+    if signed := [pol for pol in pols if pol not in _POSITIVE_POLS]:
+        for name in "non_negative", "log_spectrum":
+            if getattr(method, name):
+                raise ValueError(
+                    f"{_flag(name)} does not suit {signed[0]}, which can have either sign; "
+                    "leave one of them out"
+                )
+    if method.source_list and (signed or len(pols) > 1):
+        raise ValueError(f"--source-list holds only total flux, not {','.join(pols)}; use --pol I")
+    if method.source_list and bands > 1 and method.spectral_terms is None:
+        raise ValueError(
+            f"--source-list needs one spectrum for all {bands} bands; "
+            "give --join-channels and --spectral-terms"
+        )
 
 
 def _check_suits_maximum_entropy(options: Options, noise: Any) -> None:

@@ -8,8 +8,8 @@ so neither method needs a visibility, and the visibilities may live on other mac
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -17,13 +17,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wsrs import ImageGeometry, Plan
-from wsrs._files.fits_image import beyond_horizon
+from wsrs._files.fits_image import Beam, beyond_horizon
+from wsrs._files.temporary import Pager
 from wsrs._imaging.weights import DataSums
 from wsrs._operator.arrays import either, numbers
 
 Image = NDArray[np.floating]
+#: A band and a polarisation, counted among those that are solved together.
+Place = tuple[int, int]
 
 _SOURCE_FRACTION = 0.01
+#: This many pixels give their RMS to 0.2%.
+_RMS_PIXELS = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +46,9 @@ class NormalEquations:
 
     def normal(self, image: Image) -> Image:
         """The dirty image in Jy/beam of a model in Jy/pixel."""
-        return self.weighted_normal(image.astype(self.dirty.dtype, copy=False)) / self.sums.weight
+        response = self.weighted_normal(image.astype(self.dirty.dtype, copy=False))
+        response /= self.sums.weight
+        return response
 
     @property
     def power(self) -> float:
@@ -69,7 +76,7 @@ class NormalEquations:
     def sky(self) -> NDArray[np.bool_]:
         """True above the horizon."""
         outside = beyond_horizon(self.geometry)
-        return np.ones(self.geometry.shape, bool) if outside is None else ~outside
+        return np.broadcast_to(True, self.geometry.shape) if outside is None else ~outside
 
     def allowed(self, mask: ArrayLike | None) -> NDArray[np.bool_]:
         """The pixels that may hold flux."""
@@ -82,6 +89,56 @@ class NormalEquations:
         if not allowed.any():
             raise ValueError("mask allows no pixel of the sky; make it true where flux may lie")
         return allowed
+
+
+@dataclass(frozen=True, eq=False)
+class JoinedEquations:
+    """The planes that share one set of components. Every band has at least one."""
+
+    planes: Mapping[Place, NormalEquations]
+    allowed: NDArray[np.bool_]
+    #: Of the bands' mean PSF.
+    beam: Beam | None
+    frequencies: np.ndarray = field(default_factory=lambda: np.ones(1))
+    pols: tuple[str, ...] = ("I",)
+    #: Makes the images that a method keeps.
+    pager: Pager = field(default_factory=Pager)
+
+    def first_in(self, band: int) -> NormalEquations:
+        return self.planes[min(place for place in self.planes if place[0] == band)]
+
+    @property
+    def geometry(self) -> ImageGeometry:
+        return self.first_in(0).geometry
+
+    @property
+    def sky(self) -> NDArray[np.bool_]:
+        return self.first_in(0).sky
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Of each band. They add up to 1."""
+        sums = np.array([self.first_in(b).sums.weight for b in range(len(self.frequencies))])
+        return np.asarray(sums / sums.sum())
+
+    @property
+    def mean_frequency(self) -> float:
+        return float(self.weights @ self.frequencies)
+
+    def mean(self, values: Mapping[Place, float]) -> float:
+        total = sum(self.weights[band] * value for (band, _), value in values.items())
+        return float(total) / len(self.pols)
+
+    def over_bands(self, images: Mapping[Place, Image]) -> Image:
+        """The first polarisation's mean. It may be one of `images`, and not a copy."""
+        if len(self.frequencies) == 1:
+            return images[0, 0]
+        mean = np.zeros_like(self.first_in(0).dirty, subok=False)
+        for (band, pol), image in images.items():
+            if pol == 0:
+                mean += image * float(self.weights[band])
+                self.pager.page_out()
+        return mean
 
 
 def equations_of(plan: Plan, vis: Any, weights: Any = None) -> NormalEquations:
@@ -115,8 +172,10 @@ def dot(a: Image, b: Image) -> float:
     return float(np.einsum("i,i", a.ravel(), b.ravel(), dtype=np.float64))
 
 
-def robust_rms(values: Image) -> float:
+def robust_rms(image: Image, where: NDArray[np.bool_]) -> float:
     """The standard deviation of Gaussian noise, from the median deviation, which sources spare."""
+    step = max(1, math.isqrt(image.size // _RMS_PIXELS))
+    values = image[::step, ::step][where[::step, ::step]]
     return 1.4826 * float(np.median(np.abs(values - np.median(values))))
 
 

@@ -16,7 +16,7 @@ from wsrs import Plan
 from wsrs._imaging.budget import SolverMemory
 from wsrs.reconstruct._entropy_fit import EntropyFitter, Fit, Pixels
 from wsrs.reconstruct._equations import NormalEquations, equations_of, robust_rms
-from wsrs.reconstruct._options import check_count, check_number
+from wsrs.reconstruct._options import OptionError, check_count, check_number
 from wsrs.reconstruct._result import MaximumEntropyResult, last_cycle
 
 Noise = float | Literal["weights"] | None
@@ -58,8 +58,9 @@ def maximum_entropy(
         max_cycles: The most values of α, the weight of the entropy, to try.
         on_cycle: Called with the result so far, at the start and after each cycle.
     """
-    options = MaximumEntropyOptions(noise, default, smoothing, mask, max_cycles)
-    return last_cycle(options.cycles(equations_of(plan, vis, weights)), on_cycle)
+    options = MaximumEntropyOptions(noise, default, smoothing, max_cycles)
+    equations = equations_of(plan, vis, weights)
+    return last_cycle(options.cycles(equations, equations.allowed(mask)), on_cycle)
 
 
 @dataclass(frozen=True)
@@ -67,13 +68,12 @@ class MaximumEntropyOptions:
     noise: Noise
     default: ArrayLike | None
     smoothing: float
-    mask: ArrayLike | None
     max_cycles: int
 
     def __post_init__(self) -> None:
         if isinstance(self.noise, str):
             if self.noise != "weights":
-                raise ValueError(f"noise is {self.noise!r}; give a number, 'weights' or None")
+                raise OptionError("noise", f"is {self.noise!r}; give a number, 'weights' or None")
         elif self.noise is not None:
             check_number("noise", self.noise)
         if self.default is not None and np.ndim(self.default) == 0:
@@ -86,9 +86,10 @@ class MaximumEntropyOptions:
         """As measured. Half is the optimiser's, and none can be paged out."""
         return SolverMemory("--method maxent", peak=270, waiting=270)
 
-    def cycles(self, equations: NormalEquations) -> Generator[MaximumEntropyResult, None, None]:
+    def cycles(
+        self, equations: NormalEquations, allowed: NDArray[np.bool_]
+    ) -> Generator[MaximumEntropyResult, None, None]:
         """The result before the first cycle, and after each."""
-        allowed = equations.allowed(self.mask)
         if self.smoothing > max(allowed.shape):
             raise ValueError(
                 f"smoothing is {self.smoothing} pixels; keep it below the image's size"
@@ -231,7 +232,7 @@ class _Search:
         return float(pull.max()) / math.sqrt(2 * math.log(max(pull.size, 100)))
 
     def _roughness(self, fit: Fit) -> float:
-        return robust_rms(self._fitter.blur(fit.residual)[self._equations.sky])
+        return robust_rms(self._fitter.blur(fit.residual), self._equations.sky)
 
     def _image_noise(self, fit: Fit) -> float:
         """What the residual's RMS would be, after the blur, if the misfit were all noise."""

@@ -1,8 +1,23 @@
 """Checks of the options that the methods share."""
 
 import math
+from collections.abc import Callable
 
 from wsrs._operator.scalars import real_number, whole_number
+
+
+class OptionError(ValueError):
+    """`problem` has a {} for each of the `others` that it mentions."""
+
+    def __init__(self, option: str, problem: str, *others: str) -> None:
+        super().__init__(option, problem, *others)
+
+    def __str__(self) -> str:
+        return self.spelled(str)
+
+    def spelled(self, name_of: Callable[[str], str]) -> str:
+        option, problem, *others = self.args
+        return f"{name_of(option)} {problem.format(*map(name_of, others)) if others else problem}"
 
 
 def check_number(
@@ -13,8 +28,10 @@ def check_number(
     if not (math.isfinite(number) and (number >= 0 if zero else number > 0) and number <= at_most):
         low = "zero or more" if zero else "above zero"
         high = f" and at most {at_most:g}" if at_most < math.inf else ""
-        raise ValueError(f"{name} is {number:g}; it must be {low}{high}")
+        raise OptionError(name, f"is {number:g}; it must be {low}{high}")
 
 
-def check_count(name: str, value: object) -> None:
-    whole_number(name, value, 1, 2**31 - 1)
+def check_count(name: str, value: object, least: int = 1) -> None:
+    number, most = whole_number(name, value, -(2**63), 2**63), 2**31 - 1
+    if not least <= number <= most:
+        raise OptionError(name, f"is {number}; it must be from {least} to {most}")

@@ -11,6 +11,7 @@ from wsrs import ImageGeometry
 from wsrs._files.fits_image import ImageFacts, image_header, write_fits
 from wsrs._files.output import PathLike, check_outputs
 from wsrs._files.png import write_png
+from wsrs._files.source_list import Components, write_source_list
 from wsrs._files.temporary import Pager
 from wsrs._imaging.summary import Lines
 from wsrs._progress import format_lines
@@ -21,8 +22,9 @@ if TYPE_CHECKING:
 PRODUCTS = ("dirty", "psf", "model", "residual", "image")
 
 
-def product_paths(prefix: PathLike) -> dict[str, str]:
-    return {name: f"{prefix}-{name}.fits" for name in PRODUCTS}
+def product_paths(prefix: PathLike, has_mfs: bool, has_sources: bool) -> list[str]:
+    names = [f"{part}{name}.fits" for part in ("", "mfs-")[: 1 + has_mfs] for name in PRODUCTS]
+    return [f"{prefix}-{name}" for name in names + ["sources.txt"] * has_sources]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,12 +41,15 @@ class Reconstruction:
     residual: np.ndarray
     #: The restored image.
     image: np.ndarray
+    #: With `join_channels`, the images of the whole band.
+    mfs: "Reconstruction | None"
     #: Whether every plane reached its target.
     converged: bool
     _facts: ImageFacts
     _inputs: Sequence[Path]
     _summary: Lines
     _pager: Pager
+    _components: Components | None
 
     @property
     def geometry(self) -> ImageGeometry:
@@ -59,13 +64,17 @@ class Reconstruction:
         self, prefix: PathLike, *, png: PathLike | None = None, overwrite: bool = False
     ) -> None:
         """Write PREFIX-image.fits and the rest, and optionally a picture as PNG."""
-        paths = product_paths(prefix)
-        check_outputs([*paths.values(), png], overwrite=overwrite, inputs=self._inputs)
+        paths = product_paths(prefix, self.mfs is not None, self._components is not None)
+        check_outputs([*paths, png], overwrite=overwrite, inputs=self._inputs)
         model_facts = replace(self._facts, unit="Jy/pixel", beams={})
-        for name, path in paths.items():
+        for name, path in zip(PRODUCTS, paths, strict=False):
             write_fits(path, getattr(self, name), model_facts if name == "model" else self._facts)
             self._pager.page_out()
-        if png is not None:
+        if self._components is not None:
+            write_source_list(paths[-1], self._components, self._facts.phase_centre)
+        if self.mfs is not None:
+            self.mfs.write(f"{prefix}-mfs", png=png, overwrite=overwrite)
+        elif png is not None:
             write_png(png, self.image, self._facts)
 
     def __repr__(self) -> str:

@@ -1,36 +1,100 @@
 """The restored image: the model seen through a Gaussian beam, plus the residual."""
 
 import math
+import warnings
+from typing import Any
 
 import numpy as np
 
 from wsrs import ImageGeometry
 from wsrs._files.fits_image import Beam
 from wsrs._imaging.beam import FWHM_PER_SIGMA
+from wsrs._imaging.quantities import parse_angle
 from wsrs.reconstruct._equations import Image
 
 _REACH = 7  # in σ, where the beam is down to 2e-11
+#: The cost of adding one component's patch by itself, beside its pixels, and that of convolving
+#: one pixel by transforms. Both are in pixels added.
+_PATCH_COST, _TRANSFORM_COST = 5000, 50
+
+
+class BeamChoice:
+    """The restoring beam that a user asked for."""
+
+    def __init__(self, beam: Any, circular: bool) -> None:
+        if beam is not None and circular:
+            raise ValueError("--beam sets the beam and --circular-beam fits one; give only one")
+        self._fixed, self._is_circular = None if beam is None else _parse_beam(beam), circular
+
+    def given(self, fitted: Beam | None, geometry: ImageGeometry) -> Beam:
+        if self._fixed is not None:
+            return self._fixed
+        if fitted is None:
+            warnings.warn(
+                "the PSF has no closed main lobe, so the restoring beam is one pixel wide",
+                stacklevel=2,
+            )
+            return Beam(geometry.dm, geometry.dm, 0.0)
+        # The same area keeps the residual and the model on one scale of flux.
+        width = math.sqrt(fitted.major * fitted.minor)
+        return Beam(width, width, 0.0) if self._is_circular else fitted
+
+
+def _parse_beam(beam: Any) -> Beam:
+    parts: list[Any] = list(beam) if isinstance(beam, list | tuple) else [beam]
+    if len(parts) not in (1, 3):
+        raise ValueError(f"--beam takes a width, or MAJOR MINOR ANGLE, not {len(parts)} values")
+    major, minor, angle = parts if len(parts) == 3 else (parts[0], parts[0], "0")
+    widths = parse_angle(major, "--beam"), parse_angle(minor, "--beam")
+    if widths[0] < widths[1]:
+        raise ValueError(f"--beam {major} {minor} has its widths swapped; give the larger first")
+    try:
+        degrees = float(
+            angle.to_value("deg") if hasattr(angle, "to_value") else str(angle).removesuffix("deg")
+        )
+    except ValueError:
+        degrees = math.nan
+    if not math.isfinite(degrees):
+        raise ValueError(f"--beam ends with {angle}; give the position angle in degrees, as in 30")
+    return Beam(*widths, math.radians(degrees))
 
 
 def restore(model: Image, residual: Image, beam: Beam, geometry: ImageGeometry) -> Image:
     """In Jy/beam: the beam's peak is 1, so a point source's peak is its flux."""
-    from scipy import fft
+    patch = beam_patch(beam, geometry, (geometry.ny - 1, geometry.nx - 1)).astype(model.dtype)
+    is_sparse = np.count_nonzero(model) * (patch.size + _PATCH_COST) < _TRANSFORM_COST * model.size
+    return (_add_patches if is_sparse else _convolve)(model, patch) + residual
 
+
+def beam_patch(beam: Beam, geometry: ImageGeometry, most: tuple[int, int]) -> Image:
+    """The beam about the middle pixel, out to `most` rows and columns on each side at most."""
     reach = _REACH * beam.major / FWHM_PER_SIGMA
-    up = min(math.ceil(reach / abs(geometry.dm)), geometry.ny - 1)
-    across = min(math.ceil(reach / abs(geometry.dl)), geometry.nx - 1)
+    up = min(math.ceil(reach / abs(geometry.dm)), most[0])
+    across = min(math.ceil(reach / abs(geometry.dl)), most[1])
     m = np.arange(-up, up + 1)[:, None] * geometry.dm
     l = np.arange(-across, across + 1) * geometry.dl
     sin, cos = math.sin(beam.angle), math.cos(beam.angle)
     radius2 = ((l * sin + m * cos) / beam.major) ** 2 + ((l * cos - m * sin) / beam.minor) ** 2
-    kernel = np.exp(-0.5 * FWHM_PER_SIGMA**2 * radius2).astype(model.dtype)
+    return np.exp(-0.5 * FWHM_PER_SIGMA**2 * radius2)
 
+
+def _add_patches(model: Image, patch: Image) -> Image:
+    (ny, nx), (height, width) = model.shape, patch.shape
+    blurred = np.zeros((ny + height, nx + width), model.dtype)
+    for row, column in zip(*np.divmod(np.flatnonzero(model != 0), nx), strict=True):
+        blurred[row : row + height, column : column + width] += model[row, column] * patch
+    return blurred[height // 2 :, width // 2 :][:ny, :nx]
+
+
+def _convolve(model: Image, patch: Image) -> Image:
+    from scipy import fft
+
+    (ny, nx), up, across = model.shape, patch.shape[0] // 2, patch.shape[1] // 2
     # What wraps round lands in the margin that is cut off.
-    sides = geometry.ny + up + 1, geometry.nx + across + 1
+    sides = ny + up + 1, nx + across + 1
     shape = [
-        fft.next_fast_len(max(n, k), real=True) for n, k in zip(sides, kernel.shape, strict=True)
+        fft.next_fast_len(max(n, k), real=True) for n, k in zip(sides, patch.shape, strict=True)
     ]
     spectrum = fft.rfft2(model, shape)
-    spectrum *= fft.rfft2(kernel, shape)
-    blurred = fft.irfft2(spectrum, shape)[up : up + geometry.ny, across : across + geometry.nx]
-    return blurred + residual
+    spectrum *= fft.rfft2(patch, shape)
+    return fft.irfft2(spectrum, shape)[up : up + ny, across : across + nx]

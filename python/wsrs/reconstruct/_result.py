@@ -1,7 +1,7 @@
 """What a reconstruction returns."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,9 +11,24 @@ import numpy as np
 
 from wsrs import ImageGeometry
 from wsrs._files.fits_image import Beam, beyond_horizon
+from wsrs._files.source_list import Components
 from wsrs._imaging.beam import fit_beam_to_image
-from wsrs.reconstruct._equations import Image
+from wsrs.reconstruct._equations import Image, Place
 from wsrs.reconstruct._restore import restore
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Cycle:
+    """How a method stands with some joined planes."""
+
+    number: int
+    models: Mapping[Place, Image]
+    residuals: Mapping[Place, Image]
+    components: Components | None = None
+    converged: bool
+    #: Why the work ended, or "unfinished".
+    message: str
+    summary: str
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,10 +71,6 @@ class Result:
             image[outside] = 0
         return image
 
-    def _summary(self) -> str:
-        peak, flux = np.abs(self.residual).max(), self.model.sum(dtype=np.float64)
-        return f"residual peak {peak:.4g} Jy/beam, model {flux:.5g} Jy"
-
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CleanResult(Result):
@@ -69,10 +80,6 @@ class CleanResult(Result):
     iterations: int
     #: The threshold in force at the end, in Jy/beam.
     threshold: float
-
-    def _summary(self) -> str:
-        text = super()._summary()
-        return f"{text}, {self.iterations:,} iterations, threshold {self.threshold:.3g}"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -86,9 +93,11 @@ class MaximumEntropyResult(Result):
     noise_is_estimated: bool
 
     def _summary(self) -> str:
+        peak, flux = np.abs(self.residual).max(), self.model.sum(dtype=np.float64)
+        text = f"residual peak {peak:.4g} Jy/beam, model {flux:.5g} Jy"
         if self.noise_is_estimated:
-            return f"{super()._summary()}, misfit as for noise of {self.noise:.5g} Jy"
-        return f"{super()._summary()}, chi-squared per datum {self.reduced_chi_squared:.5g}"
+            return f"{text}, misfit as for noise of {self.noise:.5g} Jy"
+        return f"{text}, chi-squared per datum {self.reduced_chi_squared:.5g}"
 
 
 R = TypeVar("R", bound=Result)

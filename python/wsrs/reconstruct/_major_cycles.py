@@ -1,0 +1,205 @@
+"""Cotton–Schwab CLEAN: minor cycles with one PSF, corrected by major cycles with the operator."""
+
+import math
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wsrs._files.source_list import Components
+from wsrs.reconstruct._clean_options import AUTO_THRESHOLD, CleanOptions
+from wsrs.reconstruct._equations import Image, JoinedEquations, Place, dot, robust_rms
+from wsrs.reconstruct._minor_cycle import Found, Limits, MinorCycle
+from wsrs.reconstruct._restore import beam_patch
+from wsrs.reconstruct._result import Cycle
+
+#: The most major cycles, unless the PSF's sidelobes call for more.
+MAX_CYCLES = 30
+# Each major cycle lifts some pixels a little, and lowers an automatic threshold a little. Without
+# this margin on both, CLEAN would spend dozens of cycles hovering about the threshold.
+_MARGIN = 0.9
+#: A sidelobe above this still lets a minor cycle take a fifth of the peak, as in CASA.
+_HIGHEST_SIDELOBE = 0.8
+_MOST_DISCARDS = 4
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CleanCycle(Cycle):
+    iterations: int
+    threshold: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    models: Mapping[Place, Image]
+    residuals: Mapping[Place, Image]
+    #: Σ W |V − A x|² / Σ W, as a mean over the images.
+    misfit: float
+    components: Components | None = None
+    #: False once Radler has reached the final threshold.
+    has_more: bool = True
+
+
+def clean_cycles(
+    equations: JoinedEquations, options: CleanOptions
+) -> Generator[CleanCycle, None, None]:
+    """The result before the first major cycle, and after each."""
+    with MinorCycle(equations, options) as minor_cycle:
+        run = _Run(equations, options)
+        while True:
+            cycle, limits = run.judge()
+            yield cycle
+            if cycle.message != "unfinished":
+                return
+            del cycle
+            fit, left = run.fit, options.max_iterations - run.iterations
+            run.take(minor_cycle.run(fit.residuals, fit.models, fit.components, limits, left))
+
+
+class _Run:
+    def __init__(self, equations: JoinedEquations, options: CleanOptions) -> None:
+        self._equations, self._options = equations, options
+        planes = equations.planes
+        models = {
+            at: equations.pager.zeros(p.dirty.shape, p.dirty.dtype) for at, p in planes.items()
+        }
+        residuals = {place: plane.dirty for place, plane in planes.items()}
+        self.fit = _Fit(
+            models, residuals, equations.mean({at: p.power for at, p in planes.items()})
+        )
+        self.iterations = self._cycles = self._discards = 0
+        self._threshold, self._is_stuck = math.inf, False
+        # Beyond the minor cycle's PSF, sidelobes stay in the residual. Below their level, a peak
+        # may be one of them.
+        safe = 1 - min(_largest_sidelobe(equations), _HIGHEST_SIDELOBE)
+        self._depth = min(options.major_gain, safe)
+        self._max_cycles = options.max_cycles or math.ceil(MAX_CYCLES * max(1, 0.8 / safe))
+        # Radler's measure of a peak is its own in these cases.
+        self._radler_judges = bool(
+            options.auto_mask or options.local_rms or len(equations.pols) > 1
+        )
+
+    def judge(self) -> tuple[CleanCycle, Limits]:
+        """How things stand, and how far the next minor cycle may go."""
+        equations, options, fit = self._equations, self._options, self.fit
+        joined = equations.over_bands(fit.residuals)
+        peak, rms = self._peak(joined), robust_rms(joined, equations.sky)
+        del joined
+        level = max(options.threshold or 0, (options.sigmas or 0) * rms)
+        is_default = options.threshold is None and options.auto_threshold is None
+        is_lowered = is_default and not self._radler_judges and self._sure_peak() < level
+        level = self._sure_peak() if is_lowered else level
+        if not _MARGIN * self._threshold < level < self._threshold:
+            self._threshold = level
+
+        margin = 1.0 if self._radler_judges else _MARGIN
+        sigmas = options.sigmas and margin * options.sigmas
+        limits = Limits(self._depth, margin * (options.threshold or 0), sigmas)
+        # Radler's RMS would count the blank pixels beyond the horizon.
+        if is_lowered or not (self._radler_judges or equations.sky.all()):
+            limits = Limits(self._depth, margin * self._threshold, None)
+
+        converged, message = self._ending(peak)
+        flux = sum(
+            m.sum(dtype=np.float64) * equations.weights[b]
+            for (b, pol), m in fit.models.items()
+            if pol == 0
+        )
+        equations.pager.page_out()
+        summary = (
+            f"residual peak {peak:.4g} Jy/beam, model {flux:.5g} Jy, "
+            f"{self.iterations:,} iterations, threshold {self._threshold:.3g}"
+        )
+        cycle = CleanCycle(
+            number=self._cycles,
+            models=fit.models,
+            residuals=fit.residuals,
+            components=fit.components,
+            converged=converged,
+            message=message,
+            summary="diverged, and was discarded" if self._discards else summary,
+            iterations=self.iterations,
+            threshold=self._threshold,
+        )
+        return cycle, limits
+
+    def take(self, found: Found) -> None:
+        """The major cycle. It keeps the new models only if they fit the data better."""
+        self._is_stuck = not (found.iterations or found.has_more)
+        if not found.iterations:
+            self.fit = replace(self.fit, has_more=found.has_more)
+            self._cycles += found.has_more  # so that this too must end
+            return
+        self._cycles += 1
+        if (fit := self._subtract(found)) is None:
+            self._discards += 1
+            self._depth /= 2
+        else:
+            self.fit, self._discards = fit, 0
+            self.iterations += found.iterations
+
+    def _subtract(self, found: Found) -> _Fit | None:
+        equations, old = self._equations, self.fit
+        residuals, gains = {}, {}
+        for place, plane in equations.planes.items():
+            model = found.models[place]
+            if not np.isfinite(dot(model, model)):
+                return None
+            np.copyto(model, 0, where=~equations.sky)  # extended components may cross the horizon
+            if self._options.non_negative:
+                np.maximum(model, 0, out=model, where=len(equations.planes) == 1)
+            response = plane.normal(model)
+            residuals[place] = residual = equations.pager.zeros(model.shape, model.dtype)
+            np.subtract(plane.dirty, response, out=residual)
+            # For a step s, the misfit falls by s · (residual before + residual after).
+            step = np.subtract(model, old.models[place], out=response)
+            gains[place] = dot(step, old.residuals[place]) + dot(step, residual)
+            del step, response
+            equations.pager.page_out()
+        gain = equations.mean(gains)
+        if not gain >= 0:
+            return None
+        return _Fit(found.models, residuals, old.misfit - gain, found.components, found.has_more)
+
+    def _peak(self, joined: Image) -> float:
+        allowed = self._equations.allowed
+        where = True if allowed.all() else allowed
+        lowest = 0 if self._options.non_negative else joined.min(where=where, initial=0)
+        return float(max(joined.max(where=where, initial=0), -lowest))
+
+    def _sure_peak(self) -> float:
+        """With few baselines, the residual's RMS is that of sidelobes, and hides real sources."""
+        planes, misfit = list(self._equations.planes.values()), self.fit.misfit
+        noise = planes[0].image_noise(misfit) / math.sqrt(len(planes))
+        return max(planes[0].sure_peak(misfit), AUTO_THRESHOLD * noise)
+
+    def _ending(self, peak: float) -> tuple[bool, str]:
+        """Whether it has converged, and in words."""
+        options, stopped = self._options, "stopped above the threshold"
+        is_spent = self.iterations >= options.max_iterations
+        if not self._radler_judges and peak <= self._threshold:
+            return True, "the residual's peak is down to the threshold"
+        if self._radler_judges and not (self.fit.has_more or is_spent):
+            if options.auto_mask and not self.iterations and peak > self._sure_peak():
+                return False, f"{stopped}, as no peak is high enough to begin the automatic mask"
+            return True, "the residual's peak is down to the threshold"
+        if is_spent:
+            return False, f"{stopped} after {self.iterations} iterations, the limit"
+        if self._discards >= _MOST_DISCARDS:
+            return False, f"{stopped}, as {self._discards} minor cycles in a row diverged"
+        if self._cycles >= self._max_cycles:
+            return False, f"{stopped} after {self._cycles} major cycles, the limit"
+        return False, f"{stopped}, as no component was found" if self._is_stuck else "unfinished"
+
+
+def _largest_sidelobe(equations: JoinedEquations) -> float:
+    """Of the bands' mean PSF: its lowest value, or its highest once the beam is taken away."""
+    if equations.beam is None:
+        return 1.0
+    psfs = {(band, 0): equations.first_in(band).psf for band in range(len(equations.weights))}
+    psf = equations.over_bands(psfs).copy()
+    lowest, (ny, nx) = float(psf.min()), psf.shape
+    patch = beam_patch(equations.beam, equations.geometry, ((ny - 1) // 2, (nx - 1) // 2))
+    top, left = ny // 2 - patch.shape[0] // 2, nx // 2 - patch.shape[1] // 2
+    psf[top : top + patch.shape[0], left : left + patch.shape[1]] -= patch
+    return max(-lowest, float(psf.max()))

@@ -1,0 +1,226 @@
+"""The cubes of a reconstruction from files, as a method fills them."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from wsrs._files.fits_image import Beam, ImageFacts
+from wsrs._files.source_list import Components
+from wsrs._imaging.degridding import BandModel
+from wsrs._imaging.imager import Imager
+from wsrs._imaging.products import Cube, describe, describe_whole_band, warn_of_blanks
+from wsrs._imaging.psf import Kind
+from wsrs._imaging.refusals import naming_files
+from wsrs._imaging.selection import ImageKey
+from wsrs._imaging.summary import describe_peak, summarise_interval, summarise_setup
+from wsrs._progress import say, stage
+from wsrs.reconstruct._choice import MethodChoice
+from wsrs.reconstruct._equations import JoinedEquations, NormalEquations, Place
+from wsrs.reconstruct._masks import Masks
+from wsrs.reconstruct._reconstruction import PRODUCTS, Reconstruction
+from wsrs.reconstruct._restore import BeamChoice, restore
+from wsrs.reconstruct._result import Cycle
+
+
+class Solution:
+    def __init__(self, imager: Imager, method: MethodChoice, masks: Masks) -> None:
+        self._imager, self._options = imager, imager.selection.options
+        self._method, self._masks = method, masks
+        self._cubes = {name: Cube(imager, len(imager.selection.bands)) for name in PRODUCTS}
+        #: Whether each image that has a result converged, and why it ended.
+        self._endings: dict[ImageKey, tuple[bool, str]] = {}
+        #: By interval.
+        self._components: dict[int, Components | None] = {}
+        imager.make_images(list(Kind), lambda key, kind, image: self._put(kind.value, key, image))
+        warn_of_blanks(imager)
+        self._setup = summarise_setup(imager)
+        self._intervals = [
+            summarise_interval(imager, interval, describe(imager, interval, imager.beams))
+            for interval in range(len(imager.selection.intervals))
+        ]
+        say(*self._setup, *(line for lines in self._intervals for line in lines))
+
+    def find(self) -> BaseException | None:
+        """Returns what cut the work short, if anything did once there was a result to write."""
+        groups = defaultdict(list)
+        for key in sorted(self._imager.sums):
+            band = None if self._options.join_channels else key.band
+            groups[key.interval, band, None if self._method.joins_pols else key.pol].append(key)
+        try:
+            with stage("cycles"), naming_files(self._imager.selection.names):
+                for keys in groups.values():
+                    self._find_together(keys)
+        except (KeyboardInterrupt, OSError, MemoryError) as stop:
+            if not self._endings:
+                raise
+            return stop.with_traceback(None)  # whose frames hold the method's working images
+        return None
+
+    def _find_together(self, keys: Sequence[ImageKey]) -> None:
+        label, last, mask = self._label(keys[0]), None, self._masks.of(keys[0])
+        if mask is not None and not mask.any():
+            for key in keys:
+                self._put("model", key, np.zeros(()))
+                self._put("residual", key, self._cubes["dirty"][key])
+                self._endings[key] = True, "the mask allows no pixel"
+            return
+        if label:
+            say(("solving", label))
+        bands, pols = sorted({key.band for key in keys}), sorted({key.pol for key in keys})
+        places = {(bands.index(key.band), pols.index(key.pol)): key for key in keys}
+        if len(bands) < self._method.spectral_terms:
+            problem = f"only {len(bands)} of the bands have data, so no more terms are fitted"
+            warnings.warn(f"{label}: " * bool(label) + problem, stacklevel=1)
+        try:
+            with closing(self._method.cycles(self._equations(places))) as cycles:
+                for last in cycles:
+                    say((f"cycle {last.number}", last.summary))
+        finally:
+            if last is not None:
+                self._keep(places, last)
+        assert last is not None
+        if last.converged:
+            say(("done", last.message))
+        else:
+            warnings.warn(f"{label}: " * bool(label) + last.message, stacklevel=1)
+
+    def _equations(self, places: dict[Place, ImageKey]) -> JoinedEquations:
+        imager, keys = self._imager, list(places.values())
+        planes = {
+            place: NormalEquations(
+                imager.geometry,
+                self._cubes["dirty"][key],
+                self._cubes["psf"][key],
+                partial(imager.normal, key),
+                imager.data_sums(key),
+            )
+            for place, key in places.items()
+        }
+        beams = imager.whole_band_beams if self._options.join_channels else imager.beams
+        return JoinedEquations(
+            planes,
+            next(iter(planes.values())).allowed(self._masks.of(keys[0])),
+            beams.get(keys[0].weighted_with(self._options)),
+            imager.selection.bands.frequencies[sorted({key.band for key in keys})],
+            tuple(self._options.pols[pol] for pol in sorted({key.pol for key in keys})),
+            imager.pager,
+        )
+
+    def _keep(self, places: dict[Place, ImageKey], cycle: Cycle) -> None:
+        for place, key in places.items():
+            self._put("model", key, cycle.models[place])
+            self._put("residual", key, cycle.residuals[place])
+            self._endings[key] = cycle.converged, cycle.message
+            self._components[key.interval] = cycle.components
+
+    def _put(self, name: str, key: ImageKey, image: np.ndarray) -> None:
+        self._cubes[name][key] = image
+        self._imager.pager.page_out()
+
+    def _label(self, key: ImageKey) -> str:
+        """Empty if all is solved at once."""
+        options, parts = self._options, []
+        if len(options.pols) > 1 and not self._method.joins_pols:
+            parts.append(options.pols[key.pol])
+        if options.channels_out > 1 and not options.join_channels:
+            parts.append(f"plane {key.band}")
+        if len(self._imager.selection.intervals) > 1:
+            parts.append(f"interval {key.interval}")
+        return ", ".join(parts)
+
+    def finish(self, choice: BeamChoice) -> list[Reconstruction]:
+        """One for each interval."""
+        imager, wholes = self._imager, None
+        if self._options.join_channels:
+            cubes, keys = self._whole_band()
+            pixels, beams = self._restored(cubes, keys, imager.whole_band_beams, choice)
+            wholes = [
+                self._result(n, pixels, describe_whole_band(imager, n, beams))
+                for n in range(len(self._intervals))
+            ]
+        pixels, beams = self._restored(self._cubes, list(self._endings), imager.beams, choice)
+        results = []
+        for n in range(len(self._intervals)):
+            result = self._result(n, pixels, describe(imager, n, beams))
+            say(*(line for line in (wholes[n] if wholes else result)._summary if line[0] == "peak"))
+            result = replace(result, mfs=wholes[n] if wholes else None)
+            if self._method.lists_sources:
+                frequency = float(imager.selection.bands.frequencies.mean())
+                found = self._components.get(n) or Components.none(frequency)
+                result = replace(result, _components=found)
+            results.append(result)
+        return results
+
+    def _whole_band(self) -> tuple[dict[str, Cube], list[ImageKey]]:
+        """Each product's mean over the bands, by their weights, and the images that are solved."""
+        imager, together = self._imager, defaultdict(list)
+        for key in sorted(imager.sums):
+            together[key.weighted_with(self._options)].append(key)
+        cubes = {name: Cube(imager, 1) for name in PRODUCTS}
+        solved = [whole for whole, keys in together.items() if keys[0] in self._endings]
+        for whole, keys in together.items():
+            total = sum(imager.sums[key].weight for key in keys)
+            for name in ("dirty", "psf", "model", "residual")[: 4 if whole in solved else 2]:
+                mean = np.zeros(imager.geometry.shape, self._options.real)
+                for key in keys:
+                    mean += self._cubes[name][key] * (imager.sums[key].weight / total)
+                    imager.pager.page_out()
+                cubes[name][whole] = mean
+        return cubes, solved
+
+    def _restored(
+        self,
+        cubes: dict[str, Cube],
+        solved: Sequence[ImageKey],
+        fitted: dict[ImageKey, Beam],
+        choice: BeamChoice,
+    ) -> tuple[dict[str, np.ndarray], dict[ImageKey, Beam]]:
+        """Each product's finished pixels, and the restoring beams."""
+        geometry = self._imager.geometry
+        beams = {key: choice.given(fitted.get(key), geometry) for key in {*fitted, *solved}}
+        for key in solved:
+            model, residual = cubes["model"][key], cubes["residual"][key]
+            cubes["image"][key] = restore(model, residual, beams[key], geometry)
+            self._imager.pager.page_out()
+        return {name: cube.finish() for name, cube in cubes.items()}, beams
+
+    def _result(
+        self, interval: int, pixels: dict[str, np.ndarray], facts: ImageFacts
+    ) -> Reconstruction:
+        imager = self._imager
+        endings = [each for key, each in self._endings.items() if key.interval == interval]
+        history = dict.fromkeys(f"Reconstruction: {message}" for _, message in endings)
+        facts = replace(facts, history=[*facts.history, *history])
+        peak = [("peak", describe_peak(pixels["image"][interval], facts))] if endings else []
+        imager.pager.page_out()
+        return Reconstruction(
+            **{name: pixels[name][interval] for name in PRODUCTS},
+            mfs=None,
+            converged=all(converged for converged, _ in endings),
+            _facts=facts,
+            _inputs=imager.selection.paths,
+            _summary=self._setup + self._intervals[interval] + peak,
+            _pager=imager.pager,
+            _components=None,
+        )
+
+    @property
+    def bands(self) -> int:
+        """The number of `models`."""
+        return len({key.coordinates for key in self._imager.selection.keys})
+
+    def models(self) -> Iterator[BandModel]:
+        """Of each interval and band that has any channel. An image with no data counts as zero."""
+        imager, pols = self._imager, self._options.pols
+        images = np.empty((len(pols), *imager.geometry.shape), self._options.real)
+        for interval, band in sorted({key.coordinates for key in imager.selection.keys}):
+            for pol, image in enumerate(images):
+                image[...] = self._cubes["model"][ImageKey(interval, band, pol)]
+                np.nan_to_num(image, copy=False)
+            imager.pager.page_out()
+            yield BandModel(interval, band, pols, images, imager.geometry, np.eye(3))
