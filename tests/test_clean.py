@@ -8,6 +8,7 @@ import wsrs
 from exact_sum import above_horizon, directions
 from wide_field import blob, observe, points
 from wsrs.reconstruct import clean
+from wsrs.reconstruct._minor_cycle import MinorCycle
 
 pytest.importorskip("radler", reason="CLEAN needs the extra wsrs[clean]")
 psutil = pytest.importorskip("psutil")
@@ -114,6 +115,125 @@ def test_multiscale_models_extended_emission_better():
         for multiscale in (False, True)
     ]
     assert errors[1] < 0.2 < errors[0]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"multiscale_scales": [0, 6]},
+        {"multiscale_max_scales": 1},
+        {"multiscale_bias": 0.3},
+        {"multiscale_gain": 0.05},
+        {"multiscale_shape": "gaussian"},
+    ],
+)
+def test_each_multiscale_control_changes_the_model(options):
+    sky = blob((64, 64), 30, 34, 5, 50.0) + points((64, 64), (20, 20, 3))
+    field = observe(np.where(sky > 1e-5, sky, 0), degrees=4, noise=0.01)
+    usual, changed = (
+        clean(field.plan(), field.vis, multiscale=True, threshold=0.05, **given)
+        for given in ({}, options)
+    )
+    assert changed.converged
+    assert changed.model.sum() == pytest.approx(53, rel=0.1)
+    assert np.abs(changed.model - usual.model).sum() > 0.5
+
+
+@pytest.mark.parametrize("multiscale", [False, True])
+def test_an_automatic_mask_cleans_deep_without_cleaning_the_noise(multiscale):
+    field = observe(points((64, 64), (10, 30, 2.0), (50, 12, 0.2)), noise=0.5)
+    sigma = 0.5 / np.sqrt(len(field.vis))
+    result = clean(field.plan(), field.vis, auto_mask=5, auto_threshold=0.5, multiscale=multiscale)
+    assert result.converged
+    np.testing.assert_array_equal(np.abs(result.model) > 1e-6, field.sky != 0)
+    assert np.abs(result.residual[field.sky != 0]).max() < 0.6 * sigma
+
+
+def test_an_automatic_mask_that_finds_nothing_says_so():
+    field = observe(points((32, 32), (16, 16, 2.0)))
+    plan = wsrs.Plan(np.tile(field.uvw[::250], (50, 1)), None, field.geometry)
+    result = clean(plan, np.full(300, 2 + 0j), auto_mask=5)
+    assert not result.converged
+    assert "no peak is high enough" in result.message
+
+
+def test_local_rms_spares_a_rough_patch_and_finds_a_faint_source_beside_it():
+    sky = points((128, 128), (100, 100, 0.15))
+    sky[:40, :40] = np.random.default_rng(0).normal(scale=0.1, size=(40, 40))
+    rng = np.random.default_rng(1)
+    geometry = wsrs.ImageGeometry(nx=128, ny=128, dl=-1e-4, dm=1e-4)
+    plan = wsrs.Plan(rng.uniform(-4000, 4000, (50_000, 3)) * [1, 1, 0], None, geometry)
+    vis = plan.predict(sky) + rng.normal(scale=2, size=(50_000, 2)) @ [1, 1j]
+    plain = clean(plan, vis, auto_threshold=6)
+    local = clean(plan, vis, auto_threshold=6, local_rms=True, local_rms_window=15)
+    assert local.converged
+    assert local.model[100, 100] > 0.03
+    assert np.count_nonzero(local.model[:32, :32]) < np.count_nonzero(plain.model[:32, :32]) / 20
+    wide = clean(plan, vis, auto_threshold=6, local_rms=True, local_rms_window=60)
+    assert np.abs(wide.model - local.model).sum() > 0.01
+
+
+@pytest.mark.parametrize("multiscale", [False, True])
+def test_a_non_negative_model_leaves_a_negative_source(field, multiscale):
+    result = clean(field.plan(), field.vis, non_negative=True, threshold=0.3, multiscale=multiscale)
+    assert result.converged
+    assert result.model.min() == 0
+    assert result.residual[25, 5] == pytest.approx(-1, abs=0.15)
+    assert result.restored()[8, 30] == pytest.approx(2, abs=0.15)
+
+
+def test_sub_images_give_the_same_sky():
+    sky = points((128, 130), (10, 30, 2.0), (64, 64, 1.0), (100, 66, -0.5), (120, 125, 0.3))
+    field = observe(sky, noise=0.01, times=8)
+    whole, parts = (clean(field.plan(), field.vis, sub_image=side) for side in (None, 64))
+    assert parts.converged
+    assert not np.array_equal(whole.model, parts.model)
+    np.testing.assert_allclose(parts.model, sky, atol=0.003)
+
+
+def test_double_precision_cleans_deeper_than_radlers_single():
+    field = observe(points((32, 32), (10, 20, 1.0)))
+    result = clean(field.plan(epsilon=1e-12), field.vis, threshold=1e-10)
+    assert result.converged
+    assert result.model[10, 20] == pytest.approx(1, abs=2e-10)
+
+
+def spoil_minor_cycles(monkeypatch, numbers, factor):
+    """Gives the limits that each minor cycle is run with."""
+    run, calls = MinorCycle.run, []
+
+    def spoilt(self, residuals, models, components, limits, most):
+        calls.append(limits)
+        found = run(self, residuals, models, components, limits, most)
+        if len(calls) in numbers:
+            found.models[0, 0][3, 3] = factor
+        return found
+
+    monkeypatch.setattr(MinorCycle, "run", spoilt)
+    return calls
+
+
+@pytest.mark.parametrize("factor", [10, np.nan])
+def test_a_minor_cycle_that_diverges_is_thrown_away(field, factor, monkeypatch):
+    calls, results = spoil_minor_cycles(monkeypatch, [2], factor), []
+    last = clean(field.plan(), field.vis, on_cycle=results.append)
+    np.testing.assert_array_equal(results[2].model, results[1].model)
+    assert calls[2].depth == calls[1].depth / 2
+    assert last.converged
+    np.testing.assert_allclose(last.model, field.sky, atol=0.002)
+
+
+def test_a_run_that_keeps_diverging_says_so(field, monkeypatch):
+    spoil_minor_cycles(monkeypatch, range(100), 10)
+    result = clean(field.plan(), field.vis)
+    assert (result.converged, result.model.any()) == (False, False)
+    assert "4 minor cycles in a row diverged" in result.message
+
+
+def test_one_radler_serves_every_cycle(field, monkeypatch):
+    calls = spoil_minor_cycles(monkeypatch, [], 0)
+    assert clean(field.plan(), field.vis, auto_threshold=4).cycles > 2
+    assert len(set(calls)) == 1
 
 
 def test_the_whole_sky_converges_though_the_psf_varies():

@@ -131,7 +131,6 @@ class CleanOptions:
             "parallel.grid_height": math.ceil(ny / side),
             "minor_loop_gain": self.gain,
             "allow_negative_components": not self.non_negative,
-            "auto_mask_sigma": self.auto_mask,
             "local_rms.method": "rms_window" if self.local_rms else None,
             "local_rms.window": self.local_rms_window,
             "save_source_list": bool(self.source_list),
@@ -142,6 +141,7 @@ class CleanOptions:
             scales = self.multiscale_scales
             settings |= {
                 "algorithm_type": "multiscale",
+                "auto_mask_sigma": self.auto_mask,
                 "multiscale.scale_list": None if scales is None else sorted(map(float, scales)),
                 "multiscale.max_scales": self.multiscale_max_scales,
                 "multiscale.scale_bias": self.multiscale_bias,

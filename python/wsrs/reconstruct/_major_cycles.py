@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wsrs._files.source_list import Components
+from wsrs.reconstruct._auto_mask import PointMask, ScaleMasks
 from wsrs.reconstruct._clean_options import AUTO_THRESHOLD, CleanOptions
 from wsrs.reconstruct._equations import Image, JoinedEquations, Place, dot, robust_rms
 from wsrs.reconstruct._minor_cycle import Found, Limits, MinorCycle
@@ -74,6 +75,8 @@ class _Run:
         safe = 1 - min(_largest_sidelobe(equations), _HIGHEST_SIDELOBE)
         self._depth = min(options.major_gain, safe)
         self._max_cycles = options.max_cycles or math.ceil(MAX_CYCLES * max(1, 0.8 / safe))
+        kind = ScaleMasks if options.multiscale else PointMask
+        self._mask = kind(options.auto_mask) if options.auto_mask else None
         # Radler's measure of a peak is its own in these cases.
         self._radler_judges = bool(
             options.auto_mask or options.local_rms or len(equations.pols) > 1
@@ -98,6 +101,9 @@ class _Run:
         # Radler's RMS would count the blank pixels beyond the horizon.
         if is_lowered or not (self._radler_judges or equations.sky.all()):
             limits = Limits(self._depth, margin * self._threshold, None)
+        if self._mask is not None:
+            has_more = self._mask.goes_on(fit.has_more, peak, rms, self.iterations > 0)
+            self.fit, limits = replace(fit, has_more=has_more), self._mask.limits(limits, peak, rms)
 
         converged, message = self._ending(peak)
         flux = sum(
@@ -125,7 +131,7 @@ class _Run:
 
     def take(self, found: Found) -> None:
         """The major cycle. It keeps the new models only if they fit the data better."""
-        self._is_stuck = not (found.iterations or found.has_more)
+        self._is_stuck = not (found.iterations or found.has_more or self._radler_judges)
         if not found.iterations:
             self.fit = replace(self.fit, has_more=found.has_more)
             self._cycles += found.has_more  # so that this too must end

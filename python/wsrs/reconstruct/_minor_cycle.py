@@ -4,6 +4,7 @@ Radler logs to standard output, and a call of it, which may take minutes, cannot
 So it has a process of its own, which can be silenced and killed.
 """
 
+import io
 import math
 import os
 import pickle
@@ -12,6 +13,7 @@ import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
 from typing import Any, Self
 
@@ -35,6 +37,10 @@ class Limits:
     #: In Jy/beam, and in multiples of the residual's robust RMS.
     threshold: float
     sigmas: float | None
+    #: Whether only the pixels that have a component may gain any.
+    is_masked: bool = False
+    #: A new number makes Radler forget its automatic masks.
+    attempt: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +57,8 @@ class Found:
 class MinorCycle:
     """Finds components in residual images, taking each band's PSF to be the same everywhere.
 
-    One Radler object serves while the limits stay the same, as it holds the automatic mask.
+    One Radler object serves while the limits stay the same, as it holds each scale's automatic
+    mask and components.
     """
 
     def __init__(self, equations: JoinedEquations, options: CleanOptions) -> None:
@@ -103,9 +110,9 @@ class MinorCycle:
     ) -> Found:
         """`components` are those of `models`. No argument is changed."""
         equations, options, settings = self._equations, self._options, None
-        # Radler takes the mask and the list of points from the model. Otherwise it starts from
-        # zero, so that single precision does not limit the dynamic range.
-        is_whole = not options.multiscale and bool(options.auto_mask or options.source_list)
+        # Radler takes its list of points from the model. Otherwise it starts from zero,
+        # so that single precision does not limit the dynamic range.
+        is_whole = not options.multiscale and bool(options.source_list)
         for place in np.ndindex(len(equations.frequencies), len(equations.pols)):
             slots = self._slots(place)
             self._put(slots[0], residuals.get(place), self._unit)
@@ -120,6 +127,12 @@ class MinorCycle:
                 "auto_threshold_sigma": limits.sigmas,
                 "minor_iteration_count": max_iterations,
             }
+            allowed = equations.allowed
+            if limits.is_masked:
+                allowed = reduce(np.logical_or, (model != 0 for model in models.values()))
+            if allowed.shape != self._shape or not allowed.all():
+                settings["fits_mask"] = self._write_mask(allowed)
+            equations.pager.page_out()
         self._send(settings)
         has_more, iterations, listed = self._receive()
         spent, self._iterations = iterations - self._iterations, iterations
@@ -142,8 +155,6 @@ class MinorCycle:
             equations.pager.page_out()
         settings = options.for_radler(self._shape, bands)
         settings |= {"pixel_scale.x": self._pixel, "pixel_scale.y": self._pixel}
-        if equations.allowed.shape != self._shape or not equations.allowed.all():
-            settings["fits_mask"] = self._write_mask()
         # Radler picks its scales from the beam: here, the PSF's width at half maximum.
         area = np.count_nonzero(equations.first_in(0).psf > 0.5)
         setup = {
@@ -160,18 +171,18 @@ class MinorCycle:
         self._send(setup)
         return settings
 
-    def _write_mask(self) -> str:
+    def _write_mask(self, allowed: np.ndarray) -> str:
         """Radler takes no array, and reads a file only if it has sky axes."""
         from astropy.io import fits
 
         mask = np.zeros(self._shape, np.uint8)
-        mask[self._inner] = self._equations.allowed
+        mask[self._inner] = allowed
         header = fits.Header({"CTYPE1": "RA---SIN", "CTYPE2": "DEC--SIN"})
         for axis, step in (1, -1e-4), (2, 1e-4):
             values = {"CRVAL": 0.0, "CRPIX": 1.0, "CDELT": step, "CUNIT": "deg"}
             header.update({f"{key}{axis}": value for key, value in values.items()})
-        with os.fdopen(self._mask.descriptor, "wb", closefd=False) as file:
-            fits.writeto(file, mask, header)
+        fits.writeto(file := io.BytesIO(), mask, header)
+        self._mask.write(0, np.frombuffer(file.getbuffer(), np.uint8))
         return f"/dev/fd/{self._mask.descriptor}"
 
     def _slots(self, place: tuple[int, ...]) -> tuple[int, int]:
