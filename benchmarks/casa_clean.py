@@ -87,9 +87,7 @@ def main() -> None:
                 np.maximum(row, [size, *sky.errors(folder / f"{side}-image.fits")], out=row)
     print(f"The worst of {arguments.seeds} simulated arrays")
     for (size, false, hole), side in zip(worst, sides, strict=True):
-        print(
-            f"  {side}: Σ|model| {size:.2f} of the sky's, false peak {false:.1f} σ, hole {hole:.1f} σ"
-        )
+        print(f"  {side}: Σ|model| {size:.2f} of true, false peak {false:.1f}σ, hole {hole:.1f}σ")
 
 
 if __name__ == "__main__":

@@ -1,17 +1,19 @@
 """A large simulated Measurement Set, and a stopwatch for whole commands."""
 
 import argparse
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import psutil
 
 import wsrs
 from wsrs._simulate import earth_rotation_uvw
@@ -110,23 +112,24 @@ def folder_bytes(path: Path) -> int:
     return sum(file.stat().st_size for file in path.rglob("*"))
 
 
-#: Starts a command from a small process, because a child's peak memory begins at its parent's.
-_LAUNCHER = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024)
-"""
-
-
 def measure(*command: object, folder: Path) -> Run:
-    """The elapsed time and peak resident memory of a command, on Linux."""
-    start = time.perf_counter()
-    peak = subprocess.check_output(
-        [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)],
+    """The elapsed time of a command, and the peak resident memory of all its processes summed."""
+    start, peak, family = time.perf_counter(), 0, []
+    with psutil.Popen(
+        list(map(str, command)),
         cwd=folder,
+        stdout=subprocess.DEVNULL,
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # WSClean refuses to run otherwise
-    )
-    return Run(time.perf_counter() - start, int(peak))
+    ) as child:
+        for turn in itertools.takewhile(lambda _: child.poll() is None, itertools.count()):
+            with suppress(psutil.Error):
+                if turn % 10 == 0:
+                    family = [child, *child.children(recursive=True)]
+                peak = max(peak, sum(process.memory_info().rss for process in family))
+            time.sleep(0.02)
+    if child.returncode:
+        raise subprocess.CalledProcessError(child.returncode, child.args)
+    return Run(time.perf_counter() - start, peak)
 
 
 def relative_difference(found: np.ndarray, expected: np.ndarray) -> float:

@@ -37,10 +37,12 @@ def spectra(freq):
 
 def fringes(uvw, freq, l, m, widths):
     """(rows, channels, sources), with a file's sign, for Gaussians of these full widths."""
-    uvw = uvw[:, None] * freq[:, None] / SPEED_OF_LIGHT
-    sizes = np.hypot(uvw[..., 0], uvw[..., 1])[..., None] * widths
-    turns = uvw @ [l, m, np.sqrt(1 - l * l - m * m) - 1]
-    return np.exp(2j * np.pi * turns - (np.pi * sizes) ** 2 / np.log(16))
+    u, v, w = uvw.T[..., None, None] * freq[:, None] / SPEED_OF_LIGHT
+    n, variance = np.sqrt(1 - l * l - m * m), widths**2 / np.log(256)
+    # Across a Gaussian, w adds a slope and a curvature to the phase.
+    radius2, defocus = (u - w * l / n) ** 2 + (v - w * m / n) ** 2, 1 + 2j * np.pi * w * variance
+    turns = u * l + v * m + w * (n - 1)
+    return np.exp(2j * np.pi * turns - 2 * np.pi**2 * variance * radius2 / defocus) / defocus
 
 
 def wideband(width=0.0, noise=0.1):
@@ -163,7 +165,8 @@ def listed_visibilities(text, uvw, freq, band_freq, centre):
     )
     fluxes = []
     for kind, _, _, flux, rest, is_log, reference, major, minor, _ in rows:
-        assert (kind == "GAUSSIAN") == bool(major) and major == minor
+        assert (kind == "GAUSSIAN") == bool(major)
+        assert major == minor
         x, terms = band_freq / float(reference), [float(c) for c in rest.split(",") if c]
         if is_log == "true":
             fluxes.append(float(flux) * 10 ** np.polyval([*terms[::-1], 0], np.log10(x)))
@@ -182,7 +185,8 @@ def listed_visibilities(text, uvw, freq, band_freq, centre):
         ("--size 128 --channels-out 2 --join-channels --spectral-terms 2 --sub-image 64", 1e-4),
         ("--size 127 --multiscale --multiscale-scales 0,16", 1e-3),
         (
-            "--size 128 --multiscale --multiscale-scales 0,16,32 --channels-out 4 --join-channels --spectral-terms 3 --auto-mask 5",
+            "--size 128 --multiscale --multiscale-scales 0,16,32 "
+            "--channels-out 4 --join-channels --spectral-terms 3 --auto-mask 5",
             1e-3,
         ),
     ],

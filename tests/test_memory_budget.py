@@ -117,7 +117,7 @@ def test_several_files_with_bad_values_and_wild_flagged_rows(tmp_path, source):
         assert_same(imaging.image(paths, memory=memory, **options), imaging.image(paths, **options))
 
 
-@pytest.mark.parametrize(("memory", "count"), [("1GB", 2), ("72MB", 4), ("40MB", 8), ("33MB", 12)])
+@pytest.mark.parametrize(("memory", "count"), [("1GB", 2), ("72MB", 4), ("40MB", 6), ("33MB", 12)])
 def test_images_share_a_pass_only_when_there_is_room(path, memory, count, source):
     options = PIXELS | {"channels_out": 2, "pol": "IQU", "weight": "uniform"}
     image = stream_image(path, memory=memory, psf=False, **options)

@@ -7,6 +7,7 @@ import numpy as np
 
 from wsrs import ImageGeometry, Plan
 from wsrs._imaging.budget import ROW_BYTES, batch_samples
+from wsrs._imaging.options import Options
 from wsrs._imaging.overlap import batched
 from wsrs._imaging.samples import has_sane_uvw, telling_rows
 from wsrs._imaging.selection import Channels, Selection, Span, scattered_spans, selected_in
@@ -70,9 +71,30 @@ def predicted_bytes(selection: Selection, spans: Sequence[Span], model: BandMode
 def degrid(
     selection: Selection, spans: Sequence[Span], model: BandModel, room: float
 ) -> Iterator[Predicted]:
+    """For every selected row and channel of the model's interval and band, flagged or not."""
     job = _Job(selection, spans, model)
-    # The other half is for the plan.
-    return job.in_memory(room) if job.bytes <= room / 2 else job.streamed(room)
+    if job.bytes > room / 2:  # the other half is for the plan
+        return job.streamed(room)
+    return degrid_targets(job.all_targets(), model, selection.options, room - job.bytes)
+
+
+def read_targets(selection: Selection, spans: Sequence[Span], model: BandModel) -> list[Target]:
+    return _Job(selection, spans, model).all_targets()
+
+
+def degrid_targets(
+    targets: Sequence[Target], model: BandModel, options: Options, room: float
+) -> Iterator[Predicted]:
+    """With one plan, which may take `room`. No file is read."""
+    if not targets:
+        return
+    blocks = [(target.uvw, target.channels.freq) for target in targets]
+    plan = Plan.from_blocks(blocks, model.geometry, max_memory=room, **options.for_gridder)
+    with reporting(within(0, 0.5)):
+        predicted = plan.predict(model.images)
+    for done, (target, vis) in enumerate(zip(targets, predicted, strict=True), start=1):
+        yield Predicted([target], [vis], plan.layers, is_streamed=False)
+        report(0.5 + 0.5 * done / len(targets))
 
 
 class _Job:
@@ -82,21 +104,9 @@ class _Job:
         self._samples = max(1.0, selected_in(self._inputs, spans)[1] / len(selection.intervals))
         self.bytes = predicted_bytes(selection, spans, model)
 
-    def in_memory(self, room: float) -> Iterator[Predicted]:
+    def all_targets(self) -> list[Target]:
         size = max(each.dataset.chunk_samples for each in self._inputs)
-        if not (targets := list(self._targets(self._spans, size))):
-            return
-        plan = Plan.from_blocks(
-            [(target.uvw, target.channels.freq) for target in targets],
-            self._model.geometry,
-            max_memory=room - self.bytes,
-            **self._selection.options.for_gridder,
-        )
-        with reporting(within(0, 0.5)):
-            predicted = plan.predict(self._model.images)
-        for done, (target, vis) in enumerate(zip(targets, predicted, strict=True), start=1):
-            yield Predicted([target], [vis], plan.layers, is_streamed=False)
-            report(0.5 + 0.5 * done / len(targets))
+        return list(self._targets(self._spans, size))
 
     def streamed(self, room: float) -> Iterator[Predicted]:
         each, images = self.bytes / self._samples, self._model.images

@@ -5,7 +5,7 @@ from typing import Any
 
 from wsrs._files.temporary import free_bytes
 from wsrs._imaging.budget import Budget
-from wsrs._imaging.degridding import BandModel, Predicted
+from wsrs._imaging.degridding import BandModel, Predicted, degrid
 from wsrs._imaging.options import Options
 from wsrs._imaging.partition import Partition
 from wsrs._imaging.selection import Selection, all_rows
@@ -41,6 +41,8 @@ class Executor:
         """The sum of what a method gives over the partitions. It reports to `wsrs._progress`."""
         return getattr(self._partition, method)(*arguments)
 
-    def predictions(self, room: float, model: BandModel, room_here: float) -> Iterator[Predicted]:
-        """All that the partitions' `predict` yields. `room_here` limits what is fetched at once."""
-        return self._partition.predict(room, model)
+    def predictions(
+        self, selection: Selection, model: BandModel, room: float, room_here: float
+    ) -> Iterator[Predicted]:
+        """For all the rows. `room` is each worker's, and `room_here` limits what is fetched."""
+        return degrid(selection, all_rows(selection), model, room)

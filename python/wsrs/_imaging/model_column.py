@@ -16,7 +16,6 @@ from wsrs._imaging.executor import Executor
 from wsrs._imaging.overlap import overlap_behind
 from wsrs._imaging.selection import Input, Selection
 from wsrs._imaging.stokes import coefficient
-from wsrs._imaging.streamed import FilePartition
 from wsrs._imaging.weights import spectral_gain
 from wsrs._progress import stage, step
 
@@ -53,7 +52,6 @@ def write_column(
     """
     workers = executor.worker_budget(selection.options)
     written = Written(workers or budget)
-    executor.start(FilePartition, selection)
     with ExitStack() as stack, written.budget.explaining(), stage("predicting"):
         drafts = {}
         for each in selection.inputs:
@@ -67,7 +65,7 @@ def write_column(
             room = here if workers is None else workers.bytes - model.images.nbytes
             store = partial(_store_all, by_input, selection, model, written)
             with step(done, count):
-                overlap_behind(executor.predictions(room, model, here), store)
+                overlap_behind(executor.predictions(selection, model, room, here), store)
     return written
 
 

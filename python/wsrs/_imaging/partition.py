@@ -14,7 +14,6 @@ import numpy as np
 from wsrs import ImageGeometry
 from wsrs._imaging.beam import Spacings
 from wsrs._imaging.budget import ROW_BYTES, sample_bytes
-from wsrs._imaging.degridding import BandModel, Predicted, degrid
 from wsrs._imaging.pixels import Coverage
 from wsrs._imaging.psf import Kind
 from wsrs._imaging.reader import Reader
@@ -116,10 +115,6 @@ class Partition(ABC):
         self, setup: Setup, weighting: Weighting, keys: Sequence[ImageKey], kinds: Sequence[Kind]
     ) -> Totals[Gridded]:
         """Dirty images or PSFs."""
-
-    def predict(self, room: float, model: BandModel) -> Iterator[Predicted]:
-        """For every selected row and channel of the model's interval and band, flagged or not."""
-        return degrid(self.selection, self.spans, model, room)
 
     @abstractmethod
     def _visit(

@@ -10,7 +10,14 @@ from distributed import Client, Future
 
 from wsrs._files.temporary import free_bytes
 from wsrs._imaging.budget import Budget
-from wsrs._imaging.degridding import BandModel, Predicted, predicted_bytes
+from wsrs._imaging.degridding import (
+    BandModel,
+    Predicted,
+    Target,
+    degrid_targets,
+    predicted_bytes,
+    read_targets,
+)
 from wsrs._imaging.executor import Executor
 from wsrs._imaging.options import Options
 from wsrs._imaging.partition import Partition
@@ -37,7 +44,6 @@ class DaskExecutor(Executor):
         return min(map(self._watch.result, asked))
 
     def start(self, kind: type[Partition], selection: Selection) -> None:
-        self._selection = selection
         self._maker = self._workers.send(_Maker(kind, selection, self._workers.sharing_cores))
         divided = divide(selection.inputs, self.workers)
         self._partitions = [self._make(number, spans) for number, spans in enumerate(divided)]
@@ -59,18 +65,27 @@ class DaskExecutor(Executor):
         del results  # or they would go on after a Ctrl-C had cancelled their sum
         return self._watch.result(total)
 
-    def predictions(self, room: float, model: BandModel, room_here: float) -> Iterator[Predicted]:
-        # Only one process can write a column, so the results come here, in parts that fit.
-        selection, sent = self._selection, self._workers.send(model)
+    def predictions(
+        self, selection: Selection, model: BandModel, room: float, room_here: float
+    ) -> Iterator[Predicted]:
+        # Only one process can write a column, and no other can open the table meanwhile. So the
+        # coordinates go from here and the results come back, in parts that fit.
+        workers, sent = self._workers, self._workers.send(model)
         size = predicted_bytes(selection, all_rows(selection), model)
         rounds = math.ceil(4 * size / min(room, room_here) / self.workers)
         waiting = deque(enumerate(divide(selection.inputs, max(1, rounds) * self.workers)))
         labels, running = self._watch.begin(len(waiting)), deque[Future]()
+        room -= size / len(waiting)
         while waiting or running:
             while waiting and len(running) < self.workers:
                 number, spans = waiting.popleft()
-                task = _predict, self._make(number, spans), labels[number], room, sent
-                running.append(self._workers.submit(number, *task))
+                targets = read_targets(selection, spans, model)
+                task = _Degridding(targets, selection.options, room, workers.sharing_cores)
+                running.append(
+                    workers.submit(
+                        number, _Degridding.run, workers.send(task), labels[number], sent
+                    )
+                )
             yield from self._watch.result(running.popleft())
 
     def _make(self, number: int, spans: Sequence[Span]) -> Future:
@@ -98,8 +113,7 @@ class _Maker:
                 raise FileNotFoundError(
                     f"a Dask worker cannot find {path}; every worker must see it at that path"
                 )
-        threads = selection.options.threads or own_threads(self.sharing_cores)
-        options = replace(selection.options, threads=threads)
+        options = _on_this_worker(selection.options, self.sharing_cores)
         return self.kind(replace(selection, options=options), rows.spans)
 
 
@@ -108,6 +122,18 @@ def _call(partition: Partition, method: str, label: str, *arguments: Any) -> Any
         return getattr(partition, method)(*arguments)
 
 
-def _predict(partition: Partition, label: str, room: float, model: BandModel) -> list[Predicted]:
-    with watched(label):
-        return list(partition.predict(room, model))
+@dataclass(frozen=True, eq=False)
+class _Degridding:
+    targets: Sequence[Target]
+    options: Options
+    room: float
+    sharing_cores: int
+
+    def run(self, label: str, model: BandModel) -> list[Predicted]:
+        options = _on_this_worker(self.options, self.sharing_cores)
+        with watched(label):
+            return list(degrid_targets(self.targets, model, options, self.room))
+
+
+def _on_this_worker(options: Options, sharing_cores: int) -> Options:
+    return replace(options, threads=options.threads or own_threads(sharing_cores))
