@@ -195,7 +195,7 @@ def test_scratch_lies_in_the_chosen_folder_and_is_closed_afterwards(path, tmp_pa
 def test_the_least_budget_that_reconstruct_names_is_enough(path):
     options = {"size": 512, "scale": "15asec", "threshold": 0.1}
     with pytest.raises(MemoryError, match=r"--method clean on 512 x 512") as refusal:
-        imaging.reconstruct(path, memory="60MB", **options)
+        imaging.reconstruct(path, memory="20MB", **options)
     least = str(refusal.value).split("give --memory ")[1].split()[0]
     small, large = (imaging.reconstruct(path, memory=size, **options) for size in (least, None))
     assert "streamed" in str(small)

@@ -1,5 +1,6 @@
 """Scratch files. They never have a name, so they vanish however the program ends."""
 
+import ctypes
 import mmap
 import os
 import shutil
@@ -109,3 +110,15 @@ class Pager:
         """Their values are kept, and each page comes back when it is touched."""
         for pages in self._maps:
             pages.madvise(mmap.MADV_DONTNEED)
+
+    def make_room(self) -> None:
+        """For another process. glibc would keep much of the memory that has been freed."""
+        self.page_out()
+        if self.is_on and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+            trim(0)
+
+
+def page_out(array: np.ndarray) -> None:
+    """`Pager.page_out` for one array, if a pager made it."""
+    if isinstance(array.base, mmap.mmap):
+        array.base.madvise(mmap.MADV_DONTNEED)

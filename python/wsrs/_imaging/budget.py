@@ -82,8 +82,8 @@ class SolverMemory:
     #: gridder, with its idle images paged out.
     peak: float
     waiting: float
-    #: Bytes, whatever the image's size.
-    fixed: float = 0.0
+    #: Bytes for each pixel besides, in images that can be paged out.
+    idle: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +134,7 @@ class MemoryPlan:
     @cached_property
     def pages_images(self) -> bool:
         """Whether a reconstruction's images lie in files, and leave memory while they are idle."""
-        needed = self.cube_bytes + self._solver_peak
+        needed = self._pageable_bytes + self._solver_peak
         if self.worker_budget is None:
             held = self._held_bytes if self.holds_samples else 0
             needed += held + self._least_gridding + _ROOMY_TILES * self.image_bytes
@@ -156,7 +156,7 @@ class MemoryPlan:
 
     @property
     def paged_bytes(self) -> float:
-        return self.cube_bytes + self._solver_peak if self.pages_images else 0
+        return self._pageable_bytes if self.pages_images else 0
 
     def room(self, finished: int, densities: int) -> float:
         """What one partition may use, beside `finished` output images and some densities."""
@@ -169,7 +169,7 @@ class MemoryPlan:
             return room - finished * self.image_bytes  # the rest of the cubes is untouched
         if self.pages_images:
             return room - self._least_resident
-        return room - self.cube_bytes - self._solver_peak
+        return room - self._pageable_bytes - self._solver_peak
 
     @property
     def _planes(self) -> int:
@@ -180,6 +180,10 @@ class MemoryPlan:
     @property
     def cube_bytes(self) -> int:
         return self.cubes * self._planes * self.image_bytes
+
+    @property
+    def _pageable_bytes(self) -> float:
+        return self.cube_bytes + (self.solver.idle * math.prod(self.shape) if self.solver else 0)
 
     @property
     def _density_bytes(self) -> int:
@@ -198,12 +202,12 @@ class MemoryPlan:
         """What this process must keep in memory while the gridder works."""
         if self.solver is None:
             return self.cube_bytes
-        return self.solver.fixed + self.solver.waiting * math.prod(self.shape)
+        return self.solver.waiting * math.prod(self.shape)
 
     @property
     def _solver_peak(self) -> float:
         solver = self.solver
-        return 0 if solver is None else solver.fixed + solver.peak * math.prod(self.shape)
+        return 0 if solver is None else solver.peak * math.prod(self.shape)
 
     @property
     def _samples(self) -> int:

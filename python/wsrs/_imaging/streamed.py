@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from wsrs._files.temporary import ScratchFile
+from wsrs._files.temporary import ScratchFile, page_out
 from wsrs._imaging.beam import with_spacings
 from wsrs._imaging.budget import ROW_BYTES, batch_samples, sample_bytes
 from wsrs._imaging.options import Options
@@ -163,6 +163,8 @@ class ScratchPartition(KeepingPartition):
             for vis in (vis for _, predicted in run for vis in predicted):
                 file.write(offset, vis)
                 offset += vis.nbytes
+
+        page_out(model)
 
         def with_predictions() -> Generator[list[Samples], None, None]:
             offset = 0

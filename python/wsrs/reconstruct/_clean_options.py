@@ -113,9 +113,12 @@ class CleanOptions:
         """As measured, with Radler's process."""
         bands, pols = bands if self.join_channels else 1, pols if self.join_polarizations else 1
         # Radler copies each band's PSF, and each image's residual and model.
-        peak = 8 * bands * (1 + 2 * pols) + 16 + 16 * bool(self.local_rms)
-        peak += (40 + 20 * bands) * bool(self.multiscale)
-        return SolverMemory("--method clean", peak=peak, waiting=6, fixed=50e6)
+        copies = 4 * bands * (1 + 2 * pols)
+        peak = 34 + copies + 9 * bool(self.local_rms)
+        peak += (24 + 26 * bands * pols) * bool(self.multiscale)
+        # The file that Radler reads, and the models and residuals before and after a cycle.
+        idle = copies + 16 * bands * pols
+        return SolverMemory("--method clean", peak=peak, waiting=1, idle=idle)
 
     def for_radler(self, shape: tuple[int, int], bands: int) -> dict[str, Any]:
         """The settings that stay the same in every cycle."""

@@ -26,6 +26,12 @@ from wsrs.reconstruct._equations import Image, JoinedEquations, Place
 
 #: Radler is told of a small field here, and its pixels are placed on the true sky afterwards.
 _NOMINAL_CENTRE, _NOMINAL_WIDTH = Direction(math.pi, 0.0), 0.1
+#: Radler makes and frees many images. With these, glibc gives each back at once, and huge pages
+#: make the next one cheap.
+_ENVIRONMENT = {
+    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1:glibc.malloc.mmap_threshold=1000000",
+    "OPENBLAS_NUM_THREADS": "1",
+}
 
 
 @dataclass(frozen=True)
@@ -82,8 +88,7 @@ class MinorCycle:
             stdout=subprocess.PIPE,
             stderr=self._errors.descriptor,
             pass_fds=[file.descriptor for file in (self._images, self._mask, self._list)],
-            env=os.environ
-            | {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"},
+            env=_ENVIRONMENT | os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
             start_new_session=True,  # what Ctrl-C means is for the caller to decide
         )
         try:
@@ -132,7 +137,7 @@ class MinorCycle:
                 allowed = reduce(np.logical_or, (model != 0 for model in models.values()))
             if allowed.shape != self._shape or not allowed.all():
                 settings["fits_mask"] = self._write_mask(allowed)
-            equations.pager.page_out()
+        equations.pager.make_room()
         self._send(settings)
         has_more, iterations, listed = self._receive()
         spent, self._iterations = iterations - self._iterations, iterations

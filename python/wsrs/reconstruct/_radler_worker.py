@@ -8,6 +8,7 @@ import mmap
 import os
 import pickle
 import sys
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import reduce
 from typing import Any, BinaryIO
 
@@ -29,14 +30,19 @@ def serve(requests: BinaryIO, replies: BinaryIO) -> None:
             return
         if settings is not None:
             solver = _make_solver(setup, settings, images)
-        has_more, listed = solver.perform(_PLAIN_CYCLE), ""
+        with ThreadPoolExecutor(1) as thread:
+            running = thread.submit(solver.perform, _PLAIN_CYCLE)
+            # Radler works on copies, so the file's pages need not stay in this process.
+            while not wait([running], timeout=0.01).done:
+                pages.madvise(mmap.MADV_DONTNEED)
+        has_more, listed = running.result(), ""
         if setup["list"] is not None:
             path, pixel = f"/dev/fd/{setup['list']}", setup["pixel"]
             solver.component_list.write_sources(solver, path, pixel, pixel, setup["ra"], 0.0)
             with open(path) as file:
                 file.seek(0)
                 listed = file.read()
-        pages.madvise(mmap.MADV_DONTNEED)  # the gridder's turn for the memory
+        pages.madvise(mmap.MADV_DONTNEED)
         pickle.dump((has_more, solver.iteration_number, listed), replies)
         replies.flush()
 
