@@ -4,6 +4,7 @@ import argparse
 import shutil
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,29 +12,28 @@ from astropy.io import fits
 from casacore import tables
 from simulated_ms import WSRS, measure, write_observation
 
-SIZE, PIXEL_ASEC = 2048, 2
 SOURCES, FAINTEST_JY, BRIGHTEST_JY = 25, 0.2, 5.0
 NOISE_JY = 0.3
-GAIN, MAJOR_GAIN, THRESHOLD_JY, EPSILON = 0.1, 0.8, 0.002, 1e-5
+GAIN, MAJOR_GAIN = 0.1, 0.8
 APERTURE_PIXELS = 8  # from the source to the edge of the square in which its flux is summed
 TOLERANCE = 0.01
 
 
-def scatter_sources() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def scatter_sources(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rows, columns and fluxes. The sources lie between pixels, out to the image's corners."""
     rng = np.random.default_rng(1)
-    lattice = np.linspace(0.05 * SIZE, 0.95 * SIZE, round(SOURCES**0.5))
+    lattice = np.linspace(0.05 * size, 0.95 * size, round(SOURCES**0.5))
     rows, columns = (
-        axis.ravel() + rng.uniform(-0.03, 0.03, SOURCES) * SIZE
+        axis.ravel() + rng.uniform(-0.03, 0.03, SOURCES) * size
         for axis in np.meshgrid(lattice, lattice)
     )
     return rows, columns, rng.permutation(np.geomspace(FAINTEST_JY, BRIGHTEST_JY, SOURCES))
 
 
-def observe_sources(path: Path) -> int:
+def observe_sources(path: Path, size: int, pixel_asec: float) -> int:
     """Replace DATA by the exact sum, plus noise. Returns the number of visibilities."""
-    rows, columns, fluxes = scatter_sources()
-    l, m = np.radians(PIXEL_ASEC / 3600) * np.array([SIZE // 2 - columns, rows - SIZE // 2])
+    rows, columns, fluxes = scatter_sources(size)
+    l, m = np.radians(pixel_asec / 3600) * np.array([size // 2 - columns, rows - size // 2])
     directions = np.array([l, m, np.sqrt(1 - l * l - m * m) - 1])
     with tables.table(f"{path}/SPECTRAL_WINDOW", ack=False) as windows:
         per_metre = windows.getcell("CHAN_FREQ", 0) / 299792458
@@ -48,25 +48,29 @@ def observe_sources(path: Path) -> int:
         return table.nrows() * len(per_metre)
 
 
-def commands(threads: int) -> dict[str, list[object]]:
+def commands(given: argparse.Namespace) -> dict[str, list[object]]:
+    size, threads = given.size, given.threads
     ours = (
-        f"reconstruct obs.ms -o wsrs --size {SIZE} --scale {PIXEL_ASEC}asec --threads {threads} "
-        f"--weight briggs --robust 0 --epsilon {EPSILON} "
-        f"--gain {GAIN} --major-gain {MAJOR_GAIN} --threshold {THRESHOLD_JY}"
+        f"reconstruct obs.ms -o wsrs --size {size} --scale {given.pixel}asec --threads {threads} "
+        f"--weight briggs --robust 0 --epsilon {given.epsilon} "
+        f"--gain {GAIN} --major-gain {MAJOR_GAIN} --threshold {given.threshold}"
     )
     # WSClean is spared the writing of MODEL_DATA, which wsrs does not do either.
     theirs = (
-        f"wsclean -name wsclean -size {SIZE} {SIZE} -scale {PIXEL_ASEC}asec -j {threads} "
-        f"-weight briggs 0 -weighting-rank-filter 0 -use-wgridder -wgridder-accuracy {EPSILON} "
-        f"-gain {GAIN} -mgain {MAJOR_GAIN} -threshold {THRESHOLD_JY} -niter 1000000 "
-        "-reorder -no-update-model-required obs.ms"
+        f"wsclean -name wsclean -size {size} {size} -scale {given.pixel}asec -j {threads} "
+        f"-weight briggs 0 -weighting-rank-filter 0 -use-wgridder -wgridder-accuracy {given.epsilon} "
+        f"-gain {GAIN} -mgain {MAJOR_GAIN} -threshold {given.threshold} -niter 1000000 "
+        "-reorder -no-update-model-required"
     )
-    return {"wsrs": [*WSRS, *ours.split()], "wsclean": [*theirs.split()]}
+    if given.bands > 1:
+        ours += f" --channels-out {given.bands} --join-channels --spectral-terms 2"
+        theirs += f" -channels-out {given.bands} -join-channels -fit-spectral-pol 2"
+    return {"wsrs": [*WSRS, *ours.split()], "wsclean": [*theirs.split(), "obs.ms"]}
 
 
 def model_fluxes(path: Path) -> np.ndarray:
     model, reach = fits.getdata(path)[0, 0], APERTURE_PIXELS
-    rows, columns = np.rint(scatter_sources()[:2]).astype(int)
+    rows, columns = np.rint(scatter_sources(len(model))[:2]).astype(int)
     return np.array(
         [
             model[row - reach : row + reach + 1, column - reach : column + reach + 1].sum()
@@ -79,7 +83,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--visibilities", type=float, default=1e7, help="default: %(default)g")
     parser.add_argument("--threads", type=int, default=2, help="default: %(default)s")
+    add = partial(parser.add_argument, help="default: %(default)s")
+    add("--size", type=int, default=2048)
+    add("--pixel", type=float, default=2, metavar="ARCSEC")
+    add("--bands", type=int, default=1)
+    add("--threshold", type=float, default=0.002, metavar="JY")
+    add("--epsilon", type=float, default=1e-5)
     arguments = parser.parse_args()
+    size, whole = arguments.size, {"wsrs": "-mfs", "wsclean": "-MFS"}
     if not shutil.which("wsclean"):
         sys.exit("this needs WSClean; on Debian or Ubuntu, install the package wsclean")
 
@@ -87,14 +98,15 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="wsrs-") as name:
         folder = Path(name)
         write_observation(folder / "obs.ms", arguments.visibilities)
-        count = observe_sources(folder / "obs.ms")
-        print(f"{count:,} visibilities, {SIZE}² pixels, {arguments.threads} threads")
+        count = observe_sources(folder / "obs.ms", size, arguments.pixel)
+        print(f"{count:,} visibilities, {size}² pixels, {arguments.threads} threads")
         print("           time   memory  residual RMS  worst flux error")
-        for program, command in commands(arguments.threads).items():
+        for program, command in commands(arguments).items():
             seconds[program], peak_bytes = measure(*command, folder=folder)
-            fluxes[program] = model_fluxes(folder / f"{program}-model.fits")
-            rms = fits.getdata(folder / f"{program}-residual.fits").std()
-            error = np.abs(fluxes[program] / scatter_sources()[2] - 1).max()
+            prefix = program + whole[program] * (arguments.bands > 1)
+            fluxes[program] = model_fluxes(folder / f"{prefix}-model.fits")
+            rms = fits.getdata(folder / f"{prefix}-residual.fits").std()
+            error = np.abs(fluxes[program] / scatter_sources(size)[2] - 1).max()
             print(
                 f"{program:8} {seconds[program]:4.1f} s {peak_bytes / 1e6:5.0f} MB "
                 f"{1e3 * rms:9.3f} mJy {error:17.2%}"

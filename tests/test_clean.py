@@ -1,5 +1,9 @@
+import contextlib
 import os
 import signal
+import subprocess
+import sys
+import time
 
 import numpy as np
 import pytest
@@ -182,15 +186,6 @@ def test_a_non_negative_model_leaves_a_negative_source(field, multiscale):
     assert result.restored()[8, 30] == pytest.approx(2, abs=0.15)
 
 
-def test_sub_images_give_the_same_sky():
-    sky = points((128, 130), (10, 30, 2.0), (64, 64, 1.0), (100, 66, -0.5), (120, 125, 0.3))
-    field = observe(sky, noise=0.01, times=8)
-    whole, parts = (clean(field.plan(), field.vis, sub_image=side) for side in (None, 64))
-    assert parts.converged
-    assert not np.array_equal(whole.model, parts.model)
-    np.testing.assert_allclose(parts.model, sky, atol=0.003)
-
-
 def test_double_precision_cleans_deeper_than_radlers_single():
     field = observe(points((32, 32), (10, 20, 1.0)))
     result = clean(field.plan(epsilon=1e-12), field.vis, threshold=1e-10)
@@ -298,6 +293,31 @@ def test_radler_is_silent_and_does_not_outlive_an_interruption(field, capfd):
         clean(field.plan(), field.vis, on_cycle=interrupt)
     assert psutil.Process().children() == before
     assert capfd.readouterr() == ("", "")
+
+
+ENDLESS = """
+import numpy as np, wsrs, wsrs.reconstruct
+rng = np.random.default_rng(0)
+plan = wsrs.Plan(rng.normal(size=(10**4, 3)) * 1e3, None, wsrs.ImageGeometry(256, 256, 1e-4, 1e-4))
+limits = {"gain": 1e-7, "threshold": 0, "max_iterations": 2 * 10**9}
+wsrs.reconstruct.clean(plan, rng.normal(size=10**4) + 0j, on_cycle=lambda _: print(), **limits)
+"""
+
+
+def test_radler_does_not_outlive_a_kill():
+    with psutil.Popen([sys.executable, "-uc", ENDLESS], stdout=subprocess.PIPE) as program:
+        program.stdout.readline()
+        (radler,) = program.children()
+        while radler.cpu_times().user < 1:
+            time.sleep(0.05)
+        program.kill()
+    with contextlib.suppress(psutil.NoSuchProcess):
+        used = radler.cpu_times().user
+        while radler.status() != psutil.STATUS_ZOMBIE:
+            if radler.cpu_times().user > used + 2:
+                radler.kill()
+                pytest.fail("Radler went on working")
+            time.sleep(0.05)
 
 
 def test_radlers_death_is_an_error(field):

@@ -182,7 +182,7 @@ def listed_visibilities(text, uvw, freq, band_freq, centre):
         ("--size 63 65 --center 60.1 39.9", 1e-4),
         ("--channels-out 4 --join-channels --spectral-terms 3 --auto-mask 5", 1e-4),
         ("--channels-out 4 --join-channels --spectral-terms 3 --log-spectrum --auto-mask 5", 1e-4),
-        ("--size 128 --channels-out 2 --join-channels --spectral-terms 2 --sub-image 64", 1e-4),
+        ("--size 128 --channels-out 2 --join-channels --spectral-terms 2", 1e-4),
         ("--size 127 --multiscale --multiscale-scales 0,16", 1e-3),
         (
             "--size 128 --multiscale --multiscale-scales 0,16,32 "
@@ -288,7 +288,6 @@ def test_the_restoring_beam_is_the_one_chosen(observed, choice):
         ("--multiscale-bias 0.7", "add --multiscale"),
         ("--multiscale --multiscale-scales 0,-4", "--multiscale-scales is -4"),
         ("--multiscale --multiscale-scales 0 --multiscale-max-scales 2", "give only one"),
-        ("--sub-image 2", "--sub-image is 2; it must be from 64"),
         ("--source-list --pol IQ", "only total flux"),
         ("--source-list --channels-out 2", "give --join-channels and --spectral-terms"),
         ("--method maxent --channels-out 2 --join-channels", "no effect on --method maxent"),

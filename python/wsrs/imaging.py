@@ -115,7 +115,6 @@ def reconstruct(  # type: ignore[misc]
     multiscale_bias: float | None = None,
     multiscale_gain: float | None = None,
     multiscale_shape: str | None = None,
-    sub_image: int | None = None,
     max_iterations: int | None = None,
     noise: Any = None,
     default: Any = None,

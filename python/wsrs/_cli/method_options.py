@@ -3,7 +3,7 @@
 import argparse
 
 from wsrs.reconstruct._choice import DEFAULTS, METHODS
-from wsrs.reconstruct._clean_options import AUTO_THRESHOLD, MASKED_THRESHOLD, SHAPES, SUB_IMAGE
+from wsrs.reconstruct._clean_options import AUTO_THRESHOLD, MASKED_THRESHOLD, SHAPES
 from wsrs.reconstruct._major_cycles import MAX_CYCLES
 
 
@@ -51,12 +51,6 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
     add("--local-rms", action="store_true", help="judge each peak by the RMS around it")
     add("--local-rms-window", type=float, metavar="BEAMS", help="default: 25")
     add("--non-negative", action="store_true", help="take only positive components")
-    add(
-        "--sub-image",
-        type=int,
-        metavar="PIXELS",
-        help=f"clean parts of this size in parallel (default: {SUB_IMAGE})",
-    )
     add("--max-iterations", type=int, metavar="N", help=f"default: {usual['max_iterations']}")
 
     add = parser.add_argument_group("clean, across bands and polarisations").add_argument

@@ -39,7 +39,6 @@ def clean(
     multiscale_bias: float | None = None,
     multiscale_gain: float | None = None,
     multiscale_shape: str | None = None,
-    sub_image: int | None = None,
 ) -> CleanResult:
     """Deconvolve `vis` by CLEAN. This needs the package radler.
 
@@ -70,7 +69,6 @@ def clean(
         multiscale_gain: The fraction of the peak that is taken before the width may change; None
             is 0.2.
         multiscale_shape: "tapered-quadratic", which None means, or "gaussian".
-        sub_image: Clean parts of about this many pixels a side in parallel; None is 2048.
     """
     given = locals()
     options = CleanOptions(

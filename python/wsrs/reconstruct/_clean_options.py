@@ -1,6 +1,5 @@
 """CLEAN's options: their checks, the memory that they imply, and their names in Radler."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -12,8 +11,6 @@ from wsrs.reconstruct._options import OptionError, check_count, check_number
 
 #: In σ: the threshold when none is given, and the same under an automatic mask.
 AUTO_THRESHOLD, MASKED_THRESHOLD = 4.0, 1.0
-#: The side of the sub-images into which a larger image is split.
-SUB_IMAGE = 2048
 SHAPES = ("tapered-quadratic", "gaussian")
 #: Options that mean nothing without another.
 _NEEDS = {
@@ -39,7 +36,6 @@ class CleanOptions:
     multiscale_bias: float | None
     multiscale_gain: float | None
     multiscale_shape: str | None
-    sub_image: int | None
     max_iterations: int
     max_cycles: int | None
     threads: int | None
@@ -73,8 +69,6 @@ class CleanOptions:
             "max_cycles", "threads", "multiscale_max_scales", "spectral_terms"
         ):
             check_count(name, value)
-        for name, value in self._given("sub_image"):
-            check_count(name, value, least=64)
         for name, scales in self._given("multiscale_scales"):
             if isinstance(scales, str) or not isinstance(scales, Iterable) or not len(list(scales)):
                 raise OptionError(name, f"is {scales!r}; give widths in pixels, such as 0, 8, 24")
@@ -123,15 +117,11 @@ class CleanOptions:
     def for_radler(self, shape: tuple[int, int], bands: int) -> dict[str, Any]:
         """The settings that stay the same in every cycle."""
         threads, (ny, nx) = self.threads or _core.available_threads(), shape
-        side = self.sub_image or SUB_IMAGE
         settings: dict[str, Any] = {
             "trimmed_image_width": nx,
             "trimmed_image_height": ny,
             "channels_out": bands,
             "thread_count": threads,
-            "parallel.max_threads": threads,
-            "parallel.grid_width": math.ceil(nx / side),
-            "parallel.grid_height": math.ceil(ny / side),
             "minor_loop_gain": self.gain,
             "allow_negative_components": not self.non_negative,
             "local_rms.method": "rms_window" if self.local_rms else None,

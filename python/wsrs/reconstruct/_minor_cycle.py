@@ -120,8 +120,8 @@ class MinorCycle:
         is_whole = not options.multiscale and bool(options.source_list)
         for place in np.ndindex(len(equations.frequencies), len(equations.pols)):
             slots = self._slots(place)
-            self._put(slots[0], residuals.get(place), self._unit)
-            self._put(slots[1], models.get(place) if is_whole else None, self._unit)
+            self._put(slots[0], self._scaled(residuals[place]) if place in residuals else 0)
+            self._put(slots[1], self._scaled(models[place]) if is_whole and place in models else 0)
             equations.pager.page_out()
         if limits != self._limits:
             self._limits, self._iterations = limits, 0
@@ -144,8 +144,9 @@ class MinorCycle:
 
         found = {}
         for place, model in models.items():
+            pixels = self._get(self._slots(place)[1])
             found[place] = new = equations.pager.zeros(model.shape, model.dtype)
-            np.multiply(self._get(self._slots(place)[1]), model.dtype.type(self._unit), out=new)
+            np.multiply(pixels, model.dtype.type(self._unit), out=new)
             if not is_whole:
                 new += model
             equations.pager.page_out()
@@ -156,13 +157,14 @@ class MinorCycle:
         bands, slots = len(equations.frequencies), 1 + 2 * len(equations.pols)
         self._images.reserve(bands * slots * math.prod(self._shape) * 4)
         for band in range(bands):
-            self._put(band * slots, equations.first_in(band).psf, 1.0)
+            self._put(band * slots, equations.first_in(band).psf)
             equations.pager.page_out()
         settings = options.for_radler(self._shape, bands)
         settings |= {"pixel_scale.x": self._pixel, "pixel_scale.y": self._pixel}
         # Radler picks its scales from the beam: here, the PSF's width at half maximum.
         area = np.count_nonzero(equations.first_in(0).psf > 0.5)
         setup = {
+            "parent": os.getpid(),
             "images": self._images.descriptor,
             "shape": (bands, slots, *self._shape),
             "pols": equations.pols,
@@ -196,10 +198,12 @@ class MinorCycle:
         residual = band * (1 + 2 * pols) + 1 + pol
         return residual, residual + pols
 
-    def _put(self, slot: int, image: Image | None, unit: float) -> None:
+    def _scaled(self, image: Image) -> Image:
+        return (image / self._unit).astype(np.float32, copy=False)
+
+    def _put(self, slot: int, image: Image | int) -> None:
         padded = np.zeros(self._shape, np.float32)
-        if image is not None:
-            np.divide(image, unit, out=padded[self._inner], casting="same_kind")
+        padded[self._inner] = image
         self._images.write(slot * padded.nbytes, padded)
 
     def _get(self, slot: int) -> Image:

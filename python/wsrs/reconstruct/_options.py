@@ -31,7 +31,7 @@ def check_number(
         raise OptionError(name, f"is {number:g}; it must be {low}{high}")
 
 
-def check_count(name: str, value: object, least: int = 1) -> None:
+def check_count(name: str, value: object) -> None:
     number, most = whole_number(name, value, -(2**63), 2**63), 2**31 - 1
-    if not least <= number <= most:
-        raise OptionError(name, f"is {number}; it must be from {least} to {most}")
+    if not 1 <= number <= most:
+        raise OptionError(name, f"is {number}; it must be from 1 to {most}")

@@ -34,6 +34,8 @@ def serve(requests: BinaryIO, replies: BinaryIO) -> None:
             running = thread.submit(solver.perform, _PLAIN_CYCLE)
             # Radler works on copies, so the file's pages need not stay in this process.
             while not wait([running], timeout=0.01).done:
+                if os.getppid() != setup["parent"]:  # it was killed, and no one wants the result
+                    os._exit(1)
                 pages.madvise(mmap.MADV_DONTNEED)
         has_more, listed = running.result(), ""
         if setup["list"] is not None:
