@@ -58,7 +58,8 @@ def commands(given: argparse.Namespace) -> dict[str, list[object]]:
     # WSClean is spared the writing of MODEL_DATA, which wsrs does not do either.
     theirs = (
         f"wsclean -name wsclean -size {size} {size} -scale {given.pixel}asec -j {threads} "
-        f"-weight briggs 0 -weighting-rank-filter 0 -use-wgridder -wgridder-accuracy {given.epsilon} "
+        f"-weight briggs 0 -weighting-rank-filter 0 -use-wgridder "
+        f"-wgridder-accuracy {given.epsilon} "
         f"-gain {GAIN} -mgain {MAJOR_GAIN} -threshold {given.threshold} -niter 1000000 "
         "-reorder -no-update-model-required"
     )

@@ -188,7 +188,8 @@ class _Run:
         if self._radler_judges and not (self.fit.has_more or is_spent):
             if options.auto_mask and not self.iterations and peak > self._sure_peak():
                 return False, f"{stopped}, as no peak is high enough to begin the automatic mask"
-            return True, "the residual's peak is down to the threshold"
+            where = " within the automatic mask" * bool(options.auto_mask)
+            return True, f"the residual's peak{where} is down to the threshold"
         if is_spent:
             return False, f"{stopped} after {self.iterations} iterations, the limit"
         if self._discards >= _MOST_DISCARDS:
