@@ -40,7 +40,7 @@ def dirty(observation: Observation, plan: wsrs.Plan) -> Array:
     return plan.dirty(observation.vis, observation.weights, out=observation.image)
 
 
-def one_sweep(observation: Observation, plan: wsrs.Plan) -> Array:
+def one_call(observation: Observation, plan: wsrs.Plan) -> Array:
     return plan.normal(observation.image, observation.weights)
 
 
@@ -127,16 +127,16 @@ def normal(name: str, threads: int, repeats: int) -> str:
     """Without planning. The gain can be smaller than the noise, so each pair of turns is rated."""
     observation = replace(OBSERVATIONS[name])
     plan = observation.plan(threads=threads)
-    calls = [(call.__name__, partial(call, observation, plan)) for call in (two_calls, one_sweep)]
-    two_calls(observation, plan)  # so that only the sweep's own memory is fresh in the first pair
+    calls = [(call.__name__, partial(call, observation, plan)) for call in (two_calls, one_call)]
+    two_calls(observation, plan)  # so that only normal's own memory is fresh in the first pair
     pairs = [quickest(1, **dict(calls[:: (-1) ** turn])) for turn in range(1 + 3 * repeats)]
-    first, *later = (seconds["two_calls"] / seconds["one_sweep"] for seconds in pairs)
-    apart, swept = (working_bytes(name, {}, c, threads=threads) for c in (two_calls, one_sweep))
+    first, *later = (seconds["two_calls"] / seconds["one_call"] for seconds in pairs)
+    apart, joined = (working_bytes(name, {}, c, threads=threads) for c in (two_calls, one_call))
     facets = "×".join(map(str, plan.parameters.facets))
     return (
         f"{facets} facets: normal is {np.median(later):.2f} times as fast as predict and dirty, "
         f"ahead in {sum(ratio > 1 for ratio in later)} of {len(later)} turns "
-        f"({first:.2f} on its first call), in {swept / 1e6:.0f} MB for their {apart / 1e6:.0f} MB"
+        f"({first:.2f} on its first call), in {joined / 1e6:.0f} MB for their {apart / 1e6:.0f} MB"
     )
 
 

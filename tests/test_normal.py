@@ -1,9 +1,11 @@
-"""`normal` as one sweep, in which all facets advance through w together."""
+"""`normal`: fused into one sweep on dense data with one facet, and otherwise both sums in turn."""
 
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -17,18 +19,30 @@ from exact_sum import (
     relative_error,
     small_problem,
 )
+from wsrs._operator.blocks import Weights
+from wsrs._operator.driver import drive
 
 
 def faceted(facets=(3, 2), width=7, **others):
     return wsrs.Parameters(width, facets=facets, **others)
 
 
-def sweeps(plan):
-    return plan._core.normal_job() is not None
+def is_fused(plan, blocks=1):
+    """Whether `normal` visits the slabs as seldom as `dirty` does, and not twice as often."""
+    real, weights = np.finfo(plan.dtype).dtype, [Weights()] * blocks
+    image = np.zeros(plan.geometry.shape, real).ravel()
+    vis = plan.predict(image.reshape(plan.geometry.shape))
+    vis = [each.ravel() for each in (vis if blocks > 1 else [vis])]
+    normal, dirty = plan._core.normal_job(), plan._core.dirty_job()
+    regrid = Mock(wraps=partial(normal.regrid, weights))
+    grid = Mock(wraps=partial(dirty.grid, vis, weights))
+    for job, stage in (normal, {"regrid": regrid}), (dirty, {"grid": grid}):
+        stage["correct_model"] = partial(job.correct_model, image)
+        drive(job, Mock(), correct_image=partial(job.correct_image, image), **stage)
+    return regrid.call_count == grid.call_count
 
 
 def assert_is_dirty_of_predict(plan, image, weights=None):
-    assert sweeps(plan)
     expected = plan.dirty(plan.predict(image), weights)
     assert relative_error(plan.normal(image, weights), expected) <= ROUNDING[plan.dtype.type]
 
@@ -73,7 +87,6 @@ def test_it_is_the_exact_sum(name, facets, dtype, fft):
     _, weights, image = problem.data(dtype)
     parameters = faceted(facets, 7 if dtype is np.complex64 else 11)
     plan = problem.plan(parameters=parameters, dtype=dtype, fft=fft)
-    assert sweeps(plan)
     assert plan.error_bound < (1e-4 if dtype is np.complex64 else 1e-8)
     expected = problem.dirty(problem.predict(image), weights)
     assert relative_error(plan.normal(image, weights), expected) <= 2 * plan.error_bound
@@ -118,7 +131,6 @@ def test_blocks_with_flags_and_every_kind_of_weights(fft):
         problem.dirty(problem.predict(image), np.where(flagged, 0, np.ma.filled(given, 0)))
         for problem, flagged, given in zip(problems, flags, weights, strict=True)
     )
-    assert sweeps(plan)
     assert relative_error(plan.normal(image, weights), expected) < 1e-8
 
 
@@ -153,7 +165,7 @@ def test_bad_values_are_named_and_leave_the_plan_usable(fft):
 
 @pytest.fixture(scope="module")
 def large():
-    """Slabs of many nearly empty tiles, and central tiles that overfill a parcel."""
+    """Slabs of many nearly empty tiles, and central tiles that are very full."""
     geometry = wsrs.ImageGeometry(700, 610, -5e-4, 5e-4, 0.1, -0.05)
     problem = random_problem(geometry, rows=40_000, w_turns=6)
     problem.uvw[15_000:] /= 300
@@ -171,7 +183,7 @@ def test_same_bits_for_any_number_of_threads(large, facets, dtype, fft):
     assert_is_dirty_of_predict(plans[1], image, weights)
 
 
-def test_plans_that_borrow_the_same_memory_do_not_disturb_each_other():
+def test_calls_at_the_same_time_do_not_disturb_each_other():
     problems = [small_problem(), hemisphere(), small_problem(w_turns=20)]
     plans = [problem.plan(parameters=faceted()) for problem in problems]
     calls = list(zip(plans, (problem.image for problem in problems), strict=True)) * 8
@@ -182,36 +194,80 @@ def test_plans_that_borrow_the_same_memory_do_not_disturb_each_other():
 
 
 @pytest.mark.parametrize("fft", DRIVERS)
-def test_without_room_for_the_sweep_it_gives_the_same_image(fft):
-    problem = random_problem(wsrs.ImageGeometry(512, 512, -1e-3, 1e-3), rows=4000)
+def test_within_a_tight_limit_it_gives_the_same_image(fft):
+    """The indexes do not all fit, so some are made again in each direction."""
+    problem = random_problem(wsrs.ImageGeometry(512, 512, -1e-3, 1e-3), rows=40_000)
     options = {"parameters": faceted((4, 4)), "fft": fft}
     ample, tight = problem.plan(**options), problem.plan(max_memory=30e6, **options)
-    assert (sweeps(ample), sweeps(tight)) == (True, False)
     assert relative_error(tight.normal(problem.image), ample.normal(problem.image)) <= 1e-12
+    assert tight.timings["index"] > 0 == ample.timings["index"]
 
 
-@pytest.mark.skipif(not Path("/proc/self/smaps_rollup").exists(), reason="it reads Linux's /proc")
-def test_the_sweeps_memory_is_shared_offered_back_and_freed():
-    """In a process of its own, where no other plan has memory to lend."""
+def dense(freq, seed=0):
+    """Its visibilities outweigh the layers of a small kernel on these few pixels."""
+    geometry = wsrs.ImageGeometry(nx=9, ny=6, dl=-0.03, dm=0.04, l0=0.05, m0=-0.02)
+    return random_problem(geometry, rows=20_000 // len(freq), freq=freq, nyquist=1.5, seed=seed)
+
+
+@pytest.mark.parametrize("fft", DRIVERS)
+@pytest.mark.parametrize("dtype", PRECISIONS)
+@pytest.mark.parametrize(
+    "freq",
+    [np.array([1e9]), np.linspace(2e9, 1e9, 19), np.array([1.2e9, 2e9, 1e9, 1.2e9, 1.7e9])],
+    ids=["one channel", "descending", "shuffled"],
+)
+def test_fused_it_is_the_exact_sum_with_the_same_bits_on_any_threads(freq, dtype, fft):
+    problem = dense(freq)
+    _, weights, image = problem.data(dtype)
+    flags = weights > 2.2
+    parameters = wsrs.Parameters(7 if dtype is np.complex64 else 11)
+    options = {"parameters": parameters, "flags": flags, "dtype": dtype, "fft": fft}
+    plan, other = (problem.plan(threads=threads, **options) for threads in (1, 5))
+    assert is_fused(plan)
+    normal = plan.normal(image, np.where(flags, np.nan, weights))
+    expected = problem.dirty(problem.predict(image), weights * ~flags)
+    assert relative_error(normal, expected) <= 2 * plan.error_bound < 1e-4
+    assert normal.tobytes() == other.normal(image, weights).tobytes()
+
+
+@pytest.mark.parametrize("fft", DRIVERS)
+def test_fused_it_takes_every_kind_of_weights_and_names_a_bad_one(fft):
+    problems = [dense(np.linspace(1e9, 2e9, 12), seed) for seed in range(3)]
+    full, image = problems[0].weights, problems[0].image
+    weights = [full[:, :1], full[0], np.ma.masked_less(full, 1)]
+    blocks = [(problem.uvw, problem.freq) for problem in problems]
+    plan = wsrs.Plan.from_blocks(blocks, problems[0].geometry, parameters=faceted((1, 1)), fft=fft)
+    assert is_fused(plan, blocks=3)
+    spoilt = full.copy()
+    spoilt[41, 2] = np.inf
+    with pytest.raises(ValueError, match=r"weights\[1\]\[41, 2\]"):
+        plan.normal(image, [None, spoilt, None])
+    assert_is_dirty_of_predict(plan, image, weights)
+
+
+def test_sparse_data_and_facets_are_not_fused():
+    assert not is_fused(small_problem().plan(parameters=faceted((1, 1))))
+    assert not is_fused(dense(np.array([1e9])).plan(parameters=faceted((1, 2))))
+
+
+@pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="it reads Linux's /proc")
+@pytest.mark.parametrize("facets", [1, 4])
+def test_it_takes_and_keeps_no_more_memory_than_the_two_calls(facets):
+    """Each in a process of its own, which has no freed memory to use again."""
     script = """
-import numpy as np, wsrs
-def show():
-    sizes = dict(line.split()[:2] for line in open("/proc/self/smaps_rollup"))
-    print(sizes["Rss:"], sizes["LazyFree:"])
+import sys, numpy as np, wsrs
+def status(field):
+    return int(open("/proc/self/status").read().split(field)[1].split()[0])
 uvw = np.random.default_rng(0).uniform(-1, 1, (20_000, 3)) * [500, 500, 20]
 geometry, image = wsrs.ImageGeometry(512, 512, 1e-3, 1e-3), np.ones((512, 512))
-parameters = wsrs.Parameters(facets=(4, 4))
-plans = [wsrs.Plan(uvw, None, geometry, parameters=parameters, threads=2) for _ in range(2)]
-show()
-for k in range(2):
-    plans[k].normal(image)
-    show()
-del plans
-show()
+parameters = wsrs.Parameters(facets=(int(sys.argv[1]),) * 2)
+before = status("VmRSS:")
+plan = wsrs.Plan(uvw, None, geometry, parameters=parameters, threads=2)
+result = eval(sys.argv[2])
+print(status("VmHWM:") - before, status("VmRSS:") - before)
 """
-    output = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
-    resident, offered = np.array(output.split(), int).reshape(4, 2).T
-    first, second, freed = np.diff(resident)
-    assert offered[1] > 0.7 * first
-    assert second < 0.3 * first
-    assert -freed > 0.7 * first
+    normal, apart = (
+        subprocess.check_output([sys.executable, "-c", script, str(facets), call]).split()
+        for call in ("plan.normal(image)", "plan.dirty(plan.predict(image))")
+    )
+    assert np.all(np.array(normal, int) <= 1.25 * np.array(apart, int))

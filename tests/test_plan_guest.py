@@ -105,7 +105,7 @@ def test_a_child_forked_after_threads_were_used(problem, fft):
     assert both_ways(plan, problem) == expected
 
 
-def test_a_child_forked_after_normal_has_lent_out_its_memory(problem, fft):
+def test_a_child_forked_after_normal(problem, fft):
     plan = problem.plan(fft=fft, threads=2, parameters=wsrs.Parameters(4, facets=(2, 2)))
     expected = plan.normal(problem.image)
     assert holds_in_a_fork(lambda: np.array_equal(plan.normal(problem.image), expected))

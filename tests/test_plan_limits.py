@@ -111,16 +111,6 @@ def test_visibilities_and_weights_are_not_copied(dtype, fft):
 
 
 @pytest.mark.parametrize("fft", DRIVERS)
-def test_normal_holds_no_visibilities_with_facets(fft):
-    small = small_problem(rows=9000, nyquist=0.1)
-    options = {"parameters": wsrs.Parameters(3, facets=(2, 2)), "dtype": np.complex64, "threads": 2}
-    plan = wsrs.Plan(small.uvw, np.linspace(1e9, 1.01e9, 1024), small.geometry, fft=fft, **options)
-    visibilities = peak_growth(lambda: plan.predict(small.image))
-    assert visibilities > 60 * MEGABYTE
-    assert peak_growth(lambda: plan.normal(small.image)) < 0.25 * visibilities
-
-
-@pytest.mark.parametrize("fft", DRIVERS)
 def test_images_are_not_copied(fft):
     geometry = wsrs.ImageGeometry(2200, 2200, 1e-5, 1e-5)
     small = random_problem(wsrs.ImageGeometry(8, 8, 1e-5, 1e-5), w_turns=0, nyquist=0.01)

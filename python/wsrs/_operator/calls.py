@@ -165,12 +165,12 @@ def per_block(name: str, value: Any, count: int) -> Sequence[Any]:
     return value
 
 
-def part_of(observer: Observer, number: int, parts: int) -> Observer:
+def _part_of(observer: Observer, number: int, parts: int) -> Observer:
     """An observer for one of several equal parts of the work."""
     return lambda fraction: observer((number + fraction) / parts)
 
 
 def _planes(leading: Shape) -> Iterator[tuple[Shape, Observer]]:
     for number, plane in enumerate(np.ndindex(leading)):
-        yield plane, part_of(_progress.report, number, math.prod(leading))
+        yield plane, _part_of(_progress.report, number, math.prod(leading))
     _progress.report(1.0)

@@ -7,14 +7,11 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
-from typing import Any
-
-import numpy as np
 
 from wsrs import _core
 from wsrs._operator.arrays import Array
 from wsrs._operator.blocks import Coordinates, Weights
-from wsrs._operator.calls import NormalEngine, Observer, Seconds, part_of
+from wsrs._operator.calls import NormalEngine, Observer, Seconds
 from wsrs._operator.fftw import FftThreads
 from wsrs._operator.request import Request
 
@@ -25,17 +22,14 @@ _TIMED_AS = dict.fromkeys(["grid", "degrid", "regrid"], "gridding") | dict.fromk
 
 
 def engine_for(plan: _core.Plan, blocks: list[Coordinates], request: Request) -> NormalEngine:
-    if request.fft == "native":
-        return plan
-    sizes = [block.uvw.size // 3 * block.freq.size for block in blocks]
-    return _FftwDriver(plan, sizes, request.dtype)
+    return plan if request.fft == "native" else _FftwDriver(plan, len(blocks))
 
 
 class _FftwDriver:
-    """An engine for a plan whose blocks hold `sizes` samples."""
+    """An engine for a plan with so many `blocks`."""
 
-    def __init__(self, plan: _core.Plan, sizes: list[int], dtype: np.dtype[Any]) -> None:
-        self._plan, self._sizes, self._dtype = plan, sizes, dtype
+    def __init__(self, plan: _core.Plan, blocks: int) -> None:
+        self._plan, self._blocks = plan, blocks
 
     def dirty(
         self, vis: list[Array], weights: list[Weights], image: Array, observer: Observer
@@ -50,33 +44,26 @@ class _FftwDriver:
         )
 
     def predict(self, image: Array, vis: list[Array], observer: Observer) -> Seconds:
-        self._plan.check_weights([Weights()] * len(vis))
-        return self._predict(image, vis, observer)
-
-    def normal(
-        self, model: Array, weights: list[Weights], image: Array, observer: Observer
-    ) -> Seconds:
-        self._plan.check_weights(weights)
-        job = self._plan.normal_job()
-        if job is None:
-            vis = [np.empty(size, self._dtype) for size in self._sizes]
-            predicting = self._predict(model, vis, part_of(observer, 0, 2))
-            return [*predicting, *self.dirty(vis, weights, image, part_of(observer, 1, 2))]
-        return drive(
-            job,
-            observer,
-            correct_model=partial(job.correct_model, model),
-            regrid=partial(job.regrid, weights),
-            correct_image=partial(job.correct_image, image),
-        )
-
-    def _predict(self, image: Array, vis: list[Array], observer: Observer) -> Seconds:
+        self._plan.check_weights([Weights()] * self._blocks)
         job = self._plan.predict_job()
         return drive(
             job,
             observer,
             correct_model=partial(job.correct_model, image),
             degrid=partial(job.degrid, vis),
+        )
+
+    def normal(
+        self, model: Array, weights: list[Weights], image: Array, observer: Observer
+    ) -> Seconds:
+        self._plan.check_weights(weights)
+        job = self._plan.normal_job()
+        return drive(
+            job,
+            observer,
+            correct_model=partial(job.correct_model, model),
+            regrid=partial(job.regrid, weights),
+            correct_image=partial(job.correct_image, image),
         )
 
 

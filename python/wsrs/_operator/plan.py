@@ -136,9 +136,8 @@ class Plan:
     def normal(self, image: ArrayLike, weights: Any = None) -> Array:
         """`dirty(predict(image), weights)`.
 
-        It is one sweep that holds no visibilities, if memory allows every facet's layers in both
-        directions. With facets, those can take ten times the memory of `dirty`. If `max_memory` has
-        no room for them, it holds one plane of visibilities instead, which that limit leaves out.
+        During the call it holds one plane of visibilities; or, if the plan has one facet and that
+        is smaller, a second set of layers. `max_memory` counts neither.
         """
         call = self._call()
         return self._timed(call, call.normal(self._engine, image, weights))

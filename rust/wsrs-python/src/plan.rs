@@ -207,12 +207,11 @@ impl Plan {
         ))))
     }
 
-    fn normal_job(&self, py: Python) -> PyResult<Option<Job>> {
-        in_precision!(&self.plan, |plan| {
-            run(py, self.threads, None, |_| {
-                Ok(plan.normal_job()?.map(|job| Job::new(job, self.threads)))
-            })
-        })
+    fn normal_job(&self, py: Python) -> PyResult<Job> {
+        in_precision!(&self.plan, |plan| run(py, self.threads, None, |_| Ok(Job::new(
+            plan.normal_job()?.expect("every plan has one"),
+            self.threads
+        ))))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Makes a plan: checks the request, chooses parameters, and indexes the samples.
 
 use std::marker::PhantomData;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use crate::choose::{Budget, Chooser, Quality, Survey, epsilon_range};
 use crate::error::{Error, MAX_MEMORY, Result};
@@ -9,11 +9,10 @@ use crate::facet::Surface;
 use crate::geometry::ImageGeometry;
 use crate::index::Index;
 use crate::layout::Layout;
-use crate::lockstep::Lockstep;
 use crate::memory::{self, SURELY_AVAILABLE};
 use crate::observation::{Block, Extent, Observation};
 use crate::parameters::Parameters;
-use crate::plan::{Core, Plan};
+use crate::plan::Plan;
 use crate::progress::{Monitor, Progress};
 use crate::real::Float;
 use crate::simd::Level;
@@ -103,8 +102,8 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
     /// Keeps the plan and a call on it within this many bytes, the caller's arrays aside. That can
     /// cost speed, never accuracy. The default is the memory available.
     ///
-    /// It holds for a pool of up to [`Plan::most_threads`]. It does not count the visibilities
-    /// that [`Plan::normal`] holds if the limit leaves no room for [`Plan::normal_job`].
+    /// It holds for a pool of up to [`Plan::most_threads`]. It does not count what
+    /// [`Plan::normal`] holds besides, which is at most one array of visibilities.
     pub fn max_memory(self, bytes: usize) -> Self {
         Self { max_memory: Some(bytes), ..self }
     }
@@ -129,9 +128,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         if self.max_memory.is_some() {
             memory::release_unused();
         }
-        let lockstep = Lockstep::within(&draft, limit.bytes);
-        let (max_bytes, spare) = (limit.bytes, Mutex::new(None));
-        Ok(Plan::new(Core { observation, draft, lockstep, max_bytes, spare }))
+        Ok(Plan::new(observation, draft, limit.bytes))
     }
 
     /// Makes a stream for chunks like the blocks given, which are only a sample of them.
@@ -148,7 +145,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         let chooser = Chooser { forecast: Some(forecast), ..self.chooser(&survey, budget, level) };
         let choice = chooser.choose(limit.bytes).ok_or_else(|| self.unreachable())?;
         let layout = Layout::new(self.geometry, choice.parameters, survey.extent, level)?;
-        Stream::new(layout, choice.double, choice.quality, forecast.planes, limit.bytes)
+        Stream::new(layout, choice.double, forecast.planes, limit.bytes)
     }
 
     /// All the parameters that [`build`](Self::build) chooses among, with their estimated seconds

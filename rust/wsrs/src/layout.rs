@@ -235,16 +235,6 @@ impl Projection {
         let rounded = shifted + ROUNDER;
         (rounded.to_bits() as i32, shifted - (rounded - ROUNDER))
     }
-
-    /// The wavelengths of w between which samples have this first layer.
-    pub fn w_range(&self, first_layer: i32) -> [f64; 2] {
-        [-0.5, 0.5].map(|offset| (f64::from(first_layer) + offset - self.shift[2]) / self.per_w)
-    }
-
-    /// Whether both give every sample the same first layer.
-    pub fn has_layers_of(&self, other: &Self) -> bool {
-        (self.per_w, self.shift[2]) == (other.per_w, other.shift[2])
-    }
 }
 
 /// A cell's number within its tile, `u * TILE + v`.

@@ -49,7 +49,6 @@ mod index;
 mod job;
 mod kernel;
 mod layout;
-mod lockstep;
 mod memory;
 mod native;
 mod observation;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use num_complex::Complex;
 use rayon::prelude::*;
-use rustfft::{Fft, FftDirection};
+use rustfft::{Fft, FftDirection, FftPlanner};
 
 use crate::error::Result;
 use crate::gridding::Pool;
@@ -45,12 +45,11 @@ impl Timings {
 /// Runs a job to its end. `with_arrays` does the stages that need the caller's arrays.
 pub(crate) fn drive<T: Float>(
     mut job: Job<T>,
-
     progress: Option<Progress>,
-    timings: &mut Timings,
     mut with_arrays: impl FnMut(&mut Job<T>, Stage) -> Result<()>,
-) -> Result<()> {
-    let (mut in_single, mut in_double) = (Transformer::<f32>::new(), Transformer::<f64>::new());
+) -> Result<Timings> {
+    let mut timings = Timings::default();
+    let (mut in_single, mut in_double) = (Transformer::new(SINGLE), Transformer::new(DOUBLE));
     while let Some(stage) = job.next_stage()? {
         let (start, monitor) =
             (Instant::now(), Monitor { progress, fraction: job.fraction_done() });
@@ -64,7 +63,7 @@ pub(crate) fn drive<T: Float>(
         }?;
         *timings.of(stage) += start.elapsed();
     }
-    Ok(())
+    Ok(timings)
 }
 
 /// One thread's strips.
@@ -74,15 +73,22 @@ struct Buffers<W> {
     cursor: Cursor,
 }
 
+type PlanFft<W> = fn(usize, FftDirection) -> Arc<dyn Fft<W>>;
+
+// Statics, so that rustfft is compiled in this crate and not in every program that uses it.
+static SINGLE: PlanFft<f32> = |length, direction| FftPlanner::new().plan_fft(length, direction);
+static DOUBLE: PlanFft<f64> = |length, direction| FftPlanner::new().plan_fft(length, direction);
+
 struct Transformer<W: Float> {
+    plan_fft: PlanFft<W>,
     /// Each FFT so far; a call needs at most four.
     ffts: Vec<Arc<dyn Fft<W>>>,
     buffers: Pool<Buffers<W>>,
 }
 
 impl<W: Float> Transformer<W> {
-    fn new() -> Self {
-        Self { ffts: Vec::new(), buffers: Pool::new() }
+    fn new(plan_fft: PlanFft<W>) -> Self {
+        Self { plan_fft, ffts: Vec::new(), buffers: Pool::new() }
     }
 
     fn run<T: Float>(
@@ -97,7 +103,7 @@ impl<W: Float> Transformer<W> {
             (fft.len(), fft.fft_direction()) == (transform.length, direction)
         };
         let known = self.ffts.iter().position(suits).unwrap_or_else(|| {
-            self.ffts.push((W::transforms().plan_fft)(transform.length, direction));
+            self.ffts.push((self.plan_fft)(transform.length, direction));
             self.ffts.len() - 1
         });
         let fft = &self.ffts[known];

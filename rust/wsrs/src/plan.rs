@@ -10,27 +10,14 @@ use crate::choose::output_rounding;
 use crate::data::{Weights, check_broken_rows, check_visibilities, check_weights};
 use crate::error::{Result, check_length};
 use crate::geometry::ImageGeometry;
-use crate::job::{Job, Stage};
-use crate::lockstep::Lockstep;
-use crate::memory::Buffer;
+use crate::job::{Job, Setup, Stage};
 use crate::native::{Timings, drive};
-use crate::observation::Observation;
+use crate::observation::{Observation, Window};
 use crate::parameters::Parameters;
 use crate::progress::Progress;
 use crate::real::Float;
-use crate::schedule::Direction;
-use crate::workspace::{AnyWorkspace, thread_allowance, threads_within};
-
-/// What a plan shares with its jobs.
-pub(crate) struct Core {
-    pub observation: Observation,
-    pub draft: Draft,
-    /// `None` if memory does not allow it.
-    pub lockstep: Option<Lockstep>,
-    pub max_bytes: f64,
-    /// The last call's workspace. Never waited for, so that a fork cannot block it.
-    pub spare: Mutex<Option<AnyWorkspace>>,
-}
+use crate::schedule::Call;
+use crate::workspace::{thread_allowance, threads_within};
 
 /// The measurement operator for fixed coordinates and one image geometry, and its adjoint.
 ///
@@ -43,7 +30,12 @@ pub(crate) struct Core {
 /// cancelled. Its output is then partly written, and the plan is still usable.
 #[derive(Clone)]
 pub struct Plan<T> {
-    pub(crate) core: Arc<Core>,
+    setup: Arc<Setup>,
+    /// Whether `normal` goes both ways in one sweep.
+    fuses: bool,
+    layers: usize,
+    error_bound: f64,
+    most_threads: usize,
     precision: PhantomData<T>,
 }
 
@@ -74,8 +66,31 @@ impl<T: Float> Plan<T> {
         PlanBuilder::new(geometry)
     }
 
-    pub(crate) fn new(core: Core) -> Self {
-        Self { core: Arc::new(core), precision: PhantomData }
+    pub(crate) fn new(observation: Observation, draft: Draft, max_bytes: f64) -> Self {
+        let mut room = (max_bytes - draft.bytes() as f64).max(0.0);
+        let Draft { layout, double, quality, indexes, needs, layers, remade_bytes, .. } = draft;
+
+        // Fusing spares `normal` the visibilities, and a second evaluation of their kernels, but
+        // needs the layers twice. It pays in both time and memory where those are the smaller.
+        let samples: usize = observation.windows.iter().map(Window::samples).sum();
+        let (vis, side) = (samples * size_of::<Complex<T>>(), needs.side_bytes(&layout, double));
+        let fuses = layout.facets.len() == 1 && side <= vis;
+        let for_normal = if fuses { side } else { vis } as f64;
+        if for_normal <= room {
+            room -= for_normal;
+        }
+        let for_threads = thread_allowance(&layout, double, max_bytes) as f64 + room;
+        let most_threads = threads_within(&layout, double, remade_bytes, for_threads);
+
+        let setup = Setup { observation, layout, double, indexes, needs, spare: Mutex::new(None) };
+        Self {
+            setup: Arc::new(setup),
+            fuses,
+            layers,
+            error_bound: quality.error(double) + output_rounding(T::DOUBLE),
+            most_threads,
+            precision: PhantomData,
+        }
     }
 
     /// The dirty image of a plan's only block: Σ weight · Re(V exp(+2πi (ul + vm + w(n − 1)))).
@@ -96,8 +111,8 @@ impl<T: Float> Plan<T> {
 
     /// The dirty image of what `model` predicts, for a plan's only block.
     ///
-    /// It holds no visibilities if memory allows every facet's layers in both directions, which
-    /// can take many times the memory of [`dirty`](Self::dirty). Otherwise it holds them all.
+    /// During the call it holds an array of visibilities; or, if the plan has one facet and that is
+    /// smaller, a second set of layers.
     pub fn normal(&self, model: &[T], weights: Option<&[T]>, image: &mut [T]) -> Result<()> {
         self.normal_blocks(
             model,
@@ -136,8 +151,13 @@ impl<T: Float> Plan<T> {
         image: &mut [T],
         progress: Option<Progress>,
     ) -> Result<Timings> {
-        let mut timings = Timings::default();
-        self.run_dirty(vis, weights, image, progress, &mut timings).map(|()| timings)
+        check_visibilities(&self.setup.observation, vis.iter().map(|vis| vis.len()))?;
+        self.check_weights(weights)?;
+        check_length("image", image.len(), self.geometry().pixels())?;
+        drive(self.dirty_job()?, progress, |job, stage| match stage {
+            Stage::Grid => job.grid(vis, weights, progress),
+            _ => job.correct_image(image, progress),
+        })
     }
 
     /// As [`predict`](Self::predict), with visibilities for each block, and a callback.
@@ -147,9 +167,12 @@ impl<T: Float> Plan<T> {
         vis: &mut [&mut [Complex<T>]],
         progress: Option<Progress>,
     ) -> Result<Timings> {
-        check_broken_rows::<T>(&self.core.observation, None)?;
-        let mut timings = Timings::default();
-        self.run_predict(image, vis, progress, &mut timings).map(|()| timings)
+        check_broken_rows::<T>(&self.setup.observation, None)?;
+        check_visibilities(&self.setup.observation, vis.iter().map(|vis| vis.len()))?;
+        drive(self.predict_job()?, progress, |job, stage| match stage {
+            Stage::CorrectModel => job.correct_model(image, progress),
+            _ => job.degrid(vis, progress),
+        })
     }
 
     /// As [`normal`](Self::normal), with weights for each block, and a callback.
@@ -162,68 +185,10 @@ impl<T: Float> Plan<T> {
     ) -> Result<Timings> {
         self.check_weights(weights)?;
         check_length("image", image.len(), self.geometry().pixels())?;
-        let mut timings = Timings::default();
-        if let Some(job) = self.normal_job()? {
-            drive(job, progress, &mut timings, |job, stage| match stage {
-                Stage::CorrectModel => job.correct_model(model, progress),
-                Stage::Regrid => job.regrid(weights, progress),
-                _ => job.correct_image(image, progress),
-            })?;
-            return Ok(timings);
-        }
-        let windows = self.core.observation.windows.iter();
-        let mut buffers =
-            windows.map(|window| Buffer::new(window.samples())).collect::<Result<Vec<_>>>()?;
-        let mut vis: Vec<&mut [Complex<T>]> =
-            buffers.iter_mut().map(Buffer::as_mut_slice).collect();
-        let half = |start: f64| {
-            progress.map(|progress| move |fraction: f64| progress(start + 0.5 * fraction))
-        };
-        self.run_predict(
-            model,
-            &mut vis,
-            half(0.0).as_ref().map(|half| half as Progress),
-            &mut timings,
-        )?;
-        let vis: Vec<&[Complex<T>]> = vis.into_iter().map(|vis| &*vis).collect();
-        self.run_dirty(
-            &vis,
-            weights,
-            image,
-            half(0.5).as_ref().map(|half| half as Progress),
-            &mut timings,
-        )?;
-        Ok(timings)
-    }
-
-    fn run_dirty(
-        &self,
-        vis: &[&[Complex<T>]],
-        weights: &[Weights<T>],
-        image: &mut [T],
-        progress: Option<Progress>,
-        timings: &mut Timings,
-    ) -> Result<()> {
-        check_visibilities(&self.core.observation, vis.iter().map(|vis| vis.len()))?;
-        self.check_weights(weights)?;
-        check_length("image", image.len(), self.geometry().pixels())?;
-        drive(self.dirty_job()?, progress, timings, |job, stage| match stage {
-            Stage::Grid => job.grid(vis, weights, progress),
+        drive(self.job(Call::Normal { fused: self.fuses })?, progress, |job, stage| match stage {
+            Stage::CorrectModel => job.correct_model(model, progress),
+            Stage::Regrid => job.regrid(weights, progress),
             _ => job.correct_image(image, progress),
-        })
-    }
-
-    fn run_predict(
-        &self,
-        image: &[T],
-        vis: &mut [&mut [Complex<T>]],
-        progress: Option<Progress>,
-        timings: &mut Timings,
-    ) -> Result<()> {
-        check_visibilities(&self.core.observation, vis.iter().map(|vis| vis.len()))?;
-        drive(self.predict_job()?, progress, timings, |job, stage| match stage {
-            Stage::CorrectModel => job.correct_model(image, progress),
-            _ => job.degrid(vis, progress),
         })
     }
 
@@ -231,68 +196,67 @@ impl<T: Float> Plan<T> {
     ///
     /// The plan's own calls do this. A [`Job`] skips such samples, so its driver should do it first.
     pub fn check_weights(&self, weights: &[Weights<T>]) -> Result<()> {
-        check_weights(&self.core.observation, weights)?;
-        check_broken_rows(&self.core.observation, Some(weights))
+        check_weights(&self.setup.observation, weights)?;
+        check_broken_rows(&self.setup.observation, Some(weights))
     }
 
     /// The stages of [`dirty`](Self::dirty), for a driver with its own FFT.
     pub fn dirty_job(&self) -> Result<Job<T>> {
-        Job::new(self.core.clone(), Direction::Dirty, None)
+        self.job(Call::Dirty)
     }
 
     /// The stages of [`predict`](Self::predict), for a driver with its own FFT.
     pub fn predict_job(&self) -> Result<Job<T>> {
-        Job::new(self.core.clone(), Direction::Predict, None)
+        self.job(Call::Predict)
     }
 
     /// The stages of [`normal`](Self::normal), for a driver with its own FFT.
     ///
-    /// `None` if the plan's limit, or the memory that is free now, has no room for every facet's
-    /// layers in both directions. Predict and then grid.
+    /// Every plan has such a job, so this is never `None`.
     pub fn normal_job(&self) -> Result<Option<Job<T>>> {
-        Job::in_lockstep(&self.core)
+        self.job(Call::Normal { fused: self.fuses }).map(Some)
+    }
+
+    fn job(&self, call: Call) -> Result<Job<T>> {
+        Job::new(self.setup.clone(), call, None)
     }
 
     /// The image that the plan was made for.
     pub fn geometry(&self) -> ImageGeometry {
-        self.core.draft.layout.geometry
+        self.setup.layout.geometry
     }
 
     /// The parameters in use.
     pub fn parameters(&self) -> Parameters {
-        self.core.draft.layout.parameters
+        self.setup.layout.parameters
     }
 
     /// The number of layers that a call transforms, summed over facets.
     pub fn layers(&self) -> usize {
-        self.core.draft.layers
+        self.layers
     }
 
     /// A bound on the error of any one sample at any one pixel, relative to its amplitude, with an
     /// allowance for rounding. It is at most `epsilon` unless the parameters were given.
     pub fn error_bound(&self) -> f64 {
-        self.core.draft.quality.error(self.works_in_double()) + output_rounding(T::DOUBLE)
+        self.error_bound
     }
 
     /// How many threads a call has room for within the memory limit; never fewer than four.
     pub fn most_threads(&self) -> usize {
-        let Core { draft, lockstep, max_bytes, .. } = &*self.core;
-        let (sides, more) = lockstep.as_ref().map_or((0, 0), |it| (it.bytes, it.thread_bytes));
-        let allowed = thread_allowance(&draft.layout, draft.double, *max_bytes) as f64
-            + (max_bytes - (draft.bytes() + sides) as f64).max(0.0);
-        threads_within(&draft.layout, draft.double, (more, draft.remade_bytes), allowed)
+        self.most_threads
     }
 
     /// Whether the arithmetic is in `f64`. It is for an `f32` plan too, if the accuracy needs it.
     pub fn works_in_double(&self) -> bool {
-        self.core.draft.double
+        self.setup.double
     }
 
     /// A copy of a block's `uvw`, frequencies and flags, from which the plan can be made again.
     #[doc(hidden)]
     #[allow(clippy::type_complexity)]
     pub fn block_copy(&self, block: usize) -> Option<(Vec<[f64; 3]>, Vec<f64>, Option<Vec<bool>>)> {
-        let window = self.core.observation.windows.get(block)?;
+        let window = self.setup.observation.windows.get(block)?;
         Some((window.uvw.clone(), window.freq.clone(), window.unpack_flags()))
     }
 }

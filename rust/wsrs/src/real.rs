@@ -5,11 +5,10 @@ use std::ops::AddAssign;
 use bytemuck::{Pod, cast};
 use num_complex::Complex;
 
-use crate::compiled::Compiled;
 use crate::simd::Lanes;
 
 /// `f32` or `f64`: the precision of a plan's visibilities, weights and images.
-pub trait Float: Real + Compiled {}
+pub trait Float: Real {}
 impl Float for f32 {}
 impl Float for f64 {}
 

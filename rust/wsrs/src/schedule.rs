@@ -1,15 +1,33 @@
 //! The order of work: the loops of Algorithms 5 and 6.
 
-use std::ops::Range;
-
-use crate::index::{Index, Occupancy};
+use crate::index::Index;
 use crate::strips::Axis;
+
+/// What a job is for.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Call {
+    Dirty,
+    Predict,
+    /// A `fused` call goes both ways in one sweep. Any other holds the visibilities in between.
+    Normal {
+        fused: bool,
+    },
+}
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Direction {
-    Dirty,
-    Predict,
-    Normal,
+    /// Algorithm 5.
+    ToImage,
+    /// Algorithm 6.
+    FromImage,
+    Both,
+}
+
+/// One facet's way up through w.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Sweep {
+    pub facet: usize,
+    pub direction: Direction,
 }
 
 /// Layers are counted in the index's list of them.
@@ -18,10 +36,6 @@ pub(crate) enum Step {
     Index,
     /// Zero the visibilities, since not all of them will be written.
     ClearVisibilities,
-    /// Turn to this one of the facets that are in lockstep.
-    Enter {
-        rank: usize,
-    },
     CorrectModel,
     Open {
         layer: usize,
@@ -37,69 +51,49 @@ pub(crate) enum Step {
     CorrectImage,
 }
 
-/// One facet's part in a sweep.
-pub(crate) struct Track<'a> {
-    pub layers: &'a [(usize, Occupancy)],
-    /// For each slab, the numbers of the layers that it reaches. Empty for a facet without sky.
-    pub live: Vec<Range<usize>>,
+/// The sweeps of a call, in order. A sample is gridded only when every facet has predicted it.
+pub(crate) fn sweeps(call: Call, facets: usize) -> Vec<Sweep> {
+    let directions: &[Direction] = match call {
+        Call::Dirty => &[Direction::ToImage],
+        Call::Predict => &[Direction::FromImage],
+        Call::Normal { fused: false } => &[Direction::FromImage, Direction::ToImage],
+        Call::Normal { fused: true } => &[Direction::Both],
+    };
+    let over_facets = |&direction| (0..facets).map(move |facet| Sweep { facet, direction });
+    directions.iter().flat_map(over_facets).collect()
 }
 
-impl<'a> Track<'a> {
-    /// Through the facet's own slabs.
-    pub fn alone(index: &'a Index, w_width: usize) -> Self {
-        let live = index.slabs.iter().map(|slab| slab.layers(w_width)).collect();
-        Self { layers: &index.layers, live }
-    }
-
-    /// Its layers below the end of what the slab reaches; none before the first slab.
-    fn opened(&self, slab: Option<usize>) -> usize {
-        self.below(slab.and_then(|slab| self.live.get(slab)).map_or(0, |live| live.end))
-    }
-
-    /// Its layers below what the slab reaches; all after the last slab.
-    fn closed(&self, slab: usize) -> usize {
-        self.below(self.live.get(slab).map_or(usize::MAX, |live| live.start))
-    }
-
-    fn below(&self, limit: usize) -> usize {
-        self.layers.partition_point(|(layer, _)| *layer < limit)
-    }
-}
-
-/// Sweeps up through the slabs. A layer opens before the first slab that reaches it and closes
-/// after the last, so only about a kernel's width of a facet's layers are ever live.
-pub(crate) fn sweep(tracks: &[Track], direction: Direction) -> Vec<Step> {
-    let (from_image, to_image) = (direction != Direction::Dirty, direction != Direction::Predict);
-    let (slabs, mut steps) = (tracks[0].live.len(), Vec::new());
-    // Between two slabs, each facet does all its transforms together, while its pixels are cached.
-    for slab in 0..=slabs {
-        for (rank, track) in tracks.iter().enumerate() {
-            steps.extend((tracks.len() > 1).then_some(Step::Enter { rank }));
-            if slab == 0 {
-                steps.extend(from_image.then_some(Step::CorrectModel));
-            } else if to_image {
-                let finished = track.closed(slab - 1)..track.closed(slab);
-                steps.extend(finished.flat_map(|layer| transform(layer, true)));
+/// The layer loop: step 3 of both algorithms. A layer opens before the first slab that reaches it
+/// and closes after the last, so no more than a kernel's width of them are ever live.
+pub(crate) fn layer_loop(index: &Index, w_width: usize, direction: Direction) -> Vec<Step> {
+    let from_image = direction != Direction::ToImage;
+    let to_image = direction != Direction::FromImage;
+    let below = |limit: usize| index.layers.partition_point(|(layer, _)| *layer < limit);
+    let mut steps = Vec::from_iter(from_image.then_some(Step::CorrectModel));
+    let (mut opened, mut closed) = (0, 0);
+    for (number, slab) in index.slabs.iter().enumerate() {
+        while opened < below(slab.layers(w_width).end) {
+            steps.push(Step::Open { layer: opened });
+            if from_image {
+                steps.extend(transform(opened, false));
             }
-            if slab == slabs {
-                steps.extend(to_image.then_some(Step::CorrectImage));
-                continue;
-            }
-            for layer in track.opened(slab.checked_sub(1))..track.opened(Some(slab)) {
-                steps.push(Step::Open { layer });
-                if from_image {
-                    steps.extend(transform(layer, false));
-                }
-            }
+            opened += 1;
         }
-        steps.extend((slab < slabs).then_some(Step::Slab { slab }));
+        steps.push(Step::Slab { slab: number });
+        let still_needed =
+            index.slabs.get(number + 1).map_or(usize::MAX, |next| next.layers(w_width).start);
+        while to_image && closed < below(still_needed) {
+            steps.extend(transform(closed, true));
+            closed += 1;
+        }
     }
+    steps.extend(to_image.then_some(Step::CorrectImage));
     steps
 }
 
-/// Between the image and layers that are all live, in one direction.
+/// The loop for a stream, whose layers are all live, and are gridded or degridded elsewhere.
 pub(crate) fn transforms_alone(index: &Index, direction: Direction) -> Vec<Step> {
-    let to_image = direction == Direction::Dirty;
+    let to_image = direction == Direction::ToImage;
     let mut steps = Vec::from_iter((!to_image).then_some(Step::CorrectModel));
     steps.extend((0..index.layers.len()).flat_map(|layer| transform(layer, to_image)));
     steps.extend(to_image.then_some(Step::CorrectImage));

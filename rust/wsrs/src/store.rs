@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use num_complex::Complex;
 
+use crate::error::Result;
 use crate::index::{Marker, Occupancy};
 use crate::layout::BLOCK;
 use crate::memory::Buffer;
@@ -131,9 +132,10 @@ pub(crate) struct Store<T> {
 }
 
 impl<T: Real> Store<T> {
-    /// Each layer must fit its slot.
-    pub fn new(slots: impl IntoIterator<Item = Buffer<Cells<T>>>) -> Self {
-        Self { ring: slots.into_iter().map(|cells| Layer::new(Arc::new(cells))).collect() }
+    /// With room for so many blocks in each slot.
+    pub fn new(capacities: &[usize]) -> Result<Self> {
+        let slot = |&blocks| Ok(Layer::new(Arc::new(Buffer::new(blocks)?)));
+        Ok(Self { ring: capacities.iter().map(slot).collect::<Result<_>>()? })
     }
 
     #[inline(always)]

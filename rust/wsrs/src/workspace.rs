@@ -3,8 +3,7 @@
 use crate::error::Result;
 use crate::index::{CUTTER_BYTES, Occupancy};
 use crate::layout::{BLOCK, Layout};
-use crate::lockstep::Lockstep;
-use crate::memory::{Arena, Buffer, mapped_bytes};
+use crate::memory::{Buffer, mapped_bytes};
 use crate::real::Real;
 use crate::store::{Cells, Layer, Store};
 use crate::strips::row_strips;
@@ -34,23 +33,23 @@ impl Needs {
         }
     }
 
-    /// The bytes of a workspace with one side.
+    /// The bytes of a [`Workspace`].
     pub fn bytes(&self, layout: &Layout, double: bool) -> usize {
         let block = if double { size_of::<Cells<f64>>() } else { size_of::<Cells<f32>>() };
-        let halfway = self.columns * row_strips(layout.facet_size()[1]) * block;
-        side_parts(layout, &self.capacities, double).chain([halfway]).map(mapped_bytes).sum()
+        self.side_bytes(layout, double) + mapped_bytes(self.halfway_blocks(layout) * block)
     }
-}
 
-/// The bytes of each layer of a [`Side`] whose ring has these capacities, and of its pixels.
-pub(crate) fn side_parts(
-    layout: &Layout,
-    capacities: &[usize],
-    double: bool,
-) -> impl Iterator<Item = usize> {
-    let layer_bytes = if double { Layer::<f64>::bytes } else { Layer::<f32>::bytes };
-    let layers = capacities.iter().map(move |&blocks| layer_bytes(layout.block_count(), blocks));
-    layers.chain([facet_pixels(layout) * if double { 8 } else { 4 }])
+    /// The bytes of a [`Side`].
+    pub fn side_bytes(&self, layout: &Layout, double: bool) -> usize {
+        let layer_bytes = if double { Layer::<f64>::bytes } else { Layer::<f32>::bytes };
+        let layers =
+            self.capacities.iter().map(|&blocks| layer_bytes(layout.block_count(), blocks));
+        layers.chain([facet_pixels(layout) * if double { 8 } else { 4 }]).map(mapped_bytes).sum()
+    }
+
+    fn halfway_blocks(&self, layout: &Layout) -> usize {
+        self.columns * row_strips(layout.facet_size()[1])
+    }
 }
 
 fn facet_pixels(layout: &Layout) -> usize {
@@ -68,24 +67,20 @@ fn thread_bytes(layout: &Layout, double: bool) -> usize {
 ///
 /// This must not depend on the pool, or the result's bits could.
 pub(crate) fn thread_allowance(layout: &Layout, double: bool, max_bytes: f64) -> usize {
-    allowance(thread_bytes(layout, double), CUTTER_BYTES, max_bytes)
+    let each = thread_bytes(layout, double);
+    ((0.05 * max_bytes) as usize).clamp(FEW_THREADS * each, 128 * (each + CUTTER_BYTES))
 }
 
-/// The same, for threads that need `each`, and `further` more beyond the first few.
-pub(crate) fn allowance(each: usize, further: usize, max_bytes: f64) -> usize {
-    ((0.05 * max_bytes) as usize).clamp(FEW_THREADS * each, 128 * (each + further))
-}
-
-/// How many threads fit in `bytes`, if they each need `more` than usual and also make indexes of
-/// `index_bytes`. An index's scratch already counts that work for the first few.
+/// How many threads fit in `bytes`, if they also make indexes of `index_bytes`. An index's scratch
+/// already counts that work for the first few.
 pub(crate) fn threads_within(
     layout: &Layout,
     double: bool,
-    (more, index_bytes): (usize, usize),
+    index_bytes: usize,
     bytes: f64,
 ) -> usize {
     const MOST_THAT_A_HEAP_KEEPS: usize = 32 << 20;
-    let each = thread_bytes(layout, double) + more;
+    let each = thread_bytes(layout, double);
     let indexing = CUTTER_BYTES + (2 * index_bytes).min(MOST_THAT_A_HEAP_KEEPS);
     let further = (bytes - (FEW_THREADS * each) as f64) / (each + indexing) as f64;
     FEW_THREADS.saturating_add(further as usize)
@@ -97,39 +92,25 @@ pub(crate) struct Side<T> {
     pub pixels: Buffer<T>,
 }
 
+impl<T: Real> Side<T> {
+    pub fn new(layout: &Layout, needs: &Needs) -> Result<Self> {
+        Ok(Self {
+            store: Store::new(&needs.capacities)?,
+            pixels: Buffer::new(facet_pixels(layout))?,
+        })
+    }
+}
+
+/// What every call needs. It serves each facet in turn.
 pub(crate) struct Workspace<T> {
-    /// One, which serves each facet in turn; or, for facets in lockstep, the model's and the
-    /// image's of each.
-    pub sides: Vec<Side<T>>,
-    /// What all sides but the first are cut from.
-    arena: Option<Arena>,
+    pub side: Side<T>,
     pub halfway: Buffer<Cells<T>>,
 }
 
 impl<T: Real> Workspace<T> {
     pub fn new(layout: &Layout, needs: &Needs) -> Result<Self> {
-        let slots = needs.capacities.iter().map(|&blocks| Buffer::new(blocks));
-        let store = Store::new(slots.collect::<Result<Vec<_>>>()?);
-        let sides = vec![Side { store, pixels: Buffer::new(facet_pixels(layout))? }];
-        let halfway = Buffer::new(needs.columns * row_strips(layout.facet_size()[1]))?;
-        Ok(Self { sides, arena: None, halfway })
-    }
-
-    /// Adds the lockstep's further sides.
-    pub fn widen(&mut self, layout: &Layout, lockstep: &Lockstep, mut arena: Arena) {
-        for capacities in lockstep.further_sides() {
-            let store = Store::new(capacities.iter().map(|&blocks| arena.cut(blocks)));
-            self.sides.push(Side { store, pixels: arena.cut(facet_pixels(layout)) });
-        }
-        self.arena = Some(arena);
-    }
-}
-
-impl<T> Workspace<T> {
-    /// Gives back the arena, if it has one.
-    pub fn narrowed(mut self) -> Self {
-        self.sides.truncate(1);
-        Self { arena: None, ..self }
+        let halfway = Buffer::new(needs.halfway_blocks(layout))?;
+        Ok(Self { side: Side::new(layout, needs)?, halfway })
     }
 }
 

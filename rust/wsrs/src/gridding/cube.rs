@@ -53,13 +53,9 @@ impl<T> Stack<'_, T> {
 
 impl Cube {
     pub fn new(layout: &Layout, planes: usize) -> Self {
-        let lines = vec![Line::zeroed(); Self::bytes(layout, planes).div_ceil(64)];
-        Self { lines, stride: stride(layout.uv_width()), planes }
-    }
-
-    pub fn bytes(layout: &Layout, planes: usize) -> usize {
         let stride = stride(layout.uv_width());
-        planes * stride * (stride - 1) * layout.level.vector_bytes()
+        let bytes = planes * stride * (stride - 1) * layout.level.vector_bytes();
+        Self { lines: vec![Line::zeroed(); bytes.div_ceil(64)], stride, planes }
     }
 
     #[inline(always)]

@@ -6,14 +6,10 @@
 
 mod batch;
 mod cube;
-mod parcel;
 mod pool;
-mod regridder;
-mod sorter;
 mod span;
 mod sums;
 mod taps;
-mod view;
 mod worker;
 
 use std::ops::Range;
@@ -23,10 +19,7 @@ use num_complex::Complex;
 use rayon::prelude::*;
 
 use self::cube::{Cube, Stack};
-use self::parcel::Parcel;
 pub(crate) use self::pool::Pool;
-pub(crate) use self::regridder::{Regridder, regridder_bytes};
-use self::sorter::Sorter;
 use self::span::Payload;
 use self::taps::Tables;
 use self::worker::Worker;
@@ -49,21 +42,12 @@ const BETWEEN_REPORTS: usize = 16 * LEAF;
 pub(crate) struct Tools<T> {
     tables: Tables<T>,
     workers: Pool<Box<Worker<T>>>,
-    parcels: Pool<Parcel<T>>,
-    sorters: Pool<Sorter<T>>,
     cubes: Pool<Cube>,
 }
 
 impl<T: Real> Tools<T> {
-    /// For a call that works on this many `facets` at once.
-    pub fn new(layout: &Layout, facets: usize) -> Self {
-        Self {
-            tables: Tables::new(layout),
-            workers: Pool::new(),
-            parcels: Pool::new(),
-            sorters: Pool::new(),
-            cubes: Pool::for_facets(facets),
-        }
+    pub fn new(layout: &Layout) -> Self {
+        Self { tables: Tables::new(layout), workers: Pool::new(), cubes: Pool::new() }
     }
 
     fn worker(&self) -> Box<Worker<T>> {

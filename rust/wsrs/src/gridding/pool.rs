@@ -11,21 +11,13 @@ struct Shelf<Item>(Mutex<Vec<Item>>);
 
 pub(crate) struct Pool<Item> {
     shelves: Vec<Shelf<Item>>,
-    most_kept: usize,
 }
 
 impl<Item> Pool<Item> {
     /// A shelf for each thread of the current rayon pool.
     pub fn new() -> Self {
-        Self::for_facets(1)
-    }
-
-    /// The same, with room for the items of several facets.
-    pub fn for_facets(facets: usize) -> Self {
-        Self {
-            shelves: (0..rayon::current_num_threads()).map(|_| Shelf(Mutex::default())).collect(),
-            most_kept: facets * MOST_KEPT,
-        }
+        let shelves = (0..rayon::current_num_threads()).map(|_| Shelf(Mutex::default()));
+        Self { shelves: shelves.collect() }
     }
 
     fn shelf(&self) -> &Mutex<Vec<Item>> {
@@ -38,7 +30,7 @@ impl<Item> Pool<Item> {
 
     pub fn give(&self, item: Item) {
         if let Ok(mut shelf) = self.shelf().lock()
-            && shelf.len() < self.most_kept
+            && shelf.len() < MOST_KEPT
         {
             shelf.push(item);
         }

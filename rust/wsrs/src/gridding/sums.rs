@@ -14,8 +14,6 @@ use crate::simd::{Lanes, complex_lanes, opaque, store, sum_each, vectorized};
 #[derive(Clone, Copy)]
 pub(super) struct Chunk<'a, T> {
     pub taps: &'a Taps<T>,
-    /// Where the first sample's are among the taps.
-    pub first: usize,
     pub cells: &'a [u8],
     pub width: usize,
     pub planes: usize,
@@ -44,7 +42,7 @@ pub(super) fn spread<T: Real, S: Lanes>(
     for_width!(simd, chunk.width, spread_each(simd, chunk, values, cube));
 }
 
-/// As [`spread`], for samples that are sorted by cell and have the first taps.
+/// As [`spread`], for samples that are sorted by cell.
 #[inline(never)]
 pub(super) fn spread_sorted<T: Real, S: Lanes>(
     simd: S,
@@ -52,7 +50,6 @@ pub(super) fn spread_sorted<T: Real, S: Lanes>(
     values: &[Complex<T>],
     cube: &mut Cube,
 ) {
-    assert_eq!(chunk.first, 0);
     for_width!(simd, chunk.width, spread_groups(simd, chunk, values, cube));
 }
 
@@ -96,7 +93,7 @@ fn spread_each<T: Real, S: Lanes, const W: usize>(
 ) {
     for plane in 0..chunk.planes {
         let (cells, along_w) = (cube.plane_mut::<T::Vector<S>>(plane), chunk.taps.w::<S>(plane));
-        for (sample, (&cell, &value)) in (chunk.first..CHUNK).zip(chunk.cells.iter().zip(values)) {
+        for (sample, (&cell, &value)) in (0..CHUNK).zip(chunk.cells.iter().zip(values)) {
             let cells = footprint_mut::<_, W>(cells, cell);
             let layers = T::times(simd, along_w[sample], T::splat_complex(simd, value));
             spread_one::<T, S, W>(simd, chunk.taps, sample, layers, cells);
@@ -247,7 +244,7 @@ fn interpolate_each<T: Real, S: Lanes, const W: usize>(
     let mut sums = [T::splat(simd, T::ZERO); CHUNK];
     for plane in 0..chunk.planes {
         let (cells, along_w) = (cube.plane::<T::Vector<S>>(plane), chunk.taps.w::<S>(plane));
-        for (sample, (&cell, sum)) in (chunk.first..CHUNK).zip(chunk.cells.iter().zip(&mut sums)) {
+        for (sample, (&cell, sum)) in (0..CHUNK).zip(chunk.cells.iter().zip(&mut sums)) {
             let cells = footprint::<_, W>(cells, cell);
             let mut columns = [T::splat(simd, along_u[0][sample]); W];
             for v in 0..W {

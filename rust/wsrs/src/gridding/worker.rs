@@ -13,12 +13,12 @@ use crate::simd::Lanes;
 
 /// From this size a batch has several samples to a cell, and is sorted so that they are summed in
 /// registers. That also bounds the number of roundings that any cell suffers.
-pub(super) const SORT_FROM: usize = 256;
+const SORT_FROM: usize = 256;
 
 /// One thread's scratch space.
 pub(super) struct Worker<T> {
     pub batch: Batch<T>,
-    pub taps: Taps<T>,
+    taps: Taps<T>,
     order: [u16; CAPACITY],
 }
 
@@ -64,7 +64,7 @@ impl<T: Real> Worker<T> {
                 )
             };
             self.taps.evaluate(simd, tables, [u, v, w], count);
-            let chunk = Chunk { taps: &self.taps, first: 0, cells, width, planes };
+            let chunk = Chunk { taps: &self.taps, cells, width, planes };
             if let Some(source) = source {
                 sums::interpolate(simd, chunk, source, &mut model);
                 for (model, weight) in model.iter_mut().zip(values) {
@@ -89,7 +89,7 @@ impl<T: Real> Worker<T> {
             self.taps.evaluate(simd, tables, [&u[start..], &v[start..], &w[start..]], count);
             let chunk = Chunk {
                 taps: &self.taps,
-                first: 0,
+
                 cells: &cells[start..][..count],
                 width,
                 planes: tables.planes,

@@ -9,8 +9,8 @@ use rayon::prelude::*;
 
 pub(crate) use self::occupancy::{Marker, Occupancy};
 use self::runs::{Bundle, Cutter, Keys, Sheaf};
-pub(crate) use self::runs::{CUTTER_BYTES, MAX_RUN, PATCH, Run, reach_of};
-pub(crate) use self::slab::{Slab, Tile, block_number, reached, shares};
+pub(crate) use self::runs::{CUTTER_BYTES, MAX_RUN, Run};
+pub(crate) use self::slab::{Slab, Tile, block_number, reached};
 use crate::error::Result;
 use crate::facet::Facet;
 use crate::layout::Layout;

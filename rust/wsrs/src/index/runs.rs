@@ -13,7 +13,7 @@ use crate::simd::with_simd;
 /// The most channels in a run.
 pub(crate) const MAX_RUN: usize = 128;
 /// Tiles along the side of a patch, the least that one thread owns.
-pub(crate) const PATCH: usize = 4;
+pub(super) const PATCH: usize = 4;
 
 /// The runs that are sorted together; their number shares a word with the key.
 const SHEAF_BITS: u32 = 16;
@@ -243,7 +243,7 @@ impl<'a> Cutter<'a> {
 
 /// The blocks that a sample's taps reach, given the cell of the first.
 #[inline(always)]
-pub(crate) fn reach_of([u, v]: [u32; 2], last_tap: u32) -> u32 {
+fn reach_of([u, v]: [u32; 2], last_tap: u32) -> u32 {
     let (u, v) = (u % TILE as u32, v % TILE as u32);
     let block = |cell: u32| cell / BLOCK as u32;
     let rows = (0x10 << (4 * block(u + last_tap))) - (1 << (4 * block(u)));

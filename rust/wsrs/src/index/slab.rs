@@ -19,7 +19,7 @@ pub(crate) struct Tile {
 
 impl Tile {
     /// The place of its patch.
-    pub fn patch(&self) -> [u32; 2] {
+    fn patch(&self) -> [u32; 2] {
         self.place.map(|place| place / PATCH as u32)
     }
 
@@ -56,7 +56,7 @@ pub(crate) fn block_number([u, v]: [usize; 2], blocks: [usize; 2], mirrored: boo
 
 /// Cuts a slab's tiles into what one thread takes at a time: whole patches that lie side by side
 /// along v, and so in memory. Only a share of one patch has more than `most_samples`.
-pub(crate) fn shares(tiles: &[Tile], most_samples: usize) -> Vec<Range<usize>> {
+fn shares(tiles: &[Tile], most_samples: usize) -> Vec<Range<usize>> {
     const MOST_TILES: usize = 64;
     const MOST_PATCHES: u32 = 16;
     let (mut shares, mut held): (Vec<Range<usize>>, _) = (Vec::new(), 0);
@@ -88,7 +88,6 @@ pub(crate) struct Slab {
     /// The layer of the first tap in w. Below zero, taps are folded.
     pub first_layer: i32,
     pub tiles: Vec<Tile>,
-    pub samples: usize,
     /// Shares, as ranges of `tiles`. Those of one round have no block in common, mirrored or not,
     /// so they may be gridded at once; the fixed order of rounds makes the sums repeatable.
     pub rounds: Vec<Vec<Range<usize>>>,
@@ -123,7 +122,7 @@ impl Slab {
             rounds.resize(rounds.len().max(round + 1), Vec::new());
             rounds[round].push(share);
         }
-        Self { first_layer, tiles, samples, rounds }
+        Self { first_layer, tiles, rounds }
     }
 
     /// The stored layers that its samples reach.

@@ -5,7 +5,9 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use bytemuck::{try_cast_slice, try_cast_slice_mut};
 use num_complex::Complex;
 
-use super::{Engine, Job};
+use super::Job;
+use super::buffers::Buffers;
+use crate::compiled::Compiled;
 use crate::error::{Error, Result, check_length};
 use crate::real::{Float, Real};
 use crate::schedule::Step;
@@ -63,21 +65,21 @@ impl<T: Float> Job<T> {
         input: &mut [Complex<W>],
         output: &[Complex<W>],
     ) -> Result<bool> {
-        let (Some(transform), Some(engine)) = (self.transform(), &self.engine) else {
+        let (Some(transform), Some(buffers)) = (self.transform(), &self.buffers) else {
             return Err(Error::OutOfOrder { attempted: "exchange a strip" });
         };
         check_length("input", input.len(), transform.buffer_len())?;
         check_length("output", output.len(), transform.buffer_len())?;
-        let buffers = (cursor, input, output);
-        let done = match (engine, self.pile.as_deref()) {
-            (Either::Single(engine), Some(Either::Single(pile))) => {
-                self.exchange_as(engine, Some(&pile.stores), transform, buffers)
+        let strip = (cursor, input, output);
+        let done = match (buffers, self.pile.as_deref()) {
+            (Either::Single(buffers), Some(Either::Single(pile))) => {
+                self.exchange_as(buffers, Some(&pile.stores), transform, strip)
             }
-            (Either::Double(engine), Some(Either::Double(pile))) => {
-                self.exchange_as(engine, Some(&pile.stores), transform, buffers)
+            (Either::Double(buffers), Some(Either::Double(pile))) => {
+                self.exchange_as(buffers, Some(&pile.stores), transform, strip)
             }
-            (Either::Single(engine), _) => self.exchange_as(engine, None, transform, buffers),
-            (Either::Double(engine), _) => self.exchange_as(engine, None, transform, buffers),
+            (Either::Single(buffers), _) => self.exchange_as(buffers, None, transform, strip),
+            (Either::Double(buffers), _) => self.exchange_as(buffers, None, transform, strip),
         };
         let remedy = "the buffers' precision must follow works_in_double()";
         done.ok_or_else(|| {
@@ -86,9 +88,9 @@ impl<T: Float> Job<T> {
     }
 
     /// `None` unless `A` and `W` are the same type.
-    fn exchange_as<A: Float, W: Float>(
+    fn exchange_as<A: Real, W: Float>(
         &self,
-        engine: &Engine<A>,
+        buffers: &Buffers<A>,
         piled: Option<&[Store<A>]>,
         transform: Transform,
         (cursor, input, output): (&mut Cursor, &mut [Complex<W>], &[Complex<W>]),
@@ -96,21 +98,21 @@ impl<T: Float> Job<T> {
         let (Some(Step::Transform { layer, .. }), true) = (self.due, A::DOUBLE == W::DOUBLE) else {
             return None;
         };
-        let side = if transform.inverse { self.image_side() } else { self.model_side() };
-        let side = &engine.workspace.sides[side];
+        let side = if transform.inverse { buffers.image_side() } else { &buffers.workspace.side };
+        let store = piled.map_or(&side.store, |stores| &stores[self.sweep().facet]);
         let layer_number = self.index.as_ref()?.layers[layer].0;
         let pass = Pass {
             transform,
-            layout: &self.core.draft.layout,
+            layout: &self.setup.layout,
             screen: &self.screen,
-            layer: piled.map_or(&side.store, |stores| &stores[self.facet]).layer(layer_number),
+            layer: store.layer(layer_number),
             layer_number,
             first: layer == 0,
-            halfway: &engine.workspace.halfway,
+            halfway: &buffers.workspace.halfway,
             pixels: &side.pixels,
         };
         let (input, output) = (try_cast_slice_mut(input).ok()?, try_cast_slice(output).ok()?);
-        Some((A::transforms().exchange)(&self.queue, &pass, cursor, input, output))
+        Some((Compiled::<A, T>::get().exchange)(&self.queue, &pass, cursor, input, output))
     }
 }
 

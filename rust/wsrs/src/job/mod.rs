@@ -1,28 +1,28 @@
 //! The stage interface: one call on a plan, taken a stage at a time by a driver that has an FFT.
 
+mod buffers;
 mod exchange;
+mod setup;
 mod stages;
 
-use std::marker::PhantomData;
 use std::sync::Arc;
 
 use num_complex::Complex;
 
+use self::buffers::AnyBuffers;
 pub use self::exchange::Cursor;
 pub(crate) use self::exchange::Queue;
+pub(crate) use self::setup::Setup;
 use crate::correction::Correction;
 use crate::error::{Error, Result};
-use crate::gridding::Tools;
 use crate::index::Index;
-use crate::lockstep::Lockstep;
-use crate::observation::Window;
-use crate::plan::Core;
+use crate::memory::Buffer;
 use crate::real::Float;
-use crate::schedule::{Direction, Step, Track, sweep, transforms_alone};
+use crate::schedule::{Call, Direction, Step, Sweep, layer_loop, sweeps, transforms_alone};
 use crate::screen::Screen;
 use crate::stream::AnyPile;
 use crate::strips::{Axis, Transform, row_strips};
-use crate::workspace::{Either, Workspace, in_either};
+use crate::workspace::in_either;
 
 /// What a [`Job`] needs done next. Each names the method that does it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -35,17 +35,12 @@ pub enum Stage {
     Transform(Transform),
     /// [`Job::degrid`]: Algorithm 6, steps 4 and 5.
     Degrid,
-    /// [`Job::regrid`]: degridding and gridding in one.
+    /// [`Job::regrid`]: `normal`'s degridding, gridding or both, with no array of the caller's.
     Regrid,
     /// [`Job::grid`]: Algorithm 5, steps 2 and 3a.
     Grid,
     /// [`Job::correct_image`]: Algorithm 5, step 5.
     CorrectImage,
-}
-
-struct Engine<T> {
-    workspace: Workspace<T>,
-    tools: Tools<T>,
 }
 
 /// One call on a [`Plan`](crate::Plan), for a driver that brings its own FFT.
@@ -83,84 +78,54 @@ struct Engine<T> {
 /// # Ok::<(), wsrs::Error>(())
 /// ```
 pub struct Job<T> {
-    core: Arc<Core>,
-    direction: Direction,
+    setup: Arc<Setup>,
+    call: Call,
     /// Present until the job is dropped.
-    engine: Option<Either<Engine<f32>, Engine<f64>>>,
+    buffers: Option<AnyBuffers>,
+    /// Each block's predictions, in a `normal` that is not fused.
+    held: Vec<Buffer<Complex<T>>>,
     /// A stream's layers, which take the place of the workspace's.
     pile: Option<Arc<AnyPile>>,
     correction: Correction,
-    facet: usize,
-    /// The facet's place in the lockstep, if there is one.
-    rank: usize,
+    /// The call's sweeps, and how many are finished.
+    sweeps: Vec<Sweep>,
+    swept: usize,
     screen: Screen,
     index: Option<Arc<Index>>,
-    /// The steps of the facet, or of all that are in lockstep, and how many have been handed out.
+    /// This sweep's steps, and how many have been handed out.
     steps: Vec<Step>,
     begun: usize,
     /// The step that was handed out and is not yet done.
     due: Option<Step>,
+    /// A failed stage may be half done, so nothing may follow it.
+    has_failed: bool,
     queue: Queue,
-    precision: PhantomData<T>,
 }
 
 impl<T: Float> Job<T> {
-    pub(crate) fn new(
-        core: Arc<Core>,
-        direction: Direction,
-        pile: Option<Arc<AnyPile>>,
-    ) -> Result<Self> {
-        let (draft, layout) = (&core.draft, &core.draft.layout);
-        let workspace = match core.spare.try_lock().ok().and_then(|mut spare| spare.take()) {
-            Some(workspace) => workspace,
-            None if draft.double => Either::Double(Workspace::new(layout, &draft.needs)?),
-            None => Either::Single(Workspace::new(layout, &draft.needs)?),
-        };
-        let at_once = if direction == Direction::Normal { layout.facets.len() } else { 1 };
-        let engine = match workspace {
-            Either::Single(workspace) => {
-                Either::Single(Engine { workspace, tools: Tools::new(layout, at_once) })
-            }
-            Either::Double(workspace) => {
-                Either::Double(Engine { workspace, tools: Tools::new(layout, at_once) })
-            }
-        };
+    pub(crate) fn new(setup: Arc<Setup>, call: Call, pile: Option<Arc<AnyPile>>) -> Result<Self> {
+        let layout = &setup.layout;
+        let windows = setup.observation.windows.iter();
+        let to_hold = windows.filter(|_| call == Call::Normal { fused: false });
         let mut job = Self {
-            direction,
-            engine: Some(engine),
+            call,
+            held: to_hold.map(|window| Buffer::new(window.samples())).collect::<Result<_>>()?,
+            buffers: Some(AnyBuffers::take(&setup, call == Call::Normal { fused: true })?),
             pile,
-            correction: Correction::new(layout, draft.double),
-            facet: 0,
-            rank: 0,
-            screen: Screen::new(layout, &layout.facets[0], draft.double),
-            index: draft.indexes[0].clone(),
+            correction: Correction::new(layout, setup.double),
+            sweeps: sweeps(call, layout.facets.len()),
+            swept: 0,
+            screen: Screen::new(layout, &layout.facets[0], setup.double),
+            index: setup.indexes[0].clone(),
             steps: Vec::new(),
             begun: 0,
             due: None,
+            has_failed: false,
             queue: Queue::new(),
-            precision: PhantomData,
-            core,
+            setup,
         };
-        job.plan_facet();
+        job.list_steps();
         Ok(job)
-    }
-
-    /// For `normal`; `None` if memory does not allow it.
-    pub(crate) fn in_lockstep(core: &Arc<Core>) -> Result<Option<Self>> {
-        let Some(lockstep) = &core.lockstep else { return Ok(None) };
-        let samples: usize = core.observation.windows.iter().map(Window::samples).sum();
-        let Some(arena) = lockstep.arena(samples * size_of::<Complex<T>>())? else {
-            return Ok(None);
-        };
-        let mut job = Self::new(core.clone(), Direction::Normal, None)?;
-        if let Some(engine) = &mut job.engine {
-            in_either!(engine, |engine| engine.workspace.widen(
-                &core.draft.layout,
-                lockstep,
-                arena
-            ));
-        }
-        Ok(Some(job))
     }
 
     /// The next stage, or `None` when the call is complete.
@@ -176,129 +141,100 @@ impl<T: Float> Job<T> {
         self.due = None;
         loop {
             let Some(&step) = self.steps.get(self.begun) else {
-                if self.lockstep().is_some() || self.facet + 1 == self.core.draft.indexes.len() {
+                if self.swept + 1 == self.sweeps.len() {
                     return Ok(None);
                 }
-                self.enter(self.facet + 1);
-                self.plan_facet();
+                self.begin_next_sweep();
                 continue;
             };
             self.begun += 1;
-            match (step, self.lockstep()) {
-                (Step::Enter { rank }, Some(lockstep)) => {
-                    self.enter(lockstep.members[rank].facet);
-                    self.rank = rank;
-                }
-                (Step::Open { layer }, _) => self.open(layer),
-                _ => {
-                    (self.due, self.queue) = (Some(step), Queue::new());
-                    return Ok(self.stage());
-                }
+            if let Step::Open { layer } = step {
+                self.open(layer);
+            } else {
+                (self.due, self.queue) = (Some(step), Queue::new());
+                return Ok(self.stage());
             }
         }
     }
 
     /// The finished fraction of the call, from 0 to 1.
     pub fn fraction_done(&self) -> f64 {
-        let within = self.begun.saturating_sub(usize::from(self.due.is_some())) as f64
-            / self.steps.len() as f64;
-        match self.lockstep() {
-            Some(_) => within,
-            None => (self.facet as f64 + within) / self.core.draft.layout.facets.len() as f64,
-        }
+        let steps_done = self.begun.saturating_sub(usize::from(self.due.is_some()));
+        (self.swept as f64 + steps_done as f64 / self.steps.len() as f64) / self.sweeps.len() as f64
     }
 
     /// Whether strips are exchanged as `f64`. They are in an `f32` job too, if the accuracy needs it.
     pub fn works_in_double(&self) -> bool {
-        self.core.draft.double
+        self.setup.double
     }
 
-    fn lockstep(&self) -> Option<&Lockstep> {
-        self.core.lockstep.as_ref().filter(|_| self.direction == Direction::Normal)
+    fn sweep(&self) -> Sweep {
+        self.sweeps[self.swept]
     }
 
-    fn enter(&mut self, facet: usize) {
-        let draft = &self.core.draft;
-        self.screen = Screen::new(&draft.layout, &draft.layout.facets[facet], draft.double);
-        (self.facet, self.index) = (facet, draft.indexes[facet].clone());
+    fn begin_next_sweep(&mut self) {
+        self.swept += 1;
+        let (facet, layout) = (self.sweep().facet, &self.setup.layout);
+        self.screen = Screen::new(layout, &layout.facets[facet], self.setup.double);
+        self.index = self.setup.indexes[facet].clone();
+        self.list_steps();
     }
 
-    fn plan_facet(&mut self) {
-        let layout = &self.core.draft.layout;
+    fn list_steps(&mut self) {
+        let Sweep { facet, direction } = self.sweep();
         self.begun = 0;
-        self.steps = match (self.lockstep(), &self.index) {
-            (Some(lockstep), _) => lockstep.steps(layout),
-            (_, Some(index)) if self.pile.is_some() => transforms_alone(index, self.direction),
-            (_, Some(index)) => sweep(&[Track::alone(index, layout.w_width())], self.direction),
-            (_, None) => vec![Step::Index],
+        self.steps = match &self.index {
+            Some(index) if self.pile.is_some() => transforms_alone(index, direction),
+            Some(index) => layer_loop(index, self.setup.layout.w_width(), direction),
+            None => vec![Step::Index],
         };
-
-        let has_gaps = self.core.observation.has_gaps() || !self.screen.facet.surface.has_sky();
-        let begins = self.facet == 0 && self.index.is_some() && self.pile.is_none();
-        if self.direction == Direction::Predict && begins && has_gaps {
+        // The first facet writes the predictions, and the others add to them.
+        let writes = direction == Direction::FromImage && facet == 0 && self.pile.is_none();
+        let has_gaps = self.setup.observation.has_gaps() || !self.screen.facet.surface.has_sky();
+        if writes && has_gaps && self.index.is_some() {
             self.steps.insert(1, Step::ClearVisibilities);
         }
     }
 
     fn open(&mut self, layer: usize) {
-        let sides = self.model_side()..=self.image_side();
-        let (Some(index), Some(engine)) = (&self.index, &mut self.engine) else { return };
-        let ((number, occupancy), blocks) =
-            (&index.layers[layer], self.core.draft.layout.block_count());
-        in_either!(engine, |engine| {
-            engine.workspace.sides[sides]
-                .iter_mut()
-                .for_each(|side| side.store.open(*number, blocks, occupancy));
+        let (Some(index), Some(buffers)) = (&self.index, &mut self.buffers) else { return };
+        let ((number, occupancy), blocks) = (&index.layers[layer], self.setup.layout.block_count());
+        in_either!(buffers, |buffers| {
+            for side in [&mut buffers.workspace.side].into_iter().chain(&mut buffers.second_side) {
+                side.store.open(*number, blocks, occupancy);
+            }
         });
     }
 
-    /// The side of the workspace that comes from the facet's model.
-    fn model_side(&self) -> usize {
-        2 * self.rank
-    }
-
-    /// The side that leads to its image.
-    fn image_side(&self) -> usize {
-        self.model_side() + usize::from(self.direction == Direction::Normal)
-    }
-
     fn stage(&self) -> Option<Stage> {
-        Some(match (self.due?, self.direction) {
-            (Step::Index, _) => Stage::Index,
-            (Step::CorrectModel, _) => Stage::CorrectModel,
-            (Step::CorrectImage, _) => Stage::CorrectImage,
-            (Step::ClearVisibilities, _) | (Step::Slab { .. }, Direction::Predict) => Stage::Degrid,
-            (Step::Slab { .. }, Direction::Dirty) => Stage::Grid,
-            (Step::Slab { .. }, Direction::Normal) => Stage::Regrid,
-            (Step::Transform { .. } | Step::Open { .. } | Step::Enter { .. }, _) => {
-                Stage::Transform(self.transform()?)
-            }
+        Some(match self.due.filter(|_| !self.has_failed)? {
+            Step::Index => Stage::Index,
+            Step::CorrectModel => Stage::CorrectModel,
+            Step::CorrectImage => Stage::CorrectImage,
+            Step::Slab { .. } | Step::ClearVisibilities => match self.call {
+                Call::Dirty => Stage::Grid,
+                Call::Predict => Stage::Degrid,
+                Call::Normal { .. } => Stage::Regrid,
+            },
+            Step::Transform { .. } | Step::Open { .. } => Stage::Transform(self.transform()?),
         })
     }
 
     fn transform(&self) -> Option<Transform> {
         let Some(Step::Transform { layer, axis, inverse }) = self.due else { return None };
-        let [along_u, along_v] = self.core.draft.layout.grid;
-        Some(match axis {
-            Axis::Columns => Transform::new(
-                axis,
-                inverse,
-                along_v,
-                self.index.as_ref()?.layers[layer].1.columns.len(),
-            ),
-            Axis::Rows => Transform::new(axis, inverse, along_u, row_strips(self.screen.height())),
-        })
+        let [along_u, along_v] = self.setup.layout.grid;
+        let (length, strips) = match axis {
+            Axis::Columns => (along_v, self.index.as_ref()?.layers[layer].1.columns.len()),
+            Axis::Rows => (along_u, row_strips(self.screen.height())),
+        };
+        Some(Transform::new(axis, inverse, length, strips))
     }
 }
 
 impl<T> Drop for Job<T> {
-    /// Leaves the workspace with the plan, so that the next call touches no fresh memory.
     fn drop(&mut self) {
-        if let (Some(engine), Ok(mut spare)) = (self.engine.take(), self.core.spare.try_lock()) {
-            *spare = Some(match engine {
-                Either::Single(engine) => Either::Single(engine.workspace.narrowed()),
-                Either::Double(engine) => Either::Double(engine.workspace.narrowed()),
-            });
+        if let Some(buffers) = self.buffers.take() {
+            buffers.give_back(&self.setup);
         }
     }
 }

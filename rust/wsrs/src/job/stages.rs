@@ -4,64 +4,20 @@ use std::sync::Arc;
 
 use num_complex::Complex;
 
-use super::{Engine, Job, Stage};
-use crate::compiled::{Stages, Working};
+use super::buffers::{AnyBuffers, Buffers};
+use super::{Job, Setup, Stage};
+use crate::compiled::Compiled;
+use crate::correction::Correction;
 use crate::data::{Weights, check_visibilities, check_weights, clear, explain, find_culprit};
 use crate::error::{Error, Result, check_length};
-use crate::gridding::{Gridder, Regridder, Tools};
+use crate::gridding::{Gridder, Tools};
 use crate::index::Index;
-use crate::memory;
-use crate::plan::Core;
+use crate::memory::{self, Buffer};
 use crate::progress::{Monitor, Progress};
 use crate::real::{Float, Real};
-use crate::schedule::{Direction, Step};
+use crate::schedule::{Call, Direction, Step, Sweep};
+use crate::screen::Screen;
 use crate::workspace::in_either;
-
-/// A stage that has been checked to be due.
-struct Turn<'a> {
-    core: Arc<Core>,
-    facet: usize,
-    index: Option<Arc<Index>>,
-    step: Step,
-    monitor: Monitor<'a>,
-}
-
-impl Turn<'_> {
-    /// `None` in the one step of gridding that has no slab.
-    fn gridder<'a, W: Real>(&'a self, tools: &'a Tools<W>) -> Option<Gridder<'a, W>> {
-        let (Step::Slab { slab }, Some(index)) = (self.step, &self.index) else { return None };
-        let (observation, layout) = (&self.core.observation, &self.core.draft.layout);
-        let projection = layout.projection(&layout.facets[self.facet]);
-        Some(Gridder {
-            observation,
-            layout,
-            projection,
-            index,
-            slab: &index.slabs[slab],
-            tools,
-            monitor: self.monitor,
-        })
-    }
-
-    /// `None` unless the slab is taken in parcels.
-    fn regridder<'a, W: Real>(&'a self, tools: &'a Tools<W>) -> Option<Regridder<'a, W>> {
-        let (Step::Slab { slab }, Some(lockstep)) = (self.step, &self.core.lockstep) else {
-            return None;
-        };
-        lockstep.takes_parcels(&lockstep.lead().index.slabs[slab]).then(|| Regridder {
-            observation: &self.core.observation,
-            band: lockstep.band(&self.core.draft.layout, slab),
-            tools,
-            monitor: self.monitor,
-        })
-    }
-}
-
-impl<W: Working> Engine<W> {
-    fn stages<D: Float>(&self) -> Stages<W, D> {
-        W::stages()
-    }
-}
 
 impl<T: Float> Job<T> {
     /// Does [`Stage::Index`].
@@ -70,34 +26,20 @@ impl<T: Float> Job<T> {
     /// Every stage fails if it is not the one that is due, if an array has the wrong length or a
     /// non-finite value that counts, or if it is cancelled. The job can then only be dropped.
     pub fn index(&mut self, progress: Option<Progress>) -> Result<()> {
-        self.take_turn(Stage::Index, "index", progress, |job, turn| {
-            let (observation, layout) = (&turn.core.observation, &turn.core.draft.layout);
-            job.index =
-                Some(Arc::new(Index::new(observation, layout, &job.screen.facet, turn.monitor)?));
-            memory::release_unused();
-            job.plan_facet();
-            Ok(())
-        })
+        let index = self.do_stage(Stage::Index, "index", progress, |due, _, _| {
+            Index::new(&due.setup.observation, &due.setup.layout, &due.screen.facet, due.monitor)
+        })?;
+        self.index = Some(Arc::new(index));
+        memory::release_unused();
+        self.list_steps();
+        Ok(())
     }
 
     /// Does [`Stage::CorrectModel`]: takes in the image to predict from.
     pub fn correct_model(&mut self, image: &[T], progress: Option<Progress>) -> Result<()> {
-        self.take_turn(Stage::CorrectModel, "correct the model", progress, |job, turn| {
-            let (layout, side) = (&turn.core.draft.layout, job.model_side());
-            check_length("image", image.len(), layout.geometry.pixels())?;
-            let Some(engine) = &mut job.engine else { return Ok(()) };
-            in_either!(engine, |engine| {
-                let stages = engine.stages();
-                let model = engine.workspace.sides[side].pixels.as_mut_slice();
-                (stages.correct_model)(
-                    &job.correction,
-                    layout,
-                    &job.screen,
-                    image,
-                    model,
-                    turn.monitor,
-                )
-            })
+        self.do_stage(Stage::CorrectModel, "correct the model", progress, |due, buffers, _| {
+            check_length("image", image.len(), due.setup.layout.geometry.pixels())?;
+            in_either!(buffers, |buffers| due.correct_model(buffers, image))
         })
     }
 
@@ -108,16 +50,11 @@ impl<T: Float> Job<T> {
         weights: &[Weights<T>],
         progress: Option<Progress>,
     ) -> Result<()> {
-        self.take_turn(Stage::Grid, "grid", progress, |job, turn| {
-            let observation = &turn.core.observation;
+        self.do_stage(Stage::Grid, "grid", progress, |due, buffers, _| {
+            let observation = &due.setup.observation;
             check_visibilities(observation, vis.iter().map(|vis| vis.len()))?;
             check_weights(observation, weights)?;
-            let Some(engine) = &mut job.engine else { return Ok(()) };
-            let result = in_either!(engine, |engine| {
-                let (stages, store) = (engine.stages(), &mut engine.workspace.sides[0].store);
-                turn.gridder(&engine.tools)
-                    .map_or(Ok(()), |gridder| (stages.grid)(&gridder, vis, weights, store))
-            });
+            let result = in_either!(buffers, |buffers| due.grid(buffers, vis, weights));
             explain(result, || find_culprit(observation, Some(vis), weights))
         })
     }
@@ -128,36 +65,24 @@ impl<T: Float> Job<T> {
         vis: &mut [&mut [Complex<T>]],
         progress: Option<Progress>,
     ) -> Result<()> {
-        self.take_turn(Stage::Degrid, "degrid", progress, |job, turn| {
-            check_visibilities(&turn.core.observation, vis.iter().map(|vis| vis.len()))?;
-            let Some(engine) = &mut job.engine else { return Ok(()) };
-            in_either!(engine, |engine| match turn.gridder(&engine.tools) {
-                Some(gridder) => (engine.stages().degrid)(
-                    &gridder,
-                    &mut engine.workspace.sides[0].store,
-                    vis,
-                    turn.facet > 0
-                ),
-                None => clear(vis, turn.monitor),
-            })
+        self.do_stage(Stage::Degrid, "degrid", progress, |due, buffers, _| {
+            check_visibilities(&due.setup.observation, vis.iter().map(|vis| vis.len()))?;
+            in_either!(buffers, |buffers| due.degrid(buffers, vis))
         })
     }
 
     /// Does [`Stage::Regrid`], with the weights of each block.
     pub fn regrid(&mut self, weights: &[Weights<T>], progress: Option<Progress>) -> Result<()> {
-        self.take_turn(Stage::Regrid, "regrid", progress, |job, turn| {
-            let observation = &turn.core.observation;
+        self.do_stage(Stage::Regrid, "regrid", progress, |due, buffers, held| {
+            let observation = &due.setup.observation;
             check_weights(observation, weights)?;
-            let Some(engine) = &mut job.engine else { return Ok(()) };
-            let result = in_either!(engine, |engine| {
-                let (stages, Engine { workspace, tools }) = (engine.stages(), engine);
-                match (turn.regridder(tools), &mut workspace.sides[..]) {
-                    (Some(regridder), sides) => (stages.regrid_parcels)(&regridder, weights, sides),
-                    (None, [model, image]) => turn.gridder(tools).map_or(Ok(()), |gridder| {
-                        (stages.regrid)(&gridder, &mut model.store, weights, &mut image.store)
-                    }),
-                    (None, _) => unreachable!("several facets always take parcels"),
+            let held = held.iter_mut().map(Buffer::as_mut_slice);
+            let result = in_either!(buffers, |buffers| match due.sweep.direction {
+                Direction::FromImage => due.degrid(buffers, &mut Vec::from_iter(held)),
+                Direction::ToImage => {
+                    due.grid(buffers, &Vec::from_iter(held.map(|vis| &*vis)), weights)
                 }
+                Direction::Both => due.regrid(buffers, weights),
             });
             explain(result, || find_culprit(observation, None, weights))
         })
@@ -165,51 +90,109 @@ impl<T: Float> Job<T> {
 
     /// Does [`Stage::CorrectImage`]: writes a finished part of the dirty image.
     pub fn correct_image(&mut self, image: &mut [T], progress: Option<Progress>) -> Result<()> {
-        self.take_turn(Stage::CorrectImage, "correct the image", progress, |job, turn| {
-            let (layout, side) = (&turn.core.draft.layout, job.image_side());
-            check_length("image", image.len(), layout.geometry.pixels())?;
-            let has_layers = turn.index.as_ref().is_some_and(|index| !index.layers.is_empty());
-            let name = if job.direction == Direction::Normal { "image" } else { "vis" };
-            let Some(engine) = &mut job.engine else { return Ok(()) };
-            let result = in_either!(engine, |engine| {
-                let stages = engine.stages();
-                let sum =
-                    has_layers.then_some(&*engine.workspace.sides[side].pixels.as_mut_slice());
-                (stages.correct_image)(
-                    &job.correction,
-                    layout,
-                    &job.screen,
-                    sum,
-                    image,
-                    turn.monitor,
-                )
-            });
+        let name = if self.call == Call::Dirty { "vis" } else { "image" };
+        self.do_stage(Stage::CorrectImage, "correct the image", progress, |due, buffers, _| {
+            check_length("image", image.len(), due.setup.layout.geometry.pixels())?;
+            let result = in_either!(buffers, |buffers| due.correct_image(buffers, image));
             explain(result, || Error::Overflow { name })
         })
     }
 
-    fn take_turn(
+    /// Does `work` with the job's buffers and held predictions, if `stage` is the one that is due.
+    fn do_stage<R>(
         &mut self,
         stage: Stage,
         attempted: &'static str,
         progress: Option<Progress>,
-        work: impl FnOnce(&mut Self, &Turn) -> Result<()>,
-    ) -> Result<()> {
-        let step = self
-            .due
-            .filter(|_| self.stage() == Some(stage))
-            .ok_or(Error::OutOfOrder { attempted })?;
-        let monitor = Monitor { progress, fraction: self.fraction_done() };
-        let turn = Turn {
-            core: self.core.clone(),
-            facet: self.facet,
-            index: self.index.clone(),
-            step,
-            monitor,
+        work: impl FnOnce(&DueStep, &mut AnyBuffers, &mut [Buffer<Complex<T>>]) -> Result<R>,
+    ) -> Result<R> {
+        let step = self.due.filter(|_| self.stage() == Some(stage));
+        let due = DueStep {
+            setup: &self.setup,
+            sweep: self.sweep(),
+            step: step.ok_or(Error::OutOfOrder { attempted })?,
+            screen: &self.screen,
+            correction: &self.correction,
+            index: self.index.as_deref(),
+            monitor: Monitor { progress, fraction: self.fraction_done() },
         };
-        let result = monitor.check().and_then(|()| work(self, &turn));
-        // A failed stage may be half done, so leave due a step that nothing can do.
-        self.due = result.is_err().then_some(Step::Open { layer: 0 });
+        let buffers = self.buffers.as_mut().expect("the job has not been dropped");
+        let result = due.monitor.check().and_then(|()| work(&due, buffers, &mut self.held));
+        self.has_failed = result.is_err();
+        self.due = step.filter(|_| self.has_failed);
         result
+    }
+}
+
+/// A step, and all that it reads. Its arithmetic is in `W`, on the caller's arrays of `D`.
+struct DueStep<'a> {
+    setup: &'a Setup,
+    sweep: Sweep,
+    step: Step,
+    screen: &'a Screen,
+    correction: &'a Correction,
+    index: Option<&'a Index>,
+    monitor: Monitor<'a>,
+}
+
+impl DueStep<'_> {
+    fn correct_model<W: Real, D: Float>(
+        &self,
+        buffers: &mut Buffers<W>,
+        image: &[D],
+    ) -> Result<()> {
+        let (layout, model) = (&self.setup.layout, buffers.workspace.side.pixels.as_mut_slice());
+        let correct = Compiled::get().correct_model;
+        correct(self.correction, layout, self.screen, image, model, self.monitor)
+    }
+
+    fn grid<W: Real, D: Float>(
+        &self,
+        Buffers { workspace, tools, .. }: &mut Buffers<W>,
+        vis: &[&[Complex<D>]],
+        weights: &[Weights<D>],
+    ) -> Result<()> {
+        (Compiled::get().grid)(&self.gridder(tools), vis, weights, &mut workspace.side.store)
+    }
+
+    fn degrid<W: Real, D: Float>(
+        &self,
+        Buffers { workspace, tools, .. }: &mut Buffers<W>,
+        vis: &mut [&mut [Complex<D>]],
+    ) -> Result<()> {
+        if self.step == Step::ClearVisibilities {
+            return clear(vis, self.monitor);
+        }
+        let add = self.sweep.facet > 0;
+        (Compiled::get().degrid)(&self.gridder(tools), &mut workspace.side.store, vis, add)
+    }
+
+    fn regrid<W: Real, D: Float>(
+        &self,
+        Buffers { workspace, second_side, tools }: &mut Buffers<W>,
+        weights: &[Weights<D>],
+    ) -> Result<()> {
+        let image = &mut second_side.as_mut().expect("a fused call has two sides").store;
+        (Compiled::get().regrid)(&self.gridder(tools), &mut workspace.side.store, weights, image)
+    }
+
+    fn correct_image<W: Real, D: Float>(
+        &self,
+        buffers: &mut Buffers<W>,
+        image: &mut [D],
+    ) -> Result<()> {
+        let has_layers = self.index.is_some_and(|index| !index.layers.is_empty());
+        let sum = has_layers.then_some(&*buffers.image_side_mut().pixels.as_mut_slice());
+        let correct = Compiled::get().correct_image;
+        correct(self.correction, &self.setup.layout, self.screen, sum, image, self.monitor)
+    }
+
+    fn gridder<'a, W: Real>(&'a self, tools: &'a Tools<W>) -> Gridder<'a, W> {
+        let (Step::Slab { slab }, Some(index)) = (self.step, self.index) else {
+            unreachable!("only a slab of an index is gridded");
+        };
+        let (Setup { observation, layout, .. }, monitor) = (self.setup, self.monitor);
+        let (projection, slab) = (layout.projection(&self.screen.facet), &index.slabs[slab]);
+        Gridder { observation, layout, projection, index, slab, tools, monitor }
     }
 }

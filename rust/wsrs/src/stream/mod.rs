@@ -12,23 +12,20 @@ use num_complex::Complex;
 
 pub(crate) use self::pile::AnyPile;
 use self::pile::Pile;
-use crate::builder::Draft;
-use crate::choose::Quality;
-use crate::compiled::Working;
+use crate::compiled::Compiled;
 use crate::data::{
     Weights, check_broken_rows, check_visibilities, check_weights, clear, explain, find_culprit,
 };
 use crate::error::{Error, Result};
 use crate::gridding::{Gridder, Tools};
 use crate::index::Index;
-use crate::job::Job;
+use crate::job::{Job, Setup};
 use crate::layout::Layout;
-use crate::native::{Timings, drive};
+use crate::native::drive;
 use crate::observation::{Block, Observation};
-use crate::plan::Core;
 use crate::progress::{Monitor, Progress};
-use crate::real::Float;
-use crate::schedule::Direction;
+use crate::real::{Float, Real};
+use crate::schedule::Call;
 use crate::store::Store;
 use crate::workspace::{Either, Needs, in_either, thread_allowance};
 
@@ -56,7 +53,6 @@ pub struct Forecast {
 pub struct Stream<T> {
     layout: Layout,
     double: bool,
-    quality: Quality,
     max_bytes: f64,
     /// One for each plane. A job on one shares it, and the stream waits for that job to end.
     piles: Vec<Arc<AnyPile>>,
@@ -73,20 +69,14 @@ pub struct Chunk {
 }
 
 impl<T: Float> Stream<T> {
-    pub(crate) fn new(
-        layout: Layout,
-        double: bool,
-        quality: Quality,
-        planes: usize,
-        max_bytes: f64,
-    ) -> Result<Self> {
+    pub(crate) fn new(layout: Layout, double: bool, planes: usize, max_bytes: f64) -> Result<Self> {
         let bytes = max_bytes / planes as f64;
         let pile = |_| match double {
             true => Pile::new(&layout, bytes).map(Either::Double),
             false => Pile::new(&layout, bytes).map(Either::Single),
         };
         let piles = (0..planes).map(|plane| pile(plane).map(Arc::new)).collect::<Result<_>>()?;
-        Ok(Self { layout, double, quality, max_bytes, piles, chunks: 0, precision: PhantomData })
+        Ok(Self { layout, double, max_bytes, piles, chunks: 0, precision: PhantomData })
     }
 
     /// Indexes samples, unless they reach too far in w or their index is too large for the stream.
@@ -144,7 +134,7 @@ impl<T: Float> Stream<T> {
         weights: &[Weights<T>],
         progress: Option<Progress>,
     ) -> Result<()> {
-        fn grid<W: Working, T: Float>(
+        fn grid<W: Real, T: Float>(
             pile: &mut Pile<W>,
             chunk: &Chunk,
             vis: &[&[Complex<T>]],
@@ -152,7 +142,7 @@ impl<T: Float> Stream<T> {
             progress: Option<Progress>,
         ) -> Result<()> {
             chunk.sweep(pile, progress, |gridder, store, _| {
-                (W::stages().grid)(gridder, vis, weights, store)
+                (Compiled::get().grid)(gridder, vis, weights, store)
             })
         }
         check_visibilities(&chunk.observation, vis.iter().map(|vis| vis.len()))?;
@@ -171,14 +161,14 @@ impl<T: Float> Stream<T> {
         vis: &mut [&mut [Complex<T>]],
         progress: Option<Progress>,
     ) -> Result<()> {
-        fn degrid<W: Working, T: Float>(
+        fn degrid<W: Real, T: Float>(
             pile: &mut Pile<W>,
             chunk: &Chunk,
             vis: &mut [&mut [Complex<T>]],
             progress: Option<Progress>,
         ) -> Result<()> {
             chunk.sweep(pile, progress, |gridder, store, facet| {
-                (W::stages().degrid)(gridder, store, vis, facet > 0)
+                (Compiled::get().degrid)(gridder, store, vis, facet > 0)
             })
         }
         check_visibilities(&chunk.observation, vis.iter().map(|vis| vis.len()))?;
@@ -191,12 +181,12 @@ impl<T: Float> Stream<T> {
 
     /// The stages that turn a plane's pile into its dirty image.
     pub fn image_job(&mut self, plane: usize) -> Result<Job<T>> {
-        self.job(plane, Direction::Dirty)
+        self.job(plane, Call::Dirty)
     }
 
     /// The stages that fill a plane's reserved blocks from its model.
     pub fn model_job(&mut self, plane: usize) -> Result<Job<T>> {
-        self.job(plane, Direction::Predict)
+        self.job(plane, Call::Predict)
     }
 
     /// Does [`Self::image_job`] with rustfft.
@@ -206,9 +196,8 @@ impl<T: Float> Stream<T> {
         image: &mut [T],
         progress: Option<Progress>,
     ) -> Result<()> {
-        drive(self.image_job(plane)?, progress, &mut Timings::default(), |job, _| {
-            job.correct_image(image, progress)
-        })
+        drive(self.image_job(plane)?, progress, |job, _| job.correct_image(image, progress))
+            .map(drop)
     }
 
     /// Does [`Self::model_job`] with rustfft.
@@ -218,9 +207,8 @@ impl<T: Float> Stream<T> {
         image: &[T],
         progress: Option<Progress>,
     ) -> Result<()> {
-        drive(self.model_job(plane)?, progress, &mut Timings::default(), |job, _| {
-            job.correct_model(image, progress)
-        })
+        drive(self.model_job(plane)?, progress, |job, _| job.correct_model(image, progress))
+            .map(drop)
     }
 
     /// The layers in a pile, summed over facets.
@@ -236,7 +224,7 @@ impl<T: Float> Stream<T> {
         exclusive(self.piles.get_mut(plane).ok_or(Error::invalid("plane", plane as f64, remedy))?)
     }
 
-    fn job(&mut self, plane: usize, direction: Direction) -> Result<Job<T>> {
+    fn job(&mut self, plane: usize, call: Call) -> Result<Job<T>> {
         let (layout, mut indexes) = (self.layout.clone(), Vec::new());
         let mut needs = Needs::new(&layout);
         for facet in 0..layout.facets.len() {
@@ -246,25 +234,10 @@ impl<T: Float> Stream<T> {
             indexes.push(Some(Arc::new(index)));
         }
         needs.capacities.fill(0);
-        let (double, quality) = (self.double, self.quality);
-        let draft = Draft {
-            layout,
-            double,
-            quality,
-            indexes,
-            needs,
-            layers: 0,
-            fixed_bytes: 0,
-            remade_bytes: 0,
-        };
-        let core = Core {
-            observation: Observation::new(&[], Monitor::at_start(None))?,
-            draft,
-            lockstep: None,
-            max_bytes: self.max_bytes,
-            spare: Mutex::new(None),
-        };
-        Job::new(Arc::new(core), direction, Some(self.piles[plane].clone()))
+        let observation = Observation::new(&[], Monitor::at_start(None))?;
+        let (double, spare) = (self.double, Mutex::new(None));
+        let setup = Setup { observation, layout, double, indexes, needs, spare };
+        Job::new(Arc::new(setup), call, Some(self.piles[plane].clone()))
     }
 }
 
@@ -279,14 +252,14 @@ impl Chunk {
     }
 
     /// Visits every slab, with its facet's store and number.
-    fn sweep<W: Working>(
+    fn sweep<W: Real>(
         &self,
         pile: &mut Pile<W>,
         progress: Option<Progress>,
         mut visit: impl FnMut(&Gridder<W>, &mut Store<W>, usize) -> Result<()>,
     ) -> Result<()> {
         let (observation, layout) = (&self.observation, &self.layout);
-        let (tools, monitor) = (&Tools::new(layout, 1), Monitor { progress, fraction: 0.0 });
+        let (tools, monitor) = (&Tools::new(layout), Monitor { progress, fraction: 0.0 });
         for (facet, (index, store)) in self.indexes.iter().zip(&mut pile.stores).enumerate() {
             let is_reserved = |(number, occupancy): &(usize, _)| {
                 store.ring.get(*number).is_some_and(|layer| layer.missing(occupancy) == 0)

@@ -1,13 +1,10 @@
 //! Large working buffers, and how much memory there is for them.
 
-mod arena;
-
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
 use bytemuck::Pod;
 use memmap2::{MmapMut, MmapRaw};
 
-pub(crate) use self::arena::{Arena, Owner};
 use crate::error::{Error, Result};
 
 const HUGE_PAGE: usize = 2 << 20;
@@ -21,8 +18,8 @@ const SPARE_BYTES: usize = 64 << 20;
 
 /// Aligned memory with arbitrary contents, whose disjoint parts threads may write at once.
 pub(crate) struct Buffer<E> {
-    /// Shared only with buffers for other parts of it.
-    mapping: Arc<Mapping>,
+    /// Present until it is dropped.
+    map: Option<MmapRaw>,
     start: *mut E,
     len: usize,
 }
@@ -36,7 +33,7 @@ impl<E: Pod> Buffer<E> {
     pub fn new(len: usize) -> Result<Self> {
         let bytes = len.saturating_mul(size_of::<E>()).max(1);
         let map = take_spare(bytes).map_or_else(|| map_fresh(bytes), Ok)?;
-        Ok(Self { start: map.as_mut_ptr().cast(), mapping: Arc::new(Mapping(Some(map))), len })
+        Ok(Self { start: map.as_mut_ptr().cast(), map: Some(map), len })
     }
 
     /// The address of an element, for prefetching.
@@ -70,24 +67,9 @@ impl<E: Pod> Buffer<E> {
     }
 }
 
-/// Present until it is dropped.
-struct Mapping(Option<MmapRaw>);
-
-impl Mapping {
-    /// Lets the system take back any page that has not been written again by the time it runs short.
-    fn offer_to_system(&mut self) {
-        #[cfg(target_os = "linux")]
-        if let Some(map) = self.0.as_ref().filter(|map| map.len() > SPARE_BYTES) {
-            // SAFETY: no part is borrowed now. A page's contents are settled by the first write to
-            // it, and a buffer's users never read what they have not written.
-            let _ = unsafe { map.unchecked_advise(memmap2::UncheckedAdvice::Free) };
-        }
-    }
-}
-
-impl Drop for Mapping {
+impl<E> Drop for Buffer<E> {
     fn drop(&mut self) {
-        let Some(map) = self.0.take().filter(|map| map.len() <= SPARE_BYTES / 2) else { return };
+        let Some(map) = self.map.take().filter(|map| map.len() <= SPARE_BYTES / 2) else { return };
         if let Ok(mut spares) = SPARES.try_lock() {
             spares.push(map);
             while spares.len() > 64 || spares.iter().map(MmapRaw::len).sum::<usize>() > SPARE_BYTES

@@ -1,0 +1,20 @@
+//! What a job starts from. A plan makes it once, and shares it with all its jobs.
+
+use std::sync::{Arc, Mutex};
+
+use crate::index::Index;
+use crate::layout::Layout;
+use crate::observation::Observation;
+use crate::workspace::{AnyWorkspace, Needs};
+
+pub(crate) struct Setup {
+    pub observation: Observation,
+    pub layout: Layout,
+    /// Whether the arithmetic is in double precision.
+    pub double: bool,
+    /// For each facet; those that do not fit in memory are made again in each sweep.
+    pub indexes: Vec<Option<Arc<Index>>>,
+    pub needs: Needs,
+    /// The last call's workspace. Never waited for, so that a fork cannot block it.
+    pub spare: Mutex<Option<AnyWorkspace>>,
+}
