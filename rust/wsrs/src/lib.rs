@@ -36,57 +36,47 @@
 
 #![warn(missing_docs)]
 
-mod builder;
-mod choose;
-mod compiled;
-mod correction;
-mod data;
-mod error;
-mod facet;
-mod geometry;
-mod gridding;
-mod index;
-mod job;
-mod kernel;
-mod layout;
-mod memory;
-mod native;
-mod observation;
-mod parameters;
-mod plan;
-mod progress;
-mod real;
-mod schedule;
-mod screen;
-mod simd;
-mod store;
-mod stream;
-mod strips;
-mod workspace;
+// The floors, from the bottom. Each uses only those below it; see docs/architecture.md.
+mod base;
 
-pub use builder::PlanBuilder;
-pub use data::Weights;
-pub use error::Error;
-pub use geometry::ImageGeometry;
-pub use job::{Cursor, Job, Stage};
+mod input;
+mod kernel;
+
+mod layout;
+
+mod index;
+
+mod gridding;
+mod transform;
+
+mod planner;
+
+mod job;
+
+mod plan;
+
+pub use base::error::Error;
+pub use base::memory::available_memory;
+pub use base::progress::Progress;
+pub use base::real::Float;
+use base::simd::Level;
+pub use input::{Block, ImageGeometry, Parameters, SPEED_OF_LIGHT, Stacking, Weights};
+pub use job::{Job, Stage};
 pub use kernel::LeastMisfitKernel;
-pub use memory::available_memory;
-pub use native::Timings;
 /// The type of a visibility, from the `num-complex` crate.
 pub use num_complex::Complex;
-pub use observation::{Block, SPEED_OF_LIGHT};
-pub use parameters::{Parameters, Stacking};
-pub use plan::Plan;
-pub use progress::Progress;
-pub use real::Float;
+pub use plan::{Plan, PlanBuilder, Timings};
+pub use transform::{Axis, Cursor, Transform};
 // These serve the Python package, and may change.
 #[doc(hidden)]
-pub use stream::{Chunk, Forecast, Stream};
-pub use strips::{Axis, Transform};
+pub use {
+    plan::{Chunk, Stream},
+    planner::Forecast,
+};
 
 /// The vector instruction sets that this processor has, best first.
 ///
 /// A plan uses the best, or the one named by the environment variable `WSRS_SIMD` when it is made.
 pub fn simd_levels() -> Vec<&'static str> {
-    simd::Level::available().into_iter().map(simd::Level::name).collect()
+    Level::available().into_iter().map(Level::name).collect()
 }

@@ -3,13 +3,13 @@
 use bytemuck::{Zeroable, cast_slice};
 use num_complex::Complex;
 
+use super::output::Output;
 use super::span::{LOOKAHEAD, Payload, STEP, Span, chunk, read_weights, weigh};
-use crate::data::Output;
+use crate::base::real::{Float, Real, all_finite, cos_sin};
+use crate::base::simd::Lanes;
 use crate::index::{MAX_RUN, Run};
+use crate::input::{ChannelOrder, Observation};
 use crate::layout::{Projection, cell_in_tile};
-use crate::observation::{ChannelOrder, Observation};
-use crate::real::{Float, Real, all_finite, cos_sin};
-use crate::simd::Lanes;
 
 /// A batch stops growing at this size, and may overshoot by a run.
 const TARGET: usize = 1024;

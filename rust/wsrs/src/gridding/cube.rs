@@ -6,11 +6,10 @@
 use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
 use num_complex::Complex;
 
-use crate::index::{Tile, block_number, reached};
+use crate::base::real::{Real, complex_lanes, transpose};
+use crate::base::simd::{Lanes, load, store};
+use crate::index::{Cells, Store, Tile, block_number, reached};
 use crate::layout::{BLOCK, Layout, TILE, fold};
-use crate::real::Real;
-use crate::simd::{Lanes, complex_lanes, load, store, transpose};
-use crate::store::{Cells, Store};
 
 /// Cells from one u to the next. One to spare keeps rows out of each other's cache sets.
 pub(super) const fn stride(width: usize) -> usize {

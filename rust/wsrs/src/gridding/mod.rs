@@ -1,12 +1,11 @@
-//! Three-dimensional gridding and degridding of a slab: steps 2 and 3a of Algorithm 5, and steps
-//! 4 and 5 of Algorithm 6.
+//! Floor 5: between samples and layers. Three-dimensional gridding and degridding of a slab.
 //!
 //! A full tile is halved again and again, and the halves are summed in that same tree. So threads
 //! can share it, the bits do not depend on how they do, and rounding grows only with the depth.
 
 mod batch;
 mod cube;
-mod pool;
+mod output;
 mod span;
 mod sums;
 mod taps;
@@ -19,19 +18,19 @@ use num_complex::Complex;
 use rayon::prelude::*;
 
 use self::cube::{Cube, Stack};
-pub(crate) use self::pool::Pool;
+use self::output::Output;
+pub(crate) use self::output::clear;
 use self::span::Payload;
 use self::taps::Tables;
 use self::worker::Worker;
-use crate::data::{Output, Weights};
-use crate::error::{Error, Result};
-use crate::index::{Index, Slab, Tile};
+use crate::base::error::{Error, Result};
+use crate::base::pool::Pool;
+use crate::base::progress::Monitor;
+use crate::base::real::{Float, Real};
+use crate::base::simd::with_simd;
+use crate::index::{Index, Slab, Store, Tile};
+use crate::input::{Observation, Weights};
 use crate::layout::{Layout, Projection};
-use crate::observation::Observation;
-use crate::progress::Monitor;
-use crate::real::{Float, Real};
-use crate::simd::with_simd;
-use crate::store::Store;
 
 /// A tile's runs are halved until they hold about this many samples.
 const LEAF: usize = 4096;

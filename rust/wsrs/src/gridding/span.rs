@@ -2,11 +2,11 @@
 
 use num_complex::Complex;
 
-use crate::data::{Output, Weights};
+use super::output::Output;
+use crate::base::real::{Float, Real};
+use crate::base::simd::{prefetch, prefetch_range};
 use crate::index::Run;
-use crate::observation::{CHANNEL_PADDING, ChannelOrder, Observation, Window};
-use crate::real::{Float, Real};
-use crate::simd::{prefetch, prefetch_range};
+use crate::input::{CHANNEL_PADDING, ChannelOrder, Observation, Weights, Window};
 
 /// Loops work in whole steps, and may write this far past the last sample.
 pub(super) const STEP: usize = CHANNEL_PADDING;

@@ -6,9 +6,9 @@ use num_complex::Complex;
 
 use super::cube::{Cube, stride};
 use super::taps::{CHUNK, Taps};
+use crate::base::real::{Real, complex_lanes, sum_each};
+use crate::base::simd::{Lanes, opaque, store, vectorized};
 use crate::layout::TILE;
-use crate::real::Real;
-use crate::simd::{Lanes, complex_lanes, opaque, store, sum_each, vectorized};
 
 /// A chunk of samples whose taps are known.
 #[derive(Clone, Copy)]

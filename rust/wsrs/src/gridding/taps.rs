@@ -2,10 +2,10 @@
 
 use bytemuck::{Zeroable, cast_slice, cast_slice_mut};
 
-use crate::kernel::MAX_WIDTH;
+use crate::base::limits::MAX_WIDTH;
+use crate::base::real::Real;
+use crate::base::simd::{Lanes, load, store};
 use crate::layout::Layout;
-use crate::real::Real;
-use crate::simd::{Lanes, load, store};
 
 /// Samples whose taps are in the first-level cache at once.
 pub(super) const CHUNK: usize = 64;

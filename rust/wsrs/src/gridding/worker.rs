@@ -7,9 +7,9 @@ use super::batch::{Batch, CAPACITY};
 use super::cube::Cube;
 use super::sums::{self, Chunk};
 use super::taps::{CHUNK, Tables, Taps};
+use crate::base::real::Real;
+use crate::base::simd::Lanes;
 use crate::layout::TILE;
-use crate::real::Real;
-use crate::simd::Lanes;
 
 /// From this size a batch has several samples to a cell, and is sorted so that they are summed in
 /// registers. That also bounds the number of roundings that any cell suffers.

@@ -1,23 +1,29 @@
-//! The index: a facet's samples as runs, sorted into slabs and tiles, and the blocks that each
+//! Floor 4: which samples reach which cells, and the store that holds those cells.
+//!
+//! An index has a facet's samples as runs, sorted into slabs and tiles, and the blocks that each
 //! layer needs. It is made once, and its order never depends on the number of threads.
 
 mod occupancy;
+mod pile;
 mod runs;
 mod slab;
+mod store;
 
 use rayon::prelude::*;
 
-pub(crate) use self::occupancy::{Marker, Occupancy};
+use self::occupancy::Marker;
+pub(crate) use self::occupancy::Occupancy;
+pub(crate) use self::pile::{AnyPile, Pile};
 use self::runs::{Bundle, Cutter, Keys, Sheaf};
 pub(crate) use self::runs::{CUTTER_BYTES, MAX_RUN, Run};
 pub(crate) use self::slab::{Slab, Tile, block_number, reached};
-use crate::error::Result;
-use crate::facet::Facet;
-use crate::layout::Layout;
-use crate::memory::Buffer;
-use crate::observation::Observation;
-use crate::progress::Monitor;
-use crate::workspace::FEW_THREADS;
+pub(crate) use self::store::{Cells, Layer, Store};
+use crate::base::error::Result;
+use crate::base::limits::FEW_THREADS;
+use crate::base::memory::Buffer;
+use crate::base::progress::Monitor;
+use crate::input::Observation;
+use crate::layout::{Facet, Layout};
 
 pub(crate) struct Index {
     runs: Buffer<Run>,

@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::progress::Monitor;
+use crate::base::simd::with_simd;
+use crate::input::Window;
 use crate::layout::{BLOCK, Layout, Projection, TILE};
-use crate::observation::Window;
-use crate::progress::Monitor;
-use crate::simd::with_simd;
 
 /// The most channels in a run.
 pub(crate) const MAX_RUN: usize = 128;

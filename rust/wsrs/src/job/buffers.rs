@@ -1,10 +1,11 @@
 //! Everything that one job writes to, in the precision of its arithmetic.
 
 use super::Setup;
-use crate::error::Result;
+use super::workspace::{Side, Workspace};
+use crate::base::either::Either;
+use crate::base::error::Result;
+use crate::base::real::Real;
 use crate::gridding::Tools;
-use crate::real::Real;
-use crate::workspace::{Either, Side, Workspace};
 
 pub(super) type AnyBuffers = Either<Buffers<f32>, Buffers<f64>>;
 

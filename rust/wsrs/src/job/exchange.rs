@@ -1,54 +1,17 @@
 //! Hands the strips of a transform to the driver's threads.
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-
 use bytemuck::{try_cast_slice, try_cast_slice_mut};
 use num_complex::Complex;
 
 use super::Job;
 use super::buffers::Buffers;
-use crate::compiled::Compiled;
-use crate::error::{Error, Result, check_length};
-use crate::real::{Float, Real};
-use crate::schedule::Step;
-use crate::simd::with_simd;
-use crate::store::Store;
-use crate::strips::{Pass, Transform};
-use crate::workspace::Either;
-
-/// One thread's place in a [`Stage::Transform`](super::Stage::Transform). It belongs with one pair
-/// of buffers, and may be used again for later stages.
-#[derive(Debug, Default)]
-pub struct Cursor {
-    /// The queue that it last drew from.
-    queue: u64,
-    /// The strip that is in the buffers.
-    strip: Option<usize>,
-    /// Which blocks of the input buffer are not zero.
-    filled: Vec<bool>,
-}
-
-pub(crate) struct Queue {
-    /// Unique in the process, so that a cursor can never deliver a strip to another pass.
-    id: u64,
-    next: AtomicUsize,
-    finished: AtomicUsize,
-}
-
-impl Queue {
-    pub fn new() -> Self {
-        static IDS: AtomicU64 = AtomicU64::new(1);
-        Self {
-            id: IDS.fetch_add(1, Relaxed),
-            next: AtomicUsize::new(0),
-            finished: AtomicUsize::new(0),
-        }
-    }
-
-    pub fn finished(&mut self) -> usize {
-        *self.finished.get_mut()
-    }
-}
+use super::compiled::Compiled;
+use super::schedule::Step;
+use crate::base::either::Either;
+use crate::base::error::{Error, Result, check_length};
+use crate::base::real::{Float, Real};
+use crate::index::Store;
+use crate::transform::{Cursor, Pass, Transform};
 
 impl<T: Float> Job<T> {
     /// Takes the cursor's last strip from `output`, and puts a new one in `input`. If this returns
@@ -113,36 +76,5 @@ impl<T: Float> Job<T> {
         };
         let (input, output) = (try_cast_slice_mut(input).ok()?, try_cast_slice(output).ok()?);
         Some((Compiled::<A, T>::get().exchange)(&self.queue, &pass, cursor, input, output))
-    }
-}
-
-impl Queue {
-    pub(crate) fn exchange<A: Real>(
-        &self,
-        pass: &Pass<A>,
-        cursor: &mut Cursor,
-        input: &mut [Complex<A>],
-        output: &[Complex<A>],
-    ) -> bool {
-        let (level, is_new) = (pass.layout.level, cursor.queue != self.id);
-        if let Some(strip) = cursor.strip.take().filter(|_| !is_new) {
-            // SAFETY: this queue gave the strip to this cursor alone, and anything else that
-            // touches the workspace needs the job exclusively.
-            unsafe { with_simd!(level, |simd| pass.empty(simd, strip, output)) };
-            self.finished.fetch_add(1, Relaxed);
-        }
-        let strip = self.next.fetch_add(1, Relaxed);
-        if strip >= pass.transform.strips {
-            return false;
-        }
-        if is_new {
-            input.fill(Complex::default());
-            cursor.filled.clear();
-            cursor.filled.resize(pass.layout.blocks()[1], false);
-        }
-        (cursor.queue, cursor.strip) = (self.id, Some(strip));
-        // SAFETY: as above.
-        unsafe { with_simd!(level, |simd| pass.fill(simd, strip, input, &mut cursor.filled)) };
-        true
     }
 }

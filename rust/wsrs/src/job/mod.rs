@@ -1,28 +1,29 @@
-//! The stage interface: one call on a plan, taken a stage at a time by a driver that has an FFT.
+//! Floor 7: one call on a plan, taken a stage at a time by a driver that has an FFT.
 
 mod buffers;
+mod compiled;
 mod exchange;
+mod schedule;
 mod setup;
 mod stages;
+mod workspace;
 
 use std::sync::Arc;
 
 use num_complex::Complex;
 
 use self::buffers::AnyBuffers;
-pub use self::exchange::Cursor;
-pub(crate) use self::exchange::Queue;
+pub(crate) use self::compiled::Compiled;
+pub(crate) use self::schedule::Call;
+use self::schedule::{Direction, Step, Sweep, layer_loop, sweeps, transforms_alone};
 pub(crate) use self::setup::Setup;
-use crate::correction::Correction;
-use crate::error::{Error, Result};
-use crate::index::Index;
-use crate::memory::Buffer;
-use crate::real::Float;
-use crate::schedule::{Call, Direction, Step, Sweep, layer_loop, sweeps, transforms_alone};
-use crate::screen::Screen;
-use crate::stream::AnyPile;
-use crate::strips::{Axis, Transform, row_strips};
-use crate::workspace::in_either;
+pub(crate) use self::workspace::{Needs, thread_allowance, threads_within};
+use crate::base::either::in_either;
+use crate::base::error::{Error, Result};
+use crate::base::memory::Buffer;
+use crate::base::real::Float;
+use crate::index::{AnyPile, Index};
+use crate::transform::{Axis, Correction, Queue, Screen, Transform, row_strips};
 
 /// What a [`Job`] needs done next. Each names the method that does it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

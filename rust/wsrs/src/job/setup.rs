@@ -2,10 +2,10 @@
 
 use std::sync::{Arc, Mutex};
 
+use super::workspace::{AnyWorkspace, Needs};
 use crate::index::Index;
+use crate::input::Observation;
 use crate::layout::Layout;
-use crate::observation::Observation;
-use crate::workspace::{AnyWorkspace, Needs};
 
 pub(crate) struct Setup {
     pub observation: Observation,

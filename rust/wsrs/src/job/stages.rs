@@ -5,19 +5,18 @@ use std::sync::Arc;
 use num_complex::Complex;
 
 use super::buffers::{AnyBuffers, Buffers};
+use super::compiled::Compiled;
+use super::schedule::{Call, Direction, Step, Sweep};
 use super::{Job, Setup, Stage};
-use crate::compiled::Compiled;
-use crate::correction::Correction;
-use crate::data::{Weights, check_visibilities, check_weights, clear, explain, find_culprit};
-use crate::error::{Error, Result, check_length};
-use crate::gridding::{Gridder, Tools};
+use crate::base::either::in_either;
+use crate::base::error::{Error, Result, check_length};
+use crate::base::memory::{self, Buffer};
+use crate::base::progress::{Monitor, Progress};
+use crate::base::real::{Float, Real};
+use crate::gridding::{Gridder, Tools, clear};
 use crate::index::Index;
-use crate::memory::{self, Buffer};
-use crate::progress::{Monitor, Progress};
-use crate::real::{Float, Real};
-use crate::schedule::{Call, Direction, Step, Sweep};
-use crate::screen::Screen;
-use crate::workspace::in_either;
+use crate::input::{Weights, check_visibilities, check_weights, explain, find_culprit};
+use crate::transform::{Correction, Screen};
 
 impl<T: Float> Job<T> {
     /// Does [`Stage::Index`].

@@ -11,7 +11,8 @@
 
 use std::ops::RangeInclusive;
 
-use super::{MAX_WIDTH, Rating};
+use super::Rating;
+use crate::base::limits::MAX_WIDTH;
 
 /// The widths in the catalogue.
 pub(crate) const WIDTHS: RangeInclusive<usize> = 2..=MAX_WIDTH;
@@ -48,7 +49,8 @@ mod tests {
     use std::path::Path;
 
     use super::*;
-    use crate::kernel::{LeastMisfitKernel, MAX_DESIGN_CROP};
+    use crate::base::limits::MAX_DESIGN_CROP;
+    use crate::kernel::LeastMisfitKernel;
 
     /// Covers the table's three digits, and maths libraries that round differently.
     fn with_margin(rating: Rating) -> [f64; 3] {

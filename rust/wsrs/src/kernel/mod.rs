@@ -1,4 +1,4 @@
-//! Least-misfit gridding kernels (Ye, Gull, Tan & Nikolic, section 3).
+//! Floor 2: least-misfit gridding kernels (Ye, Gull, Tan & Nikolic, section 3).
 //!
 //! A kernel of *width* W spreads a sample over W grid cells. The sample lies at an *offset* ν in
 //! [−½, ½] from the middle of them, and the cell at s = −(W−1)/2, …, (W−1)/2 gets the *tap*
@@ -20,19 +20,13 @@ mod tests;
 use std::f64::consts::PI;
 use std::sync::Arc;
 
-use crate::Error;
+use crate::base::error::Error;
+use crate::base::limits::{MAX_CROP, MAX_DESIGN_CROP, MAX_WIDTH};
 use cache::Cache;
 pub(crate) use misfit::Rating;
 use misfit::Taps;
 use series::{chebyshev, even_quadrature, interpolate, polynomial};
 use solver::{Problem, TERMS};
-
-/// The widest kernel.
-pub(crate) const MAX_WIDTH: usize = 16;
-/// The largest crop that a user may ask for.
-pub(crate) const MAX_CROP: f64 = 0.45;
-/// The largest crop that the solver handles, which leaves room for a margin beyond [`MAX_CROP`].
-pub(crate) const MAX_DESIGN_CROP: f64 = 0.47;
 
 /// For each width, the crop at which the misfit falls to about 1e-15. Below it rounding decides
 /// the solution, whose taps can be large and of either sign, so this crop is solved for instead.

@@ -1,0 +1,10 @@
+//! Floor 1: what every other floor is built from. It knows nothing of grids or visibilities.
+
+pub mod either;
+pub mod error;
+pub mod limits;
+pub mod memory;
+pub mod pool;
+pub mod progress;
+pub mod real;
+pub mod simd;

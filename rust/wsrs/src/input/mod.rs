@@ -1,0 +1,17 @@
+//! Floor 2: what the caller gives, and the checks on it.
+
+mod checks;
+mod geometry;
+mod observation;
+mod parameters;
+mod weights;
+
+pub(crate) use self::checks::{
+    check_broken_rows, check_visibilities, check_weights, explain, find_culprit,
+};
+pub use self::geometry::ImageGeometry;
+pub(crate) use self::geometry::n_minus_one;
+pub use self::observation::{Block, SPEED_OF_LIGHT};
+pub(crate) use self::observation::{CHANNEL_PADDING, ChannelOrder, Extent, Observation, Window};
+pub use self::parameters::{Parameters, Stacking};
+pub use self::weights::Weights;

@@ -1,0 +1,275 @@
+//! The plan's own copy of the coordinates and flags.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use crate::base::error::{Error, Result, check_length, in_block};
+use crate::base::progress::Monitor;
+
+/// In metres per second. With this as its only frequency, a block's `uvw` is in wavelengths.
+pub const SPEED_OF_LIGHT: f64 = 299_792_458.0;
+
+/// Spare channels after the last, so that vector loops may overshoot.
+pub(crate) const CHANNEL_PADDING: usize = 8;
+/// Runs hold a channel number in 24 bits.
+const MAX_CHANNELS: usize = 1 << 24;
+/// The rows that are taken in between chances to cancel.
+const BETWEEN_REPORTS: usize = 1 << 21;
+
+/// Rows that share their frequencies, such as one spectral window.
+///
+/// Its visibilities, weights and flags are row-major: `[row * freq.len() + channel]`.
+#[derive(Debug, Clone, Copy)]
+pub struct Block<'a> {
+    uvw: &'a [[f64; 3]],
+    freq: &'a [f64],
+    flags: Option<&'a [bool]>,
+}
+
+impl<'a> Block<'a> {
+    /// Baselines in metres, and frequencies in Hz in any order.
+    pub fn new(uvw: &'a [[f64; 3]], freq: &'a [f64]) -> Self {
+        Self { uvw, freq, flags: None }
+    }
+
+    /// Marks with `true` the samples to ignore. They are predicted as zero.
+    pub fn flags(self, flags: &'a [bool]) -> Self {
+        Self { flags: Some(flags), ..self }
+    }
+}
+
+/// How a block's channels, taken by rising frequency, lie in the caller's arrays.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum ChannelOrder {
+    Ascending,
+    Descending,
+    Shuffled,
+}
+
+/// A [`Block`], owned. Within the crate, channels are numbered by rising frequency.
+pub(crate) struct Window {
+    pub uvw: Vec<[f64; 3]>,
+    pub freq: Vec<f64>,
+    /// Wavelengths per metre for each channel, padded.
+    pub scales: Vec<f64>,
+    /// The caller's column for each channel.
+    pub columns: Vec<u32>,
+    pub order: ChannelOrder,
+    /// The number of channels in earlier windows.
+    pub first_channel: usize,
+    /// A bit for each channel, in whole bytes for each row; empty if nothing is flagged.
+    flags: Vec<u8>,
+    /// Rows with unflagged samples and non-finite `uvw`. Only a zero weight excuses them.
+    pub broken_rows: Vec<usize>,
+}
+
+impl Window {
+    /// Checks the block, and takes all but its `uvw`.
+    fn new(block: Block, number: usize, first_channel: usize) -> Result<Self> {
+        let (rows, channels) = (block.uvw.len(), block.freq.len());
+        if rows > u32::MAX as usize || first_channel + channels > MAX_CHANNELS {
+            let remedy = "a plan takes 2^32 rows in a block and 2^24 channels; split the data";
+            let count = rows.max(first_channel + channels);
+            return Err(Error::invalid("the number of rows or channels", count as f64, remedy));
+        }
+        if let Some(bad) = block.freq.iter().position(|f| !(f.is_finite() && *f > 0.0)) {
+            let name = format!("freq[{bad}]{}", in_block(number));
+            return Err(Error::invalid(
+                name,
+                block.freq[bad],
+                "give a finite, positive value in Hz",
+            ));
+        }
+        let mut columns: Vec<u32> = (0..channels as u32).collect();
+        columns.sort_by(|&a, &b| block.freq[a as usize].total_cmp(&block.freq[b as usize]));
+        let order = if columns.is_sorted() {
+            ChannelOrder::Ascending
+        } else if columns.iter().rev().is_sorted() {
+            ChannelOrder::Descending
+        } else {
+            ChannelOrder::Shuffled
+        };
+        let mut scales: Vec<f64> =
+            columns.iter().map(|&column| block.freq[column as usize] / SPEED_OF_LIGHT).collect();
+        scales.resize(channels + CHANNEL_PADDING, 0.0);
+        let flags = match block.flags {
+            Some(flags) => {
+                check_length("flags", flags.len(), rows * channels)?;
+                pack_flags(flags, &columns)
+            }
+            None => Vec::new(),
+        };
+        Ok(Self {
+            uvw: Vec::with_capacity(rows),
+            freq: block.freq.to_vec(),
+            scales,
+            columns,
+            order,
+            first_channel,
+            flags,
+            broken_rows: Vec::new(),
+        })
+    }
+
+    /// Copies the block's next rows, and gives their extent.
+    fn append(&mut self, uvw: &[[f64; 3]]) -> Extent {
+        let rows = self.uvw.len()..self.uvw.len() + uvw.len();
+        self.uvw.par_extend(uvw.par_iter().with_min_len(1 << 14));
+        let broken: Vec<usize> = (rows.clone().into_par_iter().with_min_len(1 << 14))
+            .filter(|&row| !self.is_finite(row) && self.unflagged(row).next().is_some())
+            .collect();
+        self.broken_rows.extend(broken);
+        Extent::of(self, rows)
+    }
+
+    #[inline(always)]
+    pub fn channels(&self) -> usize {
+        self.columns.len()
+    }
+
+    pub fn samples(&self) -> usize {
+        self.uvw.len() * self.channels()
+    }
+
+    pub fn has_flags(&self) -> bool {
+        !self.flags.is_empty()
+    }
+
+    #[inline(always)]
+    pub fn is_finite(&self, row: usize) -> bool {
+        self.uvw[row].iter().all(|value| value.is_finite())
+    }
+
+    /// The row's flags, a bit for each channel; empty if the window has none.
+    #[inline(always)]
+    pub fn row_flags(&self, row: usize) -> &[u8] {
+        let bytes = self.channels().div_ceil(8);
+        self.flags.get(row * bytes..(row + 1) * bytes).unwrap_or(&[])
+    }
+
+    pub fn unflagged(&self, row: usize) -> impl DoubleEndedIterator<Item = usize> {
+        let flags = self.row_flags(row);
+        (0..self.channels())
+            .filter(|c| flags.get(c / 8).is_none_or(|byte| byte >> (c % 8) & 1 == 0))
+    }
+
+    /// The lowest and highest scale at which the row is gridded, and how many samples it has.
+    pub fn row_span(&self, row: usize) -> Option<([f64; 2], usize)> {
+        let (first, last) = (self.unflagged(row).next()?, self.unflagged(row).next_back()?);
+        let flagged: u32 = self.row_flags(row).iter().map(|byte| byte.count_ones()).sum();
+        let samples = self.channels() - flagged as usize;
+        self.is_finite(row).then_some(([self.scales[first], self.scales[last]], samples))
+    }
+
+    /// The flags as the caller gave them.
+    pub fn unpack_flags(&self) -> Option<Vec<bool>> {
+        self.has_flags().then(|| {
+            let mut flags = vec![true; self.samples()];
+            for (row, flags) in flags.chunks_mut(self.channels()).enumerate() {
+                self.unflagged(row)
+                    .for_each(|channel| flags[self.columns[channel] as usize] = false);
+            }
+            flags
+        })
+    }
+}
+
+fn pack_flags(flags: &[bool], columns: &[u32]) -> Vec<u8> {
+    if !flags.par_chunks(1 << 16).any(|chunk| chunk.iter().fold(false, |any, flag| any | flag)) {
+        return Vec::new();
+    }
+    let (bytes, in_order) = (columns.len().div_ceil(8), columns.is_sorted());
+    let mut packed = vec![0; flags.len() / columns.len() * bytes];
+    packed.par_chunks_mut(bytes).zip(flags.par_chunks(columns.len())).for_each(
+        |(packed, flags)| {
+            for (k, (byte, columns)) in packed.iter_mut().zip(columns.chunks(8)).enumerate() {
+                *byte = match flags[8 * k..].first_chunk::<8>() {
+                    // The product gathers the low bit of each byte in the top byte.
+                    Some(eight) if in_order => {
+                        let spread = u64::from_le_bytes(eight.map(u8::from));
+                        (spread.wrapping_mul(0x0102_0408_1020_4080) >> 56) as u8
+                    }
+                    _ => columns
+                        .iter()
+                        .rev()
+                        .fold(0, |bits, &c| bits << 1 | u8::from(flags[c as usize])),
+                };
+            }
+        },
+    );
+    packed
+}
+
+/// The range of the samples that are gridded, in wavelengths.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Extent {
+    pub samples: usize,
+    /// The smallest |w|; infinite without samples.
+    pub w_min: f64,
+    /// The largest |u|, |v| and |w|.
+    pub max: [f64; 3],
+}
+
+impl Extent {
+    pub const EMPTY: Self = Self { samples: 0, w_min: f64::INFINITY, max: [0.0; 3] };
+
+    pub fn join(self, other: Self) -> Self {
+        Self {
+            samples: self.samples + other.samples,
+            w_min: self.w_min.min(other.w_min),
+            max: std::array::from_fn(|axis| self.max[axis].max(other.max[axis])),
+        }
+    }
+
+    pub fn w_span(&self) -> f64 {
+        (self.max[2] - self.w_min).max(0.0)
+    }
+
+    fn of(window: &Window, rows: Range<usize>) -> Self {
+        let rows = rows.into_par_iter().with_min_len(1 << 13);
+        rows.filter_map(|row| {
+            let ([low, high], samples) = window.row_span(row)?;
+            let uvw = window.uvw[row].map(f64::abs);
+            Some(Self { samples, w_min: uvw[2] * low, max: uvw.map(|value| value * high) })
+        })
+        .reduce(|| Self::EMPTY, Self::join)
+    }
+}
+
+/// All of a plan's samples.
+pub(crate) struct Observation {
+    pub windows: Vec<Window>,
+    /// The window of each channel, counting channels through all windows.
+    pub window_of_channel: Vec<u32>,
+    pub extent: Extent,
+}
+
+impl Observation {
+    pub fn new(blocks: &[Block], monitor: Monitor) -> Result<Self> {
+        let mut extent = Extent::EMPTY;
+        let (mut windows, mut window_of_channel) = (Vec::new(), Vec::new());
+        for (number, &block) in blocks.iter().enumerate() {
+            let mut window = Window::new(block, number, window_of_channel.len())?;
+            for uvw in block.uvw.chunks(BETWEEN_REPORTS) {
+                monitor.check()?;
+                extent = extent.join(window.append(uvw));
+            }
+            windows.push(window);
+            window_of_channel.extend(block.freq.iter().map(|_| number as u32));
+        }
+        Ok(Self { windows, window_of_channel, extent })
+    }
+
+    /// Whether any sample is left out of the index.
+    pub fn has_gaps(&self) -> bool {
+        self.windows.iter().any(|window| window.has_flags() || !window.broken_rows.is_empty())
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.windows
+            .iter()
+            .map(|w| size_of_val(&w.uvw[..]) + w.flags.len() + 24 * w.channels())
+            .sum()
+    }
+}

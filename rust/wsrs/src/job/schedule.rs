@@ -1,0 +1,106 @@
+//! The order of work: the loops of Algorithms 5 and 6.
+
+use crate::index::Index;
+use crate::transform::Axis;
+
+/// What a job is for.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Call {
+    Dirty,
+    Predict,
+    /// A `fused` call goes both ways in one sweep. Any other holds the visibilities in between.
+    Normal {
+        fused: bool,
+    },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Direction {
+    /// Algorithm 5.
+    ToImage,
+    /// Algorithm 6.
+    FromImage,
+    Both,
+}
+
+/// One facet's way up through w.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Sweep {
+    pub facet: usize,
+    pub direction: Direction,
+}
+
+/// Layers are counted in the index's list of them.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Step {
+    Index,
+    /// Zero the visibilities, since not all of them will be written.
+    ClearVisibilities,
+    CorrectModel,
+    Open {
+        layer: usize,
+    },
+    Transform {
+        layer: usize,
+        axis: Axis,
+        inverse: bool,
+    },
+    Slab {
+        slab: usize,
+    },
+    CorrectImage,
+}
+
+/// The sweeps of a call, in order. A sample is gridded only when every facet has predicted it.
+pub(crate) fn sweeps(call: Call, facets: usize) -> Vec<Sweep> {
+    let directions: &[Direction] = match call {
+        Call::Dirty => &[Direction::ToImage],
+        Call::Predict => &[Direction::FromImage],
+        Call::Normal { fused: false } => &[Direction::FromImage, Direction::ToImage],
+        Call::Normal { fused: true } => &[Direction::Both],
+    };
+    let over_facets = |&direction| (0..facets).map(move |facet| Sweep { facet, direction });
+    directions.iter().flat_map(over_facets).collect()
+}
+
+/// The layer loop: step 3 of both algorithms. A layer opens before the first slab that reaches it
+/// and closes after the last, so no more than a kernel's width of them are ever live.
+pub(crate) fn layer_loop(index: &Index, w_width: usize, direction: Direction) -> Vec<Step> {
+    let from_image = direction != Direction::ToImage;
+    let to_image = direction != Direction::FromImage;
+    let below = |limit: usize| index.layers.partition_point(|(layer, _)| *layer < limit);
+    let mut steps = Vec::from_iter(from_image.then_some(Step::CorrectModel));
+    let (mut opened, mut closed) = (0, 0);
+    for (number, slab) in index.slabs.iter().enumerate() {
+        while opened < below(slab.layers(w_width).end) {
+            steps.push(Step::Open { layer: opened });
+            if from_image {
+                steps.extend(transform(opened, false));
+            }
+            opened += 1;
+        }
+        steps.push(Step::Slab { slab: number });
+        let still_needed =
+            index.slabs.get(number + 1).map_or(usize::MAX, |next| next.layers(w_width).start);
+        while to_image && closed < below(still_needed) {
+            steps.extend(transform(closed, true));
+            closed += 1;
+        }
+    }
+    steps.extend(to_image.then_some(Step::CorrectImage));
+    steps
+}
+
+/// The loop for a stream, whose layers are all live, and are gridded or degridded elsewhere.
+pub(crate) fn transforms_alone(index: &Index, direction: Direction) -> Vec<Step> {
+    let to_image = direction == Direction::ToImage;
+    let mut steps = Vec::from_iter((!to_image).then_some(Step::CorrectModel));
+    steps.extend((0..index.layers.len()).flat_map(|layer| transform(layer, to_image)));
+    steps.extend(to_image.then_some(Step::CorrectImage));
+    steps
+}
+
+fn transform(layer: usize, inverse: bool) -> [Step; 2] {
+    let axes = if inverse { [Axis::Columns, Axis::Rows] } else { [Axis::Rows, Axis::Columns] };
+    axes.map(|axis| Step::Transform { layer, axis, inverse })
+}

@@ -1,0 +1,223 @@
+//! Makes a plan: checks the request, chooses parameters, and indexes the samples.
+
+use std::marker::PhantomData;
+
+use super::draft::Draft;
+use super::limit::Limit;
+use super::{Plan, Stream};
+use crate::base::error::{Error, Result};
+use crate::base::memory;
+use crate::base::progress::{Monitor, Progress};
+use crate::base::real::Float;
+use crate::base::simd::Level;
+use crate::input::{Block, Extent, ImageGeometry, Observation, Parameters};
+use crate::layout::{Layout, Surface};
+use crate::planner::{Budget, Chooser, Forecast, Quality, Survey, epsilon_range};
+
+/// More layers than this, for the whole image at a crop of ¼, mean that units were mistaken.
+const PLAUSIBLE_LAYERS: usize = 20_000;
+
+/// Collects what a [`Plan`] is made from; see [`Plan::builder`].
+#[derive(Clone)]
+#[must_use]
+pub struct PlanBuilder<'a, T> {
+    geometry: ImageGeometry,
+    blocks: Vec<Block<'a>>,
+    epsilon: f64,
+    parameters: Option<Parameters>,
+    max_memory: Option<usize>,
+    progress: Option<Progress<'a>>,
+    precision: PhantomData<T>,
+}
+
+impl<'a, T: Float> PlanBuilder<'a, T> {
+    pub(crate) fn new(geometry: ImageGeometry) -> Self {
+        Self {
+            geometry,
+            blocks: Vec::new(),
+            epsilon: 1e-5,
+            parameters: None,
+            max_memory: None,
+            progress: None,
+            precision: PhantomData,
+        }
+    }
+
+    /// Adds a block of rows. All blocks share each layer's transform.
+    pub fn block(mut self, block: Block<'a>) -> Self {
+        self.blocks.push(block);
+        self
+    }
+
+    /// The largest relative L2 error against the exact sum: from 1e-1 down to 1e-6 for `f32`, or
+    /// to 1e-13 for `f64`. The default is 1e-5.
+    pub fn epsilon(self, epsilon: f64) -> Self {
+        Self { epsilon, ..self }
+    }
+
+    /// Uses exactly these parameters, whatever error they give, rather than choosing them.
+    pub fn parameters(self, parameters: Parameters) -> Self {
+        Self { parameters: Some(parameters), ..self }
+    }
+
+    /// Keeps the plan and a call on it within this many bytes, the caller's arrays aside. That can
+    /// cost speed, never accuracy. The default is the memory available.
+    ///
+    /// It holds for a pool of up to [`Plan::most_threads`]. It does not count what
+    /// [`Plan::normal`] holds besides, which is at most one array of visibilities.
+    pub fn max_memory(self, bytes: usize) -> Self {
+        Self { max_memory: Some(bytes), ..self }
+    }
+
+    /// Reports on [`build`](Self::build), and can cancel it.
+    pub fn progress(self, progress: Progress<'a>) -> Self {
+        Self { progress: Some(progress), ..self }
+    }
+
+    /// Makes the plan, on the current rayon pool. It keeps its own copy of the coordinates.
+    ///
+    /// # Errors
+    /// If an argument is out of range, if the work would not fit in memory or needs an absurd
+    /// number of layers, or if it is cancelled. A non-finite `uvw` is refused only by a call in
+    /// which its samples count.
+    pub fn build(self) -> Result<Plan<T>> {
+        let (observation, budget, level, limit) = self.check()?;
+        let draft = match self.parameters {
+            Some(parameters) => self.as_given(&observation, parameters, budget, level, limit)?,
+            None => self.as_chosen(&observation, budget, level, limit)?,
+        };
+        if self.max_memory.is_some() {
+            memory::release_unused();
+        }
+        Ok(Plan::new(observation, draft, limit.bytes))
+    }
+
+    /// Makes a stream for chunks like the blocks given, which are only a sample of them.
+    #[doc(hidden)]
+    pub fn stream(self, forecast: Forecast) -> Result<Stream<T>> {
+        let (observation, budget, level, mut limit) = self.check()?;
+        if self.max_memory.is_none() {
+            limit.bytes *= 0.5; // the rest is for the chunks
+        }
+        check_plausible(&self.geometry, &observation.extent)?;
+        let mut survey = Survey::new(&observation).scaled_to(forecast.samples);
+        survey.extent.w_min = 0.0;
+        survey.extent.max[2] *= forecast.headroom;
+        let chooser = Chooser { forecast: Some(forecast), ..self.chooser(&survey, budget, level) };
+        let choice = chooser.choose(limit.bytes).ok_or_else(|| self.unreachable())?;
+        let layout = Layout::new(self.geometry, choice.parameters, survey.extent, level)?;
+        Stream::new(layout, choice.double, forecast.planes, limit.bytes)
+    }
+
+    /// All the parameters that [`build`](Self::build) chooses among, with their estimated seconds
+    /// on one core.
+    #[doc(hidden)]
+    pub fn alternatives(self) -> Result<Vec<(Parameters, f64)>> {
+        let (observation, budget, level, _) = self.check()?;
+        let all = self.chooser(&Survey::new(&observation), budget, level).alternatives();
+        Ok(all.iter().map(|choice| (choice.parameters, 1e-9 * choice.time)).collect())
+    }
+
+    fn check(&self) -> Result<(Observation, Budget, Level, Limit)> {
+        let [min, max] = epsilon_range(T::DOUBLE);
+        if !(min..=max).contains(&self.epsilon) {
+            return Err(Error::Epsilon { epsilon: self.epsilon, min, max });
+        }
+        self.geometry.check()?;
+        let image = self.geometry.nx as f64 * self.geometry.ny as f64 * size_of::<T>() as f64;
+        let (level, limit) = (Level::from_environment()?, Limit::new(self.max_memory, image)?);
+        let observation = Observation::new(&self.blocks, Monitor::at_start(self.progress))?;
+        let budget = Budget::new(
+            self.epsilon,
+            T::DOUBLE,
+            observation.extent.samples,
+            self.geometry.pixels(),
+        );
+        Ok((observation, budget, level, limit))
+    }
+
+    fn chooser<'s>(&self, survey: &'s Survey, budget: Budget, level: Level) -> Chooser<'s> {
+        Chooser {
+            geometry: self.geometry,
+            survey,
+            budget,
+            double_data: T::DOUBLE,
+            level,
+            forecast: None,
+        }
+    }
+
+    fn unreachable(&self) -> Error {
+        Error::invalid("epsilon", self.epsilon, "no kernel reaches it here; raise it")
+    }
+
+    fn as_chosen(
+        &self,
+        observation: &Observation,
+        budget: Budget,
+        level: Level,
+        limit: Limit,
+    ) -> Result<Draft> {
+        check_plausible(&self.geometry, &observation.extent)?;
+        let survey = Survey::new(observation);
+        let chooser = self.chooser(&survey, budget, level);
+        // Memory is only estimated until the samples are indexed, so the aim may need lowering.
+        let mut aim = limit.bytes;
+        loop {
+            let choice = chooser.choose(aim).ok_or_else(|| self.unreachable())?;
+            if choice.bytes > 4.0 * limit.bytes {
+                return Err(limit.refuse(choice.bytes));
+            }
+            let layout = Layout::new(self.geometry, choice.parameters, observation.extent, level)?;
+            match Draft::new(
+                observation,
+                layout,
+                (choice.double, choice.quality),
+                limit,
+                self.progress,
+            ) {
+                Err(Error::Memory { needed, .. }) if choice.bytes <= aim => {
+                    aim = choice.bytes * (limit.bytes / needed).min(1.0) * 0.9;
+                }
+                result => return result,
+            }
+        }
+    }
+
+    fn as_given(
+        &self,
+        observation: &Observation,
+        mut parameters: Parameters,
+        budget: Budget,
+        level: Level,
+        limit: Limit,
+    ) -> Result<Draft> {
+        loop {
+            let layout = Layout::new(self.geometry, parameters, observation.extent, level)?;
+            let quality = Quality::of(&layout);
+            // Single precision will do if its rounding is lost in the error that is accepted.
+            let accepted = Budget { error: budget.error.max(2.0 * quality.misfit), ..budget };
+            let double = T::DOUBLE || !accepted.allows(quality, false);
+            let size = layout.facet_size();
+            match Draft::new(observation, layout, (double, quality), limit, self.progress) {
+                // The same kernels serve smaller facets.
+                Err(Error::Memory { .. })
+                    if size[0].max(size[1]) > 64 && parameters.facets.iter().all(|&n| n < 32) =>
+                {
+                    let longer = usize::from(size[1] >= size[0]);
+                    parameters.facets[longer] += parameters.facets[longer].div_ceil(2);
+                }
+                result => return result,
+            }
+        }
+    }
+}
+
+fn check_plausible(geometry: &ImageGeometry, extent: &Extent) -> Result<()> {
+    let whole = &Surface::cut(geometry, [1, 1], true)[0];
+    let layers = 2.0 * whole.depth() * extent.w_span();
+    if whole.has_sky() && layers > PLAUSIBLE_LAYERS as f64 {
+        return Err(Error::TooManyLayers { layers, limit: PLAUSIBLE_LAYERS, w_max: extent.max[2] });
+    }
+    Ok(())
+}

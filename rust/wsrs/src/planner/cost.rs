@@ -1,0 +1,175 @@
+//! Estimates the time and memory of a call.
+//!
+//! Times are nanoseconds on one core of a 2 GHz Skylake; only their ratios matter. They are
+//! fitted to stage timings, and `benchmarks/cost_model.py` checks the choices that they lead to.
+
+use super::lengths::Length;
+use super::survey::Survey;
+use super::{Forecast, INDEX_SHARE};
+use crate::index::MAX_RUN;
+use crate::input::ImageGeometry;
+use crate::layout::{BLOCK, TILE};
+
+/// Loading a sample and finding its cell, offsets and phase.
+const PER_SAMPLE: f64 = 17.0;
+/// Evaluating one vector of one tap's polynomial, for each power.
+const PER_TAP_TERM: f64 = 0.15;
+/// One vector multiply-add with a cell.
+const PER_CELL: f64 = 0.62;
+/// Fetching a run from memory, and its share of making the index.
+const PER_RUN: f64 = 140.0;
+/// Finding a tile's blocks in the store, and waiting for them.
+const PER_TILE: f64 = 4000.0;
+/// Moving one byte between a cube and the store, and between the store and a strip.
+const PER_STORED_BYTE: f64 = 0.09;
+/// Moving one byte through the halfway buffer.
+const PER_HALFWAY_BYTE: f64 = 0.37;
+/// A layer's phase and sum at one pixel, in single precision.
+const PER_PIXEL: f64 = 1.9;
+/// Starting and joining the threads for a layer's stages.
+const PER_LAYER: f64 = 300_000.0;
+/// The first touch of fresh memory.
+const PER_FRESH_BYTE: f64 = 0.2;
+
+/// One way to do the work.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Design {
+    /// The facets that have any sky, and the columns and rows of each.
+    pub facets: f64,
+    pub facet_size: [usize; 2],
+    pub grid: [Length; 2],
+    pub uv_width: usize,
+    pub w_width: usize,
+    /// Layers per wavelength in a typical facet, and the layers of all facets.
+    pub per_w: f64,
+    pub layers: f64,
+    pub double: bool,
+    pub vector_bytes: usize,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Estimate {
+    pub time: f64,
+    /// With one facet's index at a time.
+    pub bytes: f64,
+}
+
+/// For one call on a plan.
+pub(super) fn estimate(design: &Design, geometry: &ImageGeometry, survey: &Survey) -> Estimate {
+    let load = Load::new(design, geometry, survey, 1.0);
+    let live = (design.w_width as f64 * design.facets / design.layers).min(1.0);
+    let working = load.stored_bytes(design) * live.sqrt() + load.transform_bytes(design);
+    Estimate {
+        time: load.gridding_time(design) + load.transform_time(design) + working * PER_FRESH_BYTE,
+        bytes: survey.bytes + working + 24.0 * load.runs + 140.0 * load.tiles,
+    }
+}
+
+/// For one plane of a stream, whose piles are transformed whenever they fill `max_bytes`.
+pub(super) fn estimate_stream(
+    design: &Design,
+    geometry: &ImageGeometry,
+    survey: &Survey,
+    forecast: &Forecast,
+    max_bytes: f64,
+) -> Estimate {
+    let chunks = (forecast.samples / forecast.chunk_samples.max(1.0)).max(1.0);
+    let [whole, chunk] =
+        [1.0, 1.0 / chunks].map(|share| Load::new(design, geometry, survey, share));
+    let piled = |load: &Load| forecast.planes as f64 * design.facets * load.stored_bytes(design);
+    let working = whole.transform_bytes(design);
+    let room = ((1.0 - INDEX_SHARE) * max_bytes - working).max(1.0);
+    // Blocks near the centre are needed again after every flush.
+    let flushes = (piled(&whole) / room).powi(2).clamp(1.0, chunks);
+    Estimate {
+        time: chunks * chunk.gridding_time(design)
+            + flushes * whole.transform_time(design)
+            + piled(&whole).min(room) * PER_FRESH_BYTE,
+        bytes: (piled(&chunk) + working) / (1.0 - INDEX_SHARE),
+    }
+}
+
+/// What a typical facet's index would hold.
+struct Load {
+    samples: f64,
+    runs: f64,
+    tiles: f64,
+    /// Cells that are occupied in a typical layer at most, and lines that are transformed in it.
+    area: f64,
+    lines: f64,
+    /// The most lines in any layer.
+    spread: f64,
+}
+
+impl Load {
+    /// For a `share` of the rows.
+    fn new(design: &Design, geometry: &ImageGeometry, survey: &Survey, share: f64) -> Self {
+        let [cells_u, cells_v] = design.grid.map(|length| length.cells as f64);
+        let (per_u, per_v) = (geometry.dl.abs() * cells_u, geometry.dm.abs() * cells_v);
+        let (tile_side, block_side) = (TILE as f64, BLOCK as f64);
+        // Runs fall on the tiles that their ring can reach, and begin to share them as those fill.
+        let (mut runs, mut tiles, mut area) = (0.0, 0.0, 0.0);
+        for ring in &survey.rings {
+            let crossings = (ring.travel[0] * per_u + ring.travel[1] * per_v) / tile_side
+                + ring.travel[2] * design.per_w;
+            let ring_runs =
+                share * (ring.rows + crossings).clamp(ring.samples / MAX_RUN as f64, ring.samples);
+            let places =
+                1.0 + (ring.area * per_u * per_v).min(cells_u * cells_v) / (tile_side * tile_side);
+            let room = 0.5 * places * (1.0 + 0.5 * ring.w_max * design.per_w);
+            runs += ring_runs;
+            tiles += room * ring_runs / (room + ring_runs);
+            area += places * ring_runs / (places + ring_runs);
+        }
+        let spread =
+            (2.0 * survey.extent.max[0] * per_u + design.uv_width as f64 + block_side).min(cells_u);
+        Self {
+            samples: share * survey.extent.samples as f64,
+            runs,
+            tiles,
+            area: (area * tile_side * tile_side).min(cells_u * cells_v),
+            lines: (0.7 * spread).min(2.0 * block_side * tiles),
+            spread,
+        }
+    }
+
+    fn tile_cells(design: &Design) -> f64 {
+        (0.6 * TILE as f64 + design.uv_width as f64 + 4.0).powi(2)
+    }
+
+    /// In all of one facet's layers.
+    fn stored_bytes(&self, design: &Design) -> f64 {
+        let by_tiles = self.tiles * Self::tile_cells(design) * design.w_width as f64;
+        0.6 * (self.area * design.layers / design.facets).min(by_tiles) * design.complex_bytes()
+    }
+
+    fn transform_bytes(&self, design: &Design) -> f64 {
+        let [columns, rows] = design.facet_size.map(|pixels| pixels as f64);
+        (self.spread + 0.5 * columns) * rows * design.complex_bytes()
+    }
+
+    fn gridding_time(&self, design: &Design) -> f64 {
+        let (uv_width, w_width, complex_bytes) =
+            (design.uv_width as f64, design.w_width as f64, design.complex_bytes());
+        let planes = (w_width * complex_bytes / design.vector_bytes as f64).ceil();
+        let lanes = 2.0 * design.vector_bytes as f64 / complex_bytes;
+        let taps = PER_TAP_TERM * (uv_width * (uv_width + 3.0) / lanes + planes * w_width);
+        let per_sample = PER_SAMPLE + taps + PER_CELL * planes * uv_width * (uv_width + 1.5);
+        let tile_bytes = Self::tile_cells(design) * complex_bytes * (w_width + 2.0);
+        let per_tile = PER_TILE + tile_bytes * PER_STORED_BYTE;
+        design.facets * (self.samples * per_sample + self.runs * PER_RUN + self.tiles * per_tile)
+    }
+
+    fn transform_time(&self, design: &Design) -> f64 {
+        let [columns, rows] = design.facet_size.map(|pixels| pixels as f64);
+        let ffts = self.lines * design.grid[1].time + rows * design.grid[0].time;
+        let moving = self.lines * rows * PER_HALFWAY_BYTE + columns * rows * PER_PIXEL / 8.0;
+        design.layers * (ffts + moving * design.complex_bytes() + PER_LAYER)
+    }
+}
+
+impl Design {
+    fn complex_bytes(&self) -> f64 {
+        if self.double { 16.0 } else { 8.0 }
+    }
+}

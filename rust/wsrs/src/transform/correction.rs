@@ -1,0 +1,159 @@
+//! The gridding correction h_x(x) h_y(y) h_z(z): step 5 of Algorithm 5 and step 2 of Algorithm 6.
+
+use rayon::prelude::*;
+
+use super::screen::{SPAN, Screen};
+use crate::base::error::{Error, Result};
+use crate::base::progress::Monitor;
+use crate::base::real::{Real, all_finite};
+use crate::base::simd::{Lanes, with_simd};
+use crate::layout::Layout;
+
+/// Rows in a piece of work.
+const ROWS: usize = 16;
+
+pub(crate) struct Correction {
+    /// h_x and h_y by distance in pixels from a facet's centre.
+    along: [Vec<f64>; 2],
+    /// h_z as a Chebyshev series in 2 (z / `z_crop`)² − 1.
+    series: Vec<f64>,
+    z_crop: f64,
+}
+
+impl Correction {
+    pub fn new(layout: &Layout, double: bool) -> Self {
+        let along = [0, 1].map(|axis| {
+            let kernel = &layout.kernels[axis];
+            let x = |pixels: usize| (pixels as f64 / layout.grid[axis] as f64).min(kernel.crop());
+            (0..=layout.facet_size()[axis] / 2).map(|pixels| kernel.correction(x(pixels))).collect()
+        });
+        let series = layout.kernels[2].correction_series(if double { 0.0 } else { 1e-8 });
+        Self { along, series, z_crop: layout.kernels[2].crop() }
+    }
+
+    /// Writes the facet's sum over layers, corrected, into the image; zeros if there is no sum.
+    pub fn finish<T: Real, D: Real>(
+        &self,
+        layout: &Layout,
+        screen: &Screen,
+        sum: Option<&[T]>,
+        image: &mut [D],
+        monitor: Monitor,
+    ) -> Result<()> {
+        let (nx, width, surface) = (layout.geometry.nx, screen.width(), &screen.facet.surface);
+        let along_x = self.along_x(screen);
+        let image = &mut image[surface.rows.start * nx..surface.rows.end * nx];
+        image.par_chunks_mut(ROWS * nx).enumerate().try_for_each(|(piece, rows)| {
+            monitor.check()?;
+            for (row, pixels) in (piece * ROWS..).zip(rows.chunks_mut(nx)) {
+                let pixels = &mut pixels[surface.columns.clone()];
+                let Some(sum) = sum else {
+                    pixels.fill(D::ZERO);
+                    continue;
+                };
+                let sum = &sum[row * width..][..width];
+                if !with_simd!(layout.level, |simd| self
+                    .apply(simd, screen, &along_x, row, sum, pixels))
+                {
+                    return Err(Error::Overflow { name: "vis" });
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// Copies the facet's part of the image, corrected, into `model`.
+    pub fn begin<T: Real, D: Real>(
+        &self,
+        layout: &Layout,
+        screen: &Screen,
+        image: &[D],
+        model: &mut [T],
+        monitor: Monitor,
+    ) -> Result<()> {
+        let (nx, width, surface) = (layout.geometry.nx, screen.width(), &screen.facet.surface);
+        let along_x = self.along_x(screen);
+        let pieces = model[..width * screen.height()].par_chunks_mut(ROWS * width).enumerate();
+        let fault = pieces.find_map_first(|(piece, rows)| {
+            for (row, model) in (piece * ROWS..).zip(rows.chunks_mut(width)) {
+                let image_row = surface.rows.start + row;
+                let pixels = &image[image_row * nx..][surface.columns.clone()];
+                if !with_simd!(layout.level, |simd| self
+                    .apply(simd, screen, &along_x, row, pixels, model))
+                {
+                    let bad =
+                        (0..width).find(|&k| !all_finite(&[model[k]]) && !all_finite(&[pixels[k]]));
+                    return Some(bad.map_or(Error::Overflow { name: "image" }, |column| {
+                        Error::NotFinite {
+                            name: "image",
+                            block: 0,
+                            index: [image_row, surface.columns.start + column],
+                        }
+                    }));
+                }
+            }
+            monitor.check().err()
+        });
+        fault.map_or(Ok(()), Err)
+    }
+
+    fn along_x(&self, screen: &Screen) -> Vec<f64> {
+        (0..screen.width())
+            .map(|column| self.along[0][column.abs_diff(screen.width() / 2)])
+            .collect()
+    }
+
+    /// Corrects a row, zeroes what is beyond the horizon, and says whether the result is finite.
+    #[inline(always)]
+    fn apply<A: Real, B: Real, S: Lanes>(
+        &self,
+        _simd: S,
+        screen: &Screen,
+        along_x: &[f64],
+        row: usize,
+        from: &[A],
+        to: &mut [B],
+    ) -> bool {
+        let along_y = self.along[1][row.abs_diff(screen.height() / 2)];
+        let spans = to.chunks_mut(SPAN).zip(from.chunks(SPAN)).zip(along_x.chunks(SPAN));
+        for (column, ((to, from), along_x)) in (0..).step_by(SPAN).zip(spans) {
+            let along_z = self.along_z::<S>(screen.height_map::<S>(
+                row,
+                column,
+                screen.facet.spacing / self.z_crop,
+                0.0,
+            ));
+            let r2 = screen.r_squared(row, column);
+            for ((((to, from), x), z), &r2) in
+                to.iter_mut().zip(from).zip(along_x).zip(&along_z).zip(&r2)
+            {
+                let corrected = from.wide() * (x * along_y * z);
+                *to = B::of(if r2 < 1.0 { corrected } else { 0.0 });
+            }
+        }
+        all_finite(to)
+    }
+
+    /// h_z by Clenshaw's recurrence, where z is `relative` to its crop.
+    #[inline(always)]
+    fn along_z<S: Lanes>(&self, mut relative: [f64; SPAN]) -> [f64; SPAN] {
+        const PART: usize = SPAN / 2;
+        for values in relative.chunks_exact_mut(PART) {
+            let (mut twice_t, mut near, mut far) = ([0.0; PART], [0.0; PART], [0.0; PART]);
+            for k in 0..PART {
+                let square = values[k] * values[k];
+                twice_t[k] = 4.0 * if square < 1.0 { square } else { 1.0 } - 2.0;
+            }
+            for &coefficient in self.series[1..].iter().rev() {
+                for k in 0..PART {
+                    (near[k], far[k]) =
+                        (twice_t[k].mad::<S>(near[k], coefficient - far[k]), near[k]);
+                }
+            }
+            for k in 0..PART {
+                values[k] = (0.5 * twice_t[k]).mad::<S>(near[k], self.series[0] - far[k]);
+            }
+        }
+        relative
+    }
+}

@@ -1,0 +1,13 @@
+//! Floor 5: between layers and pixels. Everything but the FFTs themselves, which a driver does.
+
+mod correction;
+mod queue;
+mod screen;
+mod strips;
+
+pub(crate) use self::correction::Correction;
+pub use self::queue::Cursor;
+pub(crate) use self::queue::Queue;
+pub(crate) use self::screen::Screen;
+pub use self::strips::{Axis, Transform};
+pub(crate) use self::strips::{Pass, row_strips};

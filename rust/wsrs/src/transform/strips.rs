@@ -1,0 +1,281 @@
+//! A layer's two-dimensional transform, as two passes over strips of a few lines.
+//!
+//! Towards the image, each occupied column of blocks is transformed along v, cropped, and
+//! transposed into the *halfway* buffer. Then each strip of kept rows is transformed along u,
+//! cropped, and added to the image. Towards the visibilities, each step is replaced by its adjoint.
+//! The caller does the FFTs; this module fills and empties their buffers.
+
+use num_complex::Complex;
+
+use super::Screen;
+use crate::base::memory::Buffer;
+use crate::base::real::{Real, complex_lanes, transpose};
+use crate::base::simd::{Lanes, load, prefetch_range, store};
+use crate::index::{Cells, Layer};
+use crate::layout::{BLOCK, Layout};
+
+/// How many blocks ahead memory is asked for.
+const LOOKAHEAD: usize = 4;
+
+/// Which of a layer's two passes a [`Transform`] is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Axis {
+    /// Along v, for the occupied values of u.
+    Columns,
+    /// Along u, for the image's rows.
+    Rows,
+}
+
+/// A pass of one-dimensional FFTs, which the driver performs one strip at a time.
+///
+/// A strip is [`lines`](Self::lines) lines of [`length`](Self::length) complex numbers, which start
+/// [`stride`](Self::stride) apart. Each line is transformed, unnormalised, from an input buffer
+/// into an output buffer. The input must be left as it was.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Transform {
+    /// Which pass this is.
+    pub axis: Axis,
+    /// If true the exponent is +2πi jk/N, as for a dirty image; otherwise it is −2πi jk/N.
+    pub inverse: bool,
+    /// The length of each FFT.
+    pub length: usize,
+    /// The lines in a strip.
+    pub lines: usize,
+    /// The distance between lines, in complex numbers.
+    pub stride: usize,
+    /// The number of strips; more threads than this have nothing to do.
+    pub strips: usize,
+}
+
+impl Transform {
+    pub(crate) fn new(axis: Axis, inverse: bool, length: usize, strips: usize) -> Self {
+        // The padding keeps lines of a power-of-two length out of each other's cache sets.
+        Self { axis, inverse, length, lines: BLOCK, stride: length + BLOCK, strips }
+    }
+
+    /// The length that the input and the output buffer must each have.
+    pub fn buffer_len(&self) -> usize {
+        self.lines * self.stride
+    }
+}
+
+/// Strips of a facet's rows. They are aligned to its centre, so that none straddles the crop.
+pub(crate) fn row_strips(height: usize) -> usize {
+    (height / 2).div_ceil(BLOCK) + (height - height / 2).div_ceil(BLOCK)
+}
+
+/// Everything that one pass reads and writes.
+pub(crate) struct Pass<'a, T> {
+    pub transform: Transform,
+    pub layout: &'a Layout,
+    pub screen: &'a Screen,
+    pub layer: &'a Layer<T>,
+    pub layer_number: usize,
+    /// Whether no layer has been added to `pixels` yet.
+    pub first: bool,
+    /// Blocks of `[row][u]`, by strip of rows and then by occupied column.
+    pub halfway: &'a Buffer<Cells<T>>,
+    /// The facet's sum over layers, or its corrected model.
+    pub pixels: &'a Buffer<T>,
+}
+
+impl<T: Real> Pass<'_, T> {
+    /// Fills the input buffer, which is zero but for what earlier strips of this pass put there.
+    /// `filled` remembers which of its blocks they are.
+    ///
+    /// # Safety
+    /// Other threads may only be working on other strips of this pass.
+    #[inline(always)]
+    pub unsafe fn fill<S: Lanes>(
+        &self,
+        simd: S,
+        strip: usize,
+        input: &mut [Complex<T>],
+        filled: &mut [bool],
+    ) {
+        let (stride, columns) = (self.transform.stride, self.layer.columns());
+        // SAFETY: nothing that a pass reads here is written during that pass.
+        let halfway = |rows: usize, column: usize| unsafe {
+            &self.halfway.part(rows * columns.len() + column, 1)[0]
+        };
+        match (self.transform.axis, self.transform.inverse) {
+            (Axis::Columns, true) => {
+                let first = columns[strip] as usize * filled.len();
+                let nothing = [Complex::default(); BLOCK * BLOCK];
+                for v in 0..filled.len() {
+                    self.layer.prefetch(first + (v + LOOKAHEAD).min(filled.len() - 1));
+                    // SAFETY: as above.
+                    let block = unsafe { self.layer.block(first + v) };
+                    if block.is_some() || filled[v] {
+                        let block = block.unwrap_or(&nothing);
+                        copy::<T, S>((block, BLOCK), (&mut input[v * BLOCK..], stride));
+                    }
+                    filled[v] = block.is_some();
+                }
+            }
+            (Axis::Rows, true) => {
+                for (column, &u) in columns.iter().enumerate() {
+                    prefetch_range(
+                        self.halfway.address(strip * columns.len() + column + LOOKAHEAD),
+                        1,
+                    );
+                    copy::<T, S>(
+                        (halfway(strip, column), BLOCK),
+                        (&mut input[u as usize * BLOCK..], stride),
+                    );
+                }
+            }
+            (Axis::Rows, false) => {
+                for (line, row) in input.chunks_mut(stride).zip(self.rows(strip)) {
+                    let Some(row) = row else {
+                        line.fill(Complex::default());
+                        continue;
+                    };
+                    // SAFETY: as above.
+                    let pixels =
+                        unsafe { self.pixels.part(row * self.screen.width(), self.screen.width()) };
+                    self.screen.unstack(simd, self.layer_number, row, pixels, line);
+                }
+            }
+            (Axis::Columns, false) => {
+                for rows in 0..row_strips(self.screen.height()) {
+                    prefetch_range(
+                        self.halfway.address((rows + LOOKAHEAD) * columns.len() + strip),
+                        1,
+                    );
+                    copy_transposed(
+                        simd,
+                        (halfway(rows, strip), BLOCK),
+                        (&mut input[self.place_of(rows)..], stride),
+                    );
+                }
+                // On a short grid the last strip wraps onto the first, each with zeros for the other.
+                let last = row_strips(self.screen.height()) - 1;
+                if last > 0 && self.place_of(last) == self.place_of(0) {
+                    for (cell, &value) in halfway(0, strip).iter().enumerate() {
+                        let at = cell % BLOCK * stride + self.place_of(0) + cell / BLOCK;
+                        input[at] = input[at] + value;
+                    }
+                }
+            }
+        }
+    }
+
+    /// Takes what is kept of the output buffer.
+    ///
+    /// # Safety
+    /// As for [`Self::fill`].
+    #[inline(always)]
+    pub unsafe fn empty<S: Lanes>(&self, simd: S, strip: usize, output: &[Complex<T>]) {
+        let (stride, columns) = (self.transform.stride, self.layer.columns());
+        // SAFETY: what is written here belongs to this strip alone.
+        let halfway = |rows: usize, column: usize| unsafe {
+            &mut self.halfway.part_mut(rows * columns.len() + column, 1)[0]
+        };
+        match (self.transform.axis, self.transform.inverse) {
+            (Axis::Columns, true) => {
+                for rows in 0..row_strips(self.screen.height()) {
+                    prefetch_range(
+                        self.halfway.address((rows + LOOKAHEAD) * columns.len() + strip),
+                        1,
+                    );
+                    copy_transposed(
+                        simd,
+                        (&output[self.place_of(rows)..], stride),
+                        (halfway(rows, strip), BLOCK),
+                    );
+                }
+            }
+            (Axis::Rows, true) => {
+                for (line, row) in output.chunks(stride).zip(self.rows(strip)) {
+                    let Some(row) = row else { continue };
+                    // SAFETY: as above.
+                    let pixels = unsafe {
+                        self.pixels.part_mut(row * self.screen.width(), self.screen.width())
+                    };
+                    self.screen.stack(simd, (self.layer_number, self.first), row, line, pixels);
+                }
+            }
+            (Axis::Rows, false) => {
+                for (column, &u) in columns.iter().enumerate() {
+                    prefetch_range(
+                        self.halfway.address(strip * columns.len() + column + LOOKAHEAD),
+                        1,
+                    );
+                    copy::<T, S>(
+                        (&output[u as usize * BLOCK..], stride),
+                        (halfway(strip, column), BLOCK),
+                    );
+                }
+            }
+            (Axis::Columns, false) => {
+                let count = self.layout.blocks()[1];
+                let first = columns[strip] as usize * count;
+                for v in 0..count {
+                    self.layer.prefetch(first + (v + LOOKAHEAD).min(count - 1));
+                    // SAFETY: as above.
+                    if let Some((block, _)) = unsafe { self.layer.block_mut(first + v) } {
+                        copy::<T, S>((&output[v * BLOCK..], stride), (block, BLOCK));
+                    }
+                }
+            }
+        }
+    }
+
+    /// The first line of a strip of rows, relative to the facet's centre.
+    #[inline(always)]
+    fn offset_of(&self, strip: usize) -> isize {
+        (strip * BLOCK) as isize - (self.screen.height() / 2).next_multiple_of(BLOCK) as isize
+    }
+
+    /// Where a strip of rows lies in a transform along v.
+    #[inline(always)]
+    fn place_of(&self, strip: usize) -> usize {
+        let offset = self.offset_of(strip);
+        (if offset < 0 { offset + self.layout.grid[1] as isize } else { offset }) as usize
+    }
+
+    /// The facet's row for each line of a strip, if it has one.
+    #[inline(always)]
+    fn rows(&self, strip: usize) -> impl Iterator<Item = Option<usize>> {
+        let (height, offset) = (self.screen.height(), self.offset_of(strip));
+        (0..BLOCK).map(move |line| {
+            (height / 2 + line).checked_add_signed(offset).filter(|&row| row < height)
+        })
+    }
+}
+
+/// Copies a block between two arrays, each given with its stride.
+#[inline(always)]
+fn copy<T: Real, S: Lanes>(from: (&[Complex<T>], usize), to: (&mut [Complex<T>], usize)) {
+    for line in 0..BLOCK {
+        for at in (0..BLOCK).step_by(complex_lanes::<T, S>()) {
+            store::<T::Vector<S>, _>(
+                &mut to.0[line * to.1 + at..],
+                load(&from.0[line * from.1 + at..]),
+            );
+        }
+    }
+}
+
+#[inline(always)]
+fn copy_transposed<T: Real, S: Lanes>(
+    simd: S,
+    from: (&[Complex<T>], usize),
+    to: (&mut [Complex<T>], usize),
+) {
+    let side = complex_lanes::<T, S>();
+    for line in (0..BLOCK).step_by(side) {
+        for at in (0..BLOCK).step_by(side) {
+            let mut square = [T::splat(simd, T::ZERO); 8];
+            for k in 0..side {
+                square[k] = load(&from.0[(line + k) * from.1 + at..]);
+            }
+            transpose::<T, S>(simd, &mut square);
+            for k in 0..side {
+                store(&mut to.0[(at + k) * to.1 + line..], square[k]);
+            }
+        }
+    }
+}
