@@ -1,6 +1,6 @@
 """Imaging and prediction a chunk of rows at a time, for data larger than memory.
 
-Chunks share the layers' transforms: every layer's occupied tiles are kept, and are transformed
+Chunks share the layers' transforms: every layer's occupied cells are kept, and are transformed
 only at the end, or when they fill `max_memory`. Each chunk has a cost for every tile that it
 touches, so make chunks large: millions of samples, if memory allows.
 

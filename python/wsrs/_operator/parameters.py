@@ -16,7 +16,7 @@ class Parameters:
 
     Attributes:
         width: The kernel's width in cells, 1 to 16: the paper's W. One value, or `(x, y, z)`.
-        crop: Half the share of each transform that is kept, at most 0.45: the paper's x0. One
+        crop: Half the fraction of each transform that is kept, at most 0.45: the paper's x0. One
             value, or `(x, y, z)`.
         z_offset: Whether z = 0 lies midway through the range of n, which halves the layers.
         kernel_crop: The crop that the kernels are designed for, if wider than `crop`. A slightly

@@ -15,17 +15,17 @@ from wsrs._operator.arrays import Shape, broadcast, leading_shape
 from wsrs._operator.blocks import read_block
 from wsrs._operator.request import Options, read_request, type_for
 from wsrs._operator.scalars import whole_number
+from wsrs.distributed._array_partition import ArrayPartition, Setting
 from wsrs.distributed._rows import Rows, as_dask
-from wsrs.distributed._share import Setting, Share
 from wsrs.distributed._workers import Workers, in_a_tree
 
-# A share's visibilities of one polarisation take at most this part of a worker's budget. That
-# leaves room for weights, other polarisations, the next share and the layers.
-_SHARE_OF_MEMORY = 1 / 8
+# A partition's visibilities of one polarisation take at most this part of a worker's budget. That
+# leaves room for weights, other polarisations, the next partition and the layers.
+_FRACTION_OF_MEMORY = 1 / 8
 
 
 class _Operator:
-    """Each share is planned by the task that uses it, and then forgotten."""
+    """Each partition is planned by the task that uses it, and then forgotten."""
 
     def __init__(
         self,
@@ -48,7 +48,9 @@ class _Operator:
 
         self._workers = _current_workers()
         count = (
-            self._default_shares() if shares is None else whole_number("shares", shares, 1, 2**20)
+            self._default_partitions()
+            if shares is None
+            else whole_number("shares", shares, 1, 2**20)
         )
         self._rows = Rows(uvw.chunks[0], count)
         crowd = 1 if self._workers is None else self._workers.sharing_cores
@@ -56,7 +58,7 @@ class _Operator:
         parts = zip(
             self._rows.shares, self._rows.cut(uvw, -2), self._cut("flags", flags), strict=True
         )
-        self._shares = [dask.delayed(Share)(setting, *part) for part in parts]
+        self._partitions = [dask.delayed(ArrayPartition)(setting, *part) for part in parts]
 
     def dirty(self, vis: Any, weights: Any = None) -> da.Array:
         """The dirty image, as `wsrs.Plan.dirty` gives it, in one chunk."""
@@ -64,7 +66,7 @@ class _Operator:
         meaning = "the rows of uvw" + " and the channels of freq" * (len(self._shape) == 2)
         leading = leading_shape("vis", vis, self._shape, meaning)
         images = self._map(
-            Share.dirty, self._cut("vis", vis), self._cut("weights", weights, leading)
+            ArrayPartition.dirty, self._cut("vis", vis), self._cut("weights", weights, leading)
         )
         return self._sum(images, leading)
 
@@ -73,7 +75,9 @@ class _Operator:
         models, leading = self._model(image)
         parts = [
             da.from_delayed(vis, (*leading, edges[-1] - edges[0], *self._shape[1:]), self._dtype)
-            for vis, edges in zip(self._map(Share.predict, models), self._rows.shares, strict=True)
+            for vis, edges in zip(
+                self._map(ArrayPartition.predict, models), self._rows.shares, strict=True
+            )
         ]
         axis = len(leading)
         return da.concatenate(parts, axis).rechunk({axis: self._rows.given_chunks}, method="tasks")
@@ -81,17 +85,17 @@ class _Operator:
     def normal(self, image: Any, weights: Any = None) -> da.Array:
         """`dirty(predict(image), weights)`, with no visibilities sent between workers."""
         models, leading = self._model(image)
-        images = self._map(Share.normal, models, self._cut("weights", weights, leading))
+        images = self._map(ArrayPartition.normal, models, self._cut("weights", weights, leading))
         return self._sum(images, leading)
 
-    def _default_shares(self) -> int:
+    def _default_partitions(self) -> int:
         workers = 1 if self._workers is None else len(self._workers.addresses)
         memory = Budget.of(None).bytes if self._workers is None else self._workers.budget
         size = math.prod(self._shape) * self._dtype.itemsize + 24 * self._shape[0]
-        return workers * max(1, math.ceil(size / (workers * memory * _SHARE_OF_MEMORY)))
+        return workers * max(1, math.ceil(size / (workers * memory * _FRACTION_OF_MEMORY)))
 
     def _cut(self, name: str, value: Any, leading: Shape | None = None) -> list[Any]:
-        """Each share's chunks of an array that must broadcast to the visibilities."""
+        """Each partition's chunks of an array that must broadcast to the visibilities."""
         array = None if value is None else as_dask(name, value)
         if array is not None:
             if leading is None:
@@ -100,7 +104,7 @@ class _Operator:
         return self._rows.cut(array, -len(self._shape))
 
     def _model(self, image: Any) -> tuple[list[Any], Shape]:
-        """The image for each share, and its leading axes."""
+        """The image for each partition, and its leading axes."""
         lazy = dask.is_dask_collection(image)
         image = as_dask("image", image) if lazy else np.array(image, subok=True)
         leading = leading_shape("image", image, self._geometry.shape, "(ny, nx)")
@@ -110,10 +114,12 @@ class _Operator:
             image = dask.delayed(image, traverse=False)
         else:
             image = self._workers.send(image)
-        return [image] * len(self._shares), leading
+        return [image] * len(self._partitions), leading
 
     def _map(self, method: Any, *arguments: list[Any]) -> list[Any]:
-        return [dask.delayed(method)(*part) for part in zip(self._shares, *arguments, strict=True)]
+        return [
+            dask.delayed(method)(*part) for part in zip(self._partitions, *arguments, strict=True)
+        ]
 
     def _sum(self, images: list[Any], leading: Shape) -> da.Array:
         total = in_a_tree(images, operator.add)
@@ -121,7 +127,7 @@ class _Operator:
 
 
 class Plan(_Operator):
-    """A `wsrs.Plan` for each share of the rows, kept on the workers for as long as this lives.
+    """A `wsrs.Plan` for each partition of the rows, kept on the workers for as long as this lives.
 
     Making it reads `uvw` and `flags`, and waits for the plans. A call starts at once, as `persist`
     does, and its result stays on the workers until it is computed or dropped.
@@ -131,7 +137,7 @@ class Plan(_Operator):
     of its memory limit.
 
     Args:
-        shares: Into how many parts the rows are cut. Each part does its own transforms, and its
+        shares: Into how many partitions the rows are cut. Each does its own transforms, and its
             visibilities must fit in a worker's memory. The default is one for each worker, or more
             if memory needs it.
     """
@@ -146,14 +152,14 @@ class Plan(_Operator):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(uvw, freq, geometry, shares=shares, **options)
-        self._shares = list(dask.persist(*self._map(Share.planned)))
+        self._partitions = list(dask.persist(*self._map(ArrayPartition.planned)))
         if self._workers is not None:
-            for future in wait(self._shares).done:
+            for future in wait(self._partitions).done:
                 if future.status != "finished":
                     future.result()
 
     def _model(self, image: Any) -> tuple[list[Any], Shape]:
-        # Started apart, or the work that makes the image would follow one share to its worker.
+        # Started apart, or the work that makes the image would follow one partition to its worker.
         return super()._model(image.persist() if dask.is_dask_collection(image) else image)
 
     def _map(self, method: Any, *arguments: list[Any]) -> list[Any]:
@@ -168,7 +174,7 @@ class Plan(_Operator):
     def __repr__(self) -> str:
         samples = f"{' × '.join(map(str, self._shape))} {self._dtype} samples"
         image = f"{self._geometry.ny} × {self._geometry.nx} pixels"
-        return f"<wsrs.distributed.Plan: {samples} in {len(self._shares)} shares, {image}>"
+        return f"<wsrs.distributed.Plan: {samples} in {len(self._partitions)} shares, {image}>"
 
 
 def dirty(

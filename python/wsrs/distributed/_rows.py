@@ -1,4 +1,4 @@
-"""Cuts Dask arrays at the same rows, and groups their chunks into shares."""
+"""Cuts Dask arrays at the same rows, and groups their chunks into partitions."""
 
 import math
 from itertools import accumulate, pairwise
@@ -24,7 +24,7 @@ def as_dask(name: str, value: Any) -> da.Array:
 
 
 class Rows:
-    """Chunks of rows, in at most `shares` runs of about equal length."""
+    """Chunks of rows, in at most `shares` partitions of about equal length."""
 
     def __init__(self, chunks: Shape, shares: int) -> None:
         self.count = sum(chunks)
@@ -32,11 +32,11 @@ class Rows:
         shares = max(1, min(shares, self.count))
         edges = np.unique([0, *accumulate(chunks)])
         even = np.linspace(0, self.count, shares + 1).round().astype(int)
-        # Splitting a chunk sends part of it elsewhere, so a share ends with one if that is near.
+        # Splitting a chunk sends part of it elsewhere, so a partition ends with one if that is near.
         nearest = edges[np.searchsorted((edges[:-1] + edges[1:]) / 2, even)]
         ends = np.where(abs(nearest - even) <= self.count / shares / 4, nearest, even)
         edges = np.union1d(edges, ends)
-        #: For each share, the first row of each of its chunks, and its end.
+        #: For each partition, the first row of each of its chunks, and its end.
         self.shares: list[list[int]] = [
             edges[(start <= edges) & (edges <= stop)].tolist() for start, stop in pairwise(ends)
         ]
@@ -44,7 +44,7 @@ class Rows:
             self.shares = [[0, 0]]
 
     def cut(self, array: da.Array | None, axis: int) -> list[Any]:
-        """For each share, its chunks of `array` as Dask's delayed values.
+        """For each partition, its chunks of `array` as Dask's delayed values.
 
         `axis` counts from the end. An array that is broadcast along it goes whole to every chunk.
         """
@@ -54,9 +54,9 @@ class Rows:
         chunks: list[Any] = [-1] * array.ndim
         has_rows = array.ndim >= -axis and array.shape[axis] == self.count
         if has_rows:
-            chunks[axis] = tuple(size for share in sizes for size in share)
+            chunks[axis] = tuple(size for partition in sizes for size in partition)
         pieces = array.rechunk(tuple(chunks), method="tasks").to_delayed().ravel().tolist()
         if not has_rows or len(pieces) == 1:
-            return [pieces * len(share) for share in sizes]
+            return [pieces * len(partition) for partition in sizes]
         starts = [0, *accumulate(map(len, sizes))]
         return [pieces[start:stop] for start, stop in pairwise(starts)]

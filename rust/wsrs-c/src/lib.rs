@@ -69,7 +69,7 @@ pub struct Options {
     pub max_memory: usize,
     /// With `crop`, fixes the kernel whatever its error: 1 to 16. By default `epsilon` chooses.
     pub width: usize,
-    /// Half the share of each transform that is kept: above 0 and at most 0.45.
+    /// Half the fraction of each transform that is kept: above 0 and at most 0.45.
     pub crop: f64,
 }
 

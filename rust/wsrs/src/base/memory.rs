@@ -12,7 +12,8 @@ const HUGE_PAGE: usize = 2 << 20;
 pub(crate) const SURELY_AVAILABLE: f64 = 64e6;
 
 /// Small buffers of dropped plans wait here for the next plan, because the first touch of fresh
-/// memory can cost more than a small call. Never waited for, so that a fork cannot block it.
+/// memory can cost more than a small call. The lock is only ever tried, since in a forked
+/// child its holder may not exist.
 static SPARES: Mutex<Vec<MmapRaw>> = Mutex::new(Vec::new());
 const SPARE_BYTES: usize = 64 << 20;
 

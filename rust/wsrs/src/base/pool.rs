@@ -7,32 +7,32 @@ const MOST_KEPT: usize = 12;
 
 /// Aligned so that threads do not share cache lines.
 #[repr(align(128))]
-struct Shelf<Item>(Mutex<Vec<Item>>);
+struct Free<Item>(Mutex<Vec<Item>>);
 
 pub(crate) struct Pool<Item> {
-    shelves: Vec<Shelf<Item>>,
+    lists: Vec<Free<Item>>,
 }
 
 impl<Item> Pool<Item> {
-    /// A shelf for each thread of the current rayon pool.
+    /// A list for each thread of the current rayon pool.
     pub fn new() -> Self {
-        let shelves = (0..rayon::current_num_threads()).map(|_| Shelf(Mutex::default()));
-        Self { shelves: shelves.collect() }
+        let lists = (0..rayon::current_num_threads()).map(|_| Free(Mutex::default()));
+        Self { lists: lists.collect() }
     }
 
-    fn shelf(&self) -> &Mutex<Vec<Item>> {
-        &self.shelves[rayon::current_thread_index().unwrap_or(0) % self.shelves.len()].0
+    fn list(&self) -> &Mutex<Vec<Item>> {
+        &self.lists[rayon::current_thread_index().unwrap_or(0) % self.lists.len()].0
     }
 
     pub fn take(&self, make: impl FnOnce() -> Item) -> Item {
-        self.shelf().lock().ok().and_then(|mut shelf| shelf.pop()).unwrap_or_else(make)
+        self.list().lock().ok().and_then(|mut list| list.pop()).unwrap_or_else(make)
     }
 
     pub fn give(&self, item: Item) {
-        if let Ok(mut shelf) = self.shelf().lock()
-            && shelf.len() < MOST_KEPT
+        if let Ok(mut list) = self.list().lock()
+            && list.len() < MOST_KEPT
         {
-            shelf.push(item);
+            list.push(item);
         }
     }
 }

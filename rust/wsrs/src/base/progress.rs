@@ -10,7 +10,7 @@ use super::error::{Error, Result};
 /// several at once, so it should be quick.
 pub type Progress<'a> = &'a (dyn Fn(f64) -> ControlFlow<()> + Sync);
 
-/// A [`Progress`] as one stage sees it.
+/// A [`Progress`], with the fraction that it is told throughout one stage.
 #[derive(Clone, Copy)]
 pub(crate) struct Monitor<'a> {
     pub progress: Option<Progress<'a>>,

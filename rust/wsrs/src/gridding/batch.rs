@@ -4,7 +4,7 @@ use bytemuck::{Zeroable, cast_slice};
 use num_complex::Complex;
 
 use super::output::Output;
-use super::span::{LOOKAHEAD, Payload, STEP, Span, chunk, read_weights, weigh};
+use super::span::{LOOKAHEAD, Payload, STEP, Span, array_at, read_weights, weigh};
 use crate::base::real::{Float, Real, all_finite, cos_sin};
 use crate::base::simd::Lanes;
 use crate::index::{MAX_RUN, Run};
@@ -51,10 +51,10 @@ impl<T: Real> Batch<T> {
                 Span::of(ahead, observation).prefetch(payload);
             }
             let span = Span::of(runs[taken], observation);
-            let ray = projection.ray(span.window.uvw[span.row]);
+            let ray = projection.ray(span.block.uvw[span.row]);
             let factors = [ray.position[0], ray.position[1], ray.position[2], ray.half_turns];
             for step in (0..span.len).step_by(STEP) {
-                let scales: [f64; STEP] = chunk(&span.window.scales, span.first + step);
+                let scales: [f64; STEP] = array_at(&span.block.scales, span.first + step);
                 for (positions, factor) in self.pending.iter_mut().zip(factors) {
                     let positions = &mut positions[pending + step..][..STEP];
                     for k in 0..STEP {
@@ -87,7 +87,8 @@ impl<T: Real> Batch<T> {
         for step in (0..count).step_by(WIDE) {
             let at = self.len + step;
             let [u, v, w, phase] = &self.pending;
-            let [u, v, w]: [[f64; WIDE]; 3] = [chunk(u, step), chunk(v, step), chunk(w, step)];
+            let [u, v, w]: [[f64; WIDE]; 3] =
+                [array_at(u, step), array_at(v, step), array_at(w, step)];
             let (mut cells, mut offsets) = ([0; WIDE], [[T::ZERO; WIDE]; 3]);
             for k in 0..WIDE {
                 let (along_u, along_v) = (projection.cell(0, u[k]), projection.cell(1, v[k]));
@@ -101,7 +102,7 @@ impl<T: Real> Batch<T> {
                 self.offsets[axis][at..][..WIDE].copy_from_slice(&offsets[axis]);
             }
             if rotate {
-                let phase: [f64; WIDE] = chunk(phase, step);
+                let phase: [f64; WIDE] = array_at(phase, step);
                 let [cos, sin] = &mut self.rotations;
                 let (cos, sin) = (&mut cos[at..][..WIDE], &mut sin[at..][..WIDE]);
                 for k in 0..WIDE {
@@ -112,9 +113,10 @@ impl<T: Real> Batch<T> {
         self.len += count;
     }
 
-    /// Moves the values' phase centre to the facet's (`direction` +1) or back (−1).
+    /// Algorithm 5, step 2 (`direction` +1), and Algorithm 6, step 5 (−1): the factor
+    /// exp(±2πi w (n0 − 1)), which moves the values' phase centre to the facet's, or back.
     #[inline(always)]
-    pub fn rotate<S: Lanes>(&mut self, _simd: S, direction: f64) {
+    pub fn shift_phase<S: Lanes>(&mut self, _simd: S, direction: f64) {
         let [cos, sin] = &self.rotations;
         let padded = self.len.next_multiple_of(2 * STEP);
         for ((value, &cos), &sin) in self.values[..padded].iter_mut().zip(cos).zip(sin) {
@@ -146,7 +148,7 @@ impl<T: Real> Batch<T> {
         let mut values = &self.values[..];
         for &run in runs {
             let span = Span::of(run, observation);
-            let sign = T::of(1f64.copysign(span.window.uvw[span.row][2]));
+            let sign = T::of(1f64.copysign(span.block.uvw[span.row][2]));
             let put = |(sample, value): (&mut Complex<D>, &Complex<T>)| {
                 let value = Complex::new(D::of(value.re.wide()), D::of((value.im * sign).wide()));
                 *sample = if add { *sample + value } else { value };
@@ -154,7 +156,7 @@ impl<T: Real> Batch<T> {
             // SAFETY: each use below covers only samples of this run, which the caller reserves.
             let samples =
                 |column, len| unsafe { outputs[span.number].part(span.row_start() + column, len) };
-            match span.window.order {
+            match span.block.order {
                 ChannelOrder::Ascending => {
                     samples(span.left(), span.len).iter_mut().zip(values).for_each(put)
                 }

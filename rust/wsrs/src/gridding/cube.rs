@@ -1,19 +1,20 @@
 //! A cube is one thread's copy of a tile and its halo, in all the layers that a slab reaches.
 //!
 //! A cell holds its layers side by side, so that one vector operation serves them all. Where they
-//! need several vectors, each has a plane of its own, and one plane at a time is in the cache.
+//! need several vectors, the first of every cell lie together, then the second, and so on. Only one
+//! such array need then be in the cache.
 
 use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
 use num_complex::Complex;
 
 use crate::base::real::{Real, complex_lanes, transpose};
 use crate::base::simd::{Lanes, load, store};
-use crate::index::{Cells, Store, Tile, block_number, reached};
-use crate::layout::{BLOCK, Layout, TILE, fold};
+use crate::index::{Brick, Store, Tile, brick_number, reached};
+use crate::layout::{BRICK, Layout, TILE, fold};
 
 /// Cells from one u to the next. One to spare keeps rows out of each other's cache sets.
 pub(super) const fn stride(width: usize) -> usize {
-    (TILE + width - 1).next_multiple_of(BLOCK) + 1
+    (TILE + width - 1).next_multiple_of(BRICK) + 1
 }
 
 #[derive(Clone, Copy)]
@@ -25,11 +26,11 @@ unsafe impl Zeroable for Line {}
 // SAFETY: as above.
 unsafe impl Pod for Line {}
 
-/// Only the blocks in the current tile's reach hold meaningful values.
+/// Only the bricks in the current tile's reach hold meaningful values.
 pub(super) struct Cube {
     lines: Vec<Line>,
     stride: usize,
-    planes: usize,
+    vectors: usize,
 }
 
 /// The layers of a slab, as a cube sees them.
@@ -51,43 +52,44 @@ impl<T> Stack<'_, T> {
 }
 
 impl Cube {
-    pub fn new(layout: &Layout, planes: usize) -> Self {
+    pub fn new(layout: &Layout, vectors: usize) -> Self {
         let stride = stride(layout.uv_width());
-        let bytes = planes * stride * (stride - 1) * layout.level.vector_bytes();
-        Self { lines: vec![Line::zeroed(); bytes.div_ceil(64)], stride, planes }
+        let bytes = vectors * stride * (stride - 1) * layout.level.vector_bytes();
+        Self { lines: vec![Line::zeroed(); bytes.div_ceil(64)], stride, vectors }
     }
 
     #[inline(always)]
-    fn plane_len(&self) -> usize {
+    fn area(&self) -> usize {
         self.stride * (self.stride - 1)
     }
 
+    /// One vector of every cell.
     #[inline(always)]
-    pub fn plane<V: Pod>(&self, plane: usize) -> &[V] {
-        &cast_slice(&self.lines)[plane * self.plane_len()..][..self.plane_len()]
+    pub fn cells<V: Pod>(&self, vector: usize) -> &[V] {
+        &cast_slice(&self.lines)[vector * self.area()..][..self.area()]
     }
 
     #[inline(always)]
-    pub fn plane_mut<V: Pod>(&mut self, plane: usize) -> &mut [V] {
-        let len = self.plane_len();
-        &mut cast_slice_mut(&mut self.lines)[plane * len..][..len]
+    pub fn cells_mut<V: Pod>(&mut self, vector: usize) -> &mut [V] {
+        let len = self.area();
+        &mut cast_slice_mut(&mut self.lines)[vector * len..][..len]
     }
 
-    /// Where row `u` of a block starts in a plane.
+    /// Where row `u` of a brick starts among the cells.
     #[inline(always)]
-    fn row_start(stride: usize, block: [usize; 2], u: usize) -> usize {
-        (block[0] * BLOCK + u) * stride + block[1] * BLOCK
+    fn row_start(stride: usize, brick: [usize; 2], u: usize) -> usize {
+        (brick[0] * BRICK + u) * stride + brick[1] * BRICK
     }
 
     #[inline(always)]
     pub fn clear<T: Real, S: Lanes>(&mut self, simd: S, reach: u16) {
         let (stride, zero) = (self.stride, T::splat(simd, T::ZERO));
-        for plane in 0..self.planes {
-            let cells = self.plane_mut::<T::Vector<S>>(plane);
-            for block in reached(reach) {
-                for u in 0..BLOCK {
-                    cells[Self::row_start(stride, block, u)..][..BLOCK]
-                        .copy_from_slice(&[zero; BLOCK]);
+        for vector in 0..self.vectors {
+            let cells = self.cells_mut::<T::Vector<S>>(vector);
+            for brick in reached(reach) {
+                for u in 0..BRICK {
+                    cells[Self::row_start(stride, brick, u)..][..BRICK]
+                        .copy_from_slice(&[zero; BRICK]);
                 }
             }
         }
@@ -96,13 +98,13 @@ impl Cube {
     #[inline(always)]
     pub fn add<T: Real, S: Lanes>(&mut self, simd: S, other: &Self, reach: u16) {
         let stride = self.stride;
-        for plane in 0..self.planes {
-            let (cells, others) = (self.plane_mut::<T::Vector<S>>(plane), other.plane(plane));
-            for block in reached(reach) {
-                for u in 0..BLOCK {
-                    let start = Self::row_start(stride, block, u);
+        for vector in 0..self.vectors {
+            let (cells, others) = (self.cells_mut::<T::Vector<S>>(vector), other.cells(vector));
+            for brick in reached(reach) {
+                for u in 0..BRICK {
+                    let start = Self::row_start(stride, brick, u);
                     for (cell, &other) in
-                        cells[start..][..BLOCK].iter_mut().zip(&others[start..][..BLOCK])
+                        cells[start..][..BRICK].iter_mut().zip(&others[start..][..BRICK])
                     {
                         *cell = T::plus(simd, *cell, other);
                     }
@@ -114,32 +116,32 @@ impl Cube {
     /// Adds the cube to the store. Layers below w = 0 go in conjugated and mirrored.
     ///
     /// # Safety
-    /// No other thread may use the blocks in the tile's reach or, if folded, their mirror images.
+    /// No other thread may use the bricks in the tile's reach or, if folded, their mirror images.
     #[inline(always)]
     pub unsafe fn add_to<T: Real, S: Lanes>(&self, simd: S, tile: &Tile, stack: Stack<T>) {
-        let (lanes, blocks) = (complex_lanes::<T, S>(), stack.layout.blocks());
+        let (lanes, bricks) = (complex_lanes::<T, S>(), stack.layout.bricks());
         for mirrored in [false, true] {
             let (taps, conjugate) = (stack.taps(mirrored), conjugator::<T, S>(simd, mirrored));
-            for (local, block) in tile.blocks(blocks).filter(|_| !taps.is_empty()) {
-                let number = block_number(block, blocks, mirrored);
-                for plane in taps.start / lanes..taps.end.div_ceil(lanes) {
-                    let mut targets: [Option<(&mut Cells<T>, bool)>; 8] = Default::default();
-                    for tap in taps.start.max(plane * lanes)..taps.end.min((plane + 1) * lanes) {
+            for (local, brick) in tile.bricks(bricks).filter(|_| !taps.is_empty()) {
+                let number = brick_number(brick, bricks, mirrored);
+                for vector in taps.start / lanes..taps.end.div_ceil(lanes) {
+                    let mut targets: [Option<(&mut Brick<T>, bool)>; 8] = Default::default();
+                    for tap in taps.start.max(vector * lanes)..taps.end.min((vector + 1) * lanes) {
                         let layer = stack.store.layer(fold(stack.first_layer + tap as i32));
-                        // SAFETY: the caller reserves the block, and these taps' layers differ.
-                        targets[tap % lanes] = unsafe { layer.block_mut(number) };
+                        // SAFETY: the caller reserves the brick, and these taps' layers differ.
+                        targets[tap % lanes] = unsafe { layer.brick_mut(number) };
                     }
-                    let cells = self.plane::<T::Vector<S>>(plane);
-                    for at in (0..BLOCK * BLOCK).step_by(lanes) {
+                    let cells = self.cells::<T::Vector<S>>(vector);
+                    for at in (0..BRICK * BRICK).step_by(lanes) {
                         let row = &cells
-                            [Self::row_start(self.stride, local, at / BLOCK) + at % BLOCK..]
+                            [Self::row_start(self.stride, local, at / BRICK) + at % BRICK..]
                             [..lanes];
                         let mut square = [conjugate; 8];
                         for k in 0..lanes {
                             square[k] = row[if mirrored { lanes - 1 - k } else { k }];
                         }
                         transpose::<T, S>(simd, &mut square);
-                        let at = if mirrored { BLOCK * BLOCK - lanes - at } else { at };
+                        let at = if mirrored { BRICK * BRICK - lanes - at } else { at };
                         for k in 0..lanes {
                             if let Some((target, written)) = &mut targets[k] {
                                 let before =
@@ -162,35 +164,35 @@ impl Cube {
     /// No thread may be writing the store.
     #[inline(always)]
     pub unsafe fn read_from<T: Real, S: Lanes>(&mut self, simd: S, tile: &Tile, stack: Stack<T>) {
-        let (lanes, blocks, stride) = (complex_lanes::<T, S>(), stack.layout.blocks(), self.stride);
-        let (folded, nothing) = (stack.taps(true), [Complex::default(); BLOCK * BLOCK]);
-        for (local, block) in tile.blocks(blocks) {
-            for plane in 0..self.planes {
-                let cells = self.plane_mut::<T::Vector<S>>(plane);
+        let (lanes, bricks, stride) = (complex_lanes::<T, S>(), stack.layout.bricks(), self.stride);
+        let (folded, nothing) = (stack.taps(true), [Complex::default(); BRICK * BRICK]);
+        for (local, brick) in tile.bricks(bricks) {
+            for vector in 0..self.vectors {
+                let cells = self.cells_mut::<T::Vector<S>>(vector);
                 for mirrored in [false, true] {
-                    if mirrored && folded.end <= plane * lanes {
+                    if mirrored && folded.end <= vector * lanes {
                         break;
                     }
                     let (taps, conjugate) =
                         (stack.taps(mirrored), conjugator::<T, S>(simd, mirrored));
                     let mut sources = [&nothing; 8];
-                    for tap in taps.start.max(plane * lanes)..taps.end.min((plane + 1) * lanes) {
+                    for tap in taps.start.max(vector * lanes)..taps.end.min((vector + 1) * lanes) {
                         let layer = stack.store.layer(fold(stack.first_layer + tap as i32));
                         // SAFETY: the caller rules out writers.
-                        let source = unsafe { layer.block(block_number(block, blocks, mirrored)) };
+                        let source = unsafe { layer.brick(brick_number(brick, bricks, mirrored)) };
                         sources[tap % lanes] = source.unwrap_or(&nothing);
                     }
-                    for at in (0..BLOCK * BLOCK).step_by(lanes) {
+                    for at in (0..BRICK * BRICK).step_by(lanes) {
                         let mut square = [conjugate; 8];
                         for k in 0..lanes {
                             square[k] = load(
                                 &sources[k]
-                                    [if mirrored { BLOCK * BLOCK - lanes - at } else { at }..],
+                                    [if mirrored { BRICK * BRICK - lanes - at } else { at }..],
                             );
                         }
                         transpose::<T, S>(simd, &mut square);
                         let row = &mut cells
-                            [Self::row_start(stride, local, at / BLOCK) + at % BLOCK..][..lanes];
+                            [Self::row_start(stride, local, at / BRICK) + at % BRICK..][..lanes];
                         for k in 0..lanes {
                             // Folded taps fill the lanes that the first pass left zero.
                             row[k] = if mirrored {

@@ -38,13 +38,13 @@ const LEAF: usize = 4096;
 const BETWEEN_REPORTS: usize = 16 * LEAF;
 
 /// The kernel tables and the scratch space of one call.
-pub(crate) struct Tools<T> {
+pub(crate) struct Scratch<T> {
     tables: Tables<T>,
     workers: Pool<Box<Worker<T>>>,
     cubes: Pool<Cube>,
 }
 
-impl<T: Real> Tools<T> {
+impl<T: Real> Scratch<T> {
     pub fn new(layout: &Layout) -> Self {
         Self { tables: Tables::new(layout), workers: Pool::new(), cubes: Pool::new() }
     }
@@ -54,7 +54,7 @@ impl<T: Real> Tools<T> {
     }
 
     fn cube(&self, layout: &Layout) -> Cube {
-        self.cubes.take(|| Cube::new(layout, self.tables.planes))
+        self.cubes.take(|| Cube::new(layout, self.tables.vectors))
     }
 }
 
@@ -65,12 +65,12 @@ pub(crate) struct Gridder<'a, T> {
     pub projection: Projection,
     pub index: &'a Index,
     pub slab: &'a Slab,
-    pub tools: &'a Tools<T>,
+    pub scratch: &'a Scratch<T>,
     pub monitor: Monitor<'a>,
 }
 
 impl<T: Real> Gridder<'_, T> {
-    /// Adds the slab's weighted visibilities to the store.
+    /// Algorithm 5, steps 2 and 3a: adds the slab's weighted visibilities to the store.
     pub fn grid<D: Float>(
         &self,
         vis: &[&[Complex<D>]],
@@ -94,12 +94,12 @@ impl<T: Real> Gridder<'_, T> {
             // SAFETY: `model` is borrowed exclusively, and only read.
             let source = unsafe { self.read(tile, model) };
             let sum = self.sum(tile, tile.runs.clone(), Payload::Weights(weights), Some(&source));
-            self.tools.cubes.give(source);
+            self.scratch.cubes.give(source);
             sum
         })
     }
 
-    /// Writes the slab's predicted visibilities, or adds them to what is there.
+    /// Algorithm 6, steps 4 and 5: writes the slab's predictions, or adds them to what is there.
     pub fn degrid<D: Float>(
         &self,
         model: &mut Store<T>,
@@ -114,7 +114,7 @@ impl<T: Real> Gridder<'_, T> {
                 // SAFETY: `model` is borrowed exclusively, and only read.
                 let source = unsafe { self.read(tile, model) };
                 let result = self.predict(tile, tile.runs.clone(), &source, &outputs, add);
-                self.tools.cubes.give(source);
+                self.scratch.cubes.give(source);
                 result
             })
         })
@@ -127,7 +127,7 @@ impl<T: Real> Gridder<'_, T> {
     /// # Safety
     /// No thread may be writing the store.
     unsafe fn read(&self, tile: &Tile, store: &Store<T>) -> Cube {
-        let mut cube = self.tools.cube(self.layout);
+        let mut cube = self.scratch.cube(self.layout);
         // SAFETY: passed on to the caller.
         unsafe {
             with_simd!(self.layout.level, |simd| cube.read_from(simd, tile, self.stack(store)))
@@ -142,14 +142,14 @@ impl<T: Real> Gridder<'_, T> {
     ) -> Result<()> {
         let store = &*store;
         for round in &self.slab.rounds {
-            round.par_iter().with_max_len(1).try_for_each(|share| {
+            round.par_iter().with_max_len(1).try_for_each(|task| {
                 self.monitor.check()?;
-                for tile in &self.slab.tiles[share.clone()] {
+                for tile in &self.slab.tiles[task.clone()] {
                     let cube = sum(tile)?;
-                    // SAFETY: the store is borrowed exclusively, and a round's shares have no
-                    // block in common.
+                    // SAFETY: the store is borrowed exclusively, and a round's tasks have no
+                    // brick in common.
                     unsafe { self.write(&cube, tile, store) };
-                    self.tools.cubes.give(cube);
+                    self.scratch.cubes.give(cube);
                 }
                 Ok(())
             })?;
@@ -187,10 +187,10 @@ impl<T: Real> Gridder<'_, T> {
             let (left, right) = rayon::join(|| half(left), || half(right));
             let (mut left, right) = (left?, right?);
             with_simd!(level, |simd| left.add::<T, _>(simd, &right, tile.reach));
-            self.tools.cubes.give(right);
+            self.scratch.cubes.give(right);
             return Ok(left);
         }
-        let (mut cube, mut worker) = (self.tools.cube(self.layout), self.tools.worker());
+        let (mut cube, mut worker) = (self.scratch.cube(self.layout), self.scratch.worker());
         with_simd!(level, |simd| cube.clear::<T, _>(simd, tile.reach));
         while !runs.is_empty() {
             runs.start += self.fill(&mut worker, &runs, payload);
@@ -198,7 +198,7 @@ impl<T: Real> Gridder<'_, T> {
                 return Err(Error::Overflow { name: "vis" });
             }
         }
-        self.tools.workers.give(worker);
+        self.scratch.workers.give(worker);
         Ok(cube)
     }
 
@@ -215,7 +215,7 @@ impl<T: Real> Gridder<'_, T> {
             let (left, right) = rayon::join(|| half(left), || half(right));
             return left.and(right);
         }
-        let mut worker = self.tools.worker();
+        let mut worker = self.scratch.worker();
         while !runs.is_empty() {
             let taken = self.fill(&mut worker, &runs, Payload::Destination(outputs));
             if !self.degrid_batch(&mut worker, source) {
@@ -233,7 +233,7 @@ impl<T: Real> Gridder<'_, T> {
             };
             runs.start += taken;
         }
-        self.tools.workers.give(worker);
+        self.scratch.workers.give(worker);
         Ok(())
     }
 
@@ -257,9 +257,9 @@ impl<T: Real> Gridder<'_, T> {
     fn grid_batch(&self, worker: &mut Worker<T>, source: Option<&Cube>, sink: &mut Cube) -> bool {
         with_simd!(self.layout.level, |simd| {
             if source.is_none() {
-                worker.batch.rotate(simd, 1.0);
+                worker.batch.shift_phase(simd, 1.0);
             }
-            worker.grid(simd, &self.tools.tables, self.layout.uv_width(), source, sink);
+            worker.grid(simd, &self.scratch.tables, self.layout.uv_width(), source, sink);
             worker.batch.is_finite()
         })
     }
@@ -267,8 +267,8 @@ impl<T: Real> Gridder<'_, T> {
     /// Whether the batch was finite.
     fn degrid_batch(&self, worker: &mut Worker<T>, source: &Cube) -> bool {
         with_simd!(self.layout.level, |simd| {
-            worker.degrid(simd, &self.tools.tables, self.layout.uv_width(), source);
-            worker.batch.rotate(simd, -1.0);
+            worker.degrid(simd, &self.scratch.tables, self.layout.uv_width(), source);
+            worker.batch.shift_phase(simd, -1.0);
             worker.batch.is_finite()
         })
     }

@@ -6,7 +6,7 @@ use super::output::Output;
 use crate::base::real::{Float, Real};
 use crate::base::simd::{prefetch, prefetch_range};
 use crate::index::Run;
-use crate::input::{CHANNEL_PADDING, ChannelOrder, Observation, Weights, Window};
+use crate::input::{CHANNEL_PADDING, ChannelOrder, Observation, OwnedBlock, Weights};
 
 /// Loops work in whole steps, and may write this far past the last sample.
 pub(super) const STEP: usize = CHANNEL_PADDING;
@@ -24,11 +24,11 @@ pub(super) enum Payload<'a, D> {
     Destination(&'a [Output<'a, D>]),
 }
 
-/// A run, in the terms of its window.
+/// A run, in the terms of its block.
 #[derive(Clone, Copy)]
 pub(super) struct Span<'a> {
     pub number: usize,
-    pub window: &'a Window,
+    pub block: &'a OwnedBlock,
     pub row: usize,
     pub first: usize,
     pub len: usize,
@@ -37,13 +37,13 @@ pub(super) struct Span<'a> {
 impl<'a> Span<'a> {
     #[inline(always)]
     pub fn of(run: Run, observation: &'a Observation) -> Self {
-        let number = observation.window_of_channel[run.channel()] as usize;
-        let window = &observation.windows[number];
+        let number = observation.block_of_channel[run.channel()] as usize;
+        let block = &observation.blocks[number];
         Self {
             number,
-            window,
+            block,
             row: run.row(),
-            first: run.channel() - window.first_channel,
+            first: run.channel() - block.first_channel,
             len: run.len(),
         }
     }
@@ -51,25 +51,25 @@ impl<'a> Span<'a> {
     /// The leftmost of the caller's columns, unless channels are shuffled.
     #[inline(always)]
     pub fn left(&self) -> usize {
-        match self.window.order {
-            ChannelOrder::Descending => self.window.channels() - self.first - self.len,
+        match self.block.order {
+            ChannelOrder::Descending => self.block.channels() - self.first - self.len,
             _ => self.first,
         }
     }
 
     #[inline(always)]
     pub fn row_start(&self) -> usize {
-        self.row * self.window.channels()
+        self.row * self.block.channels()
     }
 
     #[inline(always)]
     pub fn columns(&self) -> impl Iterator<Item = usize> {
-        self.window.columns[self.first..][..self.len].iter().map(|&column| column as usize)
+        self.block.columns[self.first..][..self.len].iter().map(|&column| column as usize)
     }
 
     #[inline(always)]
     pub fn prefetch<D: Float>(&self, payload: Payload<D>) {
-        prefetch(self.window.uvw.as_ptr().wrapping_add(self.row));
+        prefetch(self.block.uvw.as_ptr().wrapping_add(self.row));
         let start = self.row_start() + self.left();
         let weights = match payload {
             Payload::Destination(outputs) => {
@@ -82,7 +82,7 @@ impl<'a> Span<'a> {
             }
         };
         if let Some(values) = weights.values {
-            let start = weights.position(self.window, self.row, self.left());
+            let start = weights.position(self.block, self.row, self.left());
             prefetch_range(
                 values.as_ptr().wrapping_add(start),
                 if weights.by_channel { self.len } else { 1 },
@@ -92,7 +92,7 @@ impl<'a> Span<'a> {
 }
 
 #[inline(always)]
-pub(super) fn chunk<E: Copy, const N: usize>(values: &[E], start: usize) -> [E; N] {
+pub(super) fn array_at<E: Copy, const N: usize>(values: &[E], start: usize) -> [E; N] {
     values[start..][..N].try_into().expect("the slice has N elements")
 }
 
@@ -116,18 +116,18 @@ pub(super) fn weigh<T: Real, D: Float>(
     let Some(even) = EvenWeights::of(span, weights).filter(|_| can_overshoot) else {
         for (value, column) in values.iter_mut().zip(span.columns()) {
             *value =
-                weighted(vis[span.row_start() + column], weights.at(span.window, span.row, column));
+                weighted(vis[span.row_start() + column], weights.at(span.block, span.row, column));
         }
         return;
     };
     for step in (0..span.len).step_by(STEP) {
-        let vis: [Complex<D>; STEP] = chunk(vis_onward, step);
+        let vis: [Complex<D>; STEP] = array_at(vis_onward, step);
         let (weights, values) = (even.at(step), &mut values[step..][..STEP]);
         for k in 0..STEP {
             values[k] = weighted(vis[k], weights[k]);
         }
     }
-    if span.window.order == ChannelOrder::Descending {
+    if span.block.order == ChannelOrder::Descending {
         values[..span.len].reverse();
     }
 }
@@ -142,7 +142,7 @@ pub(super) fn read_weights<T: Real, D: Float>(
     let twice = |weight: D| Complex::new(T::of(weight.wide()), T::of(weight.wide()));
     let Some(even) = EvenWeights::of(span, weights) else {
         for (value, column) in values.iter_mut().zip(span.columns()) {
-            *value = twice(weights.at(span.window, span.row, column));
+            *value = twice(weights.at(span.block, span.row, column));
         }
         return;
     };
@@ -152,7 +152,7 @@ pub(super) fn read_weights<T: Real, D: Float>(
             values[k] = twice(weights[k]);
         }
     }
-    if span.window.order == ChannelOrder::Descending {
+    if span.block.order == ChannelOrder::Descending {
         values[..span.len].reverse();
     }
 }
@@ -168,9 +168,9 @@ impl<'a, D: Float> EvenWeights<'a, D> {
     #[inline(always)]
     fn of(span: Span, weights: &Weights<'a, D>) -> Option<Self> {
         let onward =
-            weights.values.map(|all| &all[weights.position(span.window, span.row, span.left())..]);
+            weights.values.map(|all| &all[weights.position(span.block, span.row, span.left())..]);
         let varying = onward.filter(|_| weights.by_channel);
-        let is_even = span.window.order != ChannelOrder::Shuffled
+        let is_even = span.block.order != ChannelOrder::Shuffled
             && weights.ignored.is_none()
             && varying.is_none_or(|weights| weights.len() >= span.len.next_multiple_of(STEP));
         let constant = onward.map_or(D::of(1.0), |weights| weights[0]);
@@ -179,6 +179,6 @@ impl<'a, D: Float> EvenWeights<'a, D> {
 
     #[inline(always)]
     fn at(self, step: usize) -> [D; STEP] {
-        self.varying.map_or([self.constant; STEP], |weights| chunk(weights, step))
+        self.varying.map_or([self.constant; STEP], |weights| array_at(weights, step))
     }
 }

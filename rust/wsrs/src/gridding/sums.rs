@@ -1,22 +1,22 @@
-//! The innermost loops: the three-dimensional convolution of a chunk of samples with a cube.
+//! The innermost loops: the three-dimensional convolution of some samples with a cube.
 //!
 //! Each is compiled for every width in u and v, so that its sums stay in registers.
 
 use num_complex::Complex;
 
 use super::cube::{Cube, stride};
-use super::taps::{CHUNK, Taps};
+use super::taps::{AT_ONCE, Taps};
 use crate::base::real::{Real, complex_lanes, sum_each};
 use crate::base::simd::{Lanes, opaque, store, vectorized};
 use crate::layout::TILE;
 
-/// A chunk of samples whose taps are known.
+/// Some samples, with their first cells and their taps.
 #[derive(Clone, Copy)]
-pub(super) struct Chunk<'a, T> {
+pub(super) struct Footprints<'a, T> {
     pub taps: &'a Taps<T>,
     pub cells: &'a [u8],
     pub width: usize,
-    pub planes: usize,
+    pub vectors: usize,
 }
 
 macro_rules! for_width {
@@ -31,40 +31,41 @@ macro_rules! for_width {
     };
 }
 
-/// Adds each value, times its taps, to the cube.
+/// Algorithm 5, steps 2 and 3a: adds each value, times its taps in w, u and v, to the cube.
 #[inline(never)]
 pub(super) fn spread<T: Real, S: Lanes>(
     simd: S,
-    chunk: Chunk<T>,
+    footprints: Footprints<T>,
     values: &[Complex<T>],
     cube: &mut Cube,
 ) {
-    for_width!(simd, chunk.width, spread_each(simd, chunk, values, cube));
+    for_width!(simd, footprints.width, spread_each(simd, footprints, values, cube));
 }
 
 /// As [`spread`], for samples that are sorted by cell.
 #[inline(never)]
 pub(super) fn spread_sorted<T: Real, S: Lanes>(
     simd: S,
-    chunk: Chunk<T>,
+    footprints: Footprints<T>,
     values: &[Complex<T>],
     cube: &mut Cube,
 ) {
-    for_width!(simd, chunk.width, spread_groups(simd, chunk, values, cube));
+    for_width!(simd, footprints.width, spread_groups(simd, footprints, values, cube));
 }
 
-/// Sets each value to the sum of the cube's cells, times its taps. It may overshoot by a vector.
+/// Algorithm 6, step 4: sets each value to the sum of the cube's cells, times its taps. It may
+/// overshoot by a vector.
 #[inline(never)]
 pub(super) fn interpolate<T: Real, S: Lanes>(
     simd: S,
-    chunk: Chunk<T>,
+    footprints: Footprints<T>,
     cube: &Cube,
     values: &mut [Complex<T>],
 ) {
-    for_width!(simd, chunk.width, interpolate_each(simd, chunk, cube, values));
+    for_width!(simd, footprints.width, interpolate_each(simd, footprints, cube, values));
 }
 
-/// The cells of a plane from a sample's first tap to its last.
+/// The cells from a sample's first tap to its last.
 #[inline(always)]
 fn footprint<V, const W: usize>(cells: &[V], cell: u8) -> &[V] {
     let cells = &cells[corner(cell, W)..][..(W - 1) * stride(W) + W];
@@ -87,16 +88,17 @@ fn corner(cell: u8, width: usize) -> usize {
 #[inline(always)]
 fn spread_each<T: Real, S: Lanes, const W: usize>(
     simd: S,
-    chunk: Chunk<T>,
+    footprints: Footprints<T>,
     values: &[Complex<T>],
     cube: &mut Cube,
 ) {
-    for plane in 0..chunk.planes {
-        let (cells, along_w) = (cube.plane_mut::<T::Vector<S>>(plane), chunk.taps.w::<S>(plane));
-        for (sample, (&cell, &value)) in (0..CHUNK).zip(chunk.cells.iter().zip(values)) {
+    for vector in 0..footprints.vectors {
+        let (cells, along_w) =
+            (cube.cells_mut::<T::Vector<S>>(vector), footprints.taps.w::<S>(vector));
+        for (sample, (&cell, &value)) in (0..AT_ONCE).zip(footprints.cells.iter().zip(values)) {
             let cells = footprint_mut::<_, W>(cells, cell);
             let layers = T::times(simd, along_w[sample], T::splat_complex(simd, value));
-            spread_one::<T, S, W>(simd, chunk.taps, sample, layers, cells);
+            spread_one::<T, S, W>(simd, footprints.taps, sample, layers, cells);
         }
     }
 }
@@ -126,37 +128,37 @@ fn spread_one<T: Real, S: Lanes, const W: usize>(
 #[inline(always)]
 fn spread_groups<T: Real, S: Lanes, const W: usize>(
     simd: S,
-    chunk: Chunk<T>,
+    footprints: Footprints<T>,
     values: &[Complex<T>],
     cube: &mut Cube,
 ) {
     // Where each group of samples that share a cell ends; found without branches.
-    let (mut ends, mut groups) = ([0u8; CHUNK + 1], 0);
-    for (sample, pair) in chunk.cells.windows(2).enumerate() {
+    let (mut ends, mut groups) = ([0u8; AT_ONCE + 1], 0);
+    for (sample, pair) in footprints.cells.windows(2).enumerate() {
         ends[groups] = sample as u8 + 1;
         groups += usize::from(pair[0] != pair[1]);
     }
-    ends[groups] = chunk.cells.len() as u8;
-    let mut layers = [T::splat(simd, T::ZERO); CHUNK];
-    for plane in 0..chunk.planes {
+    ends[groups] = footprints.cells.len() as u8;
+    let mut layers = [T::splat(simd, T::ZERO); AT_ONCE];
+    for vector in 0..footprints.vectors {
         for ((layers, &along_w), &value) in
-            layers.iter_mut().zip(chunk.taps.w::<S>(plane)).zip(values)
+            layers.iter_mut().zip(footprints.taps.w::<S>(vector)).zip(values)
         {
             *layers = T::times(simd, along_w, T::splat_complex(simd, value));
         }
-        let (cells, mut start) = (cube.plane_mut::<T::Vector<S>>(plane), 0);
+        let (cells, mut start) = (cube.cells_mut::<T::Vector<S>>(vector), 0);
         for &end in &ends[..=groups] {
-            let cells = footprint_mut::<_, W>(cells, chunk.cells[start]);
+            let cells = footprint_mut::<_, W>(cells, footprints.cells[start]);
             let group = Group {
-                taps: chunk.taps,
+                taps: footprints.taps,
                 layers: &layers,
                 start,
-                end: usize::from(end).min(CHUNK),
+                end: usize::from(end).min(AT_ONCE),
             };
             // With a wide kernel, sums in registers pay only for more than a couple of samples.
             if W >= 8 && group.end - start <= 2 {
                 for sample in start..group.end {
-                    spread_one::<T, S, W>(simd, chunk.taps, sample, layers[sample], cells);
+                    spread_one::<T, S, W>(simd, footprints.taps, sample, layers[sample], cells);
                 }
                 start = group.end;
                 continue;
@@ -181,7 +183,7 @@ const fn min(a: usize, b: usize) -> usize {
 /// Samples that share a cell.
 struct Group<'a, T: Real, S: Lanes> {
     taps: &'a Taps<T>,
-    layers: &'a [T::Vector<S>; CHUNK],
+    layers: &'a [T::Vector<S>; AT_ONCE],
     start: usize,
     end: usize,
 }
@@ -236,15 +238,15 @@ impl<T: Real, S: Lanes> Group<'_, T, S> {
 #[inline(always)]
 fn interpolate_each<T: Real, S: Lanes, const W: usize>(
     simd: S,
-    chunk: Chunk<T>,
+    footprints: Footprints<T>,
     cube: &Cube,
     values: &mut [Complex<T>],
 ) {
-    let [along_u, along_v] = &chunk.taps.uv;
-    let mut sums = [T::splat(simd, T::ZERO); CHUNK];
-    for plane in 0..chunk.planes {
-        let (cells, along_w) = (cube.plane::<T::Vector<S>>(plane), chunk.taps.w::<S>(plane));
-        for (sample, (&cell, sum)) in (0..CHUNK).zip(chunk.cells.iter().zip(&mut sums)) {
+    let [along_u, along_v] = &footprints.taps.uv;
+    let mut sums = [T::splat(simd, T::ZERO); AT_ONCE];
+    for vector in 0..footprints.vectors {
+        let (cells, along_w) = (cube.cells::<T::Vector<S>>(vector), footprints.taps.w::<S>(vector));
+        for (sample, (&cell, sum)) in (0..AT_ONCE).zip(footprints.cells.iter().zip(&mut sums)) {
             let cells = footprint::<_, W>(cells, cell);
             let mut columns = [T::splat(simd, along_u[0][sample]); W];
             for v in 0..W {
@@ -274,7 +276,7 @@ fn interpolate_each<T: Real, S: Lanes, const W: usize>(
         }
     }
     let lanes = complex_lanes::<T, S>();
-    for start in (0..chunk.cells.len().min(CHUNK)).step_by(lanes) {
+    for start in (0..footprints.cells.len().min(AT_ONCE)).step_by(lanes) {
         store(&mut values[start..], sum_each::<T, S>(simd, &sums[start..]));
     }
 }

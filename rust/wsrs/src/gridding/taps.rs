@@ -1,4 +1,4 @@
-//! Evaluates the three kernels from their polynomial tables, for a chunk of samples at a time.
+//! Evaluates the three kernels from their polynomial tables, for a few samples at a time.
 
 use bytemuck::{Zeroable, cast_slice, cast_slice_mut};
 
@@ -8,7 +8,7 @@ use crate::base::simd::{Lanes, load, store};
 use crate::layout::Layout;
 
 /// Samples whose taps are in the first-level cache at once.
-pub(super) const CHUNK: usize = 64;
+pub(super) const AT_ONCE: usize = 64;
 /// Independent sums that keep the multipliers busy.
 const CHAINS: usize = 8;
 
@@ -21,7 +21,7 @@ pub(crate) struct Tables<T> {
     /// For w, and each power from the highest: every tap's coefficient, twice, to match a cell.
     w: Vec<[T; 2 * MAX_WIDTH]>,
     /// Vectors in a cell: enough for a complex number in each layer that a sample reaches.
-    pub planes: usize,
+    pub vectors: usize,
 }
 
 impl<T: Real> Tables<T> {
@@ -42,7 +42,7 @@ impl<T: Real> Tables<T> {
             uv,
             uv_widths: [0, 1].map(|axis| layout.kernels[axis].width()),
             w: (0..taps[0].len()).rev().map(of_power).collect(),
-            planes: (2 * taps.len() * size_of::<T>()).div_ceil(layout.level.vector_bytes()),
+            vectors: (2 * taps.len() * size_of::<T>()).div_ceil(layout.level.vector_bytes()),
         }
     }
 }
@@ -50,9 +50,9 @@ impl<T: Real> Tables<T> {
 #[repr(C, align(64))]
 pub(super) struct Taps<T> {
     /// `[axis][tap][sample]`. Taps beyond a kernel's width stay zero.
-    pub uv: [[[T; CHUNK]; MAX_WIDTH]; 2],
-    /// Vectors, `[plane][sample]`.
-    w: [[T; 2 * MAX_WIDTH]; CHUNK],
+    pub uv: [[[T; AT_ONCE]; MAX_WIDTH]; 2],
+    /// Vectors, `[vector of a cell][sample]`.
+    w: [[T; 2 * MAX_WIDTH]; AT_ONCE],
 }
 
 // SAFETY: it holds only numbers.
@@ -60,8 +60,8 @@ unsafe impl<T: Real> Zeroable for Taps<T> {}
 
 impl<T: Real> Taps<T> {
     #[inline(always)]
-    pub fn w<S: Lanes>(&self, plane: usize) -> &[T::Vector<S>] {
-        &cast_slice(self.w.as_flattened())[plane * CHUNK..][..CHUNK]
+    pub fn w<S: Lanes>(&self, vector: usize) -> &[T::Vector<S>] {
+        &cast_slice(self.w.as_flattened())[vector * AT_ONCE..][..AT_ONCE]
     }
 
     /// Evaluates at least the first `count` samples' taps.
@@ -124,21 +124,21 @@ impl<T: Real> Taps<T> {
     #[inline(always)]
     fn across_taps<S: Lanes>(&mut self, simd: S, tables: &Tables<T>, offsets: &[T], count: usize) {
         let lanes = size_of::<T::Vector<S>>() / size_of::<T>();
-        let planes: &mut [T::Vector<S>] = cast_slice_mut(self.w.as_flattened_mut());
+        let along_w: &mut [T::Vector<S>] = cast_slice_mut(self.w.as_flattened_mut());
         for start in (0..count).step_by(CHAINS) {
             let mut offset = [T::splat(simd, T::ZERO); CHAINS];
             for (offset, &value) in offset.iter_mut().zip(&offsets[start..][..CHAINS]) {
                 *offset = T::splat(simd, value);
             }
-            for plane in 0..tables.planes {
-                let mut taps = [load(&tables.w[0][plane * lanes..]); CHAINS];
+            for vector in 0..tables.vectors {
+                let mut taps = [load(&tables.w[0][vector * lanes..]); CHAINS];
                 for power in &tables.w[1..] {
-                    let coefficient = load(&power[plane * lanes..]);
+                    let coefficient = load(&power[vector * lanes..]);
                     for k in 0..CHAINS {
                         taps[k] = T::times_plus(simd, taps[k], offset[k], coefficient);
                     }
                 }
-                planes[plane * CHUNK + start..][..CHAINS].copy_from_slice(&taps);
+                along_w[vector * AT_ONCE + start..][..CHAINS].copy_from_slice(&taps);
             }
         }
     }

@@ -5,8 +5,8 @@ use num_complex::Complex;
 
 use super::batch::{Batch, CAPACITY};
 use super::cube::Cube;
-use super::sums::{self, Chunk};
-use super::taps::{CHUNK, Tables, Taps};
+use super::sums::{self, Footprints};
+use super::taps::{AT_ONCE, Tables, Taps};
 use crate::base::real::Real;
 use crate::base::simd::Lanes;
 use crate::layout::TILE;
@@ -41,11 +41,12 @@ impl<T: Real> Worker<T> {
         if sorted {
             self.sort();
         }
-        let (batch, planes) = (&self.batch, tables.planes);
-        let (mut cells, mut offsets) = ([0; CHUNK], [[T::ZERO; CHUNK]; 3]);
-        let (mut values, mut model) = ([Complex::default(); CHUNK], [Complex::default(); CHUNK]);
-        for start in (0..batch.len).step_by(CHUNK) {
-            let count = CHUNK.min(batch.len - start);
+        let (batch, vectors) = (&self.batch, tables.vectors);
+        let (mut cells, mut offsets) = ([0; AT_ONCE], [[T::ZERO; AT_ONCE]; 3]);
+        let (mut values, mut model) =
+            ([Complex::default(); AT_ONCE], [Complex::default(); AT_ONCE]);
+        for start in (0..batch.len).step_by(AT_ONCE) {
+            let count = AT_ONCE.min(batch.len - start);
             let (cells, [u, v, w], mut values) = if sorted {
                 for (k, &sample) in (0..count).zip(&self.order[start..]) {
                     let sample = usize::from(sample).min(CAPACITY - 1);
@@ -64,18 +65,18 @@ impl<T: Real> Worker<T> {
                 )
             };
             self.taps.evaluate(simd, tables, [u, v, w], count);
-            let chunk = Chunk { taps: &self.taps, cells, width, planes };
+            let footprints = Footprints { taps: &self.taps, cells, width, vectors };
             if let Some(source) = source {
-                sums::interpolate(simd, chunk, source, &mut model);
+                sums::interpolate(simd, footprints, source, &mut model);
                 for (model, weight) in model.iter_mut().zip(values) {
                     *model = Complex::new(model.re * weight.re, model.im * weight.im);
                 }
                 values = &model[..count];
             }
             if sorted {
-                sums::spread_sorted(simd, chunk, values, sink);
+                sums::spread_sorted(simd, footprints, values, sink);
             } else {
-                sums::spread(simd, chunk, values, sink);
+                sums::spread(simd, footprints, values, sink);
             }
         }
     }
@@ -84,17 +85,17 @@ impl<T: Real> Worker<T> {
     #[inline(always)]
     pub fn degrid<S: Lanes>(&mut self, simd: S, tables: &Tables<T>, width: usize, source: &Cube) {
         let Batch { len, cells, offsets: [u, v, w], values, .. } = &mut self.batch;
-        for start in (0..*len).step_by(CHUNK) {
-            let count = CHUNK.min(*len - start);
+        for start in (0..*len).step_by(AT_ONCE) {
+            let count = AT_ONCE.min(*len - start);
             self.taps.evaluate(simd, tables, [&u[start..], &v[start..], &w[start..]], count);
-            let chunk = Chunk {
+            let footprints = Footprints {
                 taps: &self.taps,
 
                 cells: &cells[start..][..count],
                 width,
-                planes: tables.planes,
+                vectors: tables.vectors,
             };
-            sums::interpolate(simd, chunk, source, &mut values[start..]);
+            sums::interpolate(simd, footprints, source, &mut values[start..]);
         }
     }
 

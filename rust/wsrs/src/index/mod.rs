@@ -1,6 +1,6 @@
 //! Floor 4: which samples reach which cells, and the store that holds those cells.
 //!
-//! An index has a facet's samples as runs, sorted into slabs and tiles, and the blocks that each
+//! An index has a facet's samples as runs, sorted into slabs and tiles, and the bricks that each
 //! layer needs. It is made once, and its order never depends on the number of threads.
 
 mod occupancy;
@@ -14,10 +14,10 @@ use rayon::prelude::*;
 use self::occupancy::Marker;
 pub(crate) use self::occupancy::Occupancy;
 pub(crate) use self::pile::{AnyPile, Pile};
-use self::runs::{Bundle, Cutter, Keys, Sheaf};
 pub(crate) use self::runs::{CUTTER_BYTES, MAX_RUN, Run};
-pub(crate) use self::slab::{Slab, Tile, block_number, reached};
-pub(crate) use self::store::{Cells, Layer, Store};
+use self::runs::{Cutter, Keys, SortedRuns, TileRuns};
+pub(crate) use self::slab::{Slab, Tile, brick_number, reached};
+pub(crate) use self::store::{Brick, Layer, Store};
 use crate::base::error::Result;
 use crate::base::limits::FEW_THREADS;
 use crate::base::memory::Buffer;
@@ -45,21 +45,21 @@ impl Index {
     ) -> Result<Self> {
         let projection = layout.projection(facet);
         let keys = Keys::new(layout, &projection);
-        let sheaves: Vec<Vec<Sheaf>> = row_ranges(observation, facet)
+        let lists: Vec<Vec<SortedRuns>> = row_ranges(observation, facet)
             .into_par_iter()
             .map_init(
                 || Cutter::new(layout, projection, keys),
-                |cutter, (window, rows)| cutter.cut(&observation.windows[window], rows, monitor),
+                |cutter, (block, rows)| cutter.cut(&observation.blocks[block], rows, monitor),
             )
             .collect::<Result<_>>()?;
-        let sheaves: Vec<Sheaf> = sheaves.into_iter().flatten().collect();
-        let run_count = sheaves.iter().map(|sheaf| sheaf.runs.len()).sum();
+        let lists: Vec<SortedRuns> = lists.into_iter().flatten().collect();
+        let run_count = lists.iter().map(|list| list.runs.len()).sum();
         let mut runs = Buffer::new(run_count)?;
-        let tiles = merge(&sheaves, keys, runs.as_mut_slice(), monitor)?;
-        let scratch_bytes = sheaves.iter().map(Sheaf::bytes).sum::<usize>()
+        let tiles = merge(&lists, keys, runs.as_mut_slice(), monitor)?;
+        let scratch_bytes = lists.iter().map(SortedRuns::bytes).sum::<usize>()
             + 2 * size_of_val(&tiles[..])
             + (FEW_THREADS * CUTTER_BYTES).min(4 * run_count);
-        drop(sheaves);
+        drop(lists);
         monitor.check()?;
         let slabs: Vec<Slab> = tiles
             .par_chunk_by(|a, b| a.0 == b.0)
@@ -94,13 +94,13 @@ impl Index {
     }
 }
 
-/// Windows and rows, in pieces of work.
+/// Blocks and rows, in pieces of work.
 fn row_ranges(observation: &Observation, facet: &Facet) -> Vec<(usize, std::ops::Range<usize>)> {
     let mut ranges = Vec::new();
     if facet.surface.has_sky() {
         let samples = (observation.extent.samples / 64).clamp(1 << 14, 1 << 20);
-        for (number, window) in observation.windows.iter().enumerate() {
-            let (rows, step) = (window.uvw.len(), samples.div_ceil(window.channels().max(1)));
+        for (number, block) in observation.blocks.iter().enumerate() {
+            let (rows, step) = (block.uvw.len(), samples.div_ceil(block.channels().max(1)));
             ranges.extend(
                 (0..rows).step_by(step).map(|start| (number, start..rows.min(start + step))),
             );
@@ -110,12 +110,12 @@ fn row_ranges(observation: &Observation, facet: &Facet) -> Vec<(usize, std::ops:
 }
 
 /// Limits that cut the keys into pieces small enough to share out and to cancel.
-fn key_limits(sheaves: &[Sheaf]) -> Vec<u64> {
+fn key_limits(lists: &[SortedRuns]) -> Vec<u64> {
     const PROBES: usize = 32;
-    // Each piece searches every sheaf, which must not outweigh merging its bundles.
-    let piece = (32 * sheaves.len()).max(1 << 14);
-    let bundles = sheaves.iter().flat_map(|sheaf| &sheaf.bundles);
-    let mut probes: Vec<u64> = bundles.step_by(piece / PROBES).map(|b| b.key()).collect();
+    // Each piece searches every list, which must not outweigh merging its groups.
+    let piece = (32 * lists.len()).max(1 << 14);
+    let groups = lists.iter().flat_map(|list| &list.groups);
+    let mut probes: Vec<u64> = groups.step_by(piece / PROBES).map(|b| b.key()).collect();
     probes.sort_unstable();
     let inner = probes.into_iter().skip(PROBES).step_by(PROBES);
     [0].into_iter().chain(inner).chain([u64::MAX]).collect()
@@ -123,40 +123,38 @@ fn key_limits(sheaves: &[Sheaf]) -> Vec<u64> {
 
 /// Copies each tile's runs together, in order of row, and returns the tiles with their first layers.
 fn merge(
-    sheaves: &[Sheaf],
+    lists: &[SortedRuns],
     keys: Keys,
     mut runs: &mut [Run],
     monitor: Monitor,
 ) -> Result<Vec<(i32, Tile)>> {
-    let limits = key_limits(sheaves);
-    let offsets: Vec<usize> = limits
-        .par_iter()
-        .map(|&key| sheaves.iter().map(|sheaf| sheaf.below(key).1).sum())
-        .collect();
-    let mut shares = Vec::new();
+    let limits = key_limits(lists);
+    let offsets: Vec<usize> =
+        limits.par_iter().map(|&key| lists.iter().map(|list| list.below(key).1).sum()).collect();
+    let mut targets = Vec::new();
     for ends in offsets.windows(2) {
-        let (share, rest) = runs.split_at_mut(ends[1] - ends[0]);
-        shares.push((ends[0], share));
+        let (target, rest) = runs.split_at_mut(ends[1] - ends[0]);
+        targets.push((ends[0], target));
         runs = rest;
     }
-    let fill = |(limits, (offset, share)): (&[u64], (usize, &mut [Run]))| {
+    let fill = |(limits, (offset, target)): (&[u64], (usize, &mut [Run]))| {
         monitor.check()?;
-        let mut entries: Vec<(Bundle, &Sheaf)> = Vec::new();
-        for sheaf in sheaves {
-            let bundles = &sheaf.bundles[sheaf.below(limits[0]).0..sheaf.below(limits[1]).0];
-            entries.extend(bundles.iter().map(|&bundle| (bundle, sheaf)));
+        let mut entries: Vec<(TileRuns, &SortedRuns)> = Vec::new();
+        for list in lists {
+            let groups = &list.groups[list.below(limits[0]).0..list.below(limits[1]).0];
+            entries.extend(groups.iter().map(|&group| (group, list)));
         }
-        entries.sort_by_key(|(bundle, _)| bundle.key());
+        entries.sort_by_key(|(group, _)| group.key());
         let (mut tiles, mut filled) = (Vec::new(), 0);
         for entries in entries.chunk_by(|a, b| a.0.key() == b.0.key()) {
             let (key, start) = (entries[0].0.key(), filled);
             let (mut reach, mut samples) = (0, 0);
-            for (bundle, sheaf) in entries {
-                let source = &sheaf.runs[bundle.start.into()..][..bundle.count.into()];
-                share[filled..][..source.len()].copy_from_slice(source);
+            for (group, list) in entries {
+                let source = &list.runs[group.start.into()..][..group.count.into()];
+                target[filled..][..source.len()].copy_from_slice(source);
                 filled += source.len();
-                reach |= bundle.reach();
-                samples += bundle.samples as usize;
+                reach |= group.reach();
+                samples += group.samples as usize;
             }
             let runs = offset + start..offset + filled;
             tiles.push((keys.layer(key), Tile { place: keys.tile(key), reach, samples, runs }));
@@ -164,19 +162,20 @@ fn merge(
         tiles.shrink_to_fit();
         Ok(tiles)
     };
-    let pieces: Vec<Vec<_>> = limits.par_windows(2).zip(shares).map(fill).collect::<Result<_>>()?;
+    let pieces: Vec<Vec<_>> =
+        limits.par_windows(2).zip(targets).map(fill).collect::<Result<_>>()?;
     Ok(pieces.concat())
 }
 
 fn occupied_layers(slabs: &[Slab], layout: &Layout) -> Vec<(usize, Occupancy)> {
-    let (blocks, width) = (layout.blocks(), layout.w_width());
+    let (bricks, width) = (layout.bricks(), layout.w_width());
     let of_slabs: Vec<[Occupancy; 2]> = slabs
         .par_iter()
         .map_init(
-            || Marker::new(blocks),
+            || Marker::new(bricks),
             |marker, slab| {
-                let mirrored = (slab.first_layer < 0).then(|| slab.occupancy(marker, blocks, true));
-                [slab.occupancy(marker, blocks, false), mirrored.unwrap_or_default()]
+                let mirrored = (slab.first_layer < 0).then(|| slab.occupancy(marker, bricks, true));
+                [slab.occupancy(marker, bricks, false), mirrored.unwrap_or_default()]
             },
         )
         .collect();
@@ -192,5 +191,5 @@ fn occupied_layers(slabs: &[Slab], layout: &Layout) -> Vec<(usize, Occupancy)> {
         }
         (layer, marker.finish())
     };
-    layers.into_par_iter().map_init(|| Marker::new(blocks), of_layer).collect()
+    layers.into_par_iter().map_init(|| Marker::new(bricks), of_layer).collect()
 }

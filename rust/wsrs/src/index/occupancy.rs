@@ -1,17 +1,17 @@
-//! Which blocks of a layer hold anything.
+//! Which bricks of a layer hold anything.
 
-/// A set of blocks, each numbered `u * blocks_along_v + v`.
+/// A set of bricks, each numbered `u * bricks_along_v + v`.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Occupancy {
     /// The non-empty words of a bitmap, with their places, in order.
     words: Vec<(u32, u64)>,
-    pub blocks: usize,
-    /// The values of u at which there is a block: the strips to transform.
+    pub bricks: usize,
+    /// The values of u at which there is a brick: the strips to transform.
     pub columns: Vec<u32>,
 }
 
 impl Occupancy {
-    /// Visits the blocks in order.
+    /// Visits the bricks in order.
     #[inline]
     pub fn for_each(&self, mut visit: impl FnMut(usize)) {
         for &(place, mut word) in &self.words {
@@ -27,26 +27,26 @@ impl Occupancy {
     }
 }
 
-/// Collects an [`Occupancy`]. It can be used again, at a cost that follows the blocks marked.
+/// Collects an [`Occupancy`]. It can be used again, at a cost that follows the bricks marked.
 pub(crate) struct Marker {
     bitmap: Vec<u64>,
     used: Vec<u32>,
-    blocks: [usize; 2],
+    bricks: [usize; 2],
 }
 
 impl Marker {
-    pub fn new(blocks: [usize; 2]) -> Self {
-        let bitmap = vec![0; (blocks[0] * blocks[1]).div_ceil(64)];
-        Self { bitmap, used: Vec::new(), blocks }
+    pub fn new(bricks: [usize; 2]) -> Self {
+        let bitmap = vec![0; (bricks[0] * bricks[1]).div_ceil(64)];
+        Self { bitmap, used: Vec::new(), bricks }
     }
 
-    /// The blocks in the grid.
-    pub fn blocks(&self) -> usize {
-        self.blocks[0] * self.blocks[1]
+    /// The bricks in the grid.
+    pub fn bricks(&self) -> usize {
+        self.bricks[0] * self.bricks[1]
     }
 
-    pub fn mark(&mut self, block: usize) {
-        self.mark_word(block / 64, 1 << (block % 64));
+    pub fn mark(&mut self, brick: usize) {
+        self.mark_word(brick / 64, 1 << (brick % 64));
     }
 
     pub fn mark_all(&mut self, other: &Occupancy) {
@@ -64,14 +64,14 @@ impl Marker {
         self.used.sort_unstable();
         let take = |place: u32| (place, std::mem::take(&mut self.bitmap[place as usize]));
         let words: Vec<_> = self.used.drain(..).map(take).collect();
-        let blocks = words.iter().map(|(_, word)| word.count_ones() as usize).sum();
-        let mut occupancy = Occupancy { words, blocks, columns: Vec::new() };
+        let bricks = words.iter().map(|(_, word)| word.count_ones() as usize).sum();
+        let mut occupancy = Occupancy { words, bricks, columns: Vec::new() };
         let (mut columns, mut column_end) = (Vec::new(), 0);
-        occupancy.for_each(|block| {
-            if block >= column_end {
-                let column = block / self.blocks[1];
+        occupancy.for_each(|brick| {
+            if brick >= column_end {
+                let column = brick / self.bricks[1];
                 columns.push(column as u32);
-                column_end = (column + 1) * self.blocks[1];
+                column_end = (column + 1) * self.bricks[1];
             }
         });
         occupancy.columns = columns;

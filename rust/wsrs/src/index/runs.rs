@@ -7,8 +7,8 @@ use bytemuck::{Pod, Zeroable};
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
 use crate::base::simd::with_simd;
-use crate::input::Window;
-use crate::layout::{BLOCK, Layout, Projection, TILE};
+use crate::input::OwnedBlock;
+use crate::layout::{BRICK, Layout, Projection, TILE};
 
 /// The most channels in a run.
 pub(crate) const MAX_RUN: usize = 128;
@@ -16,16 +16,16 @@ pub(crate) const MAX_RUN: usize = 128;
 pub(super) const PATCH: usize = 4;
 
 /// The runs that are sorted together; their number shares a word with the key.
-const SHEAF_BITS: u32 = 16;
-/// What a thread needs to cut and sort a full sheaf, and to merge a piece.
-pub(crate) const CUTTER_BYTES: usize = 32 << SHEAF_BITS;
+const LIST_BITS: u32 = 16;
+/// What a thread needs to cut and sort a full list, and to merge a piece.
+pub(crate) const CUTTER_BYTES: usize = 32 << LIST_BITS;
 const FLAGGED: u64 = u64::MAX;
 
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub(crate) struct Run {
     row: u32,
-    /// The first channel, counted through all windows, above eight bits of length.
+    /// The first channel, counted through all blocks, above eight bits of length.
     channels: u32,
 }
 
@@ -93,42 +93,42 @@ impl Keys {
     }
 }
 
-/// The runs of one tile within a [`Sheaf`].
+/// The runs of one tile within a [`SortedRuns`].
 #[derive(Clone, Copy)]
-pub(super) struct Bundle {
-    /// Packed, because sparse samples have about a bundle each.
+pub(super) struct TileRuns {
+    /// Packed, because sparse samples have about a group each.
     key_and_reach: u64,
     pub start: u16,
     pub count: u16,
     pub samples: u32,
 }
 
-impl Bundle {
+impl TileRuns {
     pub fn key(self) -> u64 {
         self.key_and_reach >> u16::BITS
     }
 
-    /// The blocks that their taps reach: bit 4 i + j for block (i, j) from the tile's corner.
+    /// The bricks that their taps reach: bit 4 i + j for brick (i, j) from the tile's corner.
     pub fn reach(self) -> u16 {
         self.key_and_reach as u16
     }
 }
 
-/// Runs of neighbouring rows, sorted by key. Sorting each sheaf alone stays within the cache.
-pub(super) struct Sheaf {
+/// Runs of neighbouring rows, sorted by key. Sorting each such list alone stays within the cache.
+pub(super) struct SortedRuns {
     pub runs: Vec<Run>,
-    pub bundles: Vec<Bundle>,
+    pub groups: Vec<TileRuns>,
 }
 
-impl Sheaf {
-    /// How many of its bundles have keys below this, and how many runs they hold.
+impl SortedRuns {
+    /// How many of its groups have keys below this, and how many runs they hold.
     pub fn below(&self, key: u64) -> (usize, usize) {
-        let bundles = self.bundles.partition_point(|bundle| bundle.key() < key);
-        (bundles, self.bundles.get(bundles).map_or(self.runs.len(), |next| next.start.into()))
+        let groups = self.groups.partition_point(|group| group.key() < key);
+        (groups, self.groups.get(groups).map_or(self.runs.len(), |next| next.start.into()))
     }
 
     pub fn bytes(&self) -> usize {
-        size_of_val(&self.runs[..]) + size_of_val(&self.bundles[..])
+        size_of_val(&self.runs[..]) + size_of_val(&self.groups[..])
     }
 }
 
@@ -148,49 +148,44 @@ impl<'a> Cutter<'a> {
 
     pub fn cut(
         &mut self,
-        window: &Window,
+        block: &OwnedBlock,
         rows: Range<usize>,
         monitor: Monitor,
-    ) -> Result<Vec<Sheaf>> {
+    ) -> Result<Vec<SortedRuns>> {
         monitor.check()?;
-        let mut sheaves = Vec::new();
-        with_simd!(self.layout.level, |_simd| self.cut_rows(window, rows, &mut sheaves));
-        sheaves.push(self.bind());
-        Ok(sheaves)
+        let mut lists = Vec::new();
+        with_simd!(self.layout.level, |_simd| self.cut_rows(block, rows, &mut lists));
+        lists.push(self.sort());
+        Ok(lists)
     }
 
     #[inline(always)]
-    fn cut_rows(&mut self, window: &Window, rows: Range<usize>, sheaves: &mut Vec<Sheaf>) {
+    fn cut_rows(&mut self, block: &OwnedBlock, rows: Range<usize>, lists: &mut Vec<SortedRuns>) {
         let (mut keys, mut reaches) = ([0; MAX_RUN], [0; MAX_RUN]);
         let (projection, coder) = (self.projection, self.keys);
         let last_tap = self.layout.uv_width() as u32 - 1;
-        for row in rows.filter(|&row| window.is_finite(row)) {
-            let [u, v, w] = projection.ray(window.uvw[row]).position;
-            for first in (0..window.channels()).step_by(MAX_RUN) {
-                let count = MAX_RUN.min(window.channels() - first);
+        for row in rows.filter(|&row| block.is_finite(row)) {
+            let [u, v, w] = projection.ray(block.uvw[row]).position;
+            for first in (0..block.channels()).step_by(MAX_RUN) {
+                let count = MAX_RUN.min(block.channels() - first);
                 // Whole vectors are quicker than a scalar tail, unless the row is very short.
                 let padded = if count > 2 { count.next_multiple_of(8) } else { count };
-                let scales = &window.scales[first..first + padded];
+                let scales = &block.scales[first..first + padded];
                 for ((key, reach), &scale) in keys.iter_mut().zip(&mut reaches).zip(scales) {
                     let cell = [projection.cell(0, u * scale).0, projection.cell(1, v * scale).0];
                     *key = coder.encode(projection.layer(w * scale).0, cell);
                     *reach = reach_of(cell, last_tap);
                 }
-                let flags = window.row_flags(row).iter().skip(first / 8);
+                let flags = block.row_flags(row).iter().skip(first / 8);
                 for (keys, &flags) in keys[..count].chunks_mut(8).zip(flags) {
                     for (bit, key) in keys.iter_mut().enumerate() {
                         *key = if flags >> bit & 1 == 1 { FLAGGED } else { *key };
                     }
                 }
-                if self.runs.len() + MAX_RUN >= 1 << SHEAF_BITS {
-                    sheaves.push(self.bind());
+                if self.runs.len() + MAX_RUN >= 1 << LIST_BITS {
+                    lists.push(self.sort());
                 }
-                self.push_runs(
-                    row,
-                    window.first_channel + first,
-                    &keys[..count],
-                    &reaches[..count],
-                );
+                self.push_runs(row, block.first_channel + first, &keys[..count], &reaches[..count]);
             }
         }
     }
@@ -206,47 +201,47 @@ impl<'a> Cutter<'a> {
             }
             if key != FLAGGED {
                 let channels = (((first_channel + start) << 8) | (end - start)) as u32;
-                self.order.push((key << SHEAF_BITS) | self.runs.len() as u64);
+                self.order.push((key << LIST_BITS) | self.runs.len() as u64);
                 self.runs.push((Run { row: row as u32, channels }, reach as u16));
             }
             start = end;
         }
     }
 
-    fn bind(&mut self) -> Sheaf {
+    fn sort(&mut self) -> SortedRuns {
         self.order.sort_unstable();
-        let tiles = || self.order.chunk_by(|a, b| a >> SHEAF_BITS == b >> SHEAF_BITS);
-        let mut sheaf = Sheaf {
+        let tiles = || self.order.chunk_by(|a, b| a >> LIST_BITS == b >> LIST_BITS);
+        let mut sorted = SortedRuns {
             runs: Vec::with_capacity(self.runs.len()),
-            bundles: Vec::with_capacity(tiles().count()),
+            groups: Vec::with_capacity(tiles().count()),
         };
         for entries in tiles() {
-            let mut bundle = Bundle {
-                key_and_reach: entries[0] >> SHEAF_BITS << u16::BITS,
-                start: sheaf.runs.len() as u16,
+            let mut group = TileRuns {
+                key_and_reach: entries[0] >> LIST_BITS << u16::BITS,
+                start: sorted.runs.len() as u16,
                 count: entries.len() as u16,
                 samples: 0,
             };
             for entry in entries {
-                let (run, reach) = self.runs[(entry & ((1 << SHEAF_BITS) - 1)) as usize];
-                bundle.samples += run.len() as u32;
-                bundle.key_and_reach |= u64::from(reach);
-                sheaf.runs.push(run);
+                let (run, reach) = self.runs[(entry & ((1 << LIST_BITS) - 1)) as usize];
+                group.samples += run.len() as u32;
+                group.key_and_reach |= u64::from(reach);
+                sorted.runs.push(run);
             }
-            sheaf.bundles.push(bundle);
+            sorted.groups.push(group);
         }
         self.runs.clear();
         self.order.clear();
-        sheaf
+        sorted
     }
 }
 
-/// The blocks that a sample's taps reach, given the cell of the first.
+/// The bricks that a sample's taps reach, given the cell of the first.
 #[inline(always)]
 fn reach_of([u, v]: [u32; 2], last_tap: u32) -> u32 {
     let (u, v) = (u % TILE as u32, v % TILE as u32);
-    let block = |cell: u32| cell / BLOCK as u32;
-    let rows = (0x10 << (4 * block(u + last_tap))) - (1 << (4 * block(u)));
-    let columns = (2 << block(v + last_tap)) - (1 << block(v));
+    let brick = |cell: u32| cell / BRICK as u32;
+    let rows = (0x10 << (4 * brick(u + last_tap))) - (1 << (4 * brick(u)));
+    let columns = (2 << brick(v + last_tap)) - (1 << brick(v));
     rows & (columns * 0x1111)
 }

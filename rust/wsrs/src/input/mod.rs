@@ -7,11 +7,13 @@ mod parameters;
 mod weights;
 
 pub(crate) use self::checks::{
-    check_broken_rows, check_visibilities, check_weights, explain, find_culprit,
+    check_broken_rows, check_visibilities, check_weights, explain, find_bad_value,
 };
 pub use self::geometry::ImageGeometry;
 pub(crate) use self::geometry::n_minus_one;
 pub use self::observation::{Block, SPEED_OF_LIGHT};
-pub(crate) use self::observation::{CHANNEL_PADDING, ChannelOrder, Extent, Observation, Window};
+pub(crate) use self::observation::{
+    CHANNEL_PADDING, ChannelOrder, Extent, Observation, OwnedBlock,
+};
 pub use self::parameters::{Parameters, Stacking};
 pub use self::weights::Weights;

@@ -48,7 +48,7 @@ pub(crate) enum ChannelOrder {
 }
 
 /// A [`Block`], owned. Within the crate, channels are numbered by rising frequency.
-pub(crate) struct Window {
+pub(crate) struct OwnedBlock {
     pub uvw: Vec<[f64; 3]>,
     pub freq: Vec<f64>,
     /// Wavelengths per metre for each channel, padded.
@@ -56,15 +56,15 @@ pub(crate) struct Window {
     /// The caller's column for each channel.
     pub columns: Vec<u32>,
     pub order: ChannelOrder,
-    /// The number of channels in earlier windows.
+    /// The number of channels in earlier blocks.
     pub first_channel: usize,
     /// A bit for each channel, in whole bytes for each row; empty if nothing is flagged.
     flags: Vec<u8>,
-    /// Rows with unflagged samples and non-finite `uvw`. Only a zero weight excuses them.
+    /// Rows with unflagged samples and non-finite `uvw`. A call must give them zero weight.
     pub broken_rows: Vec<usize>,
 }
 
-impl Window {
+impl OwnedBlock {
     /// Checks the block, and takes all but its `uvw`.
     fn new(block: Block, number: usize, first_channel: usize) -> Result<Self> {
         let (rows, channels) = (block.uvw.len(), block.freq.len());
@@ -141,7 +141,7 @@ impl Window {
         self.uvw[row].iter().all(|value| value.is_finite())
     }
 
-    /// The row's flags, a bit for each channel; empty if the window has none.
+    /// The row's flags, a bit for each channel; empty if the block has none.
     #[inline(always)]
     pub fn row_flags(&self, row: usize) -> &[u8] {
         let bytes = self.channels().div_ceil(8);
@@ -226,11 +226,11 @@ impl Extent {
         (self.max[2] - self.w_min).max(0.0)
     }
 
-    fn of(window: &Window, rows: Range<usize>) -> Self {
+    fn of(block: &OwnedBlock, rows: Range<usize>) -> Self {
         let rows = rows.into_par_iter().with_min_len(1 << 13);
         rows.filter_map(|row| {
-            let ([low, high], samples) = window.row_span(row)?;
-            let uvw = window.uvw[row].map(f64::abs);
+            let ([low, high], samples) = block.row_span(row)?;
+            let uvw = block.uvw[row].map(f64::abs);
             Some(Self { samples, w_min: uvw[2] * low, max: uvw.map(|value| value * high) })
         })
         .reduce(|| Self::EMPTY, Self::join)
@@ -239,35 +239,35 @@ impl Extent {
 
 /// All of a plan's samples.
 pub(crate) struct Observation {
-    pub windows: Vec<Window>,
-    /// The window of each channel, counting channels through all windows.
-    pub window_of_channel: Vec<u32>,
+    pub blocks: Vec<OwnedBlock>,
+    /// The block of each channel, counting channels through all blocks.
+    pub block_of_channel: Vec<u32>,
     pub extent: Extent,
 }
 
 impl Observation {
-    pub fn new(blocks: &[Block], monitor: Monitor) -> Result<Self> {
+    pub fn new(given: &[Block], monitor: Monitor) -> Result<Self> {
         let mut extent = Extent::EMPTY;
-        let (mut windows, mut window_of_channel) = (Vec::new(), Vec::new());
-        for (number, &block) in blocks.iter().enumerate() {
-            let mut window = Window::new(block, number, window_of_channel.len())?;
+        let (mut blocks, mut block_of_channel) = (Vec::new(), Vec::new());
+        for (number, &block) in given.iter().enumerate() {
+            let mut owned = OwnedBlock::new(block, number, block_of_channel.len())?;
             for uvw in block.uvw.chunks(BETWEEN_REPORTS) {
                 monitor.check()?;
-                extent = extent.join(window.append(uvw));
+                extent = extent.join(owned.append(uvw));
             }
-            windows.push(window);
-            window_of_channel.extend(block.freq.iter().map(|_| number as u32));
+            blocks.push(owned);
+            block_of_channel.extend(block.freq.iter().map(|_| number as u32));
         }
-        Ok(Self { windows, window_of_channel, extent })
+        Ok(Self { blocks, block_of_channel, extent })
     }
 
     /// Whether any sample is left out of the index.
     pub fn has_gaps(&self) -> bool {
-        self.windows.iter().any(|window| window.has_flags() || !window.broken_rows.is_empty())
+        self.blocks.iter().any(|block| block.has_flags() || !block.broken_rows.is_empty())
     }
 
     pub fn bytes(&self) -> usize {
-        self.windows
+        self.blocks
             .iter()
             .map(|w| size_of_val(&w.uvw[..]) + w.flags.len() + 24 * w.channels())
             .sum()

@@ -12,7 +12,7 @@ use crate::base::limits::{MAX_CROP, MAX_DESIGN_CROP, MAX_WIDTH};
 pub struct Parameters {
     /// Kernel widths in cells, 1 to 16: the paper's W.
     pub width: [usize; 3],
-    /// Half the share of each transform that is kept, at most 0.45: the paper's x0, y0 and z0.
+    /// Half the fraction of each transform that is kept, at most 0.45: the paper's x0, y0 and z0.
     pub crop: [f64; 3],
     /// Whether z = 0 lies midway through the range of n, which halves the layers.
     pub z_offset: bool,

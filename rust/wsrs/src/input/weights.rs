@@ -1,6 +1,6 @@
 //! The caller's weights.
 
-use super::Window;
+use super::OwnedBlock;
 use crate::base::error::{Result, check_length};
 use crate::base::real::Float;
 
@@ -40,28 +40,28 @@ impl<'a, T: Float> Weights<'a, T> {
     }
 
     #[inline(always)]
-    pub(crate) fn position(&self, window: &Window, row: usize, column: usize) -> usize {
+    pub(crate) fn position(&self, block: &OwnedBlock, row: usize, column: usize) -> usize {
         match (self.by_row, self.by_channel) {
-            (true, true) => row * window.channels() + column,
+            (true, true) => row * block.channels() + column,
             (true, false) => row,
             (false, _) => column,
         }
     }
 
     #[inline(always)]
-    pub(crate) fn at(&self, window: &Window, row: usize, column: usize) -> T {
-        if self.ignored.is_some_and(|ignored| ignored[row * window.channels() + column]) {
+    pub(crate) fn at(&self, block: &OwnedBlock, row: usize, column: usize) -> T {
+        if self.ignored.is_some_and(|ignored| ignored[row * block.channels() + column]) {
             return T::ZERO;
         }
-        self.values.map_or(T::of(1.0), |values| values[self.position(window, row, column)])
+        self.values.map_or(T::of(1.0), |values| values[self.position(block, row, column)])
     }
 
-    pub(super) fn check(&self, window: &Window) -> Result<()> {
+    pub(super) fn check(&self, block: &OwnedBlock) -> Result<()> {
         if let Some(values) = self.values {
-            let rows = if self.by_row { window.uvw.len() } else { 1 };
-            let channels = if self.by_channel { window.channels() } else { 1 };
+            let rows = if self.by_row { block.uvw.len() } else { 1 };
+            let channels = if self.by_channel { block.channels() } else { 1 };
             check_length("weights", values.len(), rows * channels)?;
         }
-        self.ignored.map_or(Ok(()), |mask| check_length("ignored", mask.len(), window.samples()))
+        self.ignored.map_or(Ok(()), |mask| check_length("ignored", mask.len(), block.samples()))
     }
 }

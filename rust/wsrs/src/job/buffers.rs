@@ -5,7 +5,7 @@ use super::workspace::{Side, Workspace};
 use crate::base::either::Either;
 use crate::base::error::Result;
 use crate::base::real::Real;
-use crate::gridding::Tools;
+use crate::gridding::Scratch;
 
 pub(super) type AnyBuffers = Either<Buffers<f32>, Buffers<f64>>;
 
@@ -13,13 +13,13 @@ pub(super) struct Buffers<W> {
     pub workspace: Workspace<W>,
     /// In a fused call, the side that leads to the image. The workspace's then holds the model.
     pub second_side: Option<Side<W>>,
-    pub tools: Tools<W>,
+    pub scratch: Scratch<W>,
 }
 
 impl<W: Real> Buffers<W> {
     fn new(setup: &Setup, workspace: Workspace<W>, fused: bool) -> Result<Self> {
-        let second_side = fused.then(|| Side::new(&setup.layout, &setup.needs)).transpose()?;
-        Ok(Self { workspace, second_side, tools: Tools::new(&setup.layout) })
+        let second_side = fused.then(|| Side::new(&setup.layout, &setup.capacity)).transpose()?;
+        Ok(Self { workspace, second_side, scratch: Scratch::new(&setup.layout) })
     }
 
     pub fn image_side(&self) -> &Side<W> {
@@ -36,8 +36,8 @@ impl AnyBuffers {
     pub fn take(setup: &Setup, fused: bool) -> Result<Self> {
         let workspace = match setup.spare.try_lock().ok().and_then(|mut spare| spare.take()) {
             Some(workspace) => workspace,
-            None if setup.double => Either::Double(Workspace::new(&setup.layout, &setup.needs)?),
-            None => Either::Single(Workspace::new(&setup.layout, &setup.needs)?),
+            None if setup.double => Either::Double(Workspace::new(&setup.layout, &setup.capacity)?),
+            None => Either::Single(Workspace::new(&setup.layout, &setup.capacity)?),
         };
         match workspace {
             Either::Single(workspace) => Buffers::new(setup, workspace, fused).map(Either::Single),

@@ -46,8 +46,8 @@ impl<W: Real, D: Float> Compiled<W, D> {
             degrid: |gridder, model, vis, add| gridder.degrid(model, vis, add),
             regrid: |gridder, model, weights, store| gridder.regrid(model, weights, store),
             exchange: Queue::exchange,
-            correct_model: Correction::begin,
-            correct_image: Correction::finish,
+            correct_model: Correction::correct_model,
+            correct_image: Correction::correct_image,
         }
     }
 }

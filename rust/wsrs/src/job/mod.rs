@@ -17,7 +17,7 @@ pub(crate) use self::compiled::Compiled;
 pub(crate) use self::schedule::Call;
 use self::schedule::{Direction, Step, Sweep, layer_loop, sweeps, transforms_alone};
 pub(crate) use self::setup::Setup;
-pub(crate) use self::workspace::{Needs, thread_allowance, threads_within};
+pub(crate) use self::workspace::{Capacity, thread_allowance, threads_within};
 use crate::base::either::in_either;
 use crate::base::error::{Error, Result};
 use crate::base::memory::Buffer;
@@ -106,11 +106,11 @@ pub struct Job<T> {
 impl<T: Float> Job<T> {
     pub(crate) fn new(setup: Arc<Setup>, call: Call, pile: Option<Arc<AnyPile>>) -> Result<Self> {
         let layout = &setup.layout;
-        let windows = setup.observation.windows.iter();
-        let to_hold = windows.filter(|_| call == Call::Normal { fused: false });
+        let blocks = setup.observation.blocks.iter();
+        let to_hold = blocks.filter(|_| call == Call::Normal { fused: false });
         let mut job = Self {
             call,
-            held: to_hold.map(|window| Buffer::new(window.samples())).collect::<Result<_>>()?,
+            held: to_hold.map(|block| Buffer::new(block.samples())).collect::<Result<_>>()?,
             buffers: Some(AnyBuffers::take(&setup, call == Call::Normal { fused: true })?),
             pile,
             correction: Correction::new(layout, setup.double),
@@ -199,10 +199,10 @@ impl<T: Float> Job<T> {
 
     fn open(&mut self, layer: usize) {
         let (Some(index), Some(buffers)) = (&self.index, &mut self.buffers) else { return };
-        let ((number, occupancy), blocks) = (&index.layers[layer], self.setup.layout.block_count());
+        let ((number, occupancy), bricks) = (&index.layers[layer], self.setup.layout.brick_count());
         in_either!(buffers, |buffers| {
             for side in [&mut buffers.workspace.side].into_iter().chain(&mut buffers.second_side) {
-                side.store.open(*number, blocks, occupancy);
+                side.store.open(*number, bricks, occupancy);
             }
         });
     }

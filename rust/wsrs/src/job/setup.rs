@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::workspace::{AnyWorkspace, Needs};
+use super::workspace::{AnyWorkspace, Capacity};
 use crate::index::Index;
 use crate::input::Observation;
 use crate::layout::Layout;
@@ -14,7 +14,8 @@ pub(crate) struct Setup {
     pub double: bool,
     /// For each facet; those that do not fit in memory are made again in each sweep.
     pub indexes: Vec<Option<Arc<Index>>>,
-    pub needs: Needs,
-    /// The last call's workspace. Never waited for, so that a fork cannot block it.
+    pub capacity: Capacity,
+    /// The last call's workspace. The lock is only ever tried, since in a forked child its holder
+    /// may not exist.
     pub spare: Mutex<Option<AnyWorkspace>>,
 }

@@ -13,9 +13,9 @@ use crate::base::error::{Error, Result, check_length};
 use crate::base::memory::{self, Buffer};
 use crate::base::progress::{Monitor, Progress};
 use crate::base::real::{Float, Real};
-use crate::gridding::{Gridder, Tools, clear};
+use crate::gridding::{Gridder, Scratch, clear};
 use crate::index::Index;
-use crate::input::{Weights, check_visibilities, check_weights, explain, find_culprit};
+use crate::input::{Weights, check_visibilities, check_weights, explain, find_bad_value};
 use crate::transform::{Correction, Screen};
 
 impl<T: Float> Job<T> {
@@ -54,7 +54,7 @@ impl<T: Float> Job<T> {
             check_visibilities(observation, vis.iter().map(|vis| vis.len()))?;
             check_weights(observation, weights)?;
             let result = in_either!(buffers, |buffers| due.grid(buffers, vis, weights));
-            explain(result, || find_culprit(observation, Some(vis), weights))
+            explain(result, || find_bad_value(observation, Some(vis), weights))
         })
     }
 
@@ -83,7 +83,7 @@ impl<T: Float> Job<T> {
                 }
                 Direction::Both => due.regrid(buffers, weights),
             });
-            explain(result, || find_culprit(observation, None, weights))
+            explain(result, || find_bad_value(observation, None, weights))
         })
     }
 
@@ -147,32 +147,32 @@ impl DueStep<'_> {
 
     fn grid<W: Real, D: Float>(
         &self,
-        Buffers { workspace, tools, .. }: &mut Buffers<W>,
+        Buffers { workspace, scratch, .. }: &mut Buffers<W>,
         vis: &[&[Complex<D>]],
         weights: &[Weights<D>],
     ) -> Result<()> {
-        (Compiled::get().grid)(&self.gridder(tools), vis, weights, &mut workspace.side.store)
+        (Compiled::get().grid)(&self.gridder(scratch), vis, weights, &mut workspace.side.store)
     }
 
     fn degrid<W: Real, D: Float>(
         &self,
-        Buffers { workspace, tools, .. }: &mut Buffers<W>,
+        Buffers { workspace, scratch, .. }: &mut Buffers<W>,
         vis: &mut [&mut [Complex<D>]],
     ) -> Result<()> {
         if self.step == Step::ClearVisibilities {
             return clear(vis, self.monitor);
         }
         let add = self.sweep.facet > 0;
-        (Compiled::get().degrid)(&self.gridder(tools), &mut workspace.side.store, vis, add)
+        (Compiled::get().degrid)(&self.gridder(scratch), &mut workspace.side.store, vis, add)
     }
 
     fn regrid<W: Real, D: Float>(
         &self,
-        Buffers { workspace, second_side, tools }: &mut Buffers<W>,
+        Buffers { workspace, second_side, scratch }: &mut Buffers<W>,
         weights: &[Weights<D>],
     ) -> Result<()> {
         let image = &mut second_side.as_mut().expect("a fused call has two sides").store;
-        (Compiled::get().regrid)(&self.gridder(tools), &mut workspace.side.store, weights, image)
+        (Compiled::get().regrid)(&self.gridder(scratch), &mut workspace.side.store, weights, image)
     }
 
     fn correct_image<W: Real, D: Float>(
@@ -186,12 +186,12 @@ impl DueStep<'_> {
         correct(self.correction, &self.setup.layout, self.screen, sum, image, self.monitor)
     }
 
-    fn gridder<'a, W: Real>(&'a self, tools: &'a Tools<W>) -> Gridder<'a, W> {
+    fn gridder<'a, W: Real>(&'a self, scratch: &'a Scratch<W>) -> Gridder<'a, W> {
         let (Step::Slab { slab }, Some(index)) = (self.step, self.index) else {
             unreachable!("only a slab of an index is gridded");
         };
         let (Setup { observation, layout, .. }, monitor) = (self.setup, self.monitor);
         let (projection, slab) = (layout.projection(&self.screen.facet), &index.slabs[slab]);
-        Gridder { observation, layout, projection, index, slab, tools, monitor }
+        Gridder { observation, layout, projection, index, slab, scratch, monitor }
     }
 }

@@ -5,47 +5,46 @@ use crate::base::error::Result;
 use crate::base::limits::FEW_THREADS;
 use crate::base::memory::{Buffer, mapped_bytes};
 use crate::base::real::Real;
-use crate::index::{CUTTER_BYTES, Cells, Layer, Occupancy, Store};
-use crate::layout::{BLOCK, Layout};
+use crate::index::{Brick, CUTTER_BYTES, Layer, Occupancy, Store};
+use crate::layout::{BRICK, Layout};
 use crate::transform::row_strips;
 
-/// The largest demands of any facet.
+/// What a workspace must hold: the most that any facet needs.
 #[derive(Debug, Clone)]
-pub(crate) struct Needs {
-    /// Blocks, for each slot of the ring of layers.
-    pub capacities: Vec<usize>,
-    /// Occupied columns of blocks in a layer.
+pub(crate) struct Capacity {
+    /// Bricks, for each slot of the store.
+    pub slots: Vec<usize>,
+    /// Occupied columns of bricks in a layer.
     pub columns: usize,
 }
 
-impl Needs {
+impl Capacity {
     pub fn new(layout: &Layout) -> Self {
-        Self { capacities: vec![0; layout.w_width()], columns: 0 }
+        Self { slots: vec![0; layout.w_width()], columns: 0 }
     }
 
     pub fn include(&mut self, layers: &[(usize, Occupancy)]) {
-        let slots = self.capacities.len();
+        let count = self.slots.len();
         for (layer, occupancy) in layers {
-            self.capacities[layer % slots] = self.capacities[layer % slots].max(occupancy.blocks);
+            self.slots[layer % count] = self.slots[layer % count].max(occupancy.bricks);
             self.columns = self.columns.max(occupancy.columns.len());
         }
     }
 
     /// The bytes of a [`Workspace`].
     pub fn bytes(&self, layout: &Layout, double: bool) -> usize {
-        let block = if double { size_of::<Cells<f64>>() } else { size_of::<Cells<f32>>() };
-        self.side_bytes(layout, double) + mapped_bytes(self.halfway_blocks(layout) * block)
+        let brick = if double { size_of::<Brick<f64>>() } else { size_of::<Brick<f32>>() };
+        self.side_bytes(layout, double) + mapped_bytes(self.halfway_bricks(layout) * brick)
     }
 
     /// The bytes of a [`Side`].
     pub fn side_bytes(&self, layout: &Layout, double: bool) -> usize {
         let layer_bytes = if double { Layer::<f64>::bytes } else { Layer::<f32>::bytes };
-        let layers =
-            self.capacities.iter().map(|&blocks| layer_bytes(layout.block_count(), blocks));
+        let layers = self.slots.iter().map(|&bricks| layer_bytes(layout.brick_count(), bricks));
         layers.chain([facet_pixels(layout) * if double { 8 } else { 4 }]).map(mapped_bytes).sum()
     }
 
-    fn halfway_blocks(&self, layout: &Layout) -> usize {
+    fn halfway_bricks(&self, layout: &Layout) -> usize {
         self.columns * row_strips(layout.facet_size()[1])
     }
 }
@@ -57,7 +56,7 @@ fn facet_pixels(layout: &Layout) -> usize {
 /// The bytes of one thread's strips, cubes, batch and stack.
 fn thread_bytes(layout: &Layout, double: bool) -> usize {
     let complex = if double { 16 } else { 8 };
-    let strips = 2 * BLOCK * layout.grid[0].max(layout.grid[1]);
+    let strips = 2 * BRICK * layout.grid[0].max(layout.grid[1]);
     (strips + 4 * 32 * 32 * layout.w_width()) * complex + (128 << 10)
 }
 
@@ -91,24 +90,21 @@ pub(crate) struct Side<T> {
 }
 
 impl<T: Real> Side<T> {
-    pub fn new(layout: &Layout, needs: &Needs) -> Result<Self> {
-        Ok(Self {
-            store: Store::new(&needs.capacities)?,
-            pixels: Buffer::new(facet_pixels(layout))?,
-        })
+    pub fn new(layout: &Layout, capacity: &Capacity) -> Result<Self> {
+        Ok(Self { store: Store::new(&capacity.slots)?, pixels: Buffer::new(facet_pixels(layout))? })
     }
 }
 
 /// What every call needs. It serves each facet in turn.
 pub(crate) struct Workspace<T> {
     pub side: Side<T>,
-    pub halfway: Buffer<Cells<T>>,
+    pub halfway: Buffer<Brick<T>>,
 }
 
 impl<T: Real> Workspace<T> {
-    pub fn new(layout: &Layout, needs: &Needs) -> Result<Self> {
-        let halfway = Buffer::new(needs.halfway_blocks(layout))?;
-        Ok(Self { side: Side::new(layout, needs)?, halfway })
+    pub fn new(layout: &Layout, capacity: &Capacity) -> Result<Self> {
+        let halfway = Buffer::new(capacity.halfway_bricks(layout))?;
+        Ok(Self { side: Side::new(layout, capacity)?, halfway })
     }
 }
 

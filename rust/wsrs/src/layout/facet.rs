@@ -98,7 +98,8 @@ pub(crate) struct Facet {
 }
 
 impl Facet {
-    pub fn new(surface: Surface, parameters: &Parameters, extent: &Extent) -> Self {
+    /// Algorithm 5, step 1, and Algorithm 6, step 1: determines n0 and the layers.
+    pub fn place_layers(surface: Surface, parameters: &Parameters, extent: &Extent) -> Self {
         let [bottom, top] = surface.g_range;
         let g_center = if parameters.z_offset { 0.5 * (bottom + top) } else { top };
         let (spacing, w_origin) = match parameters.stacking {

@@ -1,7 +1,7 @@
 //! Floor 3: where everything lies. Parameters imply facets, and each facet a grid and layers.
 //!
-//! Cell k of any axis lies at k + ½, so that mirroring maps cell k to −1 − k, and blocks of cells
-//! to blocks.
+//! Cell k of any axis lies at k + ½, so that mirroring maps cell k to −1 − k, and bricks of cells
+//! to bricks.
 
 mod facet;
 mod projection;
@@ -15,8 +15,8 @@ use crate::base::simd::Level;
 use crate::input::{Extent, ImageGeometry, Parameters, Stacking};
 use crate::kernel::LeastMisfitKernel;
 
-/// Cells along the side of a block, the unit in which layers are stored. Also the lines in a strip.
-pub(crate) const BLOCK: usize = 8;
+/// Cells along the side of a brick, the unit in which layers are stored. Also the lines in a strip.
+pub(crate) const BRICK: usize = 8;
 /// Cells along the side of a tile: the samples whose first taps fall in it are gridded together.
 pub(crate) const TILE: usize = 16;
 
@@ -56,7 +56,8 @@ impl Layout {
             return Err(Error::invalid("the number of grid cells", cells.ceil(), remedy));
         }
         let surfaces = Surface::cut(&geometry, parameters.facets, parameters.z_offset);
-        let facets = surfaces.into_iter().map(|s| Facet::new(s, &parameters, &extent)).collect();
+        let facets =
+            surfaces.into_iter().map(|s| Facet::place_layers(s, &parameters, &extent)).collect();
         let kernel = |axis: usize| match parameters.stacking {
             Stacking::Nearest { .. } if axis == 2 => LeastMisfitKernel::top_hat(0.5),
             _ => LeastMisfitKernel::design(parameters.width[axis], parameters.designed_crop(axis)),
@@ -117,15 +118,15 @@ impl Layout {
         self.kernels[2].width()
     }
 
-    pub fn blocks(&self) -> [usize; 2] {
-        self.grid.map(|cells| cells / BLOCK)
+    pub fn bricks(&self) -> [usize; 2] {
+        self.grid.map(|cells| cells / BRICK)
     }
 
-    pub fn block_count(&self) -> usize {
-        self.blocks().iter().product()
+    pub fn brick_count(&self) -> usize {
+        self.bricks().iter().product()
     }
 
-    /// The most columns of blocks that samples within this extent can occupy.
+    /// The most columns of bricks that samples within this extent can occupy.
     pub fn columns_in_reach(&self, extent: &Extent) -> usize {
         let reach = |facet| {
             let [per_u, _, per_w] = self.projection(facet).u;
@@ -133,7 +134,7 @@ impl Layout {
         };
         let cells =
             2.0 * self.facets.iter().map(reach).fold(0.0, f64::max) + self.uv_width() as f64;
-        ((cells / BLOCK as f64 + 3.0) as usize).min(self.blocks()[0])
+        ((cells / BRICK as f64 + 3.0) as usize).min(self.bricks()[0])
     }
 
     /// Columns and rows of the largest facet.
@@ -147,7 +148,7 @@ impl Layout {
     }
 }
 
-/// The shortest whole number of blocks, at least `least` cells long, with no prime factor above 7.
+/// The shortest whole number of bricks, at least `least` cells long, with no prime factor above 7.
 fn smooth_length(least: f64) -> usize {
     let is_smooth = |mut n: usize| {
         for prime in [2, 3, 5, 7] {
@@ -158,9 +159,9 @@ fn smooth_length(least: f64) -> usize {
         n == 1
     };
     // The slack lets a crop that was computed from a length give that length back.
-    let mut blocks = ((least * (1.0 - 1e-12) / BLOCK as f64).ceil() as usize).max(2);
-    while !is_smooth(blocks) {
-        blocks += 1;
+    let mut bricks = ((least * (1.0 - 1e-12) / BRICK as f64).ceil() as usize).max(2);
+    while !is_smooth(bricks) {
+        bricks += 1;
     }
-    blocks * BLOCK
+    bricks * BRICK
 }

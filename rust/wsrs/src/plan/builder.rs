@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use super::draft::Draft;
+use super::indexed::Indexed;
 use super::limit::Limit;
 use super::{Plan, Stream};
 use crate::base::error::{Error, Result};
@@ -12,7 +12,7 @@ use crate::base::real::Float;
 use crate::base::simd::Level;
 use crate::input::{Block, Extent, ImageGeometry, Observation, Parameters};
 use crate::layout::{Layout, Surface};
-use crate::planner::{Budget, Chooser, Forecast, Quality, Survey, epsilon_range};
+use crate::planner::{Budget, Forecast, Planner, Quality, Survey, epsilon_range};
 
 /// More layers than this, for the whole image at a crop of ¼, mean that units were mistaken.
 const PLAUSIBLE_LAYERS: usize = 20_000;
@@ -82,14 +82,14 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
     /// which its samples count.
     pub fn build(self) -> Result<Plan<T>> {
         let (observation, budget, level, limit) = self.check()?;
-        let draft = match self.parameters {
+        let indexed = match self.parameters {
             Some(parameters) => self.as_given(&observation, parameters, budget, level, limit)?,
             None => self.as_chosen(&observation, budget, level, limit)?,
         };
         if self.max_memory.is_some() {
             memory::release_unused();
         }
-        Ok(Plan::new(observation, draft, limit.bytes))
+        Ok(Plan::new(observation, indexed, limit.bytes))
     }
 
     /// Makes a stream for chunks like the blocks given, which are only a sample of them.
@@ -103,8 +103,8 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         let mut survey = Survey::new(&observation).scaled_to(forecast.samples);
         survey.extent.w_min = 0.0;
         survey.extent.max[2] *= forecast.headroom;
-        let chooser = Chooser { forecast: Some(forecast), ..self.chooser(&survey, budget, level) };
-        let choice = chooser.choose(limit.bytes).ok_or_else(|| self.unreachable())?;
+        let planner = Planner { forecast: Some(forecast), ..self.planner(&survey, budget, level) };
+        let choice = planner.choose(limit.bytes).ok_or_else(|| self.unreachable())?;
         let layout = Layout::new(self.geometry, choice.parameters, survey.extent, level)?;
         Stream::new(layout, choice.double, forecast.planes, limit.bytes)
     }
@@ -114,7 +114,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
     #[doc(hidden)]
     pub fn alternatives(self) -> Result<Vec<(Parameters, f64)>> {
         let (observation, budget, level, _) = self.check()?;
-        let all = self.chooser(&Survey::new(&observation), budget, level).alternatives();
+        let all = self.planner(&Survey::new(&observation), budget, level).alternatives();
         Ok(all.iter().map(|choice| (choice.parameters, 1e-9 * choice.time)).collect())
     }
 
@@ -136,8 +136,8 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         Ok((observation, budget, level, limit))
     }
 
-    fn chooser<'s>(&self, survey: &'s Survey, budget: Budget, level: Level) -> Chooser<'s> {
-        Chooser {
+    fn planner<'s>(&self, survey: &'s Survey, budget: Budget, level: Level) -> Planner<'s> {
+        Planner {
             geometry: self.geometry,
             survey,
             budget,
@@ -157,19 +157,19 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         budget: Budget,
         level: Level,
         limit: Limit,
-    ) -> Result<Draft> {
+    ) -> Result<Indexed> {
         check_plausible(&self.geometry, &observation.extent)?;
         let survey = Survey::new(observation);
-        let chooser = self.chooser(&survey, budget, level);
+        let planner = self.planner(&survey, budget, level);
         // Memory is only estimated until the samples are indexed, so the aim may need lowering.
         let mut aim = limit.bytes;
         loop {
-            let choice = chooser.choose(aim).ok_or_else(|| self.unreachable())?;
+            let choice = planner.choose(aim).ok_or_else(|| self.unreachable())?;
             if choice.bytes > 4.0 * limit.bytes {
                 return Err(limit.refuse(choice.bytes));
             }
             let layout = Layout::new(self.geometry, choice.parameters, observation.extent, level)?;
-            match Draft::new(
+            match Indexed::new(
                 observation,
                 layout,
                 (choice.double, choice.quality),
@@ -191,7 +191,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         budget: Budget,
         level: Level,
         limit: Limit,
-    ) -> Result<Draft> {
+    ) -> Result<Indexed> {
         loop {
             let layout = Layout::new(self.geometry, parameters, observation.extent, level)?;
             let quality = Quality::of(&layout);
@@ -199,7 +199,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             let accepted = Budget { error: budget.error.max(2.0 * quality.misfit), ..budget };
             let double = T::DOUBLE || !accepted.allows(quality, false);
             let size = layout.facet_size();
-            match Draft::new(observation, layout, (double, quality), limit, self.progress) {
+            match Indexed::new(observation, layout, (double, quality), limit, self.progress) {
                 // The same kernels serve smaller facets.
                 Err(Error::Memory { .. })
                     if size[0].max(size[1]) > 64 && parameters.facets.iter().all(|&n| n < 32) =>

@@ -56,9 +56,9 @@ pub(super) fn drive<T: Float>(
         match stage {
             Stage::Index => job.index(progress),
             Stage::Transform(transform) if job.works_in_double() => {
-                in_double.run(&job, transform, monitor)
+                in_double.transform(&job, transform, monitor)
             }
-            Stage::Transform(transform) => in_single.run(&job, transform, monitor),
+            Stage::Transform(transform) => in_single.transform(&job, transform, monitor),
             _ => with_arrays(&mut job, stage),
         }?;
         *timings.of(stage) += start.elapsed();
@@ -66,7 +66,7 @@ pub(super) fn drive<T: Float>(
     Ok(timings)
 }
 
-/// One thread's strips.
+/// One thread's input, output and FFT scratch space.
 #[derive(Default)]
 struct Buffers<W> {
     memory: Vec<Complex<W>>,
@@ -91,7 +91,8 @@ impl<W: Float> Transformer<W> {
         Self { plan_fft, ffts: Vec::new(), buffers: Pool::new() }
     }
 
-    fn run<T: Float>(
+    /// Algorithm 5, step 3b, and Algorithm 6, step 3c: the FFTs of one pass.
+    fn transform<T: Float>(
         &mut self,
         job: &Job<T>,
         transform: Transform,

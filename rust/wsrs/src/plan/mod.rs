@@ -1,8 +1,8 @@
 //! Floor 8: what a user holds. A plan and its three calls, streams, and the rustfft driver.
 
 mod builder;
-mod draft;
 mod driver;
+mod indexed;
 mod limit;
 mod stream;
 
@@ -12,16 +12,16 @@ use std::sync::{Arc, Mutex};
 use num_complex::Complex;
 
 pub use self::builder::PlanBuilder;
-use self::draft::Draft;
 pub use self::driver::Timings;
 use self::driver::drive;
+use self::indexed::Indexed;
 pub use self::stream::{Chunk, Stream};
 use crate::base::error::{Result, check_length};
 use crate::base::progress::Progress;
 use crate::base::real::Float;
 use crate::input::{
-    ImageGeometry, Observation, Parameters, Weights, Window, check_broken_rows, check_visibilities,
-    check_weights,
+    ImageGeometry, Observation, OwnedBlock, Parameters, Weights, check_broken_rows,
+    check_visibilities, check_weights,
 };
 use crate::job::{Call, Job, Setup, Stage, thread_allowance, threads_within};
 use crate::planner::output_rounding;
@@ -73,14 +73,15 @@ impl<T: Float> Plan<T> {
         PlanBuilder::new(geometry)
     }
 
-    fn new(observation: Observation, draft: Draft, max_bytes: f64) -> Self {
-        let mut room = (max_bytes - draft.bytes() as f64).max(0.0);
-        let Draft { layout, double, quality, indexes, needs, layers, remade_bytes, .. } = draft;
+    fn new(observation: Observation, indexed: Indexed, max_bytes: f64) -> Self {
+        let mut room = (max_bytes - indexed.bytes() as f64).max(0.0);
+        let Indexed { layout, double, quality, indexes, capacity, layers, remade_bytes, .. } =
+            indexed;
 
         // Fusing spares `normal` the visibilities, and a second evaluation of their kernels, but
         // needs the layers twice. It pays in both time and memory where those are the smaller.
-        let samples: usize = observation.windows.iter().map(Window::samples).sum();
-        let (vis, side) = (samples * size_of::<Complex<T>>(), needs.side_bytes(&layout, double));
+        let samples: usize = observation.blocks.iter().map(OwnedBlock::samples).sum();
+        let (vis, side) = (samples * size_of::<Complex<T>>(), capacity.side_bytes(&layout, double));
         let fuses = layout.facets.len() == 1 && side <= vis;
         let for_normal = if fuses { side } else { vis } as f64;
         if for_normal <= room {
@@ -89,7 +90,8 @@ impl<T: Float> Plan<T> {
         let for_threads = thread_allowance(&layout, double, max_bytes) as f64 + room;
         let most_threads = threads_within(&layout, double, remade_bytes, for_threads);
 
-        let setup = Setup { observation, layout, double, indexes, needs, spare: Mutex::new(None) };
+        let setup =
+            Setup { observation, layout, double, indexes, capacity, spare: Mutex::new(None) };
         Self {
             setup: Arc::new(setup),
             fuses,
@@ -262,8 +264,11 @@ impl<T: Float> Plan<T> {
     /// A copy of a block's `uvw`, frequencies and flags, from which the plan can be made again.
     #[doc(hidden)]
     #[allow(clippy::type_complexity)]
-    pub fn block_copy(&self, block: usize) -> Option<(Vec<[f64; 3]>, Vec<f64>, Option<Vec<bool>>)> {
-        let window = self.setup.observation.windows.get(block)?;
-        Some((window.uvw.clone(), window.freq.clone(), window.unpack_flags()))
+    pub fn block_copy(
+        &self,
+        number: usize,
+    ) -> Option<(Vec<[f64; 3]>, Vec<f64>, Option<Vec<bool>>)> {
+        let block = self.setup.observation.blocks.get(number)?;
+        Some((block.uvw.clone(), block.freq.clone(), block.unpack_flags()))
     }
 }

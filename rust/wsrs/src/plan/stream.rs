@@ -1,7 +1,7 @@
 //! Chunks of samples that share their transforms, for data larger than memory.
 //!
 //! A plan sweeps through w and needs all its samples at once. A stream instead keeps every layer's
-//! occupied blocks in a pile, so chunks can be gridded into it, or degridded from it, in any order.
+//! occupied bricks in a pile, so chunks can be gridded into it, or degridded from it, in any order.
 
 use std::marker::PhantomData;
 use std::sync::{Arc, Mutex};
@@ -13,15 +13,15 @@ use crate::base::either::{Either, in_either};
 use crate::base::error::{Error, Result};
 use crate::base::progress::{Monitor, Progress};
 use crate::base::real::{Float, Real};
-use crate::gridding::{Gridder, Tools, clear};
+use crate::gridding::{Gridder, Scratch, clear};
 use crate::index::{AnyPile, Index, Pile, Store};
 use crate::input::{
     Block, Observation, Weights, check_broken_rows, check_visibilities, check_weights, explain,
-    find_culprit,
+    find_bad_value,
 };
-use crate::job::{Call, Compiled, Job, Needs, Setup, thread_allowance};
+use crate::job::{Call, Capacity, Compiled, Job, Setup, thread_allowance};
 use crate::layout::Layout;
-use crate::planner::{INDEX_SHARE, MOST_CHUNKS};
+use crate::planner::{INDEX_FRACTION, MOST_CHUNKS};
 
 /// Made by [`PlanBuilder::stream`](crate::PlanBuilder::stream).
 pub struct Stream<T> {
@@ -64,23 +64,23 @@ impl<T: Float> Stream<T> {
         for facet in &self.layout.facets {
             let monitor = Monitor { progress, fraction: 0.0 };
             chunk.indexes.push(Index::new(&chunk.observation, &chunk.layout, facet, monitor)?);
-            if chunk.bytes() > 2.0 * INDEX_SHARE * self.max_bytes {
+            if chunk.bytes() > 2.0 * INDEX_FRACTION * self.max_bytes {
                 return Ok(None);
             }
         }
         Ok(Some(chunk))
     }
 
-    /// Gives the chunk's blocks places in the piles, if there is room for them all.
+    /// Gives the chunk's bricks places in the piles, if there is room for them all.
     pub fn reserve(&mut self, chunk: &Chunk) -> Result<bool> {
         let (layout, Some(pile)) = (&self.layout, self.piles.first()) else { return Ok(true) };
         let piled = self.piles.len() as f64
             * in_either!(&**pile, |pile| pile.bytes_with(layout, &chunk.indexes));
-        let mut needs = Needs::new(layout);
-        needs.columns = layout.columns_in_reach(&chunk.observation.extent.join(layout.extent));
-        let working = needs.bytes(layout, self.double)
+        let mut capacity = Capacity::new(layout);
+        capacity.columns = layout.columns_in_reach(&chunk.observation.extent.join(layout.extent));
+        let working = capacity.bytes(layout, self.double)
             + thread_allowance(layout, self.double, self.max_bytes);
-        let indexing = (INDEX_SHARE * self.max_bytes).max(2.0 * chunk.bytes());
+        let indexing = (INDEX_FRACTION * self.max_bytes).max(2.0 * chunk.bytes());
         if self.chunks == MOST_CHUNKS || piled + working as f64 + indexing > self.max_bytes {
             return Ok(false);
         }
@@ -124,7 +124,7 @@ impl<T: Float> Stream<T> {
         check_broken_rows(&chunk.observation, Some(weights))?;
         let result =
             in_either!(self.pile(plane)?, |pile| grid(pile, chunk, vis, weights, progress));
-        explain(result, || find_culprit(&chunk.observation, Some(vis), weights))
+        explain(result, || find_bad_value(&chunk.observation, Some(vis), weights))
     }
 
     /// Predicts a chunk that was reserved before the plane's model was set.
@@ -158,7 +158,7 @@ impl<T: Float> Stream<T> {
         self.job(plane, Call::Dirty)
     }
 
-    /// The stages that fill a plane's reserved blocks from its model.
+    /// The stages that fill a plane's reserved bricks from its model.
     pub fn model_job(&mut self, plane: usize) -> Result<Job<T>> {
         self.job(plane, Call::Predict)
     }
@@ -200,17 +200,17 @@ impl<T: Float> Stream<T> {
 
     fn job(&mut self, plane: usize, call: Call) -> Result<Job<T>> {
         let (layout, mut indexes) = (self.layout.clone(), Vec::new());
-        let mut needs = Needs::new(&layout);
+        let mut capacity = Capacity::new(&layout);
         for facet in 0..layout.facets.len() {
             let index =
                 Index::without_samples(in_either!(self.pile(plane)?, |pile| pile.layers(facet)))?;
-            needs.include(&index.layers);
+            capacity.include(&index.layers);
             indexes.push(Some(Arc::new(index)));
         }
-        needs.capacities.fill(0);
+        capacity.slots.fill(0);
         let observation = Observation::new(&[], Monitor::at_start(None))?;
         let (double, spare) = (self.double, Mutex::new(None));
-        let setup = Setup { observation, layout, double, indexes, needs, spare };
+        let setup = Setup { observation, layout, double, indexes, capacity, spare };
         Job::new(Arc::new(setup), call, Some(self.piles[plane].clone()))
     }
 }
@@ -233,10 +233,10 @@ impl Chunk {
         mut visit: impl FnMut(&Gridder<W>, &mut Store<W>, usize) -> Result<()>,
     ) -> Result<()> {
         let (observation, layout) = (&self.observation, &self.layout);
-        let (tools, monitor) = (&Tools::new(layout), Monitor { progress, fraction: 0.0 });
+        let (scratch, monitor) = (&Scratch::new(layout), Monitor { progress, fraction: 0.0 });
         for (facet, (index, store)) in self.indexes.iter().zip(&mut pile.stores).enumerate() {
             let is_reserved = |(number, occupancy): &(usize, _)| {
-                store.ring.get(*number).is_some_and(|layer| layer.missing(occupancy) == 0)
+                store.slots.get(*number).is_some_and(|layer| layer.missing(occupancy) == 0)
             };
             if !index.layers.iter().all(is_reserved) {
                 return Err(Error::OutOfOrder { attempted: "use a chunk that is not reserved" });
@@ -244,7 +244,7 @@ impl Chunk {
             let projection = layout.projection(&layout.facets[facet]);
             for slab in &index.slabs {
                 visit(
-                    &Gridder { observation, layout, projection, index, slab, tools, monitor },
+                    &Gridder { observation, layout, projection, index, slab, scratch, monitor },
                     store,
                     facet,
                 )?;

@@ -82,7 +82,8 @@ impl Budget {
         // With few values, the exact result can be small by chance, and the error large beside it.
         let few = (samples.max(1).min(pixels) as f64 / 200.0).min(1.0);
         let floor = epsilon_range(true)[0].min(epsilon) * 0.5;
-        // A dot test averages the rounding of its samples, but may be given samples that coincide.
+        // In a dot test, rounding averages out over the samples. That is trusted only up to a
+        // factor of three, since samples that coincide round alike.
         let averaging = ((samples as f64).sqrt() / 30.0).clamp(0.3, 3.0);
         Self {
             error: ((epsilon - output_rounding(double_data)) * few).max(floor),

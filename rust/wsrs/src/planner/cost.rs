@@ -5,10 +5,10 @@
 
 use super::lengths::Length;
 use super::survey::Survey;
-use super::{Forecast, INDEX_SHARE};
+use super::{Forecast, INDEX_FRACTION};
 use crate::index::MAX_RUN;
 use crate::input::ImageGeometry;
-use crate::layout::{BLOCK, TILE};
+use crate::layout::{BRICK, TILE};
 
 /// Loading a sample and finding its cell, offsets and phase.
 const PER_SAMPLE: f64 = 17.0;
@@ -16,9 +16,9 @@ const PER_SAMPLE: f64 = 17.0;
 const PER_TAP_TERM: f64 = 0.15;
 /// One vector multiply-add with a cell.
 const PER_CELL: f64 = 0.62;
-/// Fetching a run from memory, and its share of making the index.
+/// Fetching a run from memory, and its part in making the index.
 const PER_RUN: f64 = 140.0;
-/// Finding a tile's blocks in the store, and waiting for them.
+/// Finding a tile's bricks in the store, and waiting for them.
 const PER_TILE: f64 = 4000.0;
 /// Moving one byte between a cube and the store, and between the store and a strip.
 const PER_STORED_BYTE: f64 = 0.09;
@@ -75,17 +75,17 @@ pub(super) fn estimate_stream(
 ) -> Estimate {
     let chunks = (forecast.samples / forecast.chunk_samples.max(1.0)).max(1.0);
     let [whole, chunk] =
-        [1.0, 1.0 / chunks].map(|share| Load::new(design, geometry, survey, share));
+        [1.0, 1.0 / chunks].map(|fraction| Load::new(design, geometry, survey, fraction));
     let piled = |load: &Load| forecast.planes as f64 * design.facets * load.stored_bytes(design);
     let working = whole.transform_bytes(design);
-    let room = ((1.0 - INDEX_SHARE) * max_bytes - working).max(1.0);
-    // Blocks near the centre are needed again after every flush.
+    let room = ((1.0 - INDEX_FRACTION) * max_bytes - working).max(1.0);
+    // Bricks near the centre are needed again after every flush.
     let flushes = (piled(&whole) / room).powi(2).clamp(1.0, chunks);
     Estimate {
         time: chunks * chunk.gridding_time(design)
             + flushes * whole.transform_time(design)
             + piled(&whole).min(room) * PER_FRESH_BYTE,
-        bytes: (piled(&chunk) + working) / (1.0 - INDEX_SHARE),
+        bytes: (piled(&chunk) + working) / (1.0 - INDEX_FRACTION),
     }
 }
 
@@ -102,33 +102,33 @@ struct Load {
 }
 
 impl Load {
-    /// For a `share` of the rows.
-    fn new(design: &Design, geometry: &ImageGeometry, survey: &Survey, share: f64) -> Self {
+    /// For a `fraction` of the rows.
+    fn new(design: &Design, geometry: &ImageGeometry, survey: &Survey, fraction: f64) -> Self {
         let [cells_u, cells_v] = design.grid.map(|length| length.cells as f64);
         let (per_u, per_v) = (geometry.dl.abs() * cells_u, geometry.dm.abs() * cells_v);
-        let (tile_side, block_side) = (TILE as f64, BLOCK as f64);
-        // Runs fall on the tiles that their ring can reach, and begin to share them as those fill.
+        let (tile_side, brick_side) = (TILE as f64, BRICK as f64);
+        // With r runs on n tiles in reach, about n r / (n + r) of those tiles hold any.
         let (mut runs, mut tiles, mut area) = (0.0, 0.0, 0.0);
-        for ring in &survey.rings {
-            let crossings = (ring.travel[0] * per_u + ring.travel[1] * per_v) / tile_side
-                + ring.travel[2] * design.per_w;
-            let ring_runs =
-                share * (ring.rows + crossings).clamp(ring.samples / MAX_RUN as f64, ring.samples);
-            let places =
-                1.0 + (ring.area * per_u * per_v).min(cells_u * cells_v) / (tile_side * tile_side);
-            let room = 0.5 * places * (1.0 + 0.5 * ring.w_max * design.per_w);
-            runs += ring_runs;
-            tiles += room * ring_runs / (room + ring_runs);
-            area += places * ring_runs / (places + ring_runs);
+        for octave in &survey.octaves {
+            let crossings = (octave.travel[0] * per_u + octave.travel[1] * per_v) / tile_side
+                + octave.travel[2] * design.per_w;
+            let octave_runs = fraction
+                * (octave.rows + crossings).clamp(octave.samples / MAX_RUN as f64, octave.samples);
+            let places = 1.0
+                + (octave.area * per_u * per_v).min(cells_u * cells_v) / (tile_side * tile_side);
+            let room = 0.5 * places * (1.0 + 0.5 * octave.w_max * design.per_w);
+            runs += octave_runs;
+            tiles += room * octave_runs / (room + octave_runs);
+            area += places * octave_runs / (places + octave_runs);
         }
         let spread =
-            (2.0 * survey.extent.max[0] * per_u + design.uv_width as f64 + block_side).min(cells_u);
+            (2.0 * survey.extent.max[0] * per_u + design.uv_width as f64 + brick_side).min(cells_u);
         Self {
-            samples: share * survey.extent.samples as f64,
+            samples: fraction * survey.extent.samples as f64,
             runs,
             tiles,
             area: (area * tile_side * tile_side).min(cells_u * cells_v),
-            lines: (0.7 * spread).min(2.0 * block_side * tiles),
+            lines: (0.7 * spread).min(2.0 * brick_side * tiles),
             spread,
         }
     }
@@ -151,10 +151,10 @@ impl Load {
     fn gridding_time(&self, design: &Design) -> f64 {
         let (uv_width, w_width, complex_bytes) =
             (design.uv_width as f64, design.w_width as f64, design.complex_bytes());
-        let planes = (w_width * complex_bytes / design.vector_bytes as f64).ceil();
+        let vectors = (w_width * complex_bytes / design.vector_bytes as f64).ceil();
         let lanes = 2.0 * design.vector_bytes as f64 / complex_bytes;
-        let taps = PER_TAP_TERM * (uv_width * (uv_width + 3.0) / lanes + planes * w_width);
-        let per_sample = PER_SAMPLE + taps + PER_CELL * planes * uv_width * (uv_width + 1.5);
+        let taps = PER_TAP_TERM * (uv_width * (uv_width + 3.0) / lanes + vectors * w_width);
+        let per_sample = PER_SAMPLE + taps + PER_CELL * vectors * uv_width * (uv_width + 1.5);
         let tile_bytes = Self::tile_cells(design) * complex_bytes * (w_width + 2.0);
         let per_tile = PER_TILE + tile_bytes * PER_STORED_BYTE;
         design.facets * (self.samples * per_sample + self.runs * PER_RUN + self.tiles * per_tile)

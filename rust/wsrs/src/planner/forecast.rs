@@ -1,11 +1,11 @@
 //! What the planner assumes of a stream, whose samples it cannot all see.
 
-/// Each chunk that is added to a block rounds it again, so a pile takes no more than this many.
+/// Each chunk that is added to a brick rounds it again, so a pile takes no more than this many.
 pub(crate) const MOST_CHUNKS: usize = 256;
 /// What that many roundings add to those of one plan.
 pub(crate) const CHUNK_ROUNDING: f64 = 2.0;
-/// The share of the memory that is kept for the next chunk's index.
-pub(crate) const INDEX_SHARE: f64 = 0.15;
+/// The fraction of the memory that is kept for the next chunk's index.
+pub(crate) const INDEX_FRACTION: f64 = 0.15;
 
 /// What a stream should expect, beyond the samples that it is shown.
 #[derive(Debug, Clone, Copy)]

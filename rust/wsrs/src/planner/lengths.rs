@@ -3,7 +3,7 @@
 //! The rates are FFTW's with `FFTW_ESTIMATE`, on strips. Both drivers share them, so that both
 //! choose the same parameters and apply the same operator.
 
-use crate::layout::BLOCK;
+use crate::layout::BRICK;
 
 /// Each odd factor, with its time per point relative to a power of two: single, then double.
 const ODD_FACTORS: [(usize, [f64; 2]); 7] = [
@@ -25,10 +25,10 @@ pub(super) struct Length {
 
 /// The lengths that are quicker than all longer ones, from `least` up to at least `most`.
 pub(super) fn worthwhile(least: usize, most: usize, double: bool) -> Vec<Length> {
-    let (least, most) = (least.max(2 * BLOCK), 2 * most.max(2 * BLOCK));
+    let (least, most) = (least.max(2 * BRICK), 2 * most.max(2 * BRICK));
     let mut lengths = Vec::new();
     for (odd, penalty) in ODD_FACTORS {
-        let all = std::iter::successors(Some(odd * BLOCK), |cells| Some(2 * cells));
+        let all = std::iter::successors(Some(odd * BRICK), |cells| Some(2 * cells));
         for cells in all.skip_while(|&cells| cells < least).take_while(|&cells| cells <= most) {
             let (base, bytes) = if double { (5.4, 16.0) } else { (3.1, 8.0) };
             // The rate falls as a line outgrows the first-level cache.

@@ -13,7 +13,7 @@ pub(crate) use self::accuracy::{Budget, Quality, epsilon_range, output_rounding}
 use self::cost::Design;
 use self::forecast::CHUNK_ROUNDING;
 pub use self::forecast::Forecast;
-pub(crate) use self::forecast::{INDEX_SHARE, MOST_CHUNKS};
+pub(crate) use self::forecast::{INDEX_FRACTION, MOST_CHUNKS};
 use self::lengths::Length;
 pub(crate) use self::survey::Survey;
 use crate::base::limits::{MAX_CROP, MAX_WIDTH};
@@ -40,7 +40,7 @@ pub(crate) struct Choice {
     pub bytes: f64,
 }
 
-pub(crate) struct Chooser<'a> {
+pub(crate) struct Planner<'a> {
     pub geometry: ImageGeometry,
     pub survey: &'a Survey,
     pub budget: Budget,
@@ -72,7 +72,7 @@ struct Cut {
     deepest: f64,
 }
 
-impl Chooser<'_> {
+impl Planner<'_> {
     /// The quickest choice within `max_bytes`, or else the smallest.
     pub fn choose(&self, max_bytes: f64) -> Option<Choice> {
         let rank = |choice: &Choice| {
@@ -80,7 +80,7 @@ impl Chooser<'_> {
             (choice.bytes.max(max_bytes), handicap * choice.time)
         };
         let mut best: Option<Choice> = None;
-        let mut setbacks = 0;
+        let mut without_gain = 0;
         for counts in self.facet_counts() {
             let (cut, before) = (self.cut(counts), best.as_ref().map(rank));
             for double in self.precisions() {
@@ -91,9 +91,12 @@ impl Chooser<'_> {
                 });
             }
             // Past the best number of facets, more only cost more.
-            setbacks =
-                if best.is_some() && best.as_ref().map(rank) == before { setbacks + 1 } else { 0 };
-            if setbacks == 3 {
+            without_gain = if best.is_some() && best.as_ref().map(rank) == before {
+                without_gain + 1
+            } else {
+                0
+            };
+            if without_gain == 3 {
                 break;
             }
         }

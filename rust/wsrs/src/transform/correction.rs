@@ -1,4 +1,4 @@
-//! The gridding correction h_x(x) h_y(y) h_z(z): step 5 of Algorithm 5 and step 2 of Algorithm 6.
+//! The gridding correction h_x(x) h_y(y) h_z(z), which undoes the kernels' taper.
 
 use rayon::prelude::*;
 
@@ -31,8 +31,9 @@ impl Correction {
         Self { along, series, z_crop: layout.kernels[2].crop() }
     }
 
-    /// Writes the facet's sum over layers, corrected, into the image; zeros if there is no sum.
-    pub fn finish<T: Real, D: Real>(
+    /// Algorithm 5, step 5: writes the facet's sum over layers, corrected, into the image; zeros
+    /// if there is no sum.
+    pub fn correct_image<T: Real, D: Real>(
         &self,
         layout: &Layout,
         screen: &Screen,
@@ -62,8 +63,8 @@ impl Correction {
         })
     }
 
-    /// Copies the facet's part of the image, corrected, into `model`.
-    pub fn begin<T: Real, D: Real>(
+    /// Algorithm 6, step 2: copies the facet's part of the image, corrected, into `model`.
+    pub fn correct_model<T: Real, D: Real>(
         &self,
         layout: &Layout,
         screen: &Screen,

@@ -16,7 +16,7 @@ pub struct Cursor {
     queue: u64,
     /// The strip that is in the buffers.
     strip: Option<usize>,
-    /// Which blocks of the input buffer are not zero.
+    /// Which bricks of the input buffer are not zero.
     filled: Vec<bool>,
 }
 
@@ -63,7 +63,7 @@ impl Queue {
         if is_new {
             input.fill(Complex::default());
             cursor.filled.clear();
-            cursor.filled.resize(pass.layout.blocks()[1], false);
+            cursor.filled.resize(pass.layout.bricks()[1], false);
         }
         (cursor.queue, cursor.strip) = (self.id, Some(strip));
         // SAFETY: as above.

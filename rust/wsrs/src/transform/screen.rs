@@ -126,10 +126,10 @@ impl Screen {
         [(0..left, self.grid[0] - left), (left..self.width(), 0)]
     }
 
-    /// Algorithm 5, steps 3c to 4: crops a transformed line, applies the layer's phase, and adds
-    /// the real part to a row of pixels. The `first` layer replaces what was there.
+    /// Algorithm 5, steps 3c, 3d and 4: crops a transformed line, applies the layer's phase, and
+    /// adds the real part to a row of pixels. The `first` layer replaces what was there.
     #[inline(always)]
-    pub fn stack<T: Real, S: Lanes>(
+    pub fn crop_phase_and_accumulate<T: Real, S: Lanes>(
         &self,
         _simd: S,
         (layer, first): (usize, bool),
@@ -151,9 +151,10 @@ impl Screen {
         }
     }
 
-    /// Algorithm 6, steps 3a and 3b: the adjoint of [`Self::stack`]. The padding is left alone.
+    /// Algorithm 6, steps 3a and 3b: applies the layer's phase to a row of pixels, and puts it in a
+    /// line whose padding is already zero.
     #[inline(always)]
-    pub fn unstack<T: Real, S: Lanes>(
+    pub fn phase_and_pad<T: Real, S: Lanes>(
         &self,
         _simd: S,
         layer: usize,

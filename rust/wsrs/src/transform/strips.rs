@@ -1,6 +1,6 @@
 //! A layer's two-dimensional transform, as two passes over strips of a few lines.
 //!
-//! Towards the image, each occupied column of blocks is transformed along v, cropped, and
+//! Towards the image, each occupied column of bricks is transformed along v, cropped, and
 //! transposed into the *halfway* buffer. Then each strip of kept rows is transformed along u,
 //! cropped, and added to the image. Towards the visibilities, each step is replaced by its adjoint.
 //! The caller does the FFTs; this module fills and empties their buffers.
@@ -11,10 +11,10 @@ use super::Screen;
 use crate::base::memory::Buffer;
 use crate::base::real::{Real, complex_lanes, transpose};
 use crate::base::simd::{Lanes, load, prefetch_range, store};
-use crate::index::{Cells, Layer};
-use crate::layout::{BLOCK, Layout};
+use crate::index::{Brick, Layer};
+use crate::layout::{BRICK, Layout};
 
-/// How many blocks ahead memory is asked for.
+/// How many bricks ahead memory is asked for.
 const LOOKAHEAD: usize = 4;
 
 /// Which of a layer's two passes a [`Transform`] is.
@@ -51,7 +51,7 @@ pub struct Transform {
 impl Transform {
     pub(crate) fn new(axis: Axis, inverse: bool, length: usize, strips: usize) -> Self {
         // The padding keeps lines of a power-of-two length out of each other's cache sets.
-        Self { axis, inverse, length, lines: BLOCK, stride: length + BLOCK, strips }
+        Self { axis, inverse, length, lines: BRICK, stride: length + BRICK, strips }
     }
 
     /// The length that the input and the output buffer must each have.
@@ -62,7 +62,7 @@ impl Transform {
 
 /// Strips of a facet's rows. They are aligned to its centre, so that none straddles the crop.
 pub(crate) fn row_strips(height: usize) -> usize {
-    (height / 2).div_ceil(BLOCK) + (height - height / 2).div_ceil(BLOCK)
+    (height / 2).div_ceil(BRICK) + (height - height / 2).div_ceil(BRICK)
 }
 
 /// Everything that one pass reads and writes.
@@ -74,15 +74,15 @@ pub(crate) struct Pass<'a, T> {
     pub layer_number: usize,
     /// Whether no layer has been added to `pixels` yet.
     pub first: bool,
-    /// Blocks of `[row][u]`, by strip of rows and then by occupied column.
-    pub halfway: &'a Buffer<Cells<T>>,
+    /// Bricks of `[row][u]`, by strip of rows and then by occupied column.
+    pub halfway: &'a Buffer<Brick<T>>,
     /// The facet's sum over layers, or its corrected model.
     pub pixels: &'a Buffer<T>,
 }
 
 impl<T: Real> Pass<'_, T> {
     /// Fills the input buffer, which is zero but for what earlier strips of this pass put there.
-    /// `filled` remembers which of its blocks they are.
+    /// `filled` remembers which of its bricks they are.
     ///
     /// # Safety
     /// Other threads may only be working on other strips of this pass.
@@ -102,16 +102,16 @@ impl<T: Real> Pass<'_, T> {
         match (self.transform.axis, self.transform.inverse) {
             (Axis::Columns, true) => {
                 let first = columns[strip] as usize * filled.len();
-                let nothing = [Complex::default(); BLOCK * BLOCK];
+                let nothing = [Complex::default(); BRICK * BRICK];
                 for v in 0..filled.len() {
                     self.layer.prefetch(first + (v + LOOKAHEAD).min(filled.len() - 1));
                     // SAFETY: as above.
-                    let block = unsafe { self.layer.block(first + v) };
-                    if block.is_some() || filled[v] {
-                        let block = block.unwrap_or(&nothing);
-                        copy::<T, S>((block, BLOCK), (&mut input[v * BLOCK..], stride));
+                    let brick = unsafe { self.layer.brick(first + v) };
+                    if brick.is_some() || filled[v] {
+                        let brick = brick.unwrap_or(&nothing);
+                        copy::<T, S>((brick, BRICK), (&mut input[v * BRICK..], stride));
                     }
-                    filled[v] = block.is_some();
+                    filled[v] = brick.is_some();
                 }
             }
             (Axis::Rows, true) => {
@@ -121,8 +121,8 @@ impl<T: Real> Pass<'_, T> {
                         1,
                     );
                     copy::<T, S>(
-                        (halfway(strip, column), BLOCK),
-                        (&mut input[u as usize * BLOCK..], stride),
+                        (halfway(strip, column), BRICK),
+                        (&mut input[u as usize * BRICK..], stride),
                     );
                 }
             }
@@ -135,9 +135,10 @@ impl<T: Real> Pass<'_, T> {
                     // SAFETY: as above.
                     let pixels =
                         unsafe { self.pixels.part(row * self.screen.width(), self.screen.width()) };
-                    self.screen.unstack(simd, self.layer_number, row, pixels, line);
+                    self.screen.phase_and_pad(simd, self.layer_number, row, pixels, line);
                 }
             }
+            // Algorithm 6, step 3b, along v: the padding is already zero.
             (Axis::Columns, false) => {
                 for rows in 0..row_strips(self.screen.height()) {
                     prefetch_range(
@@ -146,7 +147,7 @@ impl<T: Real> Pass<'_, T> {
                     );
                     copy_transposed(
                         simd,
-                        (halfway(rows, strip), BLOCK),
+                        (halfway(rows, strip), BRICK),
                         (&mut input[self.place_of(rows)..], stride),
                     );
                 }
@@ -154,7 +155,7 @@ impl<T: Real> Pass<'_, T> {
                 let last = row_strips(self.screen.height()) - 1;
                 if last > 0 && self.place_of(last) == self.place_of(0) {
                     for (cell, &value) in halfway(0, strip).iter().enumerate() {
-                        let at = cell % BLOCK * stride + self.place_of(0) + cell / BLOCK;
+                        let at = cell % BRICK * stride + self.place_of(0) + cell / BRICK;
                         input[at] = input[at] + value;
                     }
                 }
@@ -174,6 +175,7 @@ impl<T: Real> Pass<'_, T> {
             &mut self.halfway.part_mut(rows * columns.len() + column, 1)[0]
         };
         match (self.transform.axis, self.transform.inverse) {
+            // Algorithm 5, step 3c, along v: the crop.
             (Axis::Columns, true) => {
                 for rows in 0..row_strips(self.screen.height()) {
                     prefetch_range(
@@ -183,7 +185,7 @@ impl<T: Real> Pass<'_, T> {
                     copy_transposed(
                         simd,
                         (&output[self.place_of(rows)..], stride),
-                        (halfway(rows, strip), BLOCK),
+                        (halfway(rows, strip), BRICK),
                     );
                 }
             }
@@ -194,7 +196,13 @@ impl<T: Real> Pass<'_, T> {
                     let pixels = unsafe {
                         self.pixels.part_mut(row * self.screen.width(), self.screen.width())
                     };
-                    self.screen.stack(simd, (self.layer_number, self.first), row, line, pixels);
+                    self.screen.crop_phase_and_accumulate(
+                        simd,
+                        (self.layer_number, self.first),
+                        row,
+                        line,
+                        pixels,
+                    );
                 }
             }
             (Axis::Rows, false) => {
@@ -204,19 +212,19 @@ impl<T: Real> Pass<'_, T> {
                         1,
                     );
                     copy::<T, S>(
-                        (&output[u as usize * BLOCK..], stride),
-                        (halfway(strip, column), BLOCK),
+                        (&output[u as usize * BRICK..], stride),
+                        (halfway(strip, column), BRICK),
                     );
                 }
             }
             (Axis::Columns, false) => {
-                let count = self.layout.blocks()[1];
+                let count = self.layout.bricks()[1];
                 let first = columns[strip] as usize * count;
                 for v in 0..count {
                     self.layer.prefetch(first + (v + LOOKAHEAD).min(count - 1));
                     // SAFETY: as above.
-                    if let Some((block, _)) = unsafe { self.layer.block_mut(first + v) } {
-                        copy::<T, S>((&output[v * BLOCK..], stride), (block, BLOCK));
+                    if let Some((brick, _)) = unsafe { self.layer.brick_mut(first + v) } {
+                        copy::<T, S>((&output[v * BRICK..], stride), (brick, BRICK));
                     }
                 }
             }
@@ -226,7 +234,7 @@ impl<T: Real> Pass<'_, T> {
     /// The first line of a strip of rows, relative to the facet's centre.
     #[inline(always)]
     fn offset_of(&self, strip: usize) -> isize {
-        (strip * BLOCK) as isize - (self.screen.height() / 2).next_multiple_of(BLOCK) as isize
+        (strip * BRICK) as isize - (self.screen.height() / 2).next_multiple_of(BRICK) as isize
     }
 
     /// Where a strip of rows lies in a transform along v.
@@ -240,17 +248,17 @@ impl<T: Real> Pass<'_, T> {
     #[inline(always)]
     fn rows(&self, strip: usize) -> impl Iterator<Item = Option<usize>> {
         let (height, offset) = (self.screen.height(), self.offset_of(strip));
-        (0..BLOCK).map(move |line| {
+        (0..BRICK).map(move |line| {
             (height / 2 + line).checked_add_signed(offset).filter(|&row| row < height)
         })
     }
 }
 
-/// Copies a block between two arrays, each given with its stride.
+/// Copies a brick between two arrays, each given with its stride.
 #[inline(always)]
 fn copy<T: Real, S: Lanes>(from: (&[Complex<T>], usize), to: (&mut [Complex<T>], usize)) {
-    for line in 0..BLOCK {
-        for at in (0..BLOCK).step_by(complex_lanes::<T, S>()) {
+    for line in 0..BRICK {
+        for at in (0..BRICK).step_by(complex_lanes::<T, S>()) {
             store::<T::Vector<S>, _>(
                 &mut to.0[line * to.1 + at..],
                 load(&from.0[line * from.1 + at..]),
@@ -266,8 +274,8 @@ fn copy_transposed<T: Real, S: Lanes>(
     to: (&mut [Complex<T>], usize),
 ) {
     let side = complex_lanes::<T, S>();
-    for line in (0..BLOCK).step_by(side) {
-        for at in (0..BLOCK).step_by(side) {
+    for line in (0..BRICK).step_by(side) {
+        for at in (0..BRICK).step_by(side) {
             let mut square = [T::splat(simd, T::ZERO); 8];
             for k in 0..side {
                 square[k] = load(&from.0[(line + k) * from.1 + at..]);

@@ -8,18 +8,18 @@ use crate::base::memory;
 use crate::base::progress::{Monitor, Progress};
 use crate::index::Index;
 use crate::input::Observation;
-use crate::job::{Needs, thread_allowance};
+use crate::job::{Capacity, thread_allowance};
 use crate::layout::Layout;
 use crate::planner::Quality;
 
 /// A layout with its indexes, which fit in memory.
-pub(super) struct Draft {
+pub(super) struct Indexed {
     pub layout: Layout,
     pub double: bool,
     pub quality: Quality,
     /// For each facet; those that do not fit in memory are made again in each call.
     pub indexes: Vec<Option<Arc<Index>>>,
-    pub needs: Needs,
+    pub capacity: Capacity,
     pub layers: usize,
     /// Everything but the workspace.
     pub fixed_bytes: usize,
@@ -27,7 +27,7 @@ pub(super) struct Draft {
     pub remade_bytes: usize,
 }
 
-impl Draft {
+impl Indexed {
     /// Indexes each facet, and keeps as many of the indexes as fit.
     pub fn new(
         observation: &Observation,
@@ -37,26 +37,26 @@ impl Draft {
         progress: Option<Progress>,
     ) -> Result<Self> {
         let always = observation.bytes() + thread_allowance(&layout, double, limit.bytes);
-        let mut needs = Needs::new(&layout);
+        let mut capacity = Capacity::new(&layout);
         let (mut indexes, mut layers) = (Vec::<Option<Arc<Index>>>::new(), 0);
         let (mut kept, mut largest, mut scratch) = (0, 0, 0);
         for (number, facet) in layout.facets.iter().enumerate() {
-            let before_indexing = (always + needs.bytes(&layout, double)) as f64;
+            let before_indexing = (always + capacity.bytes(&layout, double)) as f64;
             if before_indexing > limit.bytes {
                 return Err(limit.refuse(before_indexing));
             }
             let monitor =
                 Monitor { progress, fraction: number as f64 / layout.facets.len() as f64 };
             let index = Index::new(observation, &layout, facet, monitor)?;
-            needs.include(&index.layers);
+            capacity.include(&index.layers);
             layers += index.layers.len();
             (kept, largest) = (kept + index.bytes(), largest.max(index.bytes()));
-            // Indexes that come and go leave holes in the heap.
+            // Freeing one facet's index and making the next fragments the heap.
             let holes =
                 if layout.facets.len() > 1 { (index.scratch_bytes + largest) / 2 } else { 0 };
             scratch = scratch.max(index.scratch_bytes + holes);
             indexes.push(Some(Arc::new(index)));
-            let essential = always + needs.bytes(&layout, double) + scratch + largest;
+            let essential = always + capacity.bytes(&layout, double) + scratch + largest;
             if essential as f64 > limit.bytes {
                 drop(indexes);
                 memory::release_unused();
@@ -74,10 +74,10 @@ impl Draft {
         }
         let remade_bytes = if indexes.iter().any(Option::is_none) { largest } else { 0 };
         let fixed_bytes = always + kept + scratch + remade_bytes;
-        Ok(Self { layout, double, quality, indexes, needs, layers, fixed_bytes, remade_bytes })
+        Ok(Self { layout, double, quality, indexes, capacity, layers, fixed_bytes, remade_bytes })
     }
 
     pub fn bytes(&self) -> usize {
-        self.fixed_bytes + self.needs.bytes(&self.layout, self.double)
+        self.fixed_bytes + self.capacity.bytes(&self.layout, self.double)
     }
 }

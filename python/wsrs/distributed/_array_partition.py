@@ -1,4 +1,4 @@
-"""What a worker does with its share of the rows of Dask arrays."""
+"""What a worker does with its partition of the rows of Dask arrays."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from wsrs.distributed._workers import one_at_a_time, own_memory, own_threads
 
 @dataclass(frozen=True)
 class Setting:
-    """What all the shares have in common."""
+    """What all the partitions have in common."""
 
     freq: Any
     geometry: ImageGeometry
@@ -24,7 +24,7 @@ class Setting:
     sharing_cores: int
 
 
-class Share:
+class ArrayPartition:
     """Neighbouring chunks and their plan. `edges` are the chunks' rows in the whole array."""
 
     def __init__(
@@ -32,7 +32,7 @@ class Share:
     ) -> None:
         self._setting, self._edges, self._uvw, self._flags = setting, edges, uvw, flags
 
-    def planned(self) -> "Share":
+    def planned(self) -> "ArrayPartition":
         with one_at_a_time():
             _ = self._plan
         return self
@@ -67,7 +67,7 @@ class Share:
         return Plan._from_labelled(blocks, labels, setting.geometry, options)
 
     def __getstate__(self) -> dict[str, Any]:
-        # If Dask moves or spills a share, its next call plans again, for the worker it is then on.
+        # If Dask moves or spills a partition, its next call plans again, for the worker it is then on.
         return {name: value for name, value in vars(self).items() if name != "_plan"}
 
     def __sizeof__(self) -> int:
