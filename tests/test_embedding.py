@@ -78,6 +78,12 @@ def test_misuse_of_the_c_interface_gives_errors(runner, tmp_path):
     assert runner(program) == f"0 failures in wsrs {wsrs.__version__}\n"
 
 
+@pytest.mark.parametrize("runner", [run, under_valgrind])
+def test_c_progress_cancelling_and_settings_of_other_versions(runner, tmp_path):
+    program = compile_program(C_CRATE / "tests/settings.cpp", tmp_path, "-pthread")
+    assert runner(program) == "0 failures\n"
+
+
 def test_the_manuals_cpp_example_runs(tmp_path):
     [(_, code)] = manual.examples(manual.ROOT / "docs/embedding.md", ["cpp"])
     (tmp_path / "example.cpp").write_text(code)

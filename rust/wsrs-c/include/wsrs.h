@@ -32,6 +32,8 @@ typedef enum wsrs_status {
   WSRS_STATUS_TOO_LARGE = 5,
   // A fault in wsrs itself. Please report it.
   WSRS_STATUS_INTERNAL = 6,
+  // The progress callback asked to stop.
+  WSRS_STATUS_CANCELLED = 7,
 } wsrs_status;
 
 // The measurement operator for fixed coordinates and one image, with its own threads.
@@ -72,7 +74,7 @@ typedef struct wsrs_block {
   size_t flags_len;
 } wsrs_block;
 
-// Zero in any field means its default.
+// Zero in any field means its default. It never grows: newer choices are in `wsrs_settings`.
 typedef struct wsrs_options {
   // The largest relative L2 error: 1e-1 to 1e-6 (f32) or 1e-13 (f64). The default is 1e-5.
   double epsilon;
@@ -82,9 +84,29 @@ typedef struct wsrs_options {
   size_t max_memory;
   // With `crop`, fixes the kernel whatever its error: 1 to 16. By default `epsilon` chooses.
   size_t width;
-  // Half the share of each transform that is kept: above 0 and at most 0.45.
+  // Half the fraction of each transform that is kept: above 0 and at most 0.45.
   double crop;
 } wsrs_options;
+
+// Is told the finished fraction of a call, from 0 to 1. Return 0 to go on, or anything else to
+// cancel the call.
+//
+// It runs on the thread that made the call: as the work begins, and then after every hundredth of
+// the work or 20 ms or so. It must return, without throwing, and must not use the plan.
+typedef int (*wsrs_progress)(double fraction, void *data);
+
+// Zero it, set `size`, and then set what you need: zero in any other field means its default.
+// Later versions add fields only at the end, so programs keep working without being rebuilt.
+typedef struct wsrs_settings {
+  // `sizeof(wsrs_settings)`.
+  size_t size;
+  // Accuracy, threads, memory and kernels.
+  struct wsrs_options options;
+  // Reports on the making of the plan, and on every call on it.
+  wsrs_progress progress;
+  // Passed to `progress`. It must stay valid for as long as the plan is used.
+  void *progress_data;
+} wsrs_settings;
 
 // Laid out as `float _Complex` and `std::complex<float>` are.
 typedef struct wsrs_complex_f32 {
@@ -124,6 +146,20 @@ enum wsrs_status wsrs_plan_new_f64(const struct wsrs_geometry *geometry,
                                    size_t blocks_len,
                                    const struct wsrs_options *options,
                                    struct wsrs_plan **plan);
+
+// As `wsrs_plan_new_f32`, with settings that include a progress callback. They may be NULL.
+enum wsrs_status wsrs_plan_new_with_f32(const struct wsrs_geometry *geometry,
+                                        const struct wsrs_block *blocks,
+                                        size_t blocks_len,
+                                        const struct wsrs_settings *settings,
+                                        struct wsrs_plan **plan);
+
+// As `wsrs_plan_new_with_f32`, for arrays of double.
+enum wsrs_status wsrs_plan_new_with_f64(const struct wsrs_geometry *geometry,
+                                        const struct wsrs_block *blocks,
+                                        size_t blocks_len,
+                                        const struct wsrs_settings *settings,
+                                        struct wsrs_plan **plan);
 
 // Frees a plan that no call is using, and ends its threads. NULL is ignored.
 void wsrs_plan_free(struct wsrs_plan *plan);

@@ -8,12 +8,16 @@
 mod array;
 mod plan;
 mod pool;
+mod progress;
+mod settings;
 mod status;
 
 use std::ffi::c_char;
 
 use array::{read_one, Array};
 pub use plan::Plan;
+pub use progress::Progress;
+pub use settings::Settings;
 use status::guard;
 pub use status::{wsrs_last_error, Status};
 
@@ -57,7 +61,7 @@ pub struct Block {
     pub flags_len: usize,
 }
 
-/// Zero in any field means its default.
+/// Zero in any field means its default. It never grows: newer choices are in `wsrs_settings`.
 #[repr(C)]
 #[derive(Clone, Copy, Default)]
 pub struct Options {
@@ -110,7 +114,9 @@ pub unsafe extern "C" fn wsrs_plan_new_f32(
 ) -> Status {
     let blocks = Array::new("blocks", blocks, blocks_len);
     // SAFETY: the caller's pointers are NULL or valid.
-    guard(|| unsafe { Plan::create::<f32>(geometry, blocks, options, plan) })
+    guard(|| unsafe {
+        Plan::create::<f32>(geometry, blocks, Settings::from_options(options), plan)
+    })
 }
 
 /// As `wsrs_plan_new_f32`, for arrays of double.
@@ -124,7 +130,37 @@ pub unsafe extern "C" fn wsrs_plan_new_f64(
 ) -> Status {
     let blocks = Array::new("blocks", blocks, blocks_len);
     // SAFETY: the caller's pointers are NULL or valid.
-    guard(|| unsafe { Plan::create::<f64>(geometry, blocks, options, plan) })
+    guard(|| unsafe {
+        Plan::create::<f64>(geometry, blocks, Settings::from_options(options), plan)
+    })
+}
+
+/// As `wsrs_plan_new_f32`, with settings that include a progress callback. They may be NULL.
+#[no_mangle]
+pub unsafe extern "C" fn wsrs_plan_new_with_f32(
+    geometry: *const Geometry,
+    blocks: *const Block,
+    blocks_len: usize,
+    settings: *const Settings,
+    plan: *mut *mut Plan,
+) -> Status {
+    let blocks = Array::new("blocks", blocks, blocks_len);
+    // SAFETY: the caller's pointers are NULL or valid.
+    guard(|| unsafe { Plan::create::<f32>(geometry, blocks, Settings::read(settings), plan) })
+}
+
+/// As `wsrs_plan_new_with_f32`, for arrays of double.
+#[no_mangle]
+pub unsafe extern "C" fn wsrs_plan_new_with_f64(
+    geometry: *const Geometry,
+    blocks: *const Block,
+    blocks_len: usize,
+    settings: *const Settings,
+    plan: *mut *mut Plan,
+) -> Status {
+    let blocks = Array::new("blocks", blocks, blocks_len);
+    // SAFETY: the caller's pointers are NULL or valid.
+    guard(|| unsafe { Plan::create::<f64>(geometry, blocks, Settings::read(settings), plan) })
 }
 
 /// Frees a plan that no call is using, and ends its threads. NULL is ignored.

@@ -2,12 +2,13 @@
 
 use std::any::{type_name, Any};
 
-use wsrs::{Complex, Float, ImageGeometry, Parameters, Weights};
+use wsrs::{Complex, Float, ImageGeometry, Parameters, Timings, Weights};
 
 use crate::array::{read_one, Array};
 use crate::pool::Pool;
+use crate::progress::Callback;
 use crate::status::{Failure, Status};
-use crate::{Block, Geometry, Options};
+use crate::{Block, Geometry, Settings};
 
 /// The measurement operator for fixed coordinates and one image, with its own threads.
 ///
@@ -16,6 +17,7 @@ pub struct Plan {
     /// A `wsrs::Plan` of either precision.
     operator: Box<dyn Any + Send + Sync>,
     pool: Pool,
+    callback: Callback,
     /// The number of samples in each block.
     samples: Vec<usize>,
     pixels: usize,
@@ -45,20 +47,21 @@ impl Block {
 
 impl Plan {
     /// # Safety
-    /// Every pointer must be NULL or valid, as the header describes.
+    /// Every pointer must be NULL or valid, as the header describes. A failure to read the
+    /// `settings` is passed in, since `*plan` must be NULL after that too.
     pub(crate) unsafe fn create<T: Float>(
         geometry: *const Geometry,
         blocks: Array<Block>,
-        options: *const Options,
+        settings: Result<Settings, Failure>,
         plan: *mut *mut Plan,
     ) -> Result<(), Failure> {
         let plan = Array::new("plan", plan, 1).checked()?;
         // SAFETY: the caller's promise.
-        let (&Geometry { nx, ny, dl, dm, l0, m0 }, blocks, options) = unsafe {
+        let (&Geometry { nx, ny, dl, dm, l0, m0 }, blocks) = unsafe {
             plan.write(std::ptr::null_mut());
-            let options = (!options.is_null()).then(|| read_one("options", options)).transpose()?;
-            (read_one("geometry", geometry)?, blocks.read()?, options.copied().unwrap_or_default())
+            (read_one("geometry", geometry)?, blocks.read()?)
         };
+        let Settings { options, progress, progress_data, .. } = settings?;
         let geometry = ImageGeometry::new(nx, ny, dl, dm).centered_at(l0, m0);
         let mut builder = wsrs::Plan::<T>::builder(geometry);
         for block in blocks {
@@ -75,11 +78,19 @@ impl Plan {
             builder = builder.parameters(Parameters::new(options.width, options.crop));
         }
         let pool = Pool::new(options.threads)?;
-        let operator = pool.run(|| builder.build())?;
+        let callback = Callback(progress, progress_data);
+        // SAFETY: the caller's promise.
+        let operator = unsafe {
+            callback.run(&pool, |progress| match progress {
+                Some(progress) => builder.progress(progress).build(),
+                None => builder.build(),
+            })
+        }?;
         let made = Self {
             error_bound: operator.error_bound(),
             operator: Box::new(operator),
             pool,
+            callback,
             samples: blocks.iter().map(Block::samples).collect(),
             pixels: geometry.pixels(),
         };
@@ -106,8 +117,7 @@ impl Plan {
                 image.apart_from(vis)?.apart_from(weights)?.write()?,
             )
         };
-        self.pool.run(|| operator.dirty_blocks(&vis, &weights, image, None))?;
-        Ok(())
+        self.run(|progress| operator.dirty_blocks(&vis, &weights, image, progress))
     }
 
     /// # Safety
@@ -123,8 +133,7 @@ impl Plan {
             unsafe { (image.read()?, self.per_sample(vis)?.apart_from(image)?.write()?) };
         let mut vis: Vec<_> =
             self.samples.iter().filter_map(|&count| rest.split_off_mut(..count)).collect();
-        self.pool.run(|| operator.predict_blocks(image, &mut vis, None))?;
-        Ok(())
+        self.run(|progress| operator.predict_blocks(image, &mut vis, progress))
     }
 
     /// # Safety
@@ -141,7 +150,15 @@ impl Plan {
             let (by_block, image) = (self.weights(weights)?, image.of_length(self.pixels)?);
             (model.read()?, by_block, image.apart_from(model)?.apart_from(weights)?.write()?)
         };
-        self.pool.run(|| operator.normal_blocks(model, &weights, image, None))?;
+        self.run(|progress| operator.normal_blocks(model, &weights, image, progress))
+    }
+
+    fn run(
+        &self,
+        call: impl FnOnce(Option<wsrs::Progress>) -> Result<Timings, wsrs::Error> + Send,
+    ) -> Result<(), Failure> {
+        // SAFETY: whoever made the plan vouched for the callback for as long as it is used.
+        unsafe { self.callback.run(&self.pool, call) }?;
         Ok(())
     }
 

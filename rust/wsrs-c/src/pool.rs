@@ -55,4 +55,18 @@ impl Pool {
     pub fn run<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
         self.pool.install(work)
     }
+
+    /// As [`run`](Self::run), while the calling thread does `meanwhile`.
+    pub fn run_beside<R: Send>(
+        &self,
+        work: impl FnOnce() -> R + Send,
+        meanwhile: impl FnOnce(),
+    ) -> R {
+        let mut result = None;
+        self.pool.in_place_scope(|scope| {
+            scope.spawn(|_| result = Some(work()));
+            meanwhile();
+        });
+        result.expect("the scope waits for the work, and passes on its panic")
+    }
 }

@@ -24,6 +24,8 @@ pub enum Status {
     TooLarge = 5,
     /// A fault in wsrs itself. Please report it.
     Internal = 6,
+    /// The progress callback asked to stop.
+    Cancelled = 7,
 }
 
 pub(crate) struct Failure(pub Status, pub String);
@@ -34,7 +36,8 @@ impl From<Error> for Failure {
             Error::Length { .. } => Status::BadLength,
             Error::NotFinite { .. } | Error::Overflow { .. } => Status::NotFinite,
             Error::Memory { .. } | Error::TooManyLayers { .. } => Status::TooLarge,
-            Error::OutOfOrder { .. } | Error::Cancelled => Status::Internal,
+            Error::OutOfOrder { .. } => Status::Internal,
+            Error::Cancelled => Status::Cancelled,
             _ => Status::BadValue,
         };
         Self(status, error.to_string())
