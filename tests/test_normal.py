@@ -198,7 +198,7 @@ def test_within_a_tight_limit_it_gives_the_same_image(fft):
     """The indexes do not all fit, so some are made again in each direction."""
     problem = random_problem(wsrs.ImageGeometry(512, 512, -1e-3, 1e-3), rows=40_000)
     options = {"parameters": faceted((4, 4)), "fft": fft}
-    ample, tight = problem.plan(**options), problem.plan(max_memory=30e6, **options)
+    ample, tight = problem.plan(**options), problem.plan(max_memory=18e6, **options)
     assert relative_error(tight.normal(problem.image), ample.normal(problem.image)) <= 1e-12
     assert tight.timings["index"] > 0 == ample.timings["index"]
 

@@ -67,7 +67,7 @@ class ArrayPartition:
         return Plan._from_labelled(blocks, labels, setting.geometry, options)
 
     def __getstate__(self) -> dict[str, Any]:
-        # If Dask moves or spills a partition, its next call plans again, for the worker it is then on.
+        # If Dask moves or spills this, its next call plans again, for the worker it is then on.
         return {name: value for name, value in vars(self).items() if name != "_plan"}
 
     def __sizeof__(self) -> int:

@@ -32,7 +32,7 @@ class Rows:
         shares = max(1, min(shares, self.count))
         edges = np.unique([0, *accumulate(chunks)])
         even = np.linspace(0, self.count, shares + 1).round().astype(int)
-        # Splitting a chunk sends part of it elsewhere, so a partition ends with one if that is near.
+        # Splitting a chunk sends part of it elsewhere, so prefer to cut at a nearby edge.
         nearest = edges[np.searchsorted((edges[:-1] + edges[1:]) / 2, even)]
         ends = np.where(abs(nearest - even) <= self.count / shares / 4, nearest, even)
         edges = np.union1d(edges, ends)
