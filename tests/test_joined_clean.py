@@ -80,7 +80,8 @@ def frequencies():
 @pytest.mark.parametrize(
     ("seed", "options"),
     [(seed, {}) for seed in range(8)]
-    + [(seed, {"auto_mask": 5, "multiscale": many}) for seed in (3, 10) for many in (False, True)],
+    + [(seed, {"auto_mask": 5, "multiscale": many}) for seed in (3, 10) for many in (False, True)]
+    + [(3, {"local_rms": True}), (10, {"local_rms": True})],
 )
 def test_sparse_arrays_get_no_false_source_and_no_hole(seed, options, tmp_path):
     sky = observe_sparsely(seed)
@@ -228,6 +229,13 @@ def test_joined_polarisations_share_their_components(pols, tmp_path):
             error_against_direct_sum(result.mfs.dirty[1, 0], result.header, samples, (60, 40))
             < 1e-4
         )
+
+
+def test_joined_polarisations_of_a_sparse_array_are_cleaned_to_the_noise(tmp_path):
+    sky = observe_sparsely(3)
+    path = write_uvfits(tmp_path / "sparse.uvfits", sky.simulation)
+    options = {"size": 256, "scale": sky.pixels[-1], "pol": "XX,YY", "join_polarizations": True}
+    assert imaging.reconstruct(path, **options).residual.std() < 1.2 * np.sqrt(2) * sky.sigma
 
 
 def test_each_plane_can_have_its_own_mask(observed, capsys):

@@ -13,6 +13,22 @@ from wsrs.reconstruct._minor_cycle import Limits
 _SETTLED = 0.9
 
 
+class NoMask:
+    """A threshold in σ is not final either, while the RMS is falling."""
+
+    def __init__(self) -> None:
+        self._rms = 0.0
+
+    def goes_on(self, has_more: bool, peak: float, rms: float, has_model: bool) -> bool:
+        """Call this once a cycle. `has_more` is false if Radler has reached its `limits`."""
+        is_falling, self._rms = rms < _SETTLED * self._rms, rms
+        return has_more or is_falling
+
+    def limits(self, final: Limits, peak: float, rms: float) -> Limits:
+        """For the next minor cycle."""
+        return final
+
+
 class PointMask:
     """It is made here, since Radler keeps the one of its first cycle, and misses later sources."""
 
@@ -20,7 +36,6 @@ class PointMask:
         self._sigmas, self._rms, self._is_closed = sigmas, math.inf, False
 
     def goes_on(self, has_more: bool, peak: float, rms: float, has_model: bool) -> bool:
-        """Call this once a cycle. `has_more` is false if Radler has reached its `limits`."""
         is_settled, self._rms = rms >= _SETTLED * self._rms, rms
         if has_more or self._is_closed:
             return has_more

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wsrs._files.source_list import Components
-from wsrs.reconstruct._auto_mask import PointMask, ScaleMasks
+from wsrs.reconstruct._auto_mask import NoMask, PointMask, ScaleMasks
 from wsrs.reconstruct._clean_options import AUTO_THRESHOLD, CleanOptions
 from wsrs.reconstruct._equations import Image, JoinedEquations, Place, dot, robust_rms
 from wsrs.reconstruct._minor_cycle import Found, Limits, MinorCycle
@@ -65,9 +65,8 @@ class _Run:
             at: equations.pager.zeros(p.dirty.shape, p.dirty.dtype) for at, p in planes.items()
         }
         residuals = {place: plane.dirty for place, plane in planes.items()}
-        self.fit = _Fit(
-            models, residuals, equations.mean({at: p.power for at, p in planes.items()})
-        )
+        misfit = equations.mean({place: plane.power for place, plane in planes.items()})
+        self.fit = _Fit(models, residuals, misfit)
         self.iterations = self._cycles = self._discards = 0
         self._threshold, self._is_stuck = math.inf, False
         # Beyond the minor cycle's PSF, sidelobes stay in the residual. Below their level, a peak
@@ -76,7 +75,7 @@ class _Run:
         self._depth = min(options.major_gain, safe)
         self._max_cycles = options.max_cycles or math.ceil(MAX_CYCLES * max(1, 0.8 / safe))
         kind = ScaleMasks if options.multiscale else PointMask
-        self._mask = kind(options.auto_mask) if options.auto_mask else None
+        self._mask = kind(options.auto_mask) if options.auto_mask else NoMask()
         # Radler's measure of a peak is its own in these cases.
         self._radler_judges = bool(
             options.auto_mask or options.local_rms or len(equations.pols) > 1
@@ -84,33 +83,16 @@ class _Run:
 
     def judge(self) -> tuple[CleanCycle, Limits]:
         """How things stand, and how far the next minor cycle may go."""
-        equations, options, fit = self._equations, self._options, self.fit
+        equations, fit = self._equations, self.fit
         joined = equations.over_bands(fit.residuals)
         peak, rms = self._peak(joined), robust_rms(joined, equations.sky)
         del joined
-        level = max(options.threshold or 0, (options.sigmas or 0) * rms)
-        is_default = options.threshold is None and options.auto_threshold is None
-        is_lowered = is_default and not self._radler_judges and self._sure_peak() < level
-        level = self._sure_peak() if is_lowered else level
-        if not _MARGIN * self._threshold < level < self._threshold:
-            self._threshold = level
-
-        margin = 1.0 if self._radler_judges else _MARGIN
-        sigmas = options.sigmas and margin * options.sigmas
-        limits = Limits(self._depth, margin * (options.threshold or 0), sigmas)
-        # Radler's RMS would count the blank pixels beyond the horizon.
-        if is_lowered or not (self._radler_judges or equations.sky.all()):
-            limits = Limits(self._depth, margin * self._threshold, None)
-        if self._mask is not None:
-            has_more = self._mask.goes_on(fit.has_more, peak, rms, self.iterations > 0)
-            self.fit, limits = replace(fit, has_more=has_more), self._mask.limits(limits, peak, rms)
-
+        has_more = self._mask.goes_on(fit.has_more, peak, rms, self.iterations > 0)
+        self.fit = replace(fit, has_more=has_more)
+        limits = self._mask.limits(self._final_limits(rms), peak, rms)
         converged, message = self._ending(peak)
-        flux = sum(
-            m.sum(dtype=np.float64) * equations.weights[b]
-            for (b, pol), m in fit.models.items()
-            if pol == 0
-        )
+        firsts = {band: model for (band, pol), model in fit.models.items() if pol == 0}
+        flux = sum(equations.weights[b] * model.sum(dtype=float) for b, model in firsts.items())
         equations.pager.page_out()
         summary = (
             f"residual peak {peak:.4g} Jy/beam, model {flux:.5g} Jy, "
@@ -128,6 +110,22 @@ class _Run:
             threshold=self._threshold,
         )
         return cycle, limits
+
+    def _final_limits(self, rms: float) -> Limits:
+        """Also brings the threshold up to date."""
+        options = self._options
+        level = max(options.threshold or 0, (options.sigmas or 0) * rms)
+        is_default = (options.threshold, options.auto_threshold, options.auto_mask) == (None,) * 3
+        is_lowered = is_default and self._sure_peak() < level
+        level = self._sure_peak() if is_lowered else level
+        if not _MARGIN * self._threshold < level < self._threshold:
+            self._threshold = level
+        margin = 1.0 if self._radler_judges else _MARGIN
+        # Radler's RMS would count the blank pixels beyond the horizon.
+        if is_lowered or not (self._radler_judges or self._equations.sky.all()):
+            return Limits(self._depth, margin * self._threshold, None)
+        sigmas = options.sigmas and margin * options.sigmas
+        return Limits(self._depth, margin * (options.threshold or 0), sigmas)
 
     def take(self, found: Found) -> None:
         """The major cycle. It keeps the new models only if they fit the data better."""
