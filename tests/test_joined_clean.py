@@ -180,10 +180,19 @@ def listed_visibilities(text, uvw, freq, band_freq, centre):
 @pytest.mark.parametrize(
     ("options", "tolerance"),
     [
+        (  # power laws that overlap do not add up to one
+            "--size 128 --channels-out 4 --join-channels --spectral-terms 2 --log-spectrum "
+            "--multiscale --multiscale-scales 0,16,32 --auto-mask 5",
+            1e-2,
+        ),
         ("--size 63 65 --center 60.1 39.9", 1e-4),
         ("--channels-out 4 --join-channels --spectral-terms 3 --auto-mask 5", 1e-4),
         ("--channels-out 4 --join-channels --spectral-terms 3 --log-spectrum --auto-mask 5", 1e-4),
         ("--size 128 --channels-out 2 --join-channels --spectral-terms 2", 1e-4),
+        (
+            "--channels-out 4 --join-channels --spectral-terms 2 --log-spectrum --auto-threshold 3",
+            1e-4,
+        ),
         ("--size 127 --multiscale --multiscale-scales 0,16", 1e-3),
         (
             "--size 128 --multiscale --multiscale-scales 0,16,32 "

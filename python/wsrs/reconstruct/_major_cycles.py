@@ -73,7 +73,7 @@ class _Run:
         # may be one of them.
         safe = 1 - min(_largest_sidelobe(equations), _HIGHEST_SIDELOBE)
         self._depth = min(options.major_gain, safe)
-        self._max_cycles = options.max_cycles or math.ceil(MAX_CYCLES * max(1, 0.8 / safe))
+        self._max_cycles = options.max_cycles or round(MAX_CYCLES * max(1, 0.8 / safe))
         kind = ScaleMasks if options.multiscale else PointMask
         self._mask = kind(options.auto_mask) if options.auto_mask else NoMask()
         # Radler's measure of a peak is its own in these cases.
