@@ -37,5 +37,6 @@ with tempfile.TemporaryDirectory() as folder:
         wsrs(folder, "image", MWA, "-o", "mwa.fits", "--size", "2048", "--scale", "1amin")
         peak = np.nanmax(fits.getdata(Path(folder, "mwa.fits")))
         assert abs(peak - 16.61) < 0.01, f"the MWA image peaks at {peak}"
+        assert "\ndone " in wsrs(folder, "reconstruct", MWA, "-o", "mwa", "--size", "512")
     else:
         print(f"No real observation was imaged, as there is no {MWA}.")

@@ -20,6 +20,7 @@ from wsrs._imaging.budget import MemoryPlan
 from wsrs.reconstruct._minor_cycle import MinorCycle
 
 pytest.importorskip("radler", reason="CLEAN needs the extra wsrs[clean]")
+psutil = pytest.importorskip("psutil")
 
 PIXELS = {"size": SIZE, "scale": SCALE}
 FLAGS = ["--size", str(SIZE), "--scale", SCALE]
@@ -177,7 +178,7 @@ def test_a_kill_leaves_the_old_model_column_and_no_scratch(path, tmp_path, numbe
 
 
 def test_scratch_lies_in_the_chosen_folder_and_is_closed_afterwards(path, tmp_path, monkeypatch):
-    process, seen, run = pytest.importorskip("psutil").Process(), [], MinorCycle.run
+    process, seen, run = psutil.Process(), [], MinorCycle.run
 
     def open_here():
         links = (f"/proc/self/fd/{name}" for name in os.listdir("/proc/self/fd"))
