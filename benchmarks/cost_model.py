@@ -2,8 +2,9 @@
 
     python benchmarks/cost_model.py [OBSERVATION ...]
 
-The rivals are the best of each kind by the model's estimate: of each number of facets, each width
-in u and v, each width in w and each crop. The time is that of `dirty` and `predict` on a plan.
+The rivals have no rings, and are the best of each kind by the model's estimate: of each number of
+facets, each width in u and v, each width in w and each crop.
+The time is that of `dirty` and `predict` on a plan.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from observations import DIRECTIONS, OBSERVATIONS, Observation, quickest, read_a
 import wsrs
 from wsrs import _core
 from wsrs._operator.blocks import read_block
-from wsrs._operator.parameters import from_fields
+from wsrs._operator.parameters import from_fields, to_fields
 from wsrs._operator.request import read_request
 
 KINDS: list[Callable[[wsrs.Parameters], object]] = [
@@ -41,6 +42,8 @@ def rivals(observation: Observation) -> set[wsrs.Parameters]:
 
 
 def describe(parameters: wsrs.Parameters) -> str:
+    if (rings := to_fields(parameters)[-1]) is not None:
+        return f"rings: {len(rings[0])}"
     (uv_width, _, w_width), (uv_crop, _, w_crop) = parameters.width, parameters.crop
     facets = "×".join(map(str, parameters.facets))
     return f"W {uv_width}, {w_width}; crop {uv_crop:.2f}, {w_crop:.2f}; {facets}"

@@ -17,16 +17,16 @@ STAGES = ("gridding", "columns", "rows", "correction")
 def compare(observation: Observation, direction: str, threads: int, repeats: int) -> list[float]:
     """ducc0's seconds, the speed-ups with and without planning, and each stage's share."""
     plan = observation.plan(threads=threads)
-    ours, theirs = observation.run(plan, direction), observation.run_ducc(direction, threads)
-    if not np.linalg.norm(ours - theirs) <= 2 * observation.epsilon * np.linalg.norm(theirs):
-        raise SystemExit(f"the two libraries disagree in {direction}")
-    del ours, theirs
+    ours, theirs = observation.run(plan, direction), {}
     seconds = quickest(
         repeats,
-        ducc=lambda: observation.run_ducc(direction, threads),
+        ducc=lambda: theirs.update(result=observation.run_ducc(direction, threads)),
         once=lambda: observation.run(observation.plan(threads=threads), direction),
         planned=lambda: observation.run(plan, direction),
     )
+    misfit = np.linalg.norm(ours - theirs["result"]) / np.linalg.norm(ours)
+    if not misfit <= 2 * observation.epsilon:
+        raise SystemExit(f"the two libraries disagree in {direction}")
     speed_ups = [seconds["ducc"] / seconds[name] for name in ("once", "planned")]
     stages = np.array([plan.timings[stage] for stage in STAGES])
     return [seconds["ducc"], *speed_ups, *stages / stages.sum()]

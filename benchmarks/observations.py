@@ -138,6 +138,7 @@ OBSERVATIONS = {
     "precise": Observation(_DISHES, 50, (0.9e9, 1.6e9), 64, 2048, 1e-11, double=True),
     "wide": Observation(track(_TILES, -5, 0.03), 12, (170e6, 200e6), 96, 3072, 1e-4, sampling=3),
     "deep": Observation(_STATIONS, 240, (120e6, 165e6), 48, 6000, 1e-4),
+    "channels": Observation(_Y, 100, (4e9, 6e9), 1024, 512, 1e-5, sampling=4),
     "random": Observation(uniform_cube, 3000, (1e9, 1e9), 1, 2048, 1e-5),
 }
 

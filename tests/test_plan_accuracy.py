@@ -275,3 +275,10 @@ def test_every_small_size_with_little_padding(crop, axis):
         plan = problem.plan(parameters=wsrs.Parameters(8, crop), threads=1)
         assert_accurate(problem, plan, plan.error_bound)
         assert_adjoint(problem, plan)
+
+
+def test_the_bound_counts_each_facets_rounding_of_a_single_precision_prediction():
+    problem = random_problem(ImageGeometry(24, 24, 0.01, 0.01), rows=100)
+    parameters = wsrs.Parameters(width=8, crop=0.125, facets=(12, 12))
+    plan = problem.plan(dtype=np.complex64, epsilon=1e-6, parameters=parameters)
+    assert_accurate(problem, plan, plan.error_bound)

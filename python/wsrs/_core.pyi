@@ -43,6 +43,10 @@ class Plan:
     def alternatives(
         blocks: Sequence[Coordinates], request: Request
     ) -> list[tuple[ParameterFields, float]]: ...
+    @staticmethod
+    def in_rings(
+        blocks: Sequence[Coordinates], request: Request, rings: Sequence[tuple[int, bool]]
+    ) -> tuple[ParameterFields, float] | None: ...
     @property
     def parameter_fields(self) -> ParameterFields: ...
     @property

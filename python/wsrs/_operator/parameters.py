@@ -1,18 +1,21 @@
 """The choices that fix the approximation."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, astuple, dataclass
 from typing import Any, Literal, Self
 
 from wsrs._operator.scalars import real_number, whole_number
 
-# Width, crop, z offset, kernel crop, facets, whether stacking is to the nearest layer, layers.
-ParameterFields = tuple[Any, Any, bool, Any, Any, bool, int | None]
+# Width, crop, z offset, kernel crop, facets, whether stacking is "nearest", layers, rings.
+ParameterFields = tuple[Any, Any, bool, Any, Any, bool, int | None, Any]
 
 
 @dataclass(frozen=True)
 class Parameters:
     """Kernels, crops and layers. A plan chooses them from `epsilon` unless it is given them.
+
+    The attributes describe the paper's plain method. Those that a plan chose may also carry,
+    unseen, the rings that it uses in its place; `dataclasses.replace` discards them.
 
     Attributes:
         width: The kernel's width in cells, 1 to 16: the paper's W. One value, or `(x, y, z)`.
@@ -36,6 +39,9 @@ class Parameters:
     stacking: Literal["improved", "nearest"] = "improved"
     layers: int | None = None
 
+    # Not a field, so that `dataclasses.asdict` and `replace` give the plain method.
+    _rings = None
+
     def __post_init__(self) -> None:
         checked = {
             "width": _each("width", self.width, 3, check_width),
@@ -54,6 +60,14 @@ class Parameters:
                 raise ValueError(f"layers is {self.layers}; {remedy}")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Parameters):
+            return NotImplemented
+        return (astuple(self), self._rings) == (astuple(other), other._rings)
+
+    def __hash__(self) -> int:
+        return hash(astuple(self))
 
     @classmethod
     def original(
@@ -107,12 +121,12 @@ def to_fields(parameters: Parameters) -> ParameterFields:
     if nearest:
         width = (*width[:2], 1)
     z_offset, facets, layers = parameters.z_offset, parameters.facets, parameters.layers
-    return width, crop, z_offset, kernel_crop, facets, nearest, layers
+    return width, crop, z_offset, kernel_crop, facets, nearest, layers, parameters._rings
 
 
 def from_fields(fields: ParameterFields) -> Parameters:
-    width, crop, z_offset, kernel_crop, facets, nearest, layers = fields
-    return Parameters(
+    width, crop, z_offset, kernel_crop, facets, nearest, layers, rings = fields
+    parameters = Parameters(
         width,
         crop,
         z_offset,
@@ -121,3 +135,6 @@ def from_fields(fields: ParameterFields) -> Parameters:
         stacking="nearest" if nearest else "improved",
         layers=layers,
     )
+    if rings is not None:
+        object.__setattr__(parameters, "_rings", rings)
+    return parameters

@@ -136,8 +136,8 @@ class Plan:
     def normal(self, image: ArrayLike, weights: Any = None) -> Array:
         """`dirty(predict(image), weights)`.
 
-        During the call it holds one plane of visibilities; or, if the plan has one facet and that
-        is smaller, a second set of layers. `max_memory` counts neither.
+        During the call it holds at most one plane of visibilities; or, if the plan has one facet
+        and that is smaller, a second set of layers. `max_memory` counts neither.
         """
         call = self._call()
         return self._timed(call, call.normal(self._engine, image, weights))
@@ -167,13 +167,15 @@ class Plan:
 
     @property
     def parameters(self) -> Parameters:
-        """The kernels and crops in use."""
+        """The kernels and crops in use. A plan that is given them repeats this one."""
         used, given = from_fields(self._core.parameter_fields), self._request.parameters
-        return used if given is None else dataclasses.replace(given, facets=used.facets)
+        if given is None or used._rings is not None:
+            return used
+        return dataclasses.replace(given, facets=used.facets)
 
     @property
     def layers(self) -> int:
-        """The number of w layers that a call transforms, summed over facets."""
+        """The number of w layers that a call transforms, summed over rings and facets."""
         return self._core.layers
 
     @property

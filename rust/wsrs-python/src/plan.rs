@@ -3,7 +3,7 @@
 use numpy::{IntoPyArray, PyArray1};
 use pyo3::exceptions::PyIndexError;
 use pyo3::prelude::*;
-use wsrs::{Block, Float, ImageGeometry, Parameters, Stacking, Timings};
+use wsrs::{Block, Float, ImageGeometry, Parameters, RingParameters, Stacking, Timings};
 
 use crate::arrays::{
     self, Array, BlockCoordinates, BlockWeights, slice, slice_mut, slices, slices_mut,
@@ -13,9 +13,14 @@ use crate::job::Job;
 use crate::threads::run;
 use crate::{Precision, in_precision};
 
-/// Width, crop, z offset, kernel crop, facets, whether stacking is to the nearest layer, layers.
+/// Width, crop, z offset, kernel crop, facets, whether stacking is to the nearest layer, layers,
+/// rings.
 type ParameterFields =
-    ([usize; 3], [f64; 3], bool, Option<[f64; 3]>, [usize; 2], bool, Option<usize>);
+    ([usize; 3], [f64; 3], bool, Option<[f64; 3]>, [usize; 2], bool, Option<usize>, Option<Rings>);
+/// With their tolerance, and whether they work in double precision.
+type Rings = (Vec<RingFields>, f64, bool);
+/// Step, whether it is averaged, width, crop, kernel crop, facets.
+type RingFields = (usize, bool, [usize; 3], [f64; 3], [f64; 3], [usize; 2]);
 type Seconds = [(&'static str, f64); 5];
 type Flat<'py, E> = Bound<'py, PyArray1<E>>;
 
@@ -30,7 +35,8 @@ pub struct Request {
     pub epsilon: f64,
     pub double: bool,
     pub threads: usize,
-    parameter_fields: Option<ParameterFields>,
+    #[pyo3(attribute("parameter_fields"), from_py_with = parameters)]
+    parameters: Option<Parameters>,
     pub max_memory: Option<usize>,
 }
 
@@ -41,6 +47,26 @@ fn geometry(object: &Bound<PyAny>) -> PyResult<ImageGeometry> {
         .centered_at(real("l0")?, real("m0")?))
 }
 
+fn parameters(object: &Bound<PyAny>) -> PyResult<Option<Parameters>> {
+    let Some(fields) = object.extract::<Option<ParameterFields>>()? else { return Ok(None) };
+    let (width, crop, z_offset, kernel_crop, facets, nearest, layers, rings) = fields;
+    let mut parameters = Parameters::new(1, 0.25);
+    (parameters.width, parameters.crop, parameters.z_offset) = (width, crop, z_offset);
+    (parameters.kernel_crop, parameters.facets) = (kernel_crop, facets);
+    parameters.stacking = if nearest { Stacking::Nearest { layers } } else { Stacking::Improved };
+    let Some((list, tolerance, double)) = rings else { return Ok(Some(parameters)) };
+    let ring = |(step, averaged, width, crop, kernel_crop, facets)| RingParameters {
+        step,
+        averaged,
+        width,
+        crop,
+        kernel_crop,
+        facets,
+    };
+    let list: Vec<_> = list.into_iter().map(ring).collect();
+    parameters.with_rings(&list, tolerance, double).map(Some).map_err(to_python)
+}
+
 impl Request {
     pub fn builder<'a, T: Float>(
         &self,
@@ -49,14 +75,7 @@ impl Request {
     ) -> wsrs::PlanBuilder<'a, T> {
         let mut builder = wsrs::Plan::builder(self.geometry).epsilon(self.epsilon);
         builder = blocks.iter().fold(builder, |builder, &block| builder.block(block));
-        if let Some((width, crop, z_offset, kernel_crop, facets, nearest, layers)) =
-            self.parameter_fields
-        {
-            let mut parameters = Parameters::new(1, 0.25);
-            (parameters.width, parameters.crop, parameters.z_offset) = (width, crop, z_offset);
-            (parameters.kernel_crop, parameters.facets) = (kernel_crop, facets);
-            parameters.stacking =
-                if nearest { Stacking::Nearest { layers } } else { Stacking::Improved };
+        if let Some(parameters) = self.parameters {
             builder = builder.parameters(parameters);
         }
         if let Some(bytes) = self.max_memory {
@@ -108,6 +127,21 @@ impl Plan {
             false => request.builder::<f32>(&blocks, None).alternatives(),
         })?;
         Ok(all.into_iter().map(|(parameters, seconds)| (fields(parameters), seconds)).collect())
+    }
+
+    #[staticmethod]
+    fn in_rings(
+        py: Python,
+        blocks: Vec<BlockCoordinates>,
+        request: Request,
+        rings: Vec<(usize, bool)>,
+    ) -> PyResult<Option<(ParameterFields, f64)>> {
+        let blocks = arrays::blocks(&blocks)?;
+        let found = run(py, request.threads, None, |_| match request.double {
+            true => request.builder::<f64>(&blocks, None).in_rings(&rings),
+            false => request.builder::<f32>(&blocks, None).in_rings(&rings),
+        })?;
+        Ok(found.map(|(parameters, seconds)| (fields(parameters), seconds)))
     }
 
     #[getter]
@@ -221,7 +255,10 @@ fn fields(parameters: Parameters) -> ParameterFields {
         Stacking::Nearest { layers } => (true, layers),
         _ => (false, None),
     };
-    (width, crop, z_offset, kernel_crop, facets, nearest, layers)
+    let ring = |r: RingParameters| (r.step, r.averaged, r.width, r.crop, r.kernel_crop, r.facets);
+    let rings = (parameters.ring_fields())
+        .map(|(list, tolerance, double)| (list.into_iter().map(ring).collect(), tolerance, double));
+    (width, crop, z_offset, kernel_crop, facets, nearest, layers, rings)
 }
 
 fn seconds(timings: Timings) -> Seconds {

@@ -70,6 +70,7 @@ pub use transform::{Axis, Cursor, Transform};
 // These serve the Python package, and may change.
 #[doc(hidden)]
 pub use {
+    input::RingParameters,
     plan::{Chunk, Stream},
     planner::Forecast,
 };

@@ -8,3 +8,5 @@ pub(crate) const MAX_CROP: f64 = 0.45;
 pub(crate) const MAX_DESIGN_CROP: f64 = 0.47;
 /// The threads that every plan has room for.
 pub(crate) const FEW_THREADS: usize = 4;
+/// The sizes of pixel that a ring may have, counting the image's own.
+pub(crate) const STEPS: usize = 9;

@@ -28,6 +28,10 @@ impl<Item> Pool<Item> {
         self.list().lock().ok().and_then(|mut list| list.pop()).unwrap_or_else(make)
     }
 
+    pub fn clear(&mut self) {
+        self.lists.iter_mut().for_each(|list| list.0 = Mutex::default());
+    }
+
     pub fn give(&self, item: Item) {
         if let Ok(mut list) = self.list().lock()
             && list.len() < MOST_KEPT

@@ -8,7 +8,7 @@ use super::span::{LOOKAHEAD, Payload, STEP, Span, array_at, read_weights, weigh}
 use crate::base::real::{Float, Real, all_finite, cos_sin};
 use crate::base::simd::Lanes;
 use crate::index::{MAX_RUN, Run};
-use crate::input::{ChannelOrder, Observation};
+use crate::input::Observation;
 use crate::layout::{Projection, cell_in_tile};
 
 /// A batch stops growing at this size, and may overshoot by a run.
@@ -149,24 +149,8 @@ impl<T: Real> Batch<T> {
         for &run in runs {
             let span = Span::of(run, observation);
             let sign = T::of(1f64.copysign(span.block.uvw[span.row][2]));
-            let put = |(sample, value): (&mut Complex<D>, &Complex<T>)| {
-                let value = Complex::new(D::of(value.re.wide()), D::of((value.im * sign).wide()));
-                *sample = if add { *sample + value } else { value };
-            };
-            // SAFETY: each use below covers only samples of this run, which the caller reserves.
-            let samples =
-                |column, len| unsafe { outputs[span.number].part(span.row_start() + column, len) };
-            match span.block.order {
-                ChannelOrder::Ascending => {
-                    samples(span.left(), span.len).iter_mut().zip(values).for_each(put)
-                }
-                ChannelOrder::Descending => {
-                    samples(span.left(), span.len).iter_mut().rev().zip(values).for_each(put)
-                }
-                ChannelOrder::Shuffled => {
-                    span.columns().map(|c| &mut samples(c, 1)[0]).zip(values).for_each(put)
-                }
-            }
+            // SAFETY: passed on to the caller.
+            unsafe { span.deliver(values, &outputs[span.number], sign, add) };
             values = &values[span.len..];
         }
     }

@@ -3,6 +3,7 @@
 //! A full tile is halved again and again, and the halves are summed in that same tree. So threads
 //! can share it, the bits do not depend on how they do, and rounding grows only with the depth.
 
+mod average;
 mod batch;
 mod cube;
 mod output;
@@ -17,6 +18,7 @@ use bytemuck::Zeroable;
 use num_complex::Complex;
 use rayon::prelude::*;
 
+pub(crate) use self::average::Averager;
 use self::cube::{Cube, Stack};
 use self::output::Output;
 pub(crate) use self::output::clear;
@@ -47,6 +49,13 @@ pub(crate) struct Scratch<T> {
 impl<T: Real> Scratch<T> {
     pub fn new(layout: &Layout) -> Self {
         Self { tables: Tables::new(layout), workers: Pool::new(), cubes: Pool::new() }
+    }
+
+    /// Makes it ready for another ring.
+    pub fn suit(&mut self, layout: &Layout) {
+        self.tables = Tables::new(layout);
+        self.workers.clear();
+        self.cubes.clear();
     }
 
     fn worker(&self) -> Box<Worker<T>> {

@@ -67,6 +67,37 @@ impl<'a> Span<'a> {
         self.block.columns[self.first..][..self.len].iter().map(|&column| column as usize)
     }
 
+    /// Writes or adds the values to the run's samples, conjugated if `sign` is −1.
+    ///
+    /// # Safety
+    /// No other thread may use these samples.
+    #[inline(always)]
+    pub unsafe fn deliver<T: Real, D: Real>(
+        &self,
+        values: &[Complex<T>],
+        output: &Output<D>,
+        sign: T,
+        add: bool,
+    ) {
+        let put = |(sample, value): (&mut Complex<D>, &Complex<T>)| {
+            let value = Complex::new(D::of(value.re.wide()), D::of((value.im * sign).wide()));
+            *sample = if add { *sample + value } else { value };
+        };
+        // SAFETY: each use below covers only samples of this run, which the caller reserves.
+        let samples = |column, len| unsafe { output.part(self.row_start() + column, len) };
+        match self.block.order {
+            ChannelOrder::Ascending => {
+                samples(self.left(), self.len).iter_mut().zip(values).for_each(put)
+            }
+            ChannelOrder::Descending => {
+                samples(self.left(), self.len).iter_mut().rev().zip(values).for_each(put)
+            }
+            ChannelOrder::Shuffled => {
+                self.columns().map(|c| &mut samples(c, 1)[0]).zip(values).for_each(put)
+            }
+        }
+    }
+
     #[inline(always)]
     pub fn prefetch<D: Float>(&self, payload: Payload<D>) {
         prefetch(self.block.uvw.as_ptr().wrapping_add(self.row));

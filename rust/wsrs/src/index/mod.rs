@@ -22,7 +22,7 @@ use crate::base::error::Result;
 use crate::base::limits::FEW_THREADS;
 use crate::base::memory::Buffer;
 use crate::base::progress::Monitor;
-use crate::input::Observation;
+use crate::input::{Observation, Selection};
 use crate::layout::{Facet, Layout};
 
 pub(crate) struct Index {
@@ -37,19 +37,24 @@ pub(crate) struct Index {
 }
 
 impl Index {
+    /// Of the selected rows, or of all.
     pub fn new(
-        observation: &Observation,
+        (observation, selection): (&Observation, Option<&Selection>),
         layout: &Layout,
         facet: &Facet,
         monitor: Monitor,
     ) -> Result<Self> {
         let projection = layout.projection(facet);
         let keys = Keys::new(layout, &projection);
-        let lists: Vec<Vec<SortedRuns>> = row_ranges(observation, facet)
+        let lists: Vec<Vec<SortedRuns>> = row_ranges(observation, selection, facet)
             .into_par_iter()
             .map_init(
                 || Cutter::new(layout, projection, keys),
-                |cutter, (block, rows)| cutter.cut(&observation.blocks[block], rows, monitor),
+                |cutter, (block, places)| {
+                    let listed = selection.map(|selection| &selection.rows[block]);
+                    let rows = places.map(|k| listed.map_or(k, |rows| rows[k] as usize));
+                    cutter.cut(&observation.blocks[block], rows, monitor)
+                },
             )
             .collect::<Result<_>>()?;
         let lists: Vec<SortedRuns> = lists.into_iter().flatten().collect();
@@ -94,13 +99,19 @@ impl Index {
     }
 }
 
-/// Blocks and rows, in pieces of work.
-fn row_ranges(observation: &Observation, facet: &Facet) -> Vec<(usize, std::ops::Range<usize>)> {
+/// Blocks and places in their lists of rows, in pieces of work.
+fn row_ranges(
+    observation: &Observation,
+    selection: Option<&Selection>,
+    facet: &Facet,
+) -> Vec<(usize, std::ops::Range<usize>)> {
     let mut ranges = Vec::new();
     if facet.surface.has_sky() {
-        let samples = (observation.extent.samples / 64).clamp(1 << 14, 1 << 20);
+        let extent = selection.map_or(observation.extent, |selection| selection.extent);
+        let samples = (extent.samples / 64).clamp(1 << 14, 1 << 20);
         for (number, block) in observation.blocks.iter().enumerate() {
-            let (rows, step) = (block.uvw.len(), samples.div_ceil(block.channels().max(1)));
+            let rows = selection.map_or(block.uvw.len(), |selection| selection.rows[number].len());
+            let step = samples.div_ceil(block.channels().max(1));
             ranges.extend(
                 (0..rows).step_by(step).map(|start| (number, start..rows.min(start + step))),
             );

@@ -30,7 +30,7 @@ impl<T: Real> Pile<T> {
             (0..layout.facets.len()).map(per_facet).sum::<f64>() * layout.brick_count() as f64;
         let capacity =
             (every_brick.min(bytes / size_of::<Brick<T>>() as f64) as usize).min(MAX_PLACES);
-        let stores = layout.facets.iter().map(|_| Store { slots: Vec::new() }).collect();
+        let stores = layout.facets.iter().map(|_| Store::growing()).collect();
         Ok(Self { cells: Arc::new(Buffer::new(capacity)?), capacity, used: 0, stores })
     }
 

@@ -1,7 +1,5 @@
 //! Cuts rows into runs: neighbouring channels that share a first layer and a tile.
 
-use std::ops::Range;
-
 use bytemuck::{Pod, Zeroable};
 
 use crate::base::error::Result;
@@ -149,7 +147,7 @@ impl<'a> Cutter<'a> {
     pub fn cut(
         &mut self,
         block: &OwnedBlock,
-        rows: Range<usize>,
+        rows: impl Iterator<Item = usize>,
         monitor: Monitor,
     ) -> Result<Vec<SortedRuns>> {
         monitor.check()?;
@@ -160,7 +158,12 @@ impl<'a> Cutter<'a> {
     }
 
     #[inline(always)]
-    fn cut_rows(&mut self, block: &OwnedBlock, rows: Range<usize>, lists: &mut Vec<SortedRuns>) {
+    fn cut_rows(
+        &mut self,
+        block: &OwnedBlock,
+        rows: impl Iterator<Item = usize>,
+        lists: &mut Vec<SortedRuns>,
+    ) {
         let (mut keys, mut reaches) = ([0; MAX_RUN], [0; MAX_RUN]);
         let (projection, coder) = (self.projection, self.keys);
         let last_tap = self.layout.uv_width() as u32 - 1;

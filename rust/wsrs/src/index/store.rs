@@ -10,7 +10,7 @@ use crate::base::error::Result;
 use crate::base::memory::Buffer;
 use crate::base::real::Real;
 use crate::base::simd::prefetch_range;
-use crate::layout::BRICK;
+use crate::layout::{BRICK, Layout};
 
 /// A brick's cells, `[u * BRICK + v]`.
 pub(crate) type Brick<T> = [Complex<T>; BRICK * BRICK];
@@ -42,8 +42,9 @@ impl<T: Real> Layer<T> {
 
     /// Forgets the contents, and makes places for these of the grid's `bricks`.
     fn open(&mut self, bricks: usize, occupancy: &Occupancy) {
-        self.places.resize_with(bricks, AtomicU32::default);
         self.occupancy.for_each(|brick| *self.places[brick].get_mut() = 0);
+        self.places.reserve_exact(bricks.saturating_sub(self.places.len()));
+        self.places.resize_with(bricks, AtomicU32::default);
         self.occupancy.clone_from(occupancy);
         let mut place = 0;
         occupancy.for_each(|brick| {
@@ -126,25 +127,31 @@ fn place(entry: u32) -> Option<usize> {
 }
 
 /// The live layers. As the slabs advance in w, a new layer takes the memory of a finished one.
-/// Layer t lies in slot `t % slots.len()`.
+/// Layer t lies in slot `t % live`.
 pub(crate) struct Store<T> {
     pub slots: Vec<Layer<T>>,
+    live: usize,
 }
 
 impl<T: Real> Store<T> {
     /// With room for so many bricks in each slot.
     pub fn new(capacities: &[usize]) -> Result<Self> {
         let slot = |&bricks| Ok(Layer::new(Arc::new(Buffer::new(bricks)?)));
-        Ok(Self { slots: capacities.iter().map(slot).collect::<Result<_>>()? })
+        Ok(Self { slots: capacities.iter().map(slot).collect::<Result<_>>()?, live: usize::MAX })
     }
 
     #[inline(always)]
     pub fn layer(&self, layer: usize) -> &Layer<T> {
-        &self.slots[layer % self.slots.len()]
+        &self.slots[layer % self.live]
     }
 
-    pub fn open(&mut self, layer: usize, bricks: usize, occupancy: &Occupancy) {
-        let slot = layer % self.slots.len();
-        self.slots[slot].open(bricks, occupancy);
+    /// A store in which every layer gets a slot of its own.
+    pub fn growing() -> Self {
+        Self { slots: Vec::new(), live: usize::MAX }
+    }
+
+    pub fn open(&mut self, layout: &Layout, layer: usize, occupancy: &Occupancy) {
+        self.live = layout.w_width();
+        self.slots[layer % self.live].open(layout.brick_count(), occupancy);
     }
 }

@@ -3,7 +3,7 @@
 use num_complex::Complex;
 use rayon::prelude::*;
 
-use super::{Observation, Weights};
+use super::{ImageGeometry, Observation, Weights};
 use crate::base::error::{Error, Result, check_length};
 use crate::base::real::Float;
 
@@ -74,6 +74,18 @@ pub(crate) fn find_bad_value<D: Float>(
         (0..block.uvw.len()).into_par_iter().find_map_first(|row| in_row(number, row))
     });
     bad_value.unwrap_or(Error::Overflow { name: if vis.is_some() { "vis" } else { "image" } })
+}
+
+/// Names the first pixel that explains a non-finite sum.
+pub(crate) fn find_bad_pixel<D: Float>(geometry: &ImageGeometry, image: &[D]) -> Error {
+    match image.iter().position(|pixel| !pixel.wide().is_finite()) {
+        Some(at) => Error::NotFinite {
+            name: "image",
+            block: 0,
+            index: [at / geometry.nx, at % geometry.nx],
+        },
+        None => Error::Overflow { name: "image" },
+    }
 }
 
 /// Replaces an overflow with `bad_value`, since the gridder reports any non-finite sum as one.

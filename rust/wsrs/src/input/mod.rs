@@ -4,10 +4,12 @@ mod checks;
 mod geometry;
 mod observation;
 mod parameters;
+mod rings;
+mod selection;
 mod weights;
 
 pub(crate) use self::checks::{
-    check_broken_rows, check_visibilities, check_weights, explain, find_bad_value,
+    check_broken_rows, check_visibilities, check_weights, explain, find_bad_pixel, find_bad_value,
 };
 pub use self::geometry::ImageGeometry;
 pub(crate) use self::geometry::n_minus_one;
@@ -16,4 +18,7 @@ pub(crate) use self::observation::{
     CHANNEL_PADDING, ChannelOrder, Extent, Observation, OwnedBlock,
 };
 pub use self::parameters::{Parameters, Stacking};
+pub use self::rings::RingParameters;
+pub(crate) use self::rings::{LEAST_TOLERANCE, MOST_TOLERANCE};
+pub(crate) use self::selection::Selection;
 pub use self::weights::Weights;

@@ -132,6 +132,12 @@ impl OwnedBlock {
         self.uvw.len() * self.channels()
     }
 
+    /// The lowest and highest scale, in a block that has channels.
+    #[inline(always)]
+    pub fn span(&self) -> [f64; 2] {
+        [self.scales[0], self.scales[self.channels() - 1]]
+    }
+
     pub fn has_flags(&self) -> bool {
         !self.flags.is_empty()
     }
@@ -226,12 +232,15 @@ impl Extent {
         (self.max[2] - self.w_min).max(0.0)
     }
 
+    pub fn of_row(uvw: [f64; 3], [low, high]: [f64; 2], samples: usize) -> Self {
+        let uvw = uvw.map(f64::abs);
+        Self { samples, w_min: uvw[2] * low, max: uvw.map(|value| value * high) }
+    }
+
     fn of(block: &OwnedBlock, rows: Range<usize>) -> Self {
         let rows = rows.into_par_iter().with_min_len(1 << 13);
         rows.filter_map(|row| {
-            let ([low, high], samples) = block.row_span(row)?;
-            let uvw = block.uvw[row].map(f64::abs);
-            Some(Self { samples, w_min: uvw[2] * low, max: uvw.map(|value| value * high) })
+            block.row_span(row).map(|(span, samples)| Self::of_row(block.uvw[row], span, samples))
         })
         .reduce(|| Self::EMPTY, Self::join)
     }
@@ -264,6 +273,17 @@ impl Observation {
     /// Whether any sample is left out of the index.
     pub fn has_gaps(&self) -> bool {
         self.blocks.iter().any(|block| block.has_flags() || !block.broken_rows.is_empty())
+    }
+
+    /// Flagged or not.
+    pub fn samples(&self) -> usize {
+        self.blocks.iter().map(OwnedBlock::samples).sum()
+    }
+
+    /// Each block's part of an array that has them all in turn.
+    pub fn cut<'a, E>(&self, mut values: &'a mut [E]) -> Vec<&'a mut [E]> {
+        let part = |block: &OwnedBlock| values.split_off_mut(..block.samples());
+        self.blocks.iter().map_while(part).collect()
     }
 
     pub fn bytes(&self) -> usize {

@@ -1,5 +1,6 @@
 //! The choices that fix the approximation.
 
+use super::rings::Rings;
 use crate::base::error::{Error, Result};
 use crate::base::limits::{MAX_CROP, MAX_DESIGN_CROP, MAX_WIDTH};
 
@@ -7,6 +8,9 @@ use crate::base::limits::{MAX_CROP, MAX_DESIGN_CROP, MAX_WIDTH};
 ///
 /// A plan chooses these from `epsilon` unless it is given them. Two plans with the same
 /// coordinates, geometry and parameters apply the same operator, to rounding.
+///
+/// The fields describe the paper's plain method. Those that a plan chose may also carry, unseen,
+/// the rings that it uses in its place; changing any field discards them.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct Parameters {
@@ -24,6 +28,7 @@ pub struct Parameters {
     pub facets: [usize; 2],
     /// How visibilities are shared among layers.
     pub stacking: Stacking,
+    pub(crate) rings: Option<Rings>,
 }
 
 /// How visibilities are shared among layers.
@@ -49,6 +54,7 @@ impl Parameters {
             kernel_crop: None,
             facets: [1, 1],
             stacking: Stacking::Improved,
+            rings: None,
         }
     }
 

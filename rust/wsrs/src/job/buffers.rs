@@ -18,16 +18,12 @@ pub(super) struct Buffers<W> {
 
 impl<W: Real> Buffers<W> {
     fn new(setup: &Setup, workspace: Workspace<W>, fused: bool) -> Result<Self> {
-        let second_side = fused.then(|| Side::new(&setup.layout, &setup.capacity)).transpose()?;
-        Ok(Self { workspace, second_side, scratch: Scratch::new(&setup.layout) })
+        let second_side = fused.then(|| Side::new(&setup.capacity)).transpose()?;
+        Ok(Self { workspace, second_side, scratch: Scratch::new(&setup.rings[0].layout) })
     }
 
     pub fn image_side(&self) -> &Side<W> {
         self.second_side.as_ref().unwrap_or(&self.workspace.side)
-    }
-
-    pub fn image_side_mut(&mut self) -> &mut Side<W> {
-        self.second_side.as_mut().unwrap_or(&mut self.workspace.side)
     }
 }
 
@@ -36,8 +32,8 @@ impl AnyBuffers {
     pub fn take(setup: &Setup, fused: bool) -> Result<Self> {
         let workspace = match setup.spare.try_lock().ok().and_then(|mut spare| spare.take()) {
             Some(workspace) => workspace,
-            None if setup.double => Either::Double(Workspace::new(&setup.layout, &setup.capacity)?),
-            None => Either::Single(Workspace::new(&setup.layout, &setup.capacity)?),
+            None if setup.double => Either::Double(Workspace::new(&setup.capacity)?),
+            None => Either::Single(Workspace::new(&setup.capacity)?),
         };
         match workspace {
             Either::Single(workspace) => Buffers::new(setup, workspace, fused).map(Either::Single),

@@ -11,11 +11,11 @@ use num_complex::Complex;
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
 use crate::base::real::{Float, Real};
-use crate::gridding::Gridder;
+use crate::gridding::{Averager, Gridder};
 use crate::index::Store;
 use crate::input::Weights;
 use crate::layout::Layout;
-use crate::transform::{Correction, Cursor, Pass, Queue, Screen};
+use crate::transform::{Correction, Cursor, Pass, Queue, Resampler, Screen};
 
 /// For arithmetic in `W` on the caller's arrays of `D`.
 #[allow(clippy::type_complexity)]
@@ -27,6 +27,11 @@ pub(crate) struct Compiled<W, D> {
     pub correct_model: fn(&Correction, &Layout, &Screen, &[D], &mut [W], Monitor) -> Result<()>,
     pub correct_image:
         fn(&Correction, &Layout, &Screen, Option<&[W]>, &mut [D], Monitor) -> Result<()>,
+    // The interpolations work in the caller's precision.
+    pub average: fn(&Averager, &[&[Complex<D>]], &[Weights<D>], &mut [Complex<D>]) -> Result<()>,
+    pub expand: fn(&Averager, &mut [Complex<D>], &mut [&mut [Complex<D>]]) -> Result<()>,
+    pub reweigh: fn(&Averager, &[Weights<D>], &mut [Complex<D>]) -> Result<()>,
+    pub resample: fn(&Resampler<D>, &[D], &mut [D], bool, Monitor) -> Result<()>,
 }
 
 static SINGLE: Compiled<f32, f32> = Compiled::instantiate();
@@ -48,6 +53,10 @@ impl<W: Real, D: Float> Compiled<W, D> {
             exchange: Queue::exchange,
             correct_model: Correction::correct_model,
             correct_image: Correction::correct_image,
+            average: |averager, vis, weights, nodes| averager.average(vis, weights, nodes),
+            expand: |averager, nodes, vis| averager.expand(nodes, vis),
+            reweigh: |averager, weights, nodes| averager.reweigh(weights, nodes),
+            resample: Resampler::apply,
         }
     }
 }

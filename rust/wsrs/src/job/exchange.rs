@@ -66,7 +66,7 @@ impl<T: Float> Job<T> {
         let layer_number = self.index.as_ref()?.layers[layer].0;
         let pass = Pass {
             transform,
-            layout: &self.setup.layout,
+            layout: self.layout(),
             screen: &self.screen,
             layer: store.layer(layer_number),
             layer_number,

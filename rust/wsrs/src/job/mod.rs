@@ -2,6 +2,7 @@
 
 mod buffers;
 mod compiled;
+mod due;
 mod exchange;
 mod schedule;
 mod setup;
@@ -15,14 +16,17 @@ use num_complex::Complex;
 use self::buffers::AnyBuffers;
 pub(crate) use self::compiled::Compiled;
 pub(crate) use self::schedule::Call;
-use self::schedule::{Direction, Step, Sweep, layer_loop, sweeps, transforms_alone};
+use self::schedule::{
+    Direction, Step, Sweep, around_layer_loop, layer_loop, sweeps, transforms_alone,
+};
 pub(crate) use self::setup::Setup;
-pub(crate) use self::workspace::{Capacity, thread_allowance, threads_within};
+pub(crate) use self::workspace::{Capacity, thread_allowance, thread_bytes, threads_within};
 use crate::base::either::in_either;
 use crate::base::error::{Error, Result};
 use crate::base::memory::Buffer;
 use crate::base::real::Float;
 use crate::index::{AnyPile, Index};
+use crate::layout::Layout;
 use crate::transform::{Axis, Correction, Queue, Screen, Transform, row_strips};
 
 /// What a [`Job`] needs done next. Each names the method that does it.
@@ -83,8 +87,8 @@ pub struct Job<T> {
     call: Call,
     /// Present until the job is dropped.
     buffers: Option<AnyBuffers>,
-    /// Each block's predictions, in a `normal` that is not fused.
-    held: Vec<Buffer<Complex<T>>>,
+    /// The predictions of rows that are not averaged, in a `normal` that is not fused.
+    held: Option<Buffer<Complex<T>>>,
     /// A stream's layers, which take the place of the workspace's.
     pile: Option<Arc<AnyPile>>,
     correction: Correction,
@@ -105,19 +109,19 @@ pub struct Job<T> {
 
 impl<T: Float> Job<T> {
     pub(crate) fn new(setup: Arc<Setup>, call: Call, pile: Option<Arc<AnyPile>>) -> Result<Self> {
-        let layout = &setup.layout;
-        let blocks = setup.observation.blocks.iter();
-        let to_hold = blocks.filter(|_| call == Call::Normal { fused: false });
+        let layout = &setup.rings[0].layout;
+        let holds = call == Call::Normal { fused: false }
+            && setup.rings.iter().any(|ring| ring.averaging().is_none());
         let mut job = Self {
             call,
-            held: to_hold.map(|block| Buffer::new(block.samples())).collect::<Result<_>>()?,
+            held: holds.then(|| Buffer::new(setup.observation.samples())).transpose()?,
             buffers: Some(AnyBuffers::take(&setup, call == Call::Normal { fused: true })?),
             pile,
             correction: Correction::new(layout, setup.double),
-            sweeps: sweeps(call, layout.facets.len()),
+            sweeps: sweeps(call, &setup.rings),
             swept: 0,
             screen: Screen::new(layout, &layout.facets[0], setup.double),
-            index: setup.indexes[0].clone(),
+            index: setup.indexes[0][0].clone(),
             steps: Vec::new(),
             begun: 0,
             due: None,
@@ -173,36 +177,53 @@ impl<T: Float> Job<T> {
         self.sweeps[self.swept]
     }
 
+    fn layout(&self) -> &Layout {
+        &self.setup.rings[self.sweep().ring].layout
+    }
+
     fn begin_next_sweep(&mut self) {
+        let last_ring = self.sweep().ring;
         self.swept += 1;
-        let (facet, layout) = (self.sweep().facet, &self.setup.layout);
+        let Sweep { ring, facet, .. } = self.sweep();
+        let layout = &self.setup.rings[ring].layout;
+        if let Some(buffers) = self.buffers.as_mut().filter(|_| ring != last_ring) {
+            self.correction = Correction::new(layout, self.setup.double);
+            in_either!(buffers, |buffers| buffers.scratch.suit(layout));
+        }
         self.screen = Screen::new(layout, &layout.facets[facet], self.setup.double);
-        self.index = self.setup.indexes[facet].clone();
+        self.index = self.setup.indexes[ring][facet].clone();
         self.list_steps();
     }
 
     fn list_steps(&mut self) {
-        let Sweep { facet, direction } = self.sweep();
+        let (sweep, ring) = (self.sweep(), &self.setup.rings[self.sweep().ring]);
         self.begun = 0;
         self.steps = match &self.index {
-            Some(index) if self.pile.is_some() => transforms_alone(index, direction),
-            Some(index) => layer_loop(index, self.setup.layout.w_width(), direction),
+            Some(index) if self.pile.is_some() => transforms_alone(index, sweep.direction),
+            Some(index) => {
+                let [before, after] = around_layer_loop(self.call, ring, sweep);
+                [before, layer_loop(index, ring.layout.w_width(), sweep.direction), after].concat()
+            }
             None => vec![Step::Index],
         };
-        // The first facet writes the predictions, and the others add to them.
-        let writes = direction == Direction::FromImage && facet == 0 && self.pile.is_none();
-        let has_gaps = self.setup.observation.has_gaps() || !self.screen.facet.surface.has_sky();
+        // A ring's first facet writes its predictions, and the others add to them. Only the first
+        // ring can have a facet without sky.
+        let writes =
+            sweep.direction == Direction::FromImage && self.swept == 0 && self.pile.is_none();
+        let has_gaps = (self.call == Call::Predict && self.setup.observation.has_gaps())
+            || (ring.averaging().is_none() && !self.screen.facet.surface.has_sky());
         if writes && has_gaps && self.index.is_some() {
             self.steps.insert(1, Step::ClearVisibilities);
         }
     }
 
     fn open(&mut self, layer: usize) {
+        let layout = &self.setup.rings[self.sweep().ring].layout;
         let (Some(index), Some(buffers)) = (&self.index, &mut self.buffers) else { return };
-        let ((number, occupancy), bricks) = (&index.layers[layer], self.setup.layout.brick_count());
+        let (number, occupancy) = &index.layers[layer];
         in_either!(buffers, |buffers| {
             for side in [&mut buffers.workspace.side].into_iter().chain(&mut buffers.second_side) {
-                side.store.open(*number, bricks, occupancy);
+                side.store.open(layout, *number, occupancy);
             }
         });
     }
@@ -210,9 +231,13 @@ impl<T: Float> Job<T> {
     fn stage(&self) -> Option<Stage> {
         Some(match self.due.filter(|_| !self.has_failed)? {
             Step::Index => Stage::Index,
-            Step::CorrectModel => Stage::CorrectModel,
-            Step::CorrectImage => Stage::CorrectImage,
-            Step::Slab { .. } | Step::ClearVisibilities => match self.call {
+            Step::Coarsen | Step::CorrectModel => Stage::CorrectModel,
+            Step::CorrectImage | Step::Refine => Stage::CorrectImage,
+            Step::Slab { .. }
+            | Step::ClearVisibilities
+            | Step::ClearNodes
+            | Step::Average
+            | Step::Expand => match self.call {
                 Call::Dirty => Stage::Grid,
                 Call::Predict => Stage::Degrid,
                 Call::Normal { .. } => Stage::Regrid,
@@ -223,7 +248,7 @@ impl<T: Float> Job<T> {
 
     fn transform(&self) -> Option<Transform> {
         let Some(Step::Transform { layer, axis, inverse }) = self.due else { return None };
-        let [along_u, along_v] = self.setup.layout.grid;
+        let [along_u, along_v] = self.layout().grid;
         let (length, strips) = match axis {
             Axis::Columns => (along_v, self.index.as_ref()?.layers[layer].1.columns.len()),
             Axis::Rows => (along_u, row_strips(self.screen.height())),

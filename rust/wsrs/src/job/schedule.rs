@@ -1,6 +1,7 @@
 //! The order of work: the loops of Algorithms 5 and 6.
 
 use crate::index::Index;
+use crate::layout::Ring;
 use crate::transform::Axis;
 
 /// What a job is for.
@@ -26,6 +27,7 @@ pub(crate) enum Direction {
 /// One facet's way up through w.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Sweep {
+    pub ring: usize,
     pub facet: usize,
     pub direction: Direction,
 }
@@ -36,6 +38,12 @@ pub(crate) enum Step {
     Index,
     /// Zero the visibilities, since not all of them will be written.
     ClearVisibilities,
+    /// Zero the ring's nodes, likewise.
+    ClearNodes,
+    /// From the image to the ring's coarse pixels.
+    Coarsen,
+    /// From the visibilities to the ring's nodes; in `normal`, weighs the predicted nodes.
+    Average,
     CorrectModel,
     Open {
         layer: usize,
@@ -49,18 +57,45 @@ pub(crate) enum Step {
         slab: usize,
     },
     CorrectImage,
+    /// The adjoint of `Average`.
+    Expand,
+    /// The adjoint of `Coarsen`.
+    Refine,
 }
 
 /// The sweeps of a call, in order. A sample is gridded only when every facet has predicted it.
-pub(crate) fn sweeps(call: Call, facets: usize) -> Vec<Sweep> {
+pub(crate) fn sweeps(call: Call, rings: &[Ring]) -> Vec<Sweep> {
     let directions: &[Direction] = match call {
         Call::Dirty => &[Direction::ToImage],
         Call::Predict => &[Direction::FromImage],
         Call::Normal { fused: false } => &[Direction::FromImage, Direction::ToImage],
         Call::Normal { fused: true } => &[Direction::Both],
     };
-    let over_facets = |&direction| (0..facets).map(move |facet| Sweep { facet, direction });
-    directions.iter().flat_map(over_facets).collect()
+    let mut sweeps = Vec::new();
+    for &direction in directions {
+        for (ring, Ring { layout, .. }) in rings.iter().enumerate() {
+            sweeps.extend((0..layout.facets.len()).map(|facet| Sweep { ring, facet, direction }));
+        }
+    }
+    sweeps
+}
+
+/// A ring's interpolations, which go before its first facet's layer loop and after its last's.
+pub(crate) fn around_layer_loop(call: Call, ring: &Ring, sweep: Sweep) -> [Vec<Step>; 2] {
+    let (is_coarse, is_averaged) = (ring.coarse.is_some(), ring.averaging().is_some());
+    let (first, last) = (sweep.facet == 0, sweep.facet + 1 == ring.layout.facets.len());
+    let from_image = sweep.direction == Direction::FromImage;
+    let has_sky = ring.layout.facets[0].surface.has_sky();
+    let before = [
+        (Step::ClearNodes, first && is_averaged && from_image && !has_sky),
+        (Step::Coarsen, first && is_coarse && from_image),
+        (Step::Average, first && is_averaged && !from_image),
+    ];
+    let after = [
+        (Step::Expand, last && is_averaged && call == Call::Predict),
+        (Step::Refine, last && is_coarse && !from_image),
+    ];
+    [&before[..], &after].map(|steps| steps.iter().filter(|s| s.1).map(|s| s.0).collect())
 }
 
 /// The layer loop: step 3 of both algorithms. A layer opens before the first slab that reaches it

@@ -4,16 +4,17 @@ use std::sync::{Arc, Mutex};
 
 use super::workspace::{AnyWorkspace, Capacity};
 use crate::index::Index;
-use crate::input::Observation;
-use crate::layout::Layout;
+use crate::input::{ImageGeometry, Observation};
+use crate::layout::Ring;
 
 pub(crate) struct Setup {
     pub observation: Observation,
-    pub layout: Layout,
+    pub geometry: ImageGeometry,
+    pub rings: Vec<Ring>,
     /// Whether the arithmetic is in double precision.
     pub double: bool,
-    /// For each facet; those that do not fit in memory are made again in each sweep.
-    pub indexes: Vec<Option<Arc<Index>>>,
+    /// For each ring and facet; those that do not fit in memory are made again in each sweep.
+    pub indexes: Vec<Vec<Option<Arc<Index>>>>,
     pub capacity: Capacity,
     /// The last call's workspace. The lock is only ever tried, since in a forked child its holder
     /// may not exist.

@@ -9,6 +9,7 @@
 //!
 //! and a least-misfit kernel has the smallest root mean square of L over x and ν.
 
+mod bandlimited;
 mod cache;
 pub(crate) mod catalogue;
 mod misfit;
@@ -22,6 +23,7 @@ use std::sync::Arc;
 
 use crate::base::error::Error;
 use crate::base::limits::{MAX_CROP, MAX_DESIGN_CROP, MAX_WIDTH};
+pub(crate) use bandlimited::{Interpolator, LEBESGUE, WIDEST_BAND, nodes_needed};
 use cache::Cache;
 pub(crate) use misfit::Rating;
 use misfit::Taps;

@@ -1,15 +1,22 @@
-//! Floor 3: where everything lies. Parameters imply facets, and each facet a grid and layers.
+//! Floor 3: where everything lies. Parameters imply rings, each ring has facets, and each facet a
+//! grid and layers.
 //!
 //! Cell k of any axis lies at k + ½, so that mirroring maps cell k to −1 − k, and bricks of cells
 //! to bricks.
 
+mod averaging;
+mod coarse;
 mod facet;
 mod projection;
+mod ring;
 
 use std::sync::Arc;
 
+pub(crate) use self::averaging::{Averaging, Group, MAX_PART, Part, Turns, expected_nodes};
+pub(crate) use self::coarse::{Coarse, misfit_gain};
 pub(crate) use self::facet::{Facet, Surface};
 pub(crate) use self::projection::{Projection, cell_in_tile, fold};
+pub(crate) use self::ring::{Ladder, Ring};
 use crate::base::error::{Error, Result};
 use crate::base::simd::Level;
 use crate::input::{Extent, ImageGeometry, Parameters, Stacking};

@@ -6,16 +6,28 @@ use super::indexed::Indexed;
 use super::limit::Limit;
 use super::{Plan, Stream};
 use crate::base::error::{Error, Result};
+use crate::base::limits::STEPS;
 use crate::base::memory;
 use crate::base::progress::{Monitor, Progress};
 use crate::base::real::Float;
 use crate::base::simd::Level;
 use crate::input::{Block, Extent, ImageGeometry, Observation, Parameters};
-use crate::layout::{Layout, Surface};
-use crate::planner::{Budget, Forecast, Planner, Quality, Survey, epsilon_range};
+use crate::layout::{Layout, Ring, Surface};
+use crate::planner::{
+    Budget, Choice, Forecast, Interpolations, Planner, Quality, RingPlanner, Survey, epsilon_range,
+};
 
 /// More layers than this, for the whole image at a crop of ¼, mean that units were mistaken.
 const PLAUSIBLE_LAYERS: usize = 20_000;
+/// Rings that do not fit in memory are chosen afresh this often, before the plain method is used.
+const TRIES_WITH_RINGS: usize = 3;
+
+/// What the builder settles on.
+pub(super) struct Made {
+    pub indexed: Indexed,
+    pub parameters: Parameters,
+    pub error_bound: f64,
+}
 
 /// Collects what a [`Plan`] is made from; see [`Plan::builder`].
 #[derive(Clone)]
@@ -82,14 +94,14 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
     /// which its samples count.
     pub fn build(self) -> Result<Plan<T>> {
         let (observation, budget, level, limit) = self.check()?;
-        let indexed = match self.parameters {
+        let made = match self.parameters {
             Some(parameters) => self.as_given(&observation, parameters, budget, level, limit)?,
             None => self.as_chosen(&observation, budget, level, limit)?,
         };
         if self.max_memory.is_some() {
             memory::release_unused();
         }
-        Ok(Plan::new(observation, indexed, limit.bytes))
+        Ok(Plan::new((observation, self.geometry), made, limit.bytes))
     }
 
     /// Makes a stream for chunks like the blocks given, which are only a sample of them.
@@ -118,6 +130,21 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         Ok(all.iter().map(|choice| (choice.parameters, 1e-9 * choice.time)).collect())
     }
 
+    /// Parameters with a ring at each of these steps, averaged or not, whatever they cost; and
+    /// their estimated seconds on one core. `None` if they cannot keep the accuracy.
+    #[doc(hidden)]
+    pub fn in_rings(self, rings: &[(usize, bool)]) -> Result<Option<(Parameters, f64)>> {
+        let (observation, budget, level, limit) = self.check()?;
+        let (survey, monitor) = (Survey::new(&observation), Monitor::at_start(self.progress));
+        let planner = self.planner(&survey, budget, level);
+        let plain = planner.choose(limit.bytes).ok_or_else(|| self.unreachable())?;
+        let steps: Vec<_> =
+            (0..STEPS).filter(|&s| s == 0 || rings.iter().any(|r| r.0 == s)).collect();
+        let choice = RingPlanner::new(&planner, plain, &observation, &steps, monitor)?
+            .and_then(|planner| planner.each_class(|step| rings.contains(&(step, true))));
+        Ok(choice.map(|choice| (choice.parameters, 1e-9 * choice.time)))
+    }
+
     fn check(&self) -> Result<(Observation, Budget, Level, Limit)> {
         let [min, max] = epsilon_range(T::DOUBLE);
         if !(min..=max).contains(&self.epsilon) {
@@ -142,6 +169,8 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             survey,
             budget,
             double_data: T::DOUBLE,
+            double: None,
+            interpolations: Interpolations::new(None, None, T::DOUBLE),
             level,
             forecast: None,
         }
@@ -157,30 +186,47 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         budget: Budget,
         level: Level,
         limit: Limit,
-    ) -> Result<Indexed> {
+    ) -> Result<Made> {
         check_plausible(&self.geometry, &observation.extent)?;
         let survey = Survey::new(observation);
         let planner = self.planner(&survey, budget, level);
+        let choose = |aim| match planner.choose(aim).ok_or_else(|| self.unreachable())? {
+            choice if choice.bytes > 4.0 * limit.bytes => Err(limit.refuse(choice.bytes)),
+            choice => Ok(choice),
+        };
+        let make = |Choice { parameters, double, error, .. }| {
+            let rings = self.lay_out(observation, parameters, level)?;
+            let indexed = self.index(observation, rings, double, limit)?;
+            Ok(Made { indexed, parameters, error_bound: error })
+        };
         // Memory is only estimated until the samples are indexed, so the aim may need lowering.
+        let lowered =
+            |choice: &Choice, needed: f64| choice.bytes * (limit.bytes / needed).min(1.0) * 0.9;
+        let mut plain = choose(limit.bytes)?;
+        let (steps, monitor) = (Vec::from_iter(0..STEPS), Monitor::at_start(self.progress));
+        if RingPlanner::could_pay(&plain)
+            && let Some(rings) = RingPlanner::new(&planner, plain, observation, &steps, monitor)?
+        {
+            let mut aim = limit.bytes;
+            for _ in 0..TRIES_WITH_RINGS {
+                let Some(choice) = rings.choose(aim) else { break };
+                match make(choice) {
+                    Err(Error::Memory { needed, .. }) => aim = lowered(&choice, needed),
+                    // The plain method may still be within the limit on channels.
+                    Err(Error::Invalid { .. }) => break,
+                    result => return result,
+                }
+            }
+        }
         let mut aim = limit.bytes;
         loop {
-            let choice = planner.choose(aim).ok_or_else(|| self.unreachable())?;
-            if choice.bytes > 4.0 * limit.bytes {
-                return Err(limit.refuse(choice.bytes));
-            }
-            let layout = Layout::new(self.geometry, choice.parameters, observation.extent, level)?;
-            match Indexed::new(
-                observation,
-                layout,
-                (choice.double, choice.quality),
-                limit,
-                self.progress,
-            ) {
-                Err(Error::Memory { needed, .. }) if choice.bytes <= aim => {
-                    aim = choice.bytes * (limit.bytes / needed).min(1.0) * 0.9;
+            match make(plain) {
+                Err(Error::Memory { needed, .. }) if plain.bytes <= aim => {
+                    aim = lowered(&plain, needed)
                 }
                 result => return result,
             }
+            plain = choose(aim)?;
         }
     }
 
@@ -191,15 +237,32 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         budget: Budget,
         level: Level,
         limit: Limit,
-    ) -> Result<Indexed> {
+    ) -> Result<Made> {
+        if parameters.rings().is_none() {
+            parameters = parameters.without_rings();
+        }
         loop {
-            let layout = Layout::new(self.geometry, parameters, observation.extent, level)?;
-            let quality = Quality::of(&layout);
+            let (rings, chosen) =
+                (self.lay_out(observation, parameters, level)?, parameters.rings());
+            let qualities: Vec<_> = rings.iter().map(|ring| Quality::of(&ring.layout)).collect();
+            let error_in = |double| {
+                let of_ring = |(ring, &quality): (&Ring, _)| {
+                    let channels = ring.averaging().and(chosen).map(|chosen| chosen.tolerance);
+                    let between = Interpolations::new(ring.coarse.as_ref(), channels, T::DOUBLE);
+                    between.error(quality, ring.layout.parameters.facets, double)
+                };
+                rings.iter().zip(&qualities).map(of_ring).fold(0.0, f64::max)
+            };
             // Single precision will do if its rounding is lost in the error that is accepted.
-            let accepted = Budget { error: budget.error.max(2.0 * quality.misfit), ..budget };
-            let double = T::DOUBLE || !accepted.allows(quality, false);
-            let size = layout.facet_size();
-            match Indexed::new(observation, layout, (double, quality), limit, self.progress) {
+            let accepted = budget.error(parameters.facets).max(2.0 * qualities[0].misfit);
+            let single_fails =
+                || error_in(false) > accepted || !budget.stays_adjoint(qualities[0], false);
+            let double = T::DOUBLE || chosen.map_or_else(single_fails, |chosen| chosen.double);
+            let (size, error_bound) = (rings[0].layout.facet_size(), error_in(double));
+            match self.index(observation, rings, double, limit) {
+                Err(Error::Memory { .. }) if chosen.is_some() => {
+                    parameters = parameters.without_rings()
+                }
                 // The same kernels serve smaller facets.
                 Err(Error::Memory { .. })
                     if size[0].max(size[1]) > 64 && parameters.facets.iter().all(|&n| n < 32) =>
@@ -207,9 +270,35 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
                     let longer = usize::from(size[1] >= size[0]);
                     parameters.facets[longer] += parameters.facets[longer].div_ceil(2);
                 }
-                result => return result,
+                result => return result.map(|indexed| Made { indexed, parameters, error_bound }),
             }
         }
+    }
+
+    fn lay_out(
+        &self,
+        observation: &Observation,
+        parameters: Parameters,
+        level: Level,
+    ) -> Result<Vec<Ring>> {
+        Ring::lay_out(
+            observation,
+            self.geometry,
+            parameters,
+            level,
+            Monitor::at_start(self.progress),
+        )
+    }
+
+    fn index(
+        &self,
+        observation: &Observation,
+        rings: Vec<Ring>,
+        double: bool,
+        limit: Limit,
+    ) -> Result<Indexed> {
+        let precision = (double, size_of::<T>());
+        Indexed::new((observation, &self.geometry), rings, precision, limit, self.progress)
     }
 }
 

@@ -7,18 +7,17 @@ use crate::base::error::Result;
 use crate::base::memory;
 use crate::base::progress::{Monitor, Progress};
 use crate::index::Index;
-use crate::input::Observation;
-use crate::job::{Capacity, thread_allowance};
-use crate::layout::Layout;
-use crate::planner::Quality;
+use crate::input::{ImageGeometry, Observation};
+use crate::job::{Capacity, thread_allowance, thread_bytes};
+use crate::layout::Ring;
+use crate::transform::resampler_bytes;
 
-/// A layout with its indexes, which fit in memory.
+/// Rings with their indexes, which fit in memory.
 pub(super) struct Indexed {
-    pub layout: Layout,
+    pub rings: Vec<Ring>,
     pub double: bool,
-    pub quality: Quality,
-    /// For each facet; those that do not fit in memory are made again in each call.
-    pub indexes: Vec<Option<Arc<Index>>>,
+    /// For each ring and facet; those that do not fit in memory are made again in each call.
+    pub indexes: Vec<Vec<Option<Arc<Index>>>>,
     pub capacity: Capacity,
     pub layers: usize,
     /// Everything but the workspace.
@@ -28,42 +27,48 @@ pub(super) struct Indexed {
 }
 
 impl Indexed {
-    /// Indexes each facet, and keeps as many of the indexes as fit.
+    /// Indexes each facet, and keeps as many of the indexes as fit. The caller's arrays hold
+    /// numbers of `real_bytes`.
     pub fn new(
-        observation: &Observation,
-        layout: Layout,
-        (double, quality): (bool, Quality),
+        (observation, image): (&Observation, &ImageGeometry),
+        rings: Vec<Ring>,
+        (double, real_bytes): (bool, usize),
         limit: Limit,
         progress: Option<Progress>,
     ) -> Result<Self> {
-        let always = observation.bytes() + thread_allowance(&layout, double, limit.bytes);
-        let mut capacity = Capacity::new(&layout);
+        let coarse = rings.iter().flat_map(|ring| &ring.coarse);
+        let always = observation.bytes()
+            + rings.iter().map(Ring::bytes).sum::<usize>()
+            + coarse.map(|coarse| resampler_bytes(coarse, image, real_bytes)[0]).max().unwrap_or(0)
+            + thread_allowance(thread_bytes(&rings, image, double), limit.bytes);
+        let mut capacity = Capacity::new(&rings, real_bytes);
         let (mut indexes, mut layers) = (Vec::<Option<Arc<Index>>>::new(), 0);
         let (mut kept, mut largest, mut scratch) = (0, 0, 0);
-        for (number, facet) in layout.facets.iter().enumerate() {
-            let before_indexing = (always + capacity.bytes(&layout, double)) as f64;
+        let facets: Vec<_> = (rings.iter())
+            .flat_map(|ring| ring.layout.facets.iter().map(move |facet| (ring, facet)))
+            .collect();
+        for (number, &(ring, facet)) in facets.iter().enumerate() {
+            let before_indexing = (always + capacity.bytes(double)) as f64;
             if before_indexing > limit.bytes {
                 return Err(limit.refuse(before_indexing));
             }
-            let monitor =
-                Monitor { progress, fraction: number as f64 / layout.facets.len() as f64 };
-            let index = Index::new(observation, &layout, facet, monitor)?;
-            capacity.include(&index.layers);
+            let monitor = Monitor { progress, fraction: number as f64 / facets.len() as f64 };
+            let index = Index::new(ring.samples(observation), &ring.layout, facet, monitor)?;
+            capacity.include(&ring.layout, &index.layers);
             layers += index.layers.len();
             (kept, largest) = (kept + index.bytes(), largest.max(index.bytes()));
             // Freeing one facet's index and making the next fragments the heap.
-            let holes =
-                if layout.facets.len() > 1 { (index.scratch_bytes + largest) / 2 } else { 0 };
+            let holes = if facets.len() > 1 { (index.scratch_bytes + largest) / 2 } else { 0 };
             scratch = scratch.max(index.scratch_bytes + holes);
             indexes.push(Some(Arc::new(index)));
-            let essential = always + capacity.bytes(&layout, double) + scratch + largest;
+            let essential = always + capacity.bytes(double) + scratch + largest;
             if essential as f64 > limit.bytes {
                 drop(indexes);
                 memory::release_unused();
                 return Err(limit.refuse(essential as f64));
             }
             for index in indexes.iter_mut().rev() {
-                if layout.facets.len() > 1
+                if facets.len() > 1
                     && (essential + kept) as f64 > limit.bytes
                     && let Some(bytes) = index.take().map(|index| index.bytes())
                 {
@@ -74,10 +79,12 @@ impl Indexed {
         }
         let remade_bytes = if indexes.iter().any(Option::is_none) { largest } else { 0 };
         let fixed_bytes = always + kept + scratch + remade_bytes;
-        Ok(Self { layout, double, quality, indexes, capacity, layers, fixed_bytes, remade_bytes })
+        let of_ring = |ring: &Ring| indexes.drain(..ring.layout.facets.len()).collect();
+        let indexes = rings.iter().map(of_ring).collect();
+        Ok(Self { rings, double, indexes, capacity, layers, fixed_bytes, remade_bytes })
     }
 
     pub fn bytes(&self) -> usize {
-        self.fixed_bytes + self.capacity.bytes(&self.layout, self.double)
+        self.fixed_bytes + self.capacity.bytes(self.double)
     }
 }

@@ -11,6 +11,7 @@ use std::sync::{Arc, Mutex};
 
 use num_complex::Complex;
 
+use self::builder::Made;
 pub use self::builder::PlanBuilder;
 pub use self::driver::Timings;
 use self::driver::drive;
@@ -20,11 +21,10 @@ use crate::base::error::{Result, check_length};
 use crate::base::progress::Progress;
 use crate::base::real::Float;
 use crate::input::{
-    ImageGeometry, Observation, OwnedBlock, Parameters, Weights, check_broken_rows,
-    check_visibilities, check_weights,
+    ImageGeometry, Observation, Parameters, Weights, check_broken_rows, check_visibilities,
+    check_weights,
 };
-use crate::job::{Call, Job, Setup, Stage, thread_allowance, threads_within};
-use crate::planner::output_rounding;
+use crate::job::{Call, Job, Setup, Stage, thread_allowance, thread_bytes, threads_within};
 
 /// The measurement operator for fixed coordinates and one image geometry, and its adjoint.
 ///
@@ -38,6 +38,7 @@ use crate::planner::output_rounding;
 #[derive(Clone)]
 pub struct Plan<T> {
     setup: Arc<Setup>,
+    parameters: Parameters,
     /// Whether `normal` goes both ways in one sweep.
     fuses: bool,
     layers: usize,
@@ -73,30 +74,36 @@ impl<T: Float> Plan<T> {
         PlanBuilder::new(geometry)
     }
 
-    fn new(observation: Observation, indexed: Indexed, max_bytes: f64) -> Self {
+    fn new(
+        (observation, geometry): (Observation, ImageGeometry),
+        Made { indexed, parameters, error_bound }: Made,
+        max_bytes: f64,
+    ) -> Self {
         let mut room = (max_bytes - indexed.bytes() as f64).max(0.0);
-        let Indexed { layout, double, quality, indexes, capacity, layers, remade_bytes, .. } =
-            indexed;
+        let Indexed { rings, double, indexes, capacity, layers, remade_bytes, .. } = indexed;
 
         // Fusing spares `normal` the visibilities, and a second evaluation of their kernels, but
         // needs the layers twice. It pays in both time and memory where those are the smaller.
-        let samples: usize = observation.blocks.iter().map(OwnedBlock::samples).sum();
-        let (vis, side) = (samples * size_of::<Complex<T>>(), capacity.side_bytes(&layout, double));
-        let fuses = layout.facets.len() == 1 && side <= vis;
+        let (vis, side) =
+            (observation.samples() * size_of::<Complex<T>>(), capacity.side_bytes(double));
+        let fuses =
+            parameters.rings().is_none() && rings[0].layout.facets.len() == 1 && side <= vis;
         let for_normal = if fuses { side } else { vis } as f64;
         if for_normal <= room {
             room -= for_normal;
         }
-        let for_threads = thread_allowance(&layout, double, max_bytes) as f64 + room;
-        let most_threads = threads_within(&layout, double, remade_bytes, for_threads);
+        let each = thread_bytes(&rings, &geometry, double);
+        let for_threads = thread_allowance(each, max_bytes) as f64 + room;
+        let most_threads = threads_within(each, remade_bytes, for_threads);
 
-        let setup =
-            Setup { observation, layout, double, indexes, capacity, spare: Mutex::new(None) };
+        let spare = Mutex::new(None);
+        let setup = Setup { observation, geometry, rings, double, indexes, capacity, spare };
         Self {
             setup: Arc::new(setup),
+            parameters,
             fuses,
             layers,
-            error_bound: quality.error(double) + output_rounding(T::DOUBLE),
+            error_bound,
             most_threads,
             precision: PhantomData,
         }
@@ -232,15 +239,15 @@ impl<T: Float> Plan<T> {
 
     /// The image that the plan was made for.
     pub fn geometry(&self) -> ImageGeometry {
-        self.setup.layout.geometry
+        self.setup.geometry
     }
 
-    /// The parameters in use.
+    /// The parameters in use. A plan that is given them repeats this one.
     pub fn parameters(&self) -> Parameters {
-        self.setup.layout.parameters
+        self.parameters
     }
 
-    /// The number of layers that a call transforms, summed over facets.
+    /// The number of layers that a call transforms, summed over rings and facets.
     pub fn layers(&self) -> usize {
         self.layers
     }

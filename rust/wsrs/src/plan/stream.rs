@@ -19,8 +19,8 @@ use crate::input::{
     Block, Observation, Weights, check_broken_rows, check_visibilities, check_weights, explain,
     find_bad_value,
 };
-use crate::job::{Call, Capacity, Compiled, Job, Setup, thread_allowance};
-use crate::layout::Layout;
+use crate::job::{Call, Capacity, Compiled, Job, Setup, thread_allowance, thread_bytes};
+use crate::layout::{Layout, Ring};
 use crate::planner::{INDEX_FRACTION, MOST_CHUNKS};
 
 /// Made by [`PlanBuilder::stream`](crate::PlanBuilder::stream).
@@ -63,7 +63,12 @@ impl<T: Float> Stream<T> {
         let mut chunk = Chunk { observation, layout, indexes: Vec::new() };
         for facet in &self.layout.facets {
             let monitor = Monitor { progress, fraction: 0.0 };
-            chunk.indexes.push(Index::new(&chunk.observation, &chunk.layout, facet, monitor)?);
+            chunk.indexes.push(Index::new(
+                (&chunk.observation, None),
+                &chunk.layout,
+                facet,
+                monitor,
+            )?);
             if chunk.bytes() > 2.0 * INDEX_FRACTION * self.max_bytes {
                 return Ok(None);
             }
@@ -76,10 +81,12 @@ impl<T: Float> Stream<T> {
         let (layout, Some(pile)) = (&self.layout, self.piles.first()) else { return Ok(true) };
         let piled = self.piles.len() as f64
             * in_either!(&**pile, |pile| pile.bytes_with(layout, &chunk.indexes));
-        let mut capacity = Capacity::new(layout);
-        capacity.columns = layout.columns_in_reach(&chunk.observation.extent.join(layout.extent));
-        let working = capacity.bytes(layout, self.double)
-            + thread_allowance(layout, self.double, self.max_bytes);
+        let rings = [Ring::whole(layout.clone())];
+        let mut capacity = Capacity::new(&rings, size_of::<T>());
+        let extent = chunk.observation.extent.join(layout.extent);
+        capacity.include_columns(layout, layout.columns_in_reach(&extent));
+        let working = capacity.bytes(self.double)
+            + thread_allowance(thread_bytes(&rings, &layout.geometry, self.double), self.max_bytes);
         let indexing = (INDEX_FRACTION * self.max_bytes).max(2.0 * chunk.bytes());
         if self.chunks == MOST_CHUNKS || piled + working as f64 + indexing > self.max_bytes {
             return Ok(false);
@@ -200,17 +207,26 @@ impl<T: Float> Stream<T> {
 
     fn job(&mut self, plane: usize, call: Call) -> Result<Job<T>> {
         let (layout, mut indexes) = (self.layout.clone(), Vec::new());
-        let mut capacity = Capacity::new(&layout);
+        let rings = vec![Ring::whole(layout.clone())];
+        let mut capacity = Capacity::new(&rings, size_of::<T>());
         for facet in 0..layout.facets.len() {
             let index =
                 Index::without_samples(in_either!(self.pile(plane)?, |pile| pile.layers(facet)))?;
-            capacity.include(&index.layers);
+            capacity.include(&layout, &index.layers);
             indexes.push(Some(Arc::new(index)));
         }
         capacity.slots.fill(0);
         let observation = Observation::new(&[], Monitor::at_start(None))?;
         let (double, spare) = (self.double, Mutex::new(None));
-        let setup = Setup { observation, layout, double, indexes, capacity, spare };
+        let setup = Setup {
+            observation,
+            geometry: layout.geometry,
+            rings,
+            double,
+            indexes: vec![indexes],
+            capacity,
+            spare,
+        };
         Job::new(Arc::new(setup), call, Some(self.piles[plane].clone()))
     }
 }

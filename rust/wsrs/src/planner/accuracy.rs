@@ -2,10 +2,11 @@
 //!
 //! The three kernels' worst misfits are added, as if a sample could meet the worst offset on every
 //! axis at the worst pixel. So the bound holds for any coverage, even one sample or a regular grid.
+//! A ring's interpolations add their own worst errors, and magnify those beneath them.
 
 use crate::input::Stacking;
-use crate::kernel::Rating;
-use crate::layout::Layout;
+use crate::kernel::{LEBESGUE, Rating};
+use crate::layout::{Coarse, Layout, misfit_gain};
 
 /// Rounding in the transforms and sums, in machine epsilons, before the correction magnifies it.
 const MAGNIFIED_ROUNDING: f64 = 1.6;
@@ -16,9 +17,53 @@ pub(crate) fn epsilon_range(double: bool) -> [f64; 2] {
     [if double { 1e-13 } else { 1e-6 }, 1e-1]
 }
 
-/// What is lost as a result is stored in the caller's precision, whatever the arithmetic was.
-pub(crate) fn output_rounding(double_data: bool) -> f64 {
-    if double_data { 0.0 } else { 0.5 * f64::from(f32::EPSILON) }
+/// Rounding in an interpolation, in machine epsilons of the caller's precision.
+const INTERPOLATION_ROUNDING: f64 = 3.0;
+/// What an interpolation's weights, added in quadrature, make of the rounding beneath it.
+const INTERPOLATION_NOISE_GAIN: f64 = 1.2;
+
+fn machine_epsilon(double: bool) -> f64 {
+    if double { f64::EPSILON } else { f32::EPSILON.into() }
+}
+
+/// What is lost as a result is stored in the caller's precision, whatever the arithmetic was. Each
+/// facet's part of a prediction is added to the stored sum, and rounds it again.
+fn output_rounding(double_data: bool, [across, up]: [usize; 2]) -> f64 {
+    let once = if double_data { 0.0 } else { 0.5 * machine_epsilon(false) };
+    once * (0.5 * (1 + across * up) as f64).sqrt()
+}
+
+/// Quicker than `hypot`, which the planner would call thousands of times.
+fn in_quadrature(a: f64, b: f64) -> f64 {
+    (a * a + b * b).sqrt()
+}
+
+/// What lies between a layout's result and the caller's: interpolations, and the stored precision.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Interpolations {
+    double_data: bool,
+    /// The worst errors over pixels and over channels, where there is such an interpolation.
+    pixels: Option<f64>,
+    channels: Option<f64>,
+}
+
+impl Interpolations {
+    pub fn new(coarse: Option<&Coarse>, channels: Option<f64>, double_data: bool) -> Self {
+        Self { double_data, pixels: coarse.map(Coarse::error), channels }
+    }
+
+    /// The bound on the error of one sample at one pixel.
+    pub fn error(&self, quality: Quality, facets: [usize; 2], double: bool) -> f64 {
+        let (mut misfit, mut rounding) = (quality.misfit, quality.rounding(double));
+        let stored = machine_epsilon(self.double_data);
+        for (error, gain) in [(self.pixels, misfit_gain(facets)), (self.channels, LEBESGUE)] {
+            let Some(error) = error else { continue };
+            misfit = error + gain * misfit;
+            rounding =
+                in_quadrature(INTERPOLATION_NOISE_GAIN * rounding, INTERPOLATION_ROUNDING * stored);
+        }
+        misfit + rounding + output_rounding(self.double_data, facets)
+    }
 }
 
 /// The ratings of several axes as one.
@@ -51,12 +96,8 @@ impl Quality {
     }
 
     pub fn rounding(&self, double: bool) -> f64 {
-        let machine = if double { f64::EPSILON } else { f32::EPSILON.into() };
-        machine * (MAGNIFIED_ROUNDING * self.noise_gain).hypot(PLAIN_ROUNDING)
-    }
-
-    pub fn error(&self, double: bool) -> f64 {
-        self.misfit + self.rounding(double)
+        machine_epsilon(double)
+            * in_quadrature(MAGNIFIED_ROUNDING * self.noise_gain, PLAIN_ROUNDING)
     }
 }
 
@@ -72,26 +113,34 @@ pub(crate) fn nearest_layer(z_max: f64) -> Rating {
 /// What a plan must stay within.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Budget {
-    pub error: f64,
+    epsilon: f64,
+    double_data: bool,
+    /// The fraction of `epsilon` that the method may use.
+    fraction: f64,
     /// Rounding is the only thing that spoils adjointness.
-    pub rounding: f64,
+    rounding: f64,
 }
 
 impl Budget {
     pub fn new(epsilon: f64, double_data: bool, samples: usize, pixels: usize) -> Self {
         // With few values, the exact result can be small by chance, and the error large beside it.
-        let few = (samples.max(1).min(pixels) as f64 / 200.0).min(1.0);
-        let floor = epsilon_range(true)[0].min(epsilon) * 0.5;
+        let fraction = (samples.max(1).min(pixels) as f64 / 200.0).min(1.0);
         // In a dot test, rounding averages out over the samples. That is trusted only up to a
         // factor of three, since samples that coincide round alike.
         let averaging = ((samples as f64).sqrt() / 30.0).clamp(0.3, 3.0);
-        Self {
-            error: ((epsilon - output_rounding(double_data)) * few).max(floor),
-            rounding: averaging * if double_data { 1e-12 } else { 1e-5 },
-        }
+        let rounding = averaging * if double_data { 1e-12 } else { 1e-5 };
+        Self { epsilon, double_data, fraction, rounding }
     }
 
-    pub fn allows(&self, quality: Quality, double: bool) -> bool {
-        quality.error(double) <= self.error && quality.rounding(double) <= self.rounding
+    /// The largest error bound for so many facets.
+    pub fn error(&self, facets: [usize; 2]) -> f64 {
+        let Self { epsilon, fraction, .. } = *self;
+        let floor = epsilon_range(true)[0].min(epsilon) * 0.5;
+        let stored = output_rounding(self.double_data, facets);
+        (((epsilon - stored) * fraction).max(floor) + stored).min(epsilon)
+    }
+
+    pub fn stays_adjoint(&self, quality: Quality, double: bool) -> bool {
+        quality.rounding(double) <= self.rounding
     }
 }

@@ -1,35 +1,120 @@
 //! Estimates the time and memory of a call.
 //!
-//! Times are nanoseconds on one core of a 2 GHz Skylake; only their ratios matter. They are
-//! fitted to stage timings, and `benchmarks/cost_model.py` checks the choices that they lead to.
+//! Times are nanoseconds on one core; only their ratios matter. They are fitted to stage timings,
+//! and `benchmarks/cost_model.py` checks the choices that they lead to.
 
 use super::lengths::Length;
 use super::survey::Survey;
 use super::{Forecast, INDEX_FRACTION};
 use crate::index::MAX_RUN;
 use crate::input::ImageGeometry;
-use crate::layout::{BRICK, TILE};
+use crate::layout::{BRICK, Coarse, TILE};
 
-/// Loading a sample and finding its cell, offsets and phase.
-const PER_SAMPLE: f64 = 17.0;
-/// Evaluating one vector of one tap's polynomial, for each power.
-const PER_TAP_TERM: f64 = 0.15;
-/// One vector multiply-add with a cell.
-const PER_CELL: f64 = 0.62;
-/// Fetching a run from memory, and its part in making the index.
-const PER_RUN: f64 = 140.0;
-/// Finding a tile's bricks in the store, and waiting for them.
-const PER_TILE: f64 = 4000.0;
-/// Moving one byte between a cube and the store, and between the store and a strip.
-const PER_STORED_BYTE: f64 = 0.09;
-/// Moving one byte through the halfway buffer.
-const PER_HALFWAY_BYTE: f64 = 0.37;
-/// A layer's phase and sum at one pixel, in single precision.
-const PER_PIXEL: f64 = 1.9;
-/// Starting and joining the threads for a layer's stages.
-const PER_LAYER: f64 = 300_000.0;
-/// The first touch of fresh memory.
-const PER_FRESH_BYTE: f64 = 0.2;
+/// Nanoseconds for each unit of work.
+struct Rates {
+    /// Loading a sample and finding its cell, offsets and phase.
+    sample: f64,
+    /// Evaluating one vector of one tap's polynomial, for each power.
+    tap_term: f64,
+    /// One vector multiply-add with a cell; and more for a sample that shares its cell with none.
+    cell: f64,
+    lone_cell: f64,
+    /// Fetching a run from memory, and its part in making the index.
+    run: f64,
+    /// Finding a tile's bricks in the store, and waiting for them.
+    tile: f64,
+    /// Moving one byte between a cube and the store, and between the store and a strip.
+    stored_byte: f64,
+    /// Moving one byte through the halfway buffer.
+    halfway_byte: f64,
+    /// A factor on a [`Length`]'s time.
+    fft: f64,
+    /// A layer's phase and sum at one pixel, in single precision.
+    pixel: f64,
+    /// Starting and joining the threads for a layer's stages.
+    layer: f64,
+    /// The first touch of fresh memory.
+    fresh_byte: f64,
+    corrected_pixel: f64,
+    /// One vector multiply-add of an interpolation, and one byte that it passes through in order.
+    product: f64,
+    streamed_byte: f64,
+}
+
+/// On a 2 GHz Skylake. The last three are those of [`NARROWER`], scaled.
+const AVX512: Rates = Rates {
+    sample: 17.0,
+    tap_term: 0.15,
+    cell: 0.62,
+    lone_cell: 0.0,
+    run: 140.0,
+    tile: 4000.0,
+    stored_byte: 0.09,
+    halfway_byte: 0.37,
+    fft: 1.0,
+    pixel: 1.9,
+    layer: 300_000.0,
+    fresh_byte: 0.2,
+    corrected_pixel: 5.0,
+    product: 0.45,
+    streamed_byte: 0.2,
+};
+
+/// On a Zen 3, with AVX2.
+const NARROWER: Rates = Rates {
+    sample: 12.5,
+    tap_term: 0.04,
+    cell: 0.3,
+    lone_cell: 0.3,
+    run: 66.0,
+    tile: 500.0,
+    stored_byte: 0.04,
+    halfway_byte: 0.185,
+    fft: 0.59,
+    pixel: 2.34,
+    layer: 200_000.0,
+    fresh_byte: 0.35,
+    corrected_pixel: 5.0,
+    product: 0.25,
+    streamed_byte: 0.14,
+};
+
+fn rates(vector_bytes: usize) -> &'static Rates {
+    if vector_bytes == 64 { &AVX512 } else { &NARROWER }
+}
+
+/// Solving for a ring's kernels, and starting its stages.
+pub(super) const PER_RING: f64 = 2e6;
+/// Finding one channel's weights, for all groups of rows.
+const PER_DESIGNED_CHANNEL: f64 = 8000.0;
+
+/// Interpolating between a ring's pixels and the image's, for numbers of `real_bytes`.
+pub(super) fn resampling(
+    coarse: &Coarse,
+    image: &ImageGeometry,
+    real_bytes: f64,
+    vector_bytes: usize,
+) -> f64 {
+    let (per, lanes) = (rates(vector_bytes), vector_bytes as f64 / real_bytes);
+    let (pixels, coarse_pixels) = (image.pixels() as f64, coarse.geometry.pixels() as f64);
+    let products = (pixels + (pixels * coarse_pixels).sqrt()) * (coarse.taps + 6) as f64 / lanes;
+    products * per.product
+        + real_bytes * (2.0 * pixels * per.streamed_byte + coarse_pixels * per.fresh_byte)
+}
+
+/// Averaging so many channels to `nodes`, by so many `products` with weights for `designed` channels.
+pub(super) fn averaging(
+    [channels, products, designed]: [f64; 3],
+    nodes: f64,
+    real_bytes: f64,
+    vector_bytes: usize,
+) -> f64 {
+    let (per, lanes) = (rates(vector_bytes), vector_bytes as f64 / real_bytes);
+    3.0 * real_bytes * channels * per.streamed_byte
+        + 2.0 * products / lanes * per.product
+        + designed * PER_DESIGNED_CHANNEL
+        + 2.0 * real_bytes * nodes * (per.streamed_byte + per.fresh_byte)
+}
 
 /// One way to do the work.
 #[derive(Debug, Clone, Copy)]
@@ -56,11 +141,15 @@ pub(super) struct Estimate {
 
 /// For one call on a plan.
 pub(super) fn estimate(design: &Design, geometry: &ImageGeometry, survey: &Survey) -> Estimate {
+    let per = rates(design.vector_bytes);
     let load = Load::new(design, geometry, survey, 1.0);
     let live = (design.w_width as f64 * design.facets / design.layers).min(1.0);
     let working = load.stored_bytes(design) * live.sqrt() + load.transform_bytes(design);
     Estimate {
-        time: load.gridding_time(design) + load.transform_time(design) + working * PER_FRESH_BYTE,
+        time: load.gridding_time(design)
+            + load.transform_time(design)
+            + working * per.fresh_byte
+            + geometry.pixels() as f64 * per.corrected_pixel,
         bytes: survey.bytes + working + 24.0 * load.runs + 140.0 * load.tiles,
     }
 }
@@ -73,6 +162,7 @@ pub(super) fn estimate_stream(
     forecast: &Forecast,
     max_bytes: f64,
 ) -> Estimate {
+    let per = rates(design.vector_bytes);
     let chunks = (forecast.samples / forecast.chunk_samples.max(1.0)).max(1.0);
     let [whole, chunk] =
         [1.0, 1.0 / chunks].map(|fraction| Load::new(design, geometry, survey, fraction));
@@ -84,7 +174,7 @@ pub(super) fn estimate_stream(
     Estimate {
         time: chunks * chunk.gridding_time(design)
             + flushes * whole.transform_time(design)
-            + piled(&whole).min(room) * PER_FRESH_BYTE,
+            + piled(&whole).min(room) * per.fresh_byte,
         bytes: (piled(&chunk) + working) / (1.0 - INDEX_FRACTION),
     }
 }
@@ -94,6 +184,8 @@ struct Load {
     samples: f64,
     runs: f64,
     tiles: f64,
+    /// Samples that share their cell with no other.
+    lone: f64,
     /// Cells that are occupied in a typical layer at most, and lines that are transformed in it.
     area: f64,
     lines: f64,
@@ -108,7 +200,7 @@ impl Load {
         let (per_u, per_v) = (geometry.dl.abs() * cells_u, geometry.dm.abs() * cells_v);
         let (tile_side, brick_side) = (TILE as f64, BRICK as f64);
         // With r runs on n tiles in reach, about n r / (n + r) of those tiles hold any.
-        let (mut runs, mut tiles, mut area) = (0.0, 0.0, 0.0);
+        let (mut runs, mut tiles, mut area, mut lone) = (0.0, 0.0, 0.0, 0.0);
         for octave in &survey.octaves {
             let crossings = (octave.travel[0] * per_u + octave.travel[1] * per_v) / tile_side
                 + octave.travel[2] * design.per_w;
@@ -119,6 +211,8 @@ impl Load {
             let room = 0.5 * places * (1.0 + 0.5 * octave.w_max * design.per_w);
             runs += octave_runs;
             tiles += room * octave_runs / (room + octave_runs);
+            let (cells, samples) = (room * tile_side * tile_side, fraction * octave.samples);
+            lone += cells * samples / (cells + samples);
             area += places * octave_runs / (places + octave_runs);
         }
         let spread =
@@ -127,6 +221,7 @@ impl Load {
             samples: fraction * survey.extent.samples as f64,
             runs,
             tiles,
+            lone,
             area: (area * tile_side * tile_side).min(cells_u * cells_v),
             lines: (0.7 * spread).min(2.0 * brick_side * tiles),
             spread,
@@ -149,22 +244,26 @@ impl Load {
     }
 
     fn gridding_time(&self, design: &Design) -> f64 {
+        let per = rates(design.vector_bytes);
         let (uv_width, w_width, complex_bytes) =
             (design.uv_width as f64, design.w_width as f64, design.complex_bytes());
         let vectors = (w_width * complex_bytes / design.vector_bytes as f64).ceil();
         let lanes = 2.0 * design.vector_bytes as f64 / complex_bytes;
-        let taps = PER_TAP_TERM * (uv_width * (uv_width + 3.0) / lanes + vectors * w_width);
-        let per_sample = PER_SAMPLE + taps + PER_CELL * vectors * uv_width * (uv_width + 1.5);
+        let taps = per.tap_term * (uv_width * (uv_width + 3.0) / lanes + vectors * w_width);
+        let per_sample = per.sample + taps + per.cell * vectors * uv_width * (uv_width + 1.5);
         let tile_bytes = Self::tile_cells(design) * complex_bytes * (w_width + 2.0);
-        let per_tile = PER_TILE + tile_bytes * PER_STORED_BYTE;
-        design.facets * (self.samples * per_sample + self.runs * PER_RUN + self.tiles * per_tile)
+        let per_tile = per.tile + tile_bytes * per.stored_byte;
+        let lone = self.lone * per.lone_cell * vectors * uv_width * uv_width;
+        design.facets
+            * (self.samples * per_sample + lone + self.runs * per.run + self.tiles * per_tile)
     }
 
     fn transform_time(&self, design: &Design) -> f64 {
+        let per = rates(design.vector_bytes);
         let [columns, rows] = design.facet_size.map(|pixels| pixels as f64);
         let ffts = self.lines * design.grid[1].time + rows * design.grid[0].time;
-        let moving = self.lines * rows * PER_HALFWAY_BYTE + columns * rows * PER_PIXEL / 8.0;
-        design.layers * (ffts + moving * design.complex_bytes() + PER_LAYER)
+        let moving = self.lines * rows * per.halfway_byte + columns * rows * per.pixel / 8.0;
+        design.layers * (ffts * per.fft + moving * design.complex_bytes() + per.layer)
     }
 }
 

@@ -7,18 +7,20 @@ mod accuracy;
 mod cost;
 mod forecast;
 mod lengths;
+mod rings;
 mod survey;
 
-pub(crate) use self::accuracy::{Budget, Quality, epsilon_range, output_rounding};
+pub(crate) use self::accuracy::{Budget, Interpolations, Quality, epsilon_range};
 use self::cost::Design;
 use self::forecast::CHUNK_ROUNDING;
 pub use self::forecast::Forecast;
 pub(crate) use self::forecast::{INDEX_FRACTION, MOST_CHUNKS};
 use self::lengths::Length;
+pub(crate) use self::rings::RingPlanner;
 pub(crate) use self::survey::Survey;
 use crate::base::limits::{MAX_CROP, MAX_WIDTH};
 use crate::base::simd::Level;
-use crate::input::{ImageGeometry, Parameters, Stacking};
+use crate::input::{ImageGeometry, Parameters, RingParameters};
 use crate::kernel::Rating;
 use crate::kernel::catalogue::{self, CROPS, WIDTHS};
 use crate::layout::Surface;
@@ -35,7 +37,8 @@ pub(crate) struct Choice {
     pub parameters: Parameters,
     /// Whether the arithmetic is in double precision.
     pub double: bool,
-    pub quality: Quality,
+    /// The bound on the error of one sample at one pixel.
+    pub error: f64,
     pub time: f64,
     pub bytes: f64,
 }
@@ -45,6 +48,9 @@ pub(crate) struct Planner<'a> {
     pub survey: &'a Survey,
     pub budget: Budget,
     pub double_data: bool,
+    /// Whether the arithmetic is in double precision, if that is settled.
+    pub double: Option<bool>,
+    pub interpolations: Interpolations,
     pub level: Level,
     /// For a stream, whose survey is scaled to all its samples.
     pub forecast: Option<Forecast>,
@@ -70,6 +76,7 @@ struct Cut {
     /// The depths of the facets with any sky, as a few representatives and how many each stands for.
     depths: Vec<(f64, f64)>,
     deepest: f64,
+    most_error: f64,
 }
 
 impl Planner<'_> {
@@ -116,7 +123,15 @@ impl Planner<'_> {
 
     /// For each precision that the arithmetic may have, whether it is double.
     fn precisions(&self) -> impl Iterator<Item = bool> {
-        [false, true].into_iter().filter(|&double| double || !self.double_data)
+        let settled = self.double.or(self.double_data.then_some(true));
+        [false, true].into_iter().filter(move |&double| settled.is_none_or(|is| is == double))
+    }
+
+    fn allows(&self, cut: &Cut, quality: Quality, double: bool) -> bool {
+        // The first test is implied by the second, and far quicker.
+        quality.misfit <= cut.most_error
+            && self.interpolations.error(quality, cut.counts, double) <= cut.most_error
+            && self.budget.stays_adjoint(quality, double)
     }
 
     /// Cuts into facets that are roughly square on the sky, from the fewest up.
@@ -146,6 +161,7 @@ impl Planner<'_> {
         Cut {
             counts,
             size: [surfaces[0].columns.len(), surfaces[0].rows.len()],
+            most_error: self.budget.error(counts),
             deepest: depths.last().copied().unwrap_or(0.0),
             depths: groups
                 .map(|group| (group.iter().sum::<f64>() / group.len() as f64, group.len() as f64))
@@ -162,7 +178,7 @@ impl Planner<'_> {
             let quality_of =
                 |width| rungs.iter().fold(start, |q, &rung| q.and(catalogue::rating(width, rung)));
             let Some(narrowest) =
-                WIDTHS.into_iter().find(|&w| self.budget.allows(quality_of(w), double))
+                WIDTHS.into_iter().find(|&w| self.allows(cut, quality_of(w), double))
             else {
                 continue;
             };
@@ -192,7 +208,8 @@ impl Planner<'_> {
                     };
                     let uv_kernels = rungs.map(|rung| Kernel { width: uv_width, rung });
                     let parameters = parameters(cut.counts, crops, uv_kernels, w_kernel);
-                    offer(Choice { parameters, double, quality, time, bytes });
+                    let error = self.interpolations.error(quality, cut.counts, double);
+                    offer(Choice { parameters, double, error, time, bytes });
                 }
             }
         }
@@ -202,14 +219,14 @@ impl Planner<'_> {
     /// matters, one layer without a kernel beats them all.
     fn w_kernels(&self, cut: &Cut, uv: Quality, double: bool) -> Vec<(Option<Kernel>, Quality)> {
         let flat = uv.and(accuracy::nearest_layer(0.5 * cut.deepest * self.survey.extent.w_span()));
-        if self.budget.allows(flat, double) {
+        if self.allows(cut, flat, double) {
             return vec![(None, flat)];
         }
         let widest_crop = |width| {
             let kernels = (0..CROPS.len()).rev().map(|rung| Kernel { width, rung });
             kernels
                 .map(|k| (Some(k), uv.and(k.rating())))
-                .find(|(_, q)| self.budget.allows(*q, double))
+                .find(|(_, q)| self.allows(cut, *q, double))
         };
         WIDTHS.filter_map(widest_crop).take(8).collect()
     }
@@ -259,16 +276,7 @@ fn parameters(
     let designed = |kernel: Kernel| catalogue::design_crop(kernel.width, kernel.rung);
     let (w_width, w_crop, w_designed) =
         w.map_or((1, CROPS[0], CROPS[0]), |w| (w.width, CROPS[w.rung], designed(w)));
-    Parameters {
-        width: [u.width, v.width, w_width],
-        crop: [crops[0], crops[1], w_crop],
-        z_offset: true,
-        kernel_crop: Some([designed(u), designed(v), w_designed]),
-        facets,
-        stacking: if w.is_some() {
-            Stacking::Improved
-        } else {
-            Stacking::Nearest { layers: Some(1) }
-        },
-    }
+    let (width, crop) = ([u.width, v.width, w_width], [crops[0], crops[1], w_crop]);
+    let kernel_crop = [designed(u), designed(v), w_designed];
+    RingParameters { step: 0, averaged: false, width, crop, kernel_crop, facets }.plain()
 }

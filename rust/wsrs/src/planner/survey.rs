@@ -1,6 +1,6 @@
 //! A summary of the uv coverage, from which the cost of any grid can be estimated at once.
 
-use crate::input::{Extent, Observation};
+use crate::input::{Extent, Observation, Selection};
 
 /// Rows that are looked at.
 const SAMPLED_ROWS: usize = 2048;
@@ -23,34 +23,73 @@ pub(crate) struct Octave {
 pub(crate) struct Survey {
     pub extent: Extent,
     pub octaves: Vec<Octave>,
-    /// The bytes that a plan needs for the coordinates and flags.
+    /// The bytes that a plan needs whatever its layout: coordinates, flags, nodes, coarse pixels.
     pub bytes: f64,
 }
 
-impl Survey {
-    pub fn new(observation: &Observation) -> Self {
-        let extent = observation.extent;
-        let longest = extent.max[0].max(extent.max[1]);
-        let mut octaves = [Octave::default(); OCTAVES];
-        let all_rows: usize = observation.blocks.iter().map(|block| block.uvw.len()).sum();
-        for block in &observation.blocks {
-            let rows = block.uvw.len();
-            let picks = rows.min((SAMPLED_ROWS * rows).div_ceil(all_rows.max(1)));
+/// A row that stands for `weight` rows.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Pick {
+    pub block: usize,
+    pub row: usize,
+    pub weight: f64,
+    /// |u|, |v| and |w| in metres, and the lowest and highest scale.
+    pub uvw: [f64; 3],
+    pub span: [f64; 2],
+    pub samples: f64,
+}
+
+impl Pick {
+    /// About `count` of the selected rows, or of all.
+    pub fn some(
+        observation: &Observation,
+        selection: Option<&Selection>,
+        count: usize,
+    ) -> Vec<Self> {
+        let listed = |block: usize| selection.map(|selection| &selection.rows[block]);
+        let rows_in = |block| listed(block).map_or(observation.blocks[block].uvw.len(), Vec::len);
+        let all_rows: usize = (0..observation.blocks.len()).map(rows_in).sum();
+        let mut all = Vec::new();
+        for (number, block) in observation.blocks.iter().enumerate() {
+            let rows = rows_in(number);
+            let picks = rows.min((count * rows).div_ceil(all_rows.max(1)));
             let weight = rows as f64 / picks as f64;
             for pick in 0..picks {
                 // Jitter by the golden ratio, or the picks could keep hitting the same baselines.
                 let jitter = (pick as f64 * 0.618_033_988_749_895).fract();
-                let row = (((pick as f64 + jitter) * weight) as usize).min(rows - 1);
-                let Some(([low, high], samples)) = block.row_span(row) else { continue };
+                let place = (((pick as f64 + jitter) * weight) as usize).min(rows - 1);
+                let row = listed(number).map_or(place, |rows| rows[place] as usize);
+                let Some((span, samples)) = block.row_span(row) else { continue };
                 let uvw = block.uvw[row].map(f64::abs);
-                let below = (longest / (uvw[0].hypot(uvw[1]) * high)).log2();
-                let octave = &mut octaves[(below as usize).min(OCTAVES - 1)];
-                octave.rows += weight;
-                octave.samples += weight * samples as f64;
-                octave.w_max = octave.w_max.max(uvw[2] * high);
-                for axis in 0..3 {
-                    octave.travel[axis] += weight * uvw[axis] * (high - low);
-                }
+                all.push(Self { block: number, row, weight, uvw, span, samples: samples as f64 });
+            }
+        }
+        all
+    }
+
+    /// The samples that they stand for.
+    pub fn samples(picks: &[Self]) -> f64 {
+        picks.iter().map(|pick| pick.weight * pick.samples).sum()
+    }
+}
+
+impl Survey {
+    pub fn new(observation: &Observation) -> Self {
+        let picks = Pick::some(observation, None, SAMPLED_ROWS);
+        Self::of(&picks, observation.extent, observation.bytes() as f64)
+    }
+
+    pub(super) fn of(picks: &[Pick], extent: Extent, bytes: f64) -> Self {
+        let longest = extent.max[0].max(extent.max[1]);
+        let mut octaves = [Octave::default(); OCTAVES];
+        for &Pick { weight, uvw, span: [low, high], samples, .. } in picks {
+            let below = (longest / (uvw[0].hypot(uvw[1]) * high)).log2();
+            let octave = &mut octaves[(below as usize).min(OCTAVES - 1)];
+            octave.rows += weight;
+            octave.samples += weight * samples;
+            octave.w_max = octave.w_max.max(uvw[2] * high);
+            for axis in 0..3 {
+                octave.travel[axis] += weight * uvw[axis] * (high - low);
             }
         }
         for (below, octave) in octaves.iter_mut().enumerate() {
@@ -58,7 +97,7 @@ impl Survey {
             octave.area = 0.75 * ellipse / 4f64.powi(below as i32);
         }
         let octaves = octaves.into_iter().filter(|octave| octave.rows > 0.0).collect();
-        Self { extent, octaves, bytes: observation.bytes() as f64 }
+        Self { extent, octaves, bytes }
     }
 
     /// As if there were this many samples, spread in the same way.

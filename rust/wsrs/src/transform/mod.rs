@@ -2,12 +2,14 @@
 
 mod correction;
 mod queue;
+mod resample;
 mod screen;
 mod strips;
 
 pub(crate) use self::correction::Correction;
 pub use self::queue::Cursor;
 pub(crate) use self::queue::Queue;
+pub(crate) use self::resample::{Resampler, resampler_bytes};
 pub(crate) use self::screen::Screen;
 pub use self::strips::{Axis, Transform};
 pub(crate) use self::strips::{Pass, row_strips};

@@ -4,3 +4,4 @@ mod accuracy;
 mod calls;
 mod own_fft;
 mod problem;
+mod rings;

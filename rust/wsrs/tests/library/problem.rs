@@ -38,13 +38,17 @@ impl<T: Sample> Problem<T> {
     }
 
     pub fn new(geometry: ImageGeometry, longest_m: f64) -> Self {
+        Self::with_channels(geometry, longest_m, vec![160e6, 140e6, 151e6])
+    }
+
+    pub fn with_channels(geometry: ImageGeometry, longest_m: f64, freq: Vec<f64>) -> Self {
         // A linear congruential generator, uniform from −1 to 1.
         let mut state = 1_u64;
         let mut random = || {
             state = state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
             (state >> 11) as f64 / (1_u64 << 52) as f64 - 1.0
         };
-        let (rows, freq) = (70, vec![160e6, 140e6, 151e6]);
+        let rows = 70;
         let samples = 0..rows * freq.len();
         Self {
             geometry,

@@ -1,0 +1,118 @@
+//! Interpolation of exp(i s x), for all |s| ≤ `band`, from its values at a few nodes.
+//!
+//! The weights are real, so one matrix serves both directions and either sign of s.
+
+use std::f64::consts::{FRAC_PI_2, PI};
+use std::sync::Arc;
+
+use nalgebra::{DMatrix, Dyn, QR};
+
+use super::cache::Cache;
+
+/// The widest band of [`Interpolator::on_interval`], in radians from the middle to either end.
+pub(crate) const WIDEST_BAND: f64 = 44.0;
+/// The most that its weights for one point add up to, in size: the Lebesgue constant.
+pub(crate) const LEBESGUE: f64 = 3.4;
+
+/// Bands are rounded up to a ladder with this ratio in 1 + `band`, so that they can be cached.
+const RUNG: f64 = 1.06;
+
+static ON_INTERVAL: Cache<(i32, f64), Option<Interpolator>> = Cache::new(128);
+
+pub(crate) struct Interpolator {
+    pub nodes: Vec<f64>,
+    /// The values of s at which it is fitted.
+    rates: Vec<f64>,
+    factors: QR<f64, Dyn, Dyn>,
+}
+
+impl Interpolator {
+    /// Least squares at Chebyshev points in s, which is close to the least worst error.
+    pub fn new(nodes: Vec<f64>, band: f64) -> Self {
+        let count = nodes.len() / 2 + 6;
+        let rate = |k: usize| band * (FRAC_PI_2 * (k as f64 + 0.5) / count as f64).cos();
+        let rates: Vec<f64> = (0..count).map(rate).collect();
+        Self { factors: waves(&rates, &nodes).qr(), nodes, rates }
+    }
+
+    /// With the fewest nodes that keep `tolerance` and [`LEBESGUE`] for all |x| ≤ 1, if any do.
+    pub fn on_interval(band: f64, tolerance: f64) -> Arc<Option<Self>> {
+        let rung = (band.ln_1p() / RUNG.ln()).ceil().max(1.0) as i32;
+        ON_INTERVAL.get_or_make((rung, tolerance), || {
+            let band = RUNG.powi(rung) - 1.0;
+            let about = nodes_needed(band, tolerance) as usize;
+            (about.max(3) - 1..about + 6)
+                .map(|count| Self::new(spread_nodes(count, band), band))
+                .find(|interpolator| interpolator.keeps(band, tolerance))
+        })
+    }
+
+    /// The nodes' weights, with a column for each point.
+    pub fn weights(&self, points: &[f64]) -> DMatrix<f64> {
+        let mut rotated = waves(&self.rates, points);
+        self.factors.q_tr_mul(&mut rotated);
+        let mut weights = rotated.rows(0, self.nodes.len()).into_owned();
+        self.factors.r().solve_upper_triangular_mut(&mut weights);
+        weights
+    }
+
+    /// The worst error at these points, and the largest sum of the sizes of a point's weights.
+    pub fn rate(&self, band: f64, points: &[f64]) -> (f64, f64) {
+        let count = 2 * self.nodes.len();
+        let rates: Vec<f64> =
+            (0..count).map(|k| band * (FRAC_PI_2 * k as f64 / count as f64).cos()).collect();
+        let weights = self.weights(points);
+        let misfit = waves(&rates, &self.nodes) * &weights - waves(&rates, points);
+        let errors = misfit.as_slice().chunks(2).map(|pair| pair[0] * pair[0] + pair[1] * pair[1]);
+        let gains = weights.column_iter().map(|column| column.lp_norm(1));
+        let largest = |a: f64, b: f64| if b.is_nan() { f64::INFINITY } else { a.max(b) };
+        (errors.fold(0.0, largest).sqrt(), gains.fold(0.0, largest))
+    }
+
+    fn keeps(&self, band: f64, tolerance: f64) -> bool {
+        // Both figures peak near the middle between two nodes, and are even in x.
+        const BETWEEN_POINTS: [f64; 2] = [1.15, 1.03];
+        let gaps = self.nodes.windows(2).take(self.nodes.len() / 2);
+        let points: Vec<f64> =
+            gaps.flat_map(|gap| [0.38, 0.5].map(|at| gap[0] + at * (gap[1] - gap[0]))).collect();
+        let (error, gain) = self.rate(band, &points);
+        BETWEEN_POINTS[0] * error <= tolerance && BETWEEN_POINTS[1] * gain <= LEBESGUE
+    }
+}
+
+/// About how many nodes [`Interpolator::on_interval`] takes: the Nyquist rate, and a fitted excess.
+pub(crate) fn nodes_needed(band: f64, tolerance: f64) -> f64 {
+    2.0 * band / PI + 1.5 - tolerance.log10() * (0.5 + 0.37 * band.ln_1p())
+}
+
+/// Chebyshev points from −1 to 1, made more even as the band grows: the map of Kosloff & Tal-Ezer.
+fn spread_nodes(count: usize, band: f64) -> Vec<f64> {
+    let angle = (1.12 * band / count as f64).min(1.55);
+    let chebyshev = |k: usize| (PI * (k as f64 + 0.5) / count as f64).cos();
+    (0..count).map(|k| -(angle.sin() * chebyshev(k) / chebyshev(0)).asin() / angle).collect()
+}
+
+/// cos(s x) and sin(s x) in alternate rows, with a column for each x.
+fn waves(rates: &[f64], points: &[f64]) -> DMatrix<f64> {
+    let column = |x| rates.iter().map(move |rate: &f64| f64::sin_cos(rate * x));
+    let values = points.iter().flat_map(column).flat_map(|(sin, cos)| [cos, sin]);
+    DMatrix::from_iterator(2 * rates.len(), points.len(), values)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tolerance_holds_between_the_points_that_were_checked() {
+        let points: Vec<f64> = (0..=150).map(|k| (PI * f64::from(k) / 151.0).cos()).collect();
+        for tolerance in [1e-3, 1e-6, 2e-13] {
+            for band in [0.0, 0.3, 2.0, 9.0, 25.0, 40.0] {
+                let found = Interpolator::on_interval(band, tolerance);
+                let found = (*found).as_ref().unwrap_or_else(|| panic!("{band}, {tolerance}"));
+                let (error, gain) = found.rate(band, &points);
+                assert!(error <= tolerance && gain <= LEBESGUE, "{band}: {error:e}, {gain}");
+            }
+        }
+    }
+}

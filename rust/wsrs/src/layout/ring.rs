@@ -1,0 +1,110 @@
+//! A ring is the rows within a range of baseline length, with a layout of their own.
+//!
+//! Most samples lie on short baselines, which need neither the longest one's pixels and layers nor
+//! all their channels. The plain method is a single ring of all the rows.
+
+use super::{Averaging, Coarse, Layout};
+use crate::base::error::Result;
+use crate::base::progress::Monitor;
+use crate::base::simd::Level;
+use crate::input::{ImageGeometry, Observation, OwnedBlock, Parameters, Selection};
+
+pub(crate) enum Rows {
+    All,
+    Some(Selection),
+    Averaged(Averaging),
+}
+
+pub(crate) struct Ring {
+    pub rows: Rows,
+    /// Present if the layout's pixels are not the image's.
+    pub coarse: Option<Coarse>,
+    pub layout: Layout,
+}
+
+impl Ring {
+    pub fn whole(layout: Layout) -> Self {
+        Self { rows: Rows::All, coarse: None, layout }
+    }
+
+    /// The rings that have any rows, from the outermost; always at least one.
+    pub fn lay_out(
+        observation: &Observation,
+        image: ImageGeometry,
+        parameters: Parameters,
+        level: Level,
+        monitor: Monitor,
+    ) -> Result<Vec<Self>> {
+        let Some(rings) = parameters.rings().filter(|_| observation.extent.samples > 0) else {
+            let layout = Layout::new(image, parameters.without_rings(), observation.extent, level)?;
+            return Ok(vec![Self::whole(layout)]);
+        };
+        let list = rings.list();
+        let ladder = Ladder::new(&image, list.iter().map(|ring| ring.step), rings.tolerance);
+        let selections = ladder.split(observation, monitor)?;
+        let all = list.into_iter().zip(ladder.pixels).zip(selections);
+        let filled = all.filter(|(_, selection)| selection.extent.samples > 0);
+        let laid_out = filled.map(|((ring, coarse), selection)| {
+            let geometry = coarse.as_ref().map_or(image, |coarse| coarse.geometry);
+            let layout = Layout::new(geometry, ring.plain(), selection.extent, level)?;
+            if !ring.averaged {
+                return Ok(Self { rows: Rows::Some(selection), coarse, layout });
+            }
+            let averaging =
+                Averaging::new(observation, &selection, &image, rings.tolerance, monitor)?;
+            let layout = layout.with_extent(averaging.nodes.extent)?;
+            Ok(Self { rows: Rows::Averaged(averaging), coarse, layout })
+        });
+        laid_out.collect()
+    }
+
+    pub fn averaging(&self) -> Option<&Averaging> {
+        if let Rows::Averaged(averaging) = &self.rows { Some(averaging) } else { None }
+    }
+
+    /// What the ring grids, given the caller's samples; and which rows of that, unless all.
+    pub fn samples<'a>(
+        &'a self,
+        given: &'a Observation,
+    ) -> (&'a Observation, Option<&'a Selection>) {
+        match &self.rows {
+            Rows::All => (given, None),
+            Rows::Some(selection) => (given, Some(selection)),
+            Rows::Averaged(averaging) => (&averaging.nodes, None),
+        }
+    }
+
+    /// The visibilities that a call holds for it.
+    pub fn nodes(&self) -> usize {
+        self.averaging().map_or(0, |averaging| averaging.nodes.extent.samples)
+    }
+
+    pub fn bytes(&self) -> usize {
+        match &self.rows {
+            Rows::All => 0,
+            Rows::Some(selection) => selection.bytes(),
+            Rows::Averaged(averaging) => averaging.bytes(),
+        }
+    }
+}
+
+/// Ever coarser pixels, from the image's own.
+pub(crate) struct Ladder {
+    pub pixels: Vec<Option<Coarse>>,
+}
+
+impl Ladder {
+    /// For rising steps from 0, as far as the horizon allows.
+    pub fn new(image: &ImageGeometry, steps: impl Iterator<Item = usize>, tolerance: f64) -> Self {
+        let coarser = steps.skip(1).map_while(|step| Coarse::new(image, step, tolerance));
+        Self { pixels: [None].into_iter().chain(coarser.map(Some)).collect() }
+    }
+
+    /// Gives each row to the coarsest pixels that it fits.
+    pub fn split(&self, observation: &Observation, monitor: Monitor) -> Result<Vec<Selection>> {
+        let class_of = |block: &OwnedBlock, row| {
+            self.pixels.iter().flatten().take_while(|coarse| coarse.fits(block, row)).count()
+        };
+        Selection::split(observation, self.pixels.len(), class_of, monitor)
+    }
+}

@@ -1,0 +1,234 @@
+//! Chooses the rings: where to cut the rows, and which rings to average.
+//!
+//! The rows fall into *classes*, by the coarsest pixels that they fit. A ring is some neighbouring
+//! classes, on the pixels of the first.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::accuracy::Interpolations;
+use super::survey::{Pick, Survey};
+use super::{Choice, Planner, cost};
+use crate::base::error::Result;
+use crate::base::progress::Monitor;
+use crate::input::{
+    Extent, LEAST_TOLERANCE, MOST_TOLERANCE, Observation, RingParameters, Selection,
+};
+use crate::layout::{Ladder, Turns, expected_nodes};
+
+/// The part of the error budget that each kind of interpolation gets.
+const TOLERANCE: f64 = 0.125;
+/// Rows of each class that are looked at.
+const PICKS: usize = 128;
+/// Rings must gain this much, since only without them can `normal` be fused.
+const HANDICAP: f64 = 1.1;
+/// A further ring must gain this much on the one that it is cut from.
+const SPLIT_HANDICAP: f64 = 1.04;
+/// Nanoseconds of estimated work that pay for trying one cut.
+const WORTH_A_TRY: f64 = 2.5e7;
+/// A ring is averaged only if that keeps less than this fraction, since its nodes take memory.
+const MOST_KEPT: f64 = 0.55;
+
+/// The rows that fit one step's pixels, and not the next's.
+struct Class {
+    step: usize,
+    extent: Extent,
+    picks: Vec<Pick>,
+    /// The same rows, with nodes for channels.
+    averaged: Vec<Pick>,
+    /// Channels, and multiplications by a weight.
+    channels: f64,
+    products: f64,
+    /// The channels of the blocks that it has rows in, and so needs weights for.
+    designed: f64,
+}
+
+/// A way to do one ring. Its time and bytes include its interpolations.
+#[derive(Clone, Copy)]
+struct Offer {
+    ring: RingParameters,
+    choice: Choice,
+}
+
+pub(crate) struct RingPlanner<'a> {
+    planner: &'a Planner<'a>,
+    plain: Choice,
+    tolerance: f64,
+    ladder: Ladder,
+    classes: Vec<Class>,
+}
+
+impl<'a> RingPlanner<'a> {
+    /// Whether the plain method takes long enough for rings to be worth a look.
+    pub fn could_pay(plain: &Choice) -> bool {
+        plain.time >= WORTH_A_TRY
+    }
+
+    /// Classes the rows by these rising steps, from 0. `None` if no interpolation is accurate enough.
+    pub fn new(
+        planner: &'a Planner<'a>,
+        plain: Choice,
+        observation: &Observation,
+        steps: &[usize],
+        monitor: Monitor,
+    ) -> Result<Option<Self>> {
+        let tolerance = (TOLERANCE * planner.budget.error([1, 1])).min(MOST_TOLERANCE);
+        if tolerance < LEAST_TOLERANCE {
+            return Ok(None);
+        }
+        let ladder = Ladder::new(&planner.geometry, steps.iter().copied(), tolerance);
+        let turns = Turns::new(&planner.geometry);
+        let classes = (steps.iter().copied().zip(ladder.split(observation, monitor)?))
+            .map(|(step, selection)| Class::new(step, observation, &selection, turns, tolerance))
+            .collect();
+        Ok(Some(Self { planner, plain, tolerance, ladder, classes }))
+    }
+
+    /// The quickest rings within `max_bytes`, if they beat the plain method.
+    pub fn choose(&self, max_bytes: f64) -> Option<Choice> {
+        let all = self.trimmed(0..self.classes.len())?;
+        let mut known = HashMap::from([(all.clone(), self.best(all.clone(), max_bytes))]);
+        let offers = self.divide(all, max_bytes, &mut known)?;
+        self.join(&offers).filter(|choice| HANDICAP * choice.time < self.plain.time)
+    }
+
+    /// A ring for each class that has rows, whatever it costs.
+    pub fn each_class(&self, averaged: impl Fn(usize) -> bool) -> Option<Choice> {
+        let filled = (0..self.classes.len()).filter_map(|class| self.trimmed(class..class + 1));
+        let offer = |class: Range<usize>| {
+            self.offer(class.clone(), averaged(self.classes[class.start].step), f64::INFINITY)
+        };
+        self.join(&filled.map(offer).collect::<Option<Vec<_>>>()?)
+    }
+
+    fn join(&self, offers: &[Offer]) -> Option<Choice> {
+        let rings: Vec<_> = offers.iter().map(|offer| offer.ring).collect();
+        let (choices, double) = (offers.iter().map(|offer| &offer.choice), self.plain.double);
+        Some(Choice {
+            parameters: self.plain.parameters.with_rings(&rings, self.tolerance, double).ok()?,
+            double,
+            error: choices.clone().map(|choice| choice.error).fold(0.0, f64::max),
+            time: choices.clone().map(|choice| choice.time).sum(),
+            bytes: choices.map(|choice| choice.bytes).fold(0.0, f64::max),
+        })
+    }
+
+    /// Cuts these classes in two where that gains most, and then each side likewise.
+    fn divide(
+        &self,
+        classes: Range<usize>,
+        max_bytes: f64,
+        known: &mut HashMap<Range<usize>, Option<Offer>>,
+    ) -> Option<Vec<Offer>> {
+        let whole = known[&classes];
+        let time = whole.map_or(self.plain.time, |offer| offer.choice.time);
+        let mut halves: Vec<[Range<usize>; 2]> = (classes.start + 1..classes.end)
+            .filter_map(|cut| {
+                Some([self.trimmed(classes.start..cut)?, self.trimmed(cut..classes.end)?])
+            })
+            .collect();
+        halves.dedup();
+        // A short call can afford only a few tries, which are spread evenly.
+        let tries = ((time / WORTH_A_TRY) as usize).min(halves.len());
+        let halves: Vec<_> = (1..=tries)
+            .map(|k| halves[(k * (halves.len() + 1)) / (tries + 1) - 1].clone())
+            .collect();
+        let unknown: Vec<_> = halves.iter().flatten().filter(|r| !known.contains_key(*r)).collect();
+        let rate =
+            |classes: &Range<usize>| (classes.clone(), self.best(classes.clone(), max_bytes));
+        known.par_extend(unknown.into_par_iter().with_max_len(1).map(rate));
+        let time_of = |half: &Range<usize>| known[half].map_or(f64::INFINITY, |o| o.choice.time);
+        let timed = halves.into_iter().map(|halves| (halves.iter().map(time_of).sum(), halves));
+        match timed.min_by(|a: &(f64, _), b| a.0.total_cmp(&b.0)) {
+            Some((split, [outer, inner])) if SPLIT_HANDICAP * split < time => {
+                let outer = self.divide(outer, max_bytes, known)?;
+                Some([outer, self.divide(inner, max_bytes, known)?].concat())
+            }
+            _ => whole.map(|offer| vec![offer]),
+        }
+    }
+
+    /// Without the empty classes at either end; `None` if all are empty.
+    fn trimmed(&self, classes: Range<usize>) -> Option<Range<usize>> {
+        let mut filled = classes.filter(|&class| self.classes[class].extent.samples > 0);
+        let first = filled.next()?;
+        Some(first..filled.next_back().unwrap_or(first) + 1)
+    }
+
+    fn best(&self, classes: Range<usize>, max_bytes: f64) -> Option<Offer> {
+        let members = &self.classes[classes.clone()];
+        let samples: f64 = members.iter().map(|class| class.extent.samples as f64).sum();
+        let nodes: f64 = members.iter().map(|class| Pick::samples(&class.averaged)).sum();
+        let ways =
+            [false, true].into_iter().filter(|&averaged| !averaged || nodes < MOST_KEPT * samples);
+        ways.filter_map(|averaged| self.offer(classes.clone(), averaged, max_bytes))
+            .min_by(|a, b| a.choice.time.total_cmp(&b.choice.time))
+    }
+
+    fn offer(&self, classes: Range<usize>, averaged: bool, max_bytes: f64) -> Option<Offer> {
+        let (coarse, members) =
+            (self.ladder.pixels[classes.start].as_ref(), &self.classes[classes]);
+        let (image, double_data) = (self.planner.geometry, self.planner.double_data);
+        let real_bytes = if double_data { 8.0 } else { 4.0 };
+        let vector_bytes = self.planner.level.vector_bytes();
+        let picks =
+            |class: &'_ Class| if averaged { &class.averaged } else { &class.picks }.clone();
+        let picks: Vec<Pick> = members.iter().flat_map(picks).collect();
+        let mut extent = members.iter().map(|class| class.extent).fold(Extent::EMPTY, Extent::join);
+        let (mut time, mut bytes) = (cost::PER_RING, self.planner.survey.bytes);
+        if averaged {
+            extent.samples = Pick::samples(&picks) as usize;
+            let sum = |of: fn(&Class) -> f64| members.iter().map(of).sum::<f64>();
+            let work = [sum(|c| c.channels), sum(|c| c.products), sum(|c| c.designed)];
+            time += cost::averaging(work, extent.samples as f64, real_bytes, vector_bytes);
+            bytes += 2.0 * real_bytes * extent.samples as f64;
+        }
+        if let Some(coarse) = coarse {
+            time += cost::resampling(coarse, &image, real_bytes, vector_bytes);
+            bytes += real_bytes * coarse.geometry.pixels() as f64;
+        }
+        let planner = Planner {
+            geometry: coarse.map_or(image, |coarse| coarse.geometry),
+            survey: &Survey::of(&picks, extent, bytes),
+            interpolations: Interpolations::new(
+                coarse,
+                averaged.then_some(self.tolerance),
+                double_data,
+            ),
+            double: Some(self.plain.double),
+            ..*self.planner
+        };
+        let choice = planner.choose(max_bytes).filter(|choice| choice.bytes <= max_bytes)?;
+        let ring = RingParameters::new(members[0].step, averaged, &choice.parameters);
+        Some(Offer { ring, choice: Choice { time: choice.time + time, ..choice } })
+    }
+}
+
+impl Class {
+    fn new(
+        step: usize,
+        observation: &Observation,
+        selection: &Selection,
+        turns: Turns,
+        tolerance: f64,
+    ) -> Self {
+        let picks = Pick::some(observation, Some(selection), PICKS);
+        let (mut channels, mut products) = (0.0, 0.0);
+        let average = |pick: &Pick| {
+            let block = &observation.blocks[pick.block];
+            let (nodes, each) =
+                expected_nodes(turns.grade(block, pick.row), block.channels(), tolerance);
+            channels += pick.weight * block.channels() as f64;
+            products += pick.weight * block.channels() as f64 * each;
+            Pick { samples: nodes, span: block.span(), ..*pick }
+        };
+        let averaged = picks.iter().map(average).collect();
+        let blocks = observation.blocks.iter().zip(&selection.rows);
+        let designed =
+            blocks.filter(|(_, rows)| !rows.is_empty()).map(|(b, _)| b.channels() as f64);
+        let (extent, designed) = (selection.extent, designed.sum());
+        Self { step, extent, picks, averaged, channels, products, designed }
+    }
+}
