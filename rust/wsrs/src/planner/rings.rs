@@ -63,7 +63,7 @@ pub(crate) struct RingPlanner<'a> {
 impl<'a> RingPlanner<'a> {
     /// Whether the plain method takes long enough for rings to be worth a look.
     pub fn could_pay(plain: &Choice) -> bool {
-        plain.time >= WORTH_A_TRY
+        plain.time >= 2.0 * WORTH_A_TRY
     }
 
     /// Classes the rows by these rising steps, from 0. `None` if no interpolation is accurate enough.
