@@ -182,7 +182,7 @@ def listed_visibilities(text, uvw, freq, band_freq, centre):
     [
         (  # power laws that overlap do not add up to one
             "--size 128 --channels-out 4 --join-channels --spectral-terms 2 --log-spectrum "
-            "--multiscale --multiscale-scales 0,16,32 --auto-mask 5",
+            "--multiscale --multiscale-scales 0,16,32 --auto-mask 5 --max-iterations 5000",
             1e-2,
         ),
         ("--size 63 65 --center 60.1 39.9", 1e-4),
