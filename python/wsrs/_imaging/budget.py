@@ -107,7 +107,7 @@ class MemoryPlan:
 
     @cached_property
     def image_bytes(self) -> int:
-        return math.prod(self.shape) * self.selection.options.real.itemsize
+        return self.selection.options.image_bytes(self.shape)
 
     def check(self) -> None:
         """Refuse a budget in which the work cannot be done at all."""

@@ -74,12 +74,11 @@ class HeldPartition(KeepingPartition):
         if key.coordinates not in self.plans:
             self.plans.clear()
             held, options = self._samples[key.coordinates], self.selection.options
-            image_bytes = setup.pixels.nx * setup.pixels.ny * options.real.itemsize
             self.plans[key.coordinates] = Plan.from_blocks(
                 [(each.uvw, each.freq) for each in held],
                 setup.pixels,
                 flags=[each.dead_row_flags() for each in held],
-                max_memory=setup.room - image_bytes,
+                max_memory=setup.room - options.image_bytes(setup.pixels.shape),
                 **options.for_gridder,
             )
         return self.plans[key.coordinates]

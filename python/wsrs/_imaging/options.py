@@ -72,6 +72,9 @@ class Options:
         """The type of images and weights."""
         return np.finfo(self.dtype).dtype
 
+    def image_bytes(self, shape: tuple[int, int]) -> int:
+        return math.prod(shape) * self.real.itemsize
+
     @property
     def for_gridder(self) -> dict[str, Any]:
         return {"epsilon": self.epsilon, "dtype": self.dtype, "threads": self.threads}

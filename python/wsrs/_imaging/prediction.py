@@ -41,7 +41,7 @@ class ModelPrediction:
         check_column(dataset, column, "--column", overwrite=overwrite)
         self._column, self._budget = column, Budget.of(options.memory)
         self._pixels = f"{model.geometry.nx} x {model.geometry.ny} pixels"
-        image = model.geometry.nx * model.geometry.ny * options.real.itemsize
+        image = options.image_bytes(model.geometry.shape)
         needed = len(model.pols) * image + least_workspace(image)
         self._budget.require(needed, f"a model of {self._pixels}", "use a smaller model")
 

@@ -65,14 +65,21 @@ def warn_of_blanks(imager: Imager) -> None:
             warnings.warn(f"no sample is left for {name}{when}, so its image is NaN", stacklevel=2)
 
 
+def interval_mark(interval: int, intervals: int) -> str:
+    """As WSClean marks its files: -t0001, or nothing if there is one interval."""
+    return f"-t{interval:04d}" if intervals > 1 else ""
+
+
 def interval_path(path: PathLike, interval: int, intervals: int) -> PathLike:
-    """As WSClean marks them: sky.fits becomes sky-t0001.fits, unless there is one interval."""
+    """sky.fits becomes sky-t0001.fits."""
     if intervals == 1:
         return path
     path = Path(path)
     is_packed = path.suffix.lower() in (".gz", ".bz2", ".xz")
     suffix = "".join(path.suffixes[-1 - is_packed :])
-    return path.with_name(f"{path.name.removesuffix(suffix)}-t{interval:04d}{suffix}")
+    return path.with_name(
+        path.name.removesuffix(suffix) + interval_mark(interval, intervals) + suffix
+    )
 
 
 def describe(imager: Imager, interval: int, beams: Mapping[ImageKey, Beam]) -> ImageFacts:

@@ -51,7 +51,7 @@ class FilePartition(Partition):
         for key in keys:
             together[key.coordinates].append(key)
         # The bands take turns to be transformed, so one spare image serves them all.
-        spare = _image_bytes(setup, options)
+        spare = options.image_bytes(setup.pixels.shape)
         tiles = setup.room - 2 * size * each - spare * (1 + len(keys) * len(kinds))
         gridders: dict[tuple[int, int], _Gridder] = {}
 
@@ -200,7 +200,7 @@ class ScratchPartition(KeepingPartition):
 
     def _batch_and_stream(self, setup: Setup, key: ImageKey) -> tuple[int, Stream]:
         options, (size, batch_bytes) = self.selection.options, self._batch(setup, [key])
-        room = setup.room - 2 * batch_bytes - _image_bytes(setup, options)
+        room = setup.room - 2 * batch_bytes - options.image_bytes(setup.pixels.shape)
         coverage, total = self._scratch.coverage(key), self._scratch.size(key)
         return size, _stream(setup, options, room, coverage, total)
 
@@ -248,10 +248,6 @@ def _stream(
     return Stream(
         setup.pixels, coverage=coverage, samples=samples, max_memory=room, **options.for_gridder
     )
-
-
-def _image_bytes(setup: Setup, options: Options) -> int:
-    return setup.pixels.nx * setup.pixels.ny * options.real.itemsize
 
 
 def _by_coordinates(batch: list[Samples]) -> dict[tuple[int, int], list[Samples]]:

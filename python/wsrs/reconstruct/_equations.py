@@ -133,7 +133,7 @@ class JoinedEquations:
         """The first polarisation's mean. It may be one of `images`, and not a copy."""
         if len(self.frequencies) == 1:
             return images[0, 0]
-        mean = np.zeros_like(self.first_in(0).dirty, subok=False)
+        mean = np.zeros_like(self.first_in(0).dirty)
         for (band, pol), image in images.items():
             if pol == 0:
                 mean += image * float(self.weights[band])

@@ -12,7 +12,7 @@ from wsrs._imaging.executor import Executor
 from wsrs._imaging.imager import Imager
 from wsrs._imaging.model_column import as_measurement_set, write_column
 from wsrs._imaging.options import options_among
-from wsrs._imaging.products import describe, interval_path
+from wsrs._imaging.products import describe, interval_mark, interval_path
 from wsrs._imaging.refusals import naming_files
 from wsrs._imaging.selection import as_paths, select
 from wsrs._progress import say, stage
@@ -114,6 +114,6 @@ def _outputs(
             raise ValueError("png is written only with output; give both, or call write")
         return []
     return [
-        (f"{prefix}{f'-t{n:04d}' * (intervals > 1)}", png and interval_path(png, n, intervals))
+        (f"{prefix}{interval_mark(n, intervals)}", png and interval_path(png, n, intervals))
         for n in range(intervals)
     ]

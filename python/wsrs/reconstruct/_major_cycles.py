@@ -16,6 +16,8 @@ from wsrs.reconstruct._result import Cycle
 
 #: The most major cycles, unless the PSF's sidelobes call for more.
 MAX_CYCLES = 30
+#: The fraction of the peak that each of those is expected to take.
+_USUAL_DEPTH = 0.8
 # Each major cycle lifts some pixels a little, and lowers an automatic threshold a little. Without
 # this margin on both, CLEAN would spend dozens of cycles hovering about the threshold.
 _MARGIN = 0.9
@@ -73,7 +75,7 @@ class _Run:
         # may be one of them.
         safe = 1 - min(_largest_sidelobe(equations), _HIGHEST_SIDELOBE)
         self._depth = min(options.major_gain, safe)
-        self._max_cycles = options.max_cycles or round(MAX_CYCLES * max(1, 0.8 / safe))
+        self._max_cycles = options.max_cycles or round(MAX_CYCLES * max(1, _USUAL_DEPTH / safe))
         kind = ScaleMasks if options.multiscale else PointMask
         self._mask = kind(options.auto_mask) if options.auto_mask else NoMask()
         # Radler's measure of a peak is its own in these cases.
@@ -150,8 +152,9 @@ class _Run:
             if not np.isfinite(dot(model, model)):
                 return None
             np.copyto(model, 0, where=~equations.sky)  # extended components may cross the horizon
-            if self._options.non_negative:
-                np.maximum(model, 0, out=model, where=len(equations.planes) == 1)
+            # Of joined bands, only the mean need be positive.
+            if self._options.non_negative and len(equations.planes) == 1:
+                np.maximum(model, 0, out=model)
             response = plane.normal(model)
             residuals[place] = residual = equations.pager.zeros(model.shape, model.dtype)
             np.subtract(plane.dirty, response, out=residual)
