@@ -13,6 +13,7 @@ __all__ = [
     "Chunk",
     "Job",
     "Kernel",
+    "Peaks",
     "Plan",
     "Stream",
     "Strips",
@@ -35,6 +36,20 @@ class Kernel:
     def weights(self, offsets: Array) -> Array: ...
     def correction(self, x: Array) -> Array: ...
     def map_error(self, x: Array) -> Array: ...
+
+@final
+class Peaks:
+    def __new__(
+        cls, bands: list[float], pols: list[float], squares: bool, non_negative: bool, threads: int
+    ) -> Peaks: ...
+    def score(self, values: Array, out: Array) -> None: ...
+    def clean(
+        self,
+        psfs: tuple[list[Array], int, int],
+        pixels: list[Array],
+        rules: tuple[Array, float, int, bool],
+        taken: Array,
+    ) -> tuple[int, bool]: ...
 
 @final
 class Plan:

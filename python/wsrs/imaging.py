@@ -1,6 +1,7 @@
 """The commands `wsrs info`, `image`, `reconstruct` and `predict` as Python functions.
 
-Each keyword is the command-line option of the same name, and errors name it as one. Angles and
+Each keyword is the command-line option of the same name, and errors name it as one. Only
+`conventions` has none: it is what `wsrs wsclean` uses. Angles and
 fluxes are text with a unit, such as "1.5amin", or astropy quantities. `memory` is text such as
 "8GB", or a number of bytes. The lines that the commands print as they go are sent to the logger
 `wsrs`, at the level INFO.
@@ -13,6 +14,7 @@ from typing import Any, overload
 from wsrs import _core
 from wsrs._files import open_dataset
 from wsrs._files.output import PathLike
+from wsrs._imaging.conventions import WSCleanConventions
 from wsrs._imaging.dirty import Image, make_images
 from wsrs._imaging.executor import Executor
 from wsrs._imaging.info import Info, survey
@@ -23,9 +25,19 @@ from wsrs._progress import stage
 from wsrs.reconstruct._from_files import FileReconstruction
 from wsrs.reconstruct._reconstruction import Reconstruction
 
-__all__ = ["Image", "Info", "Reconstruction", "image", "info", "predict", "reconstruct"]
+__all__ = [
+    "Image",
+    "Info",
+    "Reconstruction",
+    "WSCleanConventions",
+    "image",
+    "info",
+    "predict",
+    "reconstruct",
+]
 
 _Files = PathLike | Iterable[PathLike]
+_Fields = int | str | Sequence[int | str] | None
 _Numbers = str | int | Iterable[int] | None
 
 
@@ -48,7 +60,7 @@ def image(  # type: ignore[misc]
     channels_out: int = 1,
     pol: str | Iterable[str] = "I",
     column: str | None = None,
-    field: int | str | None = None,
+    field: _Fields = None,
     spw: _Numbers = None,
     channels: _Numbers = None,
     uv_range: Sequence[Any] | None = None,
@@ -67,6 +79,7 @@ def image(  # type: ignore[misc]
     temp_dir: PathLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    conventions: WSCleanConventions | None = None,
 ) -> Image | list[Image]:
     """Make the dirty image of one field from Measurement Sets or UVFITS files.
 
@@ -96,17 +109,26 @@ def reconstruct(  # type: ignore[misc]
     circular_beam: bool = False,
     method: str = "clean",
     mask: Any = None,
+    border: float | None = None,
+    horizon_margin: Any = None,
+    initial_model: _Files | None = None,
     max_cycles: int | None = None,
     gain: float | None = None,
     major_gain: float | None = None,
     threshold: Any = None,
     auto_threshold: float | None = None,
     auto_mask: float | None = None,
+    auto_mask_flux: Any = None,
     local_rms: bool = False,
+    local_rms_method: str | None = None,
     local_rms_window: float | None = None,
     non_negative: bool = False,
+    stop_negative: bool = False,
     join_channels: bool = False,
     join_polarizations: bool = False,
+    link_polarizations: str | Iterable[str] | None = None,
+    squared_channel_joining: bool = False,
+    deconvolution_channels: int | None = None,
     spectral_terms: int | None = None,
     log_spectrum: bool = False,
     multiscale: bool = False,
@@ -127,7 +149,7 @@ def reconstruct(  # type: ignore[misc]
     pol: str | Iterable[str] = "I",
     column: str | None = None,
     subtract: str | None = None,
-    field: int | str | None = None,
+    field: _Fields = None,
     spw: _Numbers = None,
     channels: _Numbers = None,
     scan: _Numbers = None,
@@ -143,6 +165,7 @@ def reconstruct(  # type: ignore[misc]
     temp_dir: PathLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    conventions: WSCleanConventions | None = None,
 ) -> Reconstruction | list[Reconstruction]:
     """Reconstruct the sky from Measurement Sets or UVFITS files, by CLEAN or maximum entropy.
 
@@ -160,20 +183,33 @@ def reconstruct(  # type: ignore[misc]
 
 
 def predict(
-    model: PathLike,
-    file: PathLike,
+    model: _Files,
+    file: _Files,
     *,
     column: str = "MODEL_DATA",
-    field: int | str | None = None,
+    field: _Fields = None,
+    spw: _Numbers = None,
+    pol: str | Iterable[str] | None = None,
+    channels_out: int | None = None,
+    intervals_out: int | None = None,
     overwrite: bool = False,
     epsilon: float = DEFAULT_EPSILON,
     threads: int | None = None,
     memory: str | float | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    conventions: WSCleanConventions | None = None,
 ) -> None:
-    """Write the visibilities of a FITS model in Jy/pixel into a column of a Measurement Set."""
-    prediction = ModelPrediction(model, file, column, overwrite, options_among(locals()))
+    """Write the visibilities of a FITS model in Jy/pixel into a column of Measurement Sets.
+
+    One model's header says which plane is which. With several, or with `pol`, `channels_out` or
+    `intervals_out`, the data are divided as for `image`, and the planes are taken in order: for
+    each interval, for each band, one for each polarisation.
+    """
+    is_in_order = (pol, channels_out, intervals_out) != (None, None, None)
+    pol, channels_out = pol or "I", 1 if channels_out is None else channels_out
+    options = options_among(locals())
+    prediction = ModelPrediction(model, file, column, overwrite, options, is_in_order)
     with _executor(workers, scheduler) as executor:
         prediction.write(executor)
 

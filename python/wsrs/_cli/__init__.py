@@ -11,10 +11,11 @@ import re
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import wsrs
+from wsrs._wsclean.translation import respelled
 
 COMMANDS = [
     "demo",
@@ -22,6 +23,7 @@ COMMANDS = [
     "image",
     "predict",
     "reconstruct",
+    "wsclean",
 ]
 
 
@@ -49,7 +51,13 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    respell: Callable[[str], str] = str
+    if words[:1] == ["wsclean"]:
+        arguments, respell = build_parser().parse_args(words[:1]), respelled
+        arguments.words = words[1:]
+    else:
+        arguments = build_parser().parse_args(words)
     prefix = f"wsrs {arguments.command}"
     try:
         # Warnings wait for the end, so that a failure is one line and a progress bar stays whole.
@@ -61,14 +69,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + signal.SIGPIPE
     except (ValueError, OSError, MemoryError, ImportError) as error:
-        _complain(f"{prefix}: error: {str(error) or 'out of memory'}")
+        _complain(f"{prefix}: error: {respell(str(error)) or 'out of memory'}")
         return 1
     except KeyboardInterrupt as interruption:
         _complain(f"{prefix}: " + "; ".join(["interrupted", *interruption.args]))
         return 128 + signal.SIGINT
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        _complain(f"{prefix}: warning: {message}")
+        _complain(f"{prefix}: warning: {respell(message)}")
     return 0
+
+
+def wsclean_main() -> int:
+    """The program `wsrs-wsclean`."""
+    return main(["wsclean", *sys.argv[1:]])
 
 
 def _complain(message: str) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import logging
 import sys
+import textwrap
 import time
 from contextlib import ExitStack
 from typing import Any, Self
@@ -17,9 +18,9 @@ def add_quiet(parser: argparse.ArgumentParser) -> None:
 class Console(logging.Handler):
     """A context manager, which shows the stages and the lines of the work done within it."""
 
-    def __init__(self, quiet: bool) -> None:
-        super().__init__(logging.INFO)
-        self._quiet = quiet
+    def __init__(self, quiet: bool, level: int = logging.INFO, with_times: bool = False) -> None:
+        super().__init__(level)
+        self._quiet, self._with_times = quiet, with_times
         self._started = time.perf_counter()
         self._bar: Any = None
 
@@ -28,7 +29,7 @@ class Console(logging.Handler):
             stack.callback(self._close_bar)
             stack.enter_context(listening(self.progress))
             stack.callback(LOGGER.setLevel, LOGGER.level)
-            LOGGER.setLevel(logging.INFO)
+            LOGGER.setLevel(self.level)
             stack.callback(LOGGER.removeHandler, self)
             LOGGER.addHandler(self)
             self._undo = stack.pop_all()
@@ -55,6 +56,8 @@ class Console(logging.Handler):
         self._close_bar()
         if not self._quiet:
             shown = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+            if self._with_times:
+                shown = textwrap.indent(shown, time.strftime("%Y-%m-%d %H:%M:%S "))
             encoding = sys.stdout.encoding or "utf-8"
             print(shown.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 

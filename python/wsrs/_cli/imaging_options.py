@@ -39,7 +39,7 @@ def add_imaging_options(parser: argparse.ArgumentParser) -> None:
     add("--pol", help="I (default), Q, U, V, several as in IQUV, or a correlation such as XX")
     add("--column", metavar="NAME", help="default: CORRECTED_DATA if there is one, else DATA")
     add("--subtract", metavar="NAME", help="image the data minus this column, such as MODEL_DATA")
-    add("--field", help="number or name; needed if there are several")
+    add("--field", help="number or name, a list, or all; needed if there are several")
     add("--spw", metavar="LIST", help="spectral windows, as in 0,2 or 0:4 (default: all)")
     add("--channels", metavar="LIST", help="channels of each window; 4:60 is 4 to 59")
     add("--scan", metavar="LIST", help="scans by their numbers in the file, as in 3,5 or 10:20")

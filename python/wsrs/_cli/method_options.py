@@ -3,7 +3,7 @@
 import argparse
 
 from wsrs.reconstruct._choice import DEFAULTS, METHODS
-from wsrs.reconstruct._clean_options import AUTO_THRESHOLD, MASKED_THRESHOLD, SHAPES
+from wsrs.reconstruct._clean_options import AUTO_THRESHOLD, MASKED_THRESHOLD, RMS_METHODS, SHAPES
 from wsrs.reconstruct._major_cycles import MAX_CYCLES
 
 
@@ -12,6 +12,8 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
     add("--method", choices=METHODS, default="clean", help="default: %(default)s")
     add("--mask", metavar="FITS", help="an image on the same pixels, non-zero where flux may lie")
+    add("--border", type=float, metavar="PERCENT", help="put no flux this close to any edge")
+    add("--horizon-margin", metavar="ANGLE", help="put no flux this close to the horizon")
     add(
         "--max-cycles",
         type=int,
@@ -39,7 +41,7 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
         "--auto-threshold",
         type=float,
         metavar="SIGMA",
-        help=f"stop at this multiple of the RMS (default: {AUTO_THRESHOLD:g}, or "
+        help=f"stop at this multiple of the RMS (default: {AUTO_THRESHOLD:g} or a little more, or "
         f"{MASKED_THRESHOLD:g} with --auto-mask, unless --threshold)",
     )
     add(
@@ -48,8 +50,12 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
         metavar="SIGMA",
         help="below this multiple of the RMS, clean only where there are components already",
     )
+    add("--auto-mask-flux", metavar="FLUX", help="the same, below this flux")
     add("--local-rms", action="store_true", help="judge each peak by the RMS around it")
     add("--local-rms-window", type=float, metavar="BEAMS", help="default: 25")
+    add("--local-rms-method", choices=RMS_METHODS, help=f"default: {RMS_METHODS[0]}")
+    add("--initial-model", nargs="+", metavar="FITS", help="go on from an earlier run's model")
+    add("--stop-negative", action="store_true", help="stop at the first negative peak")
     add("--non-negative", action="store_true", help="take only positive components")
     add("--max-iterations", type=int, metavar="N", help=f"default: {usual['max_iterations']}")
 
@@ -70,6 +76,18 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
         "--join-polarisations",
         action="store_true",
         help="one set of components for all of --pol",
+    )
+    add("--link-polarizations", metavar="POL", help="the same, with peaks sought only in these")
+    add(
+        "--squared-channel-joining",
+        action="store_true",
+        help="seek peaks in the bands' squares, for Q and U that turn across the band",
+    )
+    add(
+        "--deconvolution-channels",
+        type=int,
+        metavar="N",
+        help="average the bands into N for the minor cycles; needs --spectral-terms",
     )
 
     add = parser.add_argument_group("clean, on several scales").add_argument

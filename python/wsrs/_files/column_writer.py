@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from wsrs._files.casacore_tables import TABLE_LOCK, Table, explained, reading, tables_module
-from wsrs._files.dataset import Chunk, piece_slices
+from wsrs._files.dataset import Chunk, Window, piece_slices
 from wsrs._files.measurement_set import MeasurementSet
 
 DRAFT = "WSRS_UNFINISHED"
@@ -51,13 +51,16 @@ class Draft:
     def keep(self, chunk: Chunk) -> None:
         """Give rows the values of the column being replaced, or zero if there are none."""
         window = self.dataset.windows[chunk.window]
-        shape = (len(window.freq), len(window.correlations))
-        for part in piece_slices(len(chunk.uvw), shape[0] * shape[1]):
+        for part in piece_slices(len(chunk.uvw), len(window.freq) * len(window.correlations)):
             rows = chunk.row_numbers[part]
-            if self.previous and self.table.iscelldefined(self.previous, int(rows[0])):
-                self.put(rows, self.get(rows, self.previous))
-            else:
-                self.put(rows, np.zeros((len(rows), *shape), np.complex64))
+            self.put(rows, self.previous_values(rows, window))
+
+    def previous_values(self, rows: np.ndarray, window: Window) -> np.ndarray:
+        with TABLE_LOCK:
+            has_values = self.previous and self.table.iscelldefined(self.previous, int(rows[0]))
+        if self.previous and has_values:
+            return self.get(rows, self.previous)
+        return np.zeros((len(rows), len(window.freq), len(window.correlations)), np.complex64)
 
     @contextmanager
     def _selecting(self, rows: np.ndarray) -> Iterator[tuple[Table, int]]:

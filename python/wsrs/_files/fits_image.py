@@ -46,13 +46,18 @@ class ImageFacts:
     #: Each plane's true frequency, which a linear axis can only approach if the band has gaps.
     plane_frequencies: Sequence[float] = ()
     history: Sequence[str] = ()
+    #: For a writer that gives each plane a file: its bandwidth, and further cards by (pol, plane).
+    plane_widths: Sequence[float] = ()
+    cards: Mapping[tuple[int, int], Mapping[str, float | str]] = field(default_factory=dict)
 
     @property
     def beam(self) -> Beam | None:
         return self.beams[min(self.beams)] if self.beams else None
 
 
-def image_header(facts: ImageFacts) -> "fits.Header":
+def image_header(
+    facts: ImageFacts, cards: Mapping[str, float | str] | None = None
+) -> "fits.Header":
     from astropy.io import fits
 
     geometry, centre = facts.geometry, facts.phase_centre
@@ -89,6 +94,8 @@ def image_header(facts: ImageFacts) -> "fits.Header":
     header["TELESCOP"] = _ascii(facts.telescope)
     header["OBJECT"] = _ascii(facts.target)
     header["ORIGIN"] = f"wsrs {wsrs.__version__}"
+    for key, given in (cards or {}).items():
+        header[key] = _ascii(given) if isinstance(given, str) else given
     for line in facts.history:
         header.add_history(_ascii(line))
     return header
@@ -108,6 +115,14 @@ def write_fits(path: PathLike, pixels: np.ndarray, facts: ImageFacts) -> None:
         hdus.writeto(temporary)
 
 
+def write_plane(path: PathLike, pixels: np.ndarray, header: "fits.Header") -> None:
+    """Write (ny, nx) pixels as they are, in single precision, replacing any file at `path`."""
+    from astropy.io import fits
+
+    with replacing(path) as temporary:
+        fits.PrimaryHDU(pixels.astype(">f4")[None, None], header).writeto(temporary)
+
+
 def blank_beyond_horizon(pixels: np.ndarray, geometry: ImageGeometry) -> np.ndarray:
     """`pixels` with NaN where l² + m² ≥ 1; a copy only if that changes any."""
     outside = beyond_horizon(geometry)
@@ -117,14 +132,14 @@ def blank_beyond_horizon(pixels: np.ndarray, geometry: ImageGeometry) -> np.ndar
     return np.where(outside, np.nan, pixels)
 
 
-def beyond_horizon(geometry: ImageGeometry) -> np.ndarray | None:
-    """A mask of the pixels that are not on the sky, or None if all are."""
+def beyond_horizon(geometry: ImageGeometry, radius: float = 1.0) -> np.ndarray | None:
+    """A mask of the pixels that are not on the sky, or within a smaller radius; None if all are."""
     l2 = (geometry.l0 + (np.arange(geometry.nx) - geometry.nx // 2) * geometry.dl) ** 2
     m2 = (geometry.m0 + (np.arange(geometry.ny) - geometry.ny // 2) * geometry.dm) ** 2
-    if l2.max() + m2.max() < 1:
+    if l2.max() + m2.max() < radius**2:
         return None
     # A row at a time, as the whole sum would take twice the image's memory.
-    return np.fromiter((l2 + row >= 1 for row in m2), (bool, l2.shape), len(m2))
+    return np.fromiter((l2 + row >= radius**2 for row in m2), (bool, l2.shape), len(m2))
 
 
 def _plane_tables(facts: ImageFacts, planes: int) -> list["fits.BinTableHDU"]:

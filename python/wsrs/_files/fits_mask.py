@@ -25,8 +25,6 @@ class Mask:
         allowed = np.nan_to_num(np.ma.filled(pixels, 0)) != 0
         if allowed.ndim < 2 or any(n != 1 for n in allowed.shape[:-4]):
             raise ValueError(f"{name} has shape {allowed.shape}; give a mask of 2 to 4 axes")
-        if not allowed.any():
-            raise ValueError(f"{name} allows no pixel; make it non-zero where flux may lie")
         return cls(name, allowed.reshape((1, 1, *allowed.shape)[-4:]), wcs)
 
     def check_pixels(self, facts: ImageFacts) -> None:

@@ -54,6 +54,16 @@ class Model:
                 if not np.isfinite(pixels).all():
                     self._zero_blanks(pixels, rows.start)
 
+    def has_pixels(self, geometry: ImageGeometry, axes: np.ndarray) -> bool:
+        """Whether its pixels are those of `geometry`, whose l, m and n lie along `axes`."""
+
+        def corners(of: ImageGeometry, axes: np.ndarray) -> np.ndarray:
+            places = np.array([[0, 0], [of.nx, 0], [0, of.ny]]) - [of.nx // 2, of.ny // 2]
+            return np.asarray((places * [of.dl, of.dm] + [of.l0, of.m0]) @ axes[:2] + axes[2])
+
+        apart = np.abs(corners(self.geometry, self.axes) - corners(geometry, axes)).max()
+        return geometry.shape == self.geometry.shape and bool(apart < 0.01 * self.geometry.dm)
+
     @np.errstate(all="ignore")
     def _convert(self, stored: np.ndarray, pixels: np.ndarray) -> None:
         header = self.header
@@ -72,7 +82,8 @@ class Model:
         np.nan_to_num(pixels, copy=False)
 
 
-def open_model(path: Path) -> Model:
+def open_model(path: Path, *, any_unit: bool = False) -> Model:
+    """With `any_unit`, a unit that is not a model's gets a warning, and counts as Jy/pixel."""
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file")
     if path.is_dir():
@@ -93,16 +104,23 @@ def open_model(path: Path) -> Model:
     if listed and np.shape(listed[0].get("FREQ", ())) == frequencies.shape:
         frequencies = listed[0]["FREQ"].astype(float)
     geometry, centre, axes = _place_pixels(header, wcs)
-    return Model(header, geometry, centre, axes, pols, frequencies, strides, _unit(header))
+    return Model(
+        header, geometry, centre, axes, pols, frequencies, strides, _unit(header, any_unit)
+    )
 
 
-def _unit(header: Hdu) -> float:
+def _unit(header: Hdu, any_unit: bool) -> float:
     text = header.text("BUNIT")
     if not text:
         warnings.warn(f"{header.path.name} has no BUNIT; Jy/pixel is assumed", stacklevel=2)
         return 1.0
     match = re.fullmatch(r"(JY|MJY|UJY)(\s*/\s*PIX(EL)?|[ .]PIX(EL)?-1)?", text.upper())
     if not match or text.startswith("M"):  # in capitals, milli and mega look the same
+        if any_unit:
+            warnings.warn(
+                f"{header.path.name} is in {text}, and is taken as Jy/pixel", stacklevel=2
+            )
+            return 1.0
         raise ValueError(
             f"{header.path} is in {text}, and a model must be in Jy/pixel; "
             "give the model image, not the dirty or the restored one"

@@ -1,8 +1,7 @@
 """Lists of components in WSClean's text format, which DP3 reads."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +12,7 @@ _ARCSEC = math.radians(1 / 3600)
 
 
 @dataclass(frozen=True, eq=False)
-class Components:
+class SourceList:
     """Points and round Gaussians, with one entry for each in every array."""
 
     #: Direction cosines from the phase centre, and full widths at half maximum (0 for a point).
@@ -27,18 +26,11 @@ class Components:
     is_logarithmic: bool
 
     @classmethod
-    def none(cls, reference_hz: float) -> "Components":
+    def empty(cls, reference_hz: float) -> "SourceList":
         return cls(np.empty(0), np.empty(0), np.empty(0), np.empty((0, 1)), reference_hz, False)
 
-    def __add__(self, other: "Components") -> "Components":
-        names = "l", "m", "widths", "terms"
-        joined: dict[str, Any] = {
-            n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in names
-        }
-        return replace(self, **joined)
 
-
-def write_source_list(path: PathLike, components: Components, phase_centre: Direction) -> None:
+def write_source_list(path: PathLike, components: SourceList, phase_centre: Direction) -> None:
     reference, is_log = f"{components.reference_hz:.15g}", str(components.is_logarithmic).lower()
     scales = np.unique(np.r_[0, components.widths])
     with replacing(path) as temporary, temporary.open("w", encoding="ascii") as file:
@@ -58,32 +50,8 @@ def write_source_list(path: PathLike, components: Components, phase_centre: Dire
                 file.write(f"s{scale}c{number},{kind},{ra},{dec},{spectrum},{shape}\n")
 
 
-def parse_source_list(text: str, phase_centre: Direction, terms: int) -> Components | None:
-    """For lists that Radler writes. None if it has no component."""
-    rows, reference, is_log = [], 0.0, False
-    for line in text.splitlines()[1:]:
-        head, _, rest = line.partition(",[")
-        spectrum, _, tail = rest.partition("],")
-        *_, ra, dec, flux = head.split(",")
-        logarithmic, frequency, major, *_ = tail.split(",")
-        where = Direction(math.radians(15 * _decimal(ra, ":")), math.radians(_decimal(dec, ".")))
-        values = [flux, *filter(None, spectrum.split(",")), *"0" * terms][:terms]
-        l, m, _ = phase_centre.cosines_of(where)
-        rows.append([l, m, float(major or 0) * _ARCSEC, *map(float, values)])
-        reference, is_log = float(frequency), logarithmic == "true"
-    if not rows:
-        return None
-    table = np.array(rows)
-    return Components(table[:, 0], table[:, 1], table[:, 2], table[:, 3:], reference, is_log)
-
-
 def _sexagesimal(value: float, separator: str) -> str:
     """With nine decimals of a second, since VLBI has pixels of microarcseconds."""
     seconds, fraction = divmod(round(abs(value) * 3600e9), 10**9)
     parts = (f"{part:02d}" for part in (seconds // 3600, seconds // 60 % 60, seconds % 60))
     return f"{'-' * (value < 0)}{separator.join(parts)}.{fraction:09d}"
-
-
-def _decimal(text: str, separator: str) -> float:
-    whole, minutes, seconds = map(float, text.lstrip("-").split(separator, 2))
-    return (whole + minutes / 60 + seconds / 3600) * (-1 if text.startswith("-") else 1)

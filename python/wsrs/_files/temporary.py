@@ -1,6 +1,5 @@
 """Scratch files. They never have a name, so they vanish however the program ends."""
 
-import ctypes
 import mmap
 import os
 import shutil
@@ -43,13 +42,10 @@ def _is_in_memory(folder: Path) -> bool:
 class ScratchFile:
     """Holds contiguous arrays at offsets that its user keeps. Threads may share it."""
 
-    def __init__(self, chosen: Path | None, in_memory: bool = False) -> None:
+    def __init__(self, chosen: Path | None) -> None:
         self._folder = scratch_folder(chosen) or Path(tempfile.gettempdir())
-        if in_memory and hasattr(os, "memfd_create"):
-            self.descriptor = os.memfd_create("wsrs")
-        else:
-            with self._explained(), tempfile.TemporaryFile(dir=self._folder) as file:
-                self.descriptor = os.dup(file.fileno())
+        with self._explained(), tempfile.TemporaryFile(dir=self._folder) as file:
+            self.descriptor = os.dup(file.fileno())
         weakref.finalize(self, os.close, self.descriptor)
 
     def write(self, offset: int, array: np.ndarray) -> None:
@@ -96,26 +92,16 @@ class Pager:
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         if not self.is_on:
             return np.zeros(shape, dtype)
-        file = self.file()
+        file = ScratchFile(self.folder)
         file.reserve(int(np.prod(shape)) * np.dtype(dtype).itemsize)
         pages = mmap.mmap(file.descriptor, 0)
         self._maps.add(pages)
         return np.ndarray(shape, dtype, pages)
 
-    def file(self) -> ScratchFile:
-        """For another process to share. It takes disk only if the arrays do."""
-        return ScratchFile(self.folder, in_memory=not self.is_on)
-
     def page_out(self) -> None:
         """Their values are kept, and each page comes back when it is touched."""
         for pages in self._maps:
             pages.madvise(mmap.MADV_DONTNEED)
-
-    def make_room(self) -> None:
-        """For another process. glibc would keep much of the memory that has been freed."""
-        self.page_out()
-        if self.is_on and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-            trim(0)
 
 
 def page_out(array: np.ndarray) -> None:

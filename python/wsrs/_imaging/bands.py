@@ -14,6 +14,8 @@ class Bands:
     frequencies: np.ndarray
     #: The FITS axis: its first value and its step.
     axis: tuple[float, float]
+    #: From the lower edge of each band's channels to their upper edge, if they are counted.
+    widths: tuple[float, ...] = ()
 
     def __len__(self) -> int:
         return len(self.frequencies)
@@ -37,9 +39,7 @@ def equal_bands(freq: np.ndarray, widths: np.ndarray, count: int) -> Bands:
     axis = (float(centres[0]), step)
 
     band = Bands(edges, centres, axis).band_of(freq)
-    low, high = np.full(count, np.inf), np.full(count, -np.inf)
-    np.minimum.at(low, band, lower)
-    np.maximum.at(high, band, upper)
+    low, high = _extents(band, lower, upper, count)
     used = np.unique(band)
     true = (low[used] + high[used]) / 2
     # Where the bands' true frequencies lie on a line, as two always do, that line is the axis.
@@ -49,3 +49,27 @@ def equal_bands(freq: np.ndarray, widths: np.ndarray, count: int) -> Bands:
         centres, axis = line, (float(line[0]), slope)
     centres[used] = true
     return Bands(edges, centres, axis)
+
+
+def counted_bands(freq: np.ndarray, widths: np.ndarray, count: int) -> Bands:
+    """WSClean's: equal numbers of the distinct channels."""
+    distinct = np.unique(freq)
+    if count > len(distinct):
+        raise ValueError(
+            f"--channels-out {count} is more than the {len(distinct)} channels; ask for fewer"
+        )
+    lower, upper = freq - widths / 2, freq + widths / 2
+    edges = np.r_[lower.min(), distinct[np.arange(1, count) * len(distinct) // count], upper.max()]
+    low, high = _extents(np.searchsorted(edges[1:-1], freq, side="right"), lower, upper, count)
+    centres = (low + high) / 2
+    step = (centres[-1] - centres[0]) / (count - 1) if count > 1 else high[0] - low[0]
+    return Bands(edges, centres, (float(centres[0]), float(step) or 1.0), tuple(high - low))
+
+
+def _extents(
+    band: np.ndarray, lower: np.ndarray, upper: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    low, high = np.full(count, np.inf), np.full(count, -np.inf)
+    np.minimum.at(low, band, lower)
+    np.maximum.at(high, band, upper)
+    return low, high

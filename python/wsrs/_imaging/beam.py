@@ -118,7 +118,7 @@ def fit_beam(spacings: Spacings, threads: int | None = None) -> Beam | None:
     sigmas = directions / (math.tau * np.sqrt(spreads))
     form = _fit(lambda step: _patch(uv, weights, sigmas * step, threads), sigmas, _LOBE_LEVELS)
     # If the lobe is a ripple on a plateau, as in the EHT's, match the curvature at its peak.
-    return _beam_of(math.tau**2 * moments if form is None else form)
+    return beam_of(math.tau**2 * moments if form is None else form)
 
 
 def fit_beam_to_image(psf: np.ndarray, geometry: ImageGeometry) -> Beam | None:
@@ -133,7 +133,7 @@ def fit_beam_to_image(psf: np.ndarray, geometry: ImageGeometry) -> Beam | None:
         return map_coordinates(middle, np.meshgrid(rows, columns, indexing="ij"), mode="nearest")
 
     form = _fit(resampled, np.diag([geometry.dl, geometry.dm]), _LOBE_LEVELS[:-1])
-    return None if form is None else _beam_of(form)
+    return None if form is None else beam_of(form)
 
 
 def _fit(
@@ -188,7 +188,7 @@ def _fit_lobe(patch: np.ndarray, level: float) -> np.ndarray | None:
     return np.array([[xx, xy], [xy, yy]])
 
 
-def _beam_of(form: np.ndarray) -> Beam | None:
+def beam_of(form: np.ndarray) -> Beam | None:
     curvatures, axes = np.linalg.eigh(form)
     if not curvatures[0] > 0:
         return None

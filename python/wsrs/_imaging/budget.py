@@ -11,11 +11,11 @@ import numpy as np
 
 from wsrs import _core
 from wsrs._imaging.beam import MOST_BYTES
+from wsrs._imaging.grids import density_bytes
 from wsrs._imaging.options import Options
 from wsrs._imaging.quantities import format_bytes
 from wsrs._imaging.selection import Selection
 from wsrs._imaging.stokes import stokes_axis
-from wsrs._imaging.weights import needs_density
 from wsrs._operator.errors import OutOfMemory
 
 #: The fraction of the memory available that is used when no budget is given.
@@ -187,8 +187,7 @@ class MemoryPlan:
 
     @property
     def _density_bytes(self) -> int:
-        """A double for each cell of half the uv grid."""
-        return 4 * math.prod(self.shape) * needs_density(self.selection.options)
+        return density_bytes(self.shape, self.selection.options)
 
     @property
     def _least_gridding(self) -> float:

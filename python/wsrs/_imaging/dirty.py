@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,7 +14,17 @@ from wsrs._files.output import PathLike, check_outputs
 from wsrs._files.png import write_png
 from wsrs._imaging.executor import Executor
 from wsrs._imaging.imager import Imager
-from wsrs._imaging.products import Cube, cube_shape, describe, place_of, warn_of_blanks
+from wsrs._imaging.products import (
+    Cube,
+    describe,
+    describe_whole_band,
+    fitted_beams,
+    mean_over_bands,
+    place_of,
+    share_psfs,
+    warn_of_blanks,
+    whole_band_sums,
+)
 from wsrs._imaging.psf import Kind
 from wsrs._imaging.selection import Selection
 from wsrs._imaging.summary import Lines, describe_peak, summarise_interval, summarise_setup
@@ -39,6 +49,8 @@ class Image:
     #: The summary's lines that all intervals share, and this one's own.
     _setup: Lines
     _own: Lines
+    #: With WSClean's conventions and several bands, their mean.
+    mfs: "Image | None" = None
 
     @property
     def geometry(self) -> ImageGeometry:
@@ -98,19 +110,32 @@ def make_images(selection: Selection, executor: Executor, *, psf: bool) -> list[
     cubes = {kind: Cube(imager, len(selection.bands)) for kind in kinds}
     imager.make_images(kinds, lambda key, kind, pixels: cubes[kind].__setitem__(key, pixels))
     warn_of_blanks(imager)
-    if not imager.beams:
-        warnings.warn("the PSF has no closed main lobe, so no beam is given", stacklevel=2)
+    if psf:
+        share_psfs(imager, cubes[Kind.PSF])
+    wholes: list[Image] | list[None] = [None] * len(selection.intervals)
+    if selection.options.has_whole_band:
+        means = {kind: mean_over_bands(imager, cube) for kind, cube in cubes.items()}
+        wholes = _results(imager, means, is_whole_band=True)
+    images = _results(imager, cubes, is_whole_band=False)
+    return [replace(image, mfs=whole) for image, whole in zip(images, wholes, strict=True)]
 
-    noise = np.full((len(selection.intervals), *cube_shape(selection)), np.nan)
-    for key, sums in imager.sums.items():
-        noise[key.interval, *place_of(key, selection.options)] = sums.noise
+
+def _results(imager: Imager, cubes: dict[Kind, Cube], is_whole_band: bool) -> list[Image]:
+    selection, beams = imager.selection, imager.beams
+    if Kind.PSF in cubes:
+        beams = fitted_beams(imager, cubes[Kind.PSF], is_whole_band)
+    if not beams and selection.options.wsclean is None:
+        warnings.warn("the PSF has no closed main lobe, so no beam is given", stacklevel=2)
     pixels, images = {kind: cube.finish() for kind, cube in cubes.items()}, []
+    noise = np.full(pixels[Kind.DIRTY].shape[:3], np.nan)
+    for key, sums in (whole_band_sums(imager) if is_whole_band else imager.sums).items():
+        noise[key.interval, *place_of(key, selection.options)] = sums.noise
     for interval in range(len(selection.intervals)):
-        facts = describe(imager, interval, imager.beams)
+        facts = (describe_whole_band if is_whole_band else describe)(imager, interval, beams)
         images.append(
             Image(
                 pixels[Kind.DIRTY][interval],
-                pixels[Kind.PSF][interval] if psf else None,
+                pixels[Kind.PSF][interval] if Kind.PSF in pixels else None,
                 noise[interval],
                 facts,
                 selection.paths,

@@ -57,7 +57,8 @@ class HeldPartition(KeepingPartition):
     def _image(self, setup: Setup, key: ImageKey, kind: Kind) -> Gridded:
         plan, held = self._plan(setup, key), self._samples[key.coordinates]
         image = plan.dirty(values_of(held, key, kind, setup.pixels), weights_of(held, key))
-        spacings = with_spacings(Spacings(), held * (kind is Kind.DIRTY), key, setup.pixels)
+        is_wanted = kind is Kind.DIRTY and self.selection.options.wsclean is None
+        spacings = with_spacings(Spacings(), held * is_wanted, key, setup.pixels)
         return Gridded({kind: image}, spacings=spacings, layers=plan.layers)
 
     def _normal(self, setup: Setup, key: ImageKey, model: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from wsrs._files.temporary import Pager, free_bytes, scratch_folder
 from wsrs._imaging.beam import Spacings, fit_beam
 from wsrs._imaging.budget import Budget, MemoryPlan, SolverMemory
 from wsrs._imaging.executor import Executor
+from wsrs._imaging.grids import needs_density, weight_grid
 from wsrs._imaging.held import HeldPartition
 from wsrs._imaging.partition import Gridded, Partition, Setup, Totals
 from wsrs._imaging.pixels import (
@@ -28,7 +29,7 @@ from wsrs._imaging.refusals import naming_files
 from wsrs._imaging.samples import DropReason, SampleCounts
 from wsrs._imaging.selection import ImageKey, Selection
 from wsrs._imaging.streamed import FilePartition, ScratchPartition
-from wsrs._imaging.weights import DataSums, WeightGrid, Weighting, WeightSums, needs_density
+from wsrs._imaging.weights import DataSums, Weighting, WeightSums
 from wsrs._operator.errors import Overflow
 from wsrs._progress import reporting, stage, step, within
 
@@ -54,7 +55,7 @@ class Imager:
         #: These two have only the images with any weight.
         self.sums: dict[ImageKey, WeightSums] = {}
         self.beams: dict[ImageKey, Beam] = {}
-        #: If the bands are joined, by `ImageKey.weighted_with`.
+        #: By `ImageKey.whole_band`, if the bands' mean is made.
         self.whole_band_beams: dict[ImageKey, Beam] = {}
         self._spacings: dict[ImageKey, Spacings] = {}
         self.layers = self._passes = self._finished = 0
@@ -85,13 +86,20 @@ class Imager:
                 self.counts = dict(self._total("load", self._setup(())).counts)
             self._require_samples()
             self._images_in_turn(kinds, put)
-        if not self.sums:
+        if not self.sums and self.selection.options.wsclean is None:
             taper = self.selection.options.taper
             remedy = "" if taper is None else f"; try a --taper below {format_angle(taper)}"
             raise ValueError(f"no weight is left in {self.selection.names}{remedy}")
         self._warn_of_losses()
         while self._spacings:
             self._fit_beam(self.whole_band_beams, *self._spacings.popitem())
+
+    def psf_key(self, key: ImageKey) -> ImageKey:
+        """The image whose PSF serves this one. WSClean makes only the first polarisation's."""
+        if self.selection.options.wsclean is None:
+            return key
+        earlier = (key._replace(pol=pol) for pol in range(key.pol))
+        return next((other for other in earlier if other in self.sums), key)
 
     def normal(self, key: ImageKey, model: np.ndarray) -> np.ndarray:
         """The dirty image of a model's visibilities, not normalised."""
@@ -173,10 +181,11 @@ class Imager:
                 with step(done, count), reporting(within(0, 0)):
                     self._weigh(group)
                 for key, kind in product(group, kinds):
-                    with step(done, count):
-                        found = self._kept_total("images", key, [key], [kind])
+                    if kind is Kind.DIRTY or key == self.psf_key(key):
+                        with step(done, count):
+                            found = self._kept_total("images", key, [key], [kind])
+                        self._finish(found, put)
                     done += 1
-                    self._finish(found, put)
                 if self._memory.solver is None:
                     self._weightings.clear()
 
@@ -207,7 +216,7 @@ class Imager:
             for some in rounds:
                 with stage(f"{'gridding' if Kind.DIRTY in some else 'PSF'}{label}"):
                     found = self._total("images", self._setup(group), weighting, group, some)
-                    if counted is not None and _not_finite(found) != counted:
+                    if counted is not None and _not_finite(found, group) != counted:
                         # The density was counted without the values, and some had to be dropped.
                         self._has_bad_values = True
                         del weighting, found
@@ -219,10 +228,15 @@ class Imager:
 
     def _weighting(self, keys: Sequence[ImageKey]) -> tuple[Any, int | None]:
         """Also the number of samples that were not finite, if a density was counted."""
-        grid, found, bad = WeightGrid(self.geometry), Totals[np.ndarray](), None
-        if needs_density(self.selection.options):
-            found = self._total("density", self._setup(keys), keys, grid, self._has_bad_values)
-            bad = _not_finite(found)
+        options = self.selection.options
+        grid, found, bad = weight_grid(self.geometry, options), Totals[np.ndarray](), None
+        if needs_density(options):
+            shared = {key.weighted_with(options) for key in keys}
+            counted = [key for key in self.selection.keys if key.weighted_with(options) in shared]
+            # What is wrong with the values of other images would not show in this pass.
+            with_values = self._has_bad_values or len(counted) > len(keys)
+            found = self._total("density", self._setup(keys), counted, grid, with_values)
+            bad = _not_finite(found, keys)
         return self._executor.share(Weighting.of(self.selection, keys, grid, found.values)), bad
 
     def _finish(self, found: Totals[Gridded], put: Put) -> None:
@@ -231,16 +245,21 @@ class Imager:
             if not gridded.sums.weight:
                 continue
             self.layers = max(self.layers, gridded.layers)
+            options = self.selection.options
             if Kind.DIRTY in gridded.images:
                 self.sums[key] = gridded.sums
+            if Kind.DIRTY in gridded.images and options.wsclean is None:
                 self._fit_beam(self.beams, key, gridded.spacings)
-                if self.selection.options.join_channels:
-                    whole = key.weighted_with(self.selection.options)
+                if options.has_whole_band:
+                    whole = key.whole_band
                     self._spacings[whole] = self._spacings.get(whole, Spacings()) + gridded.spacings
             for kind in list(gridded.images):
                 self._finished += 1
                 # Popped, so that an image is freed once its cube has taken it.
-                put(key, kind, self._normalised(gridded.images.pop(kind), gridded.sums.weight))
+                image = self._normalised(gridded.images.pop(kind), gridded.sums.weight)
+                if kind is Kind.DIRTY or key == self.psf_key(key):
+                    put(key, kind, image)
+                del image
 
     def _fit_beam(self, beams: dict[ImageKey, Beam], key: ImageKey, spacings: Spacings) -> None:
         with reporting(lambda _: None):
@@ -269,10 +288,14 @@ class Imager:
         if not counts.used:
             causes = ", ".join(f"{count:,} are {why}" for count, why in counts.causes)
             remedy = "; use a smaller --scale" if counts.dropped[DropReason.BEYOND_NYQUIST] else ""
-            raise ValueError(
+            problem = (
                 f"nothing to image in {self.selection.names}: of {counts.read:,} samples, "
                 f"{causes}{remedy}"
             )
+            options = self.selection.options
+            if options.wsclean is None or needs_coverage(options):
+                raise ValueError(problem)
+            warnings.warn(problem, stacklevel=2)  # a pipeline goes on to its next file
 
     def _warn_of_losses(self) -> None:
         dropped = SampleCounts.total(self.counts.values()).dropped
@@ -289,5 +312,6 @@ _ADVICE = {
 }
 
 
-def _not_finite(found: Totals[Any]) -> int:
-    return SampleCounts.total(found.counts.values()).dropped[DropReason.NOT_FINITE]
+def _not_finite(found: Totals[Any], keys: Sequence[ImageKey]) -> int:
+    counts = (found.counts[key] for key in keys if key in found.counts)
+    return SampleCounts.total(counts).dropped[DropReason.NOT_FINITE]

@@ -2,8 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -22,18 +23,20 @@ class Intervals:
     #: The first and last time stamp of each, in seconds from MJD 0.
     limits: np.ndarray | None = None
     scans: Sequence[slice] | None = None
+    #: In place of `limits`, for files whose time steps are counted apart.
+    by_file: Mapping[Path, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return 1 if self.limits is None else len(self.limits)
 
-    def split(self, chunk: Chunk) -> Iterator[tuple[int, Chunk]]:
+    def split(self, path: Path, chunk: Chunk) -> Iterator[tuple[int, Chunk]]:
         """The selected rows of each interval that has any."""
         if self.limits is None:
             yield 0, chunk
             return
-        times = chunk.times()
-        numbers = np.searchsorted(self.limits[:, 0], times, side="right") - 1
-        is_selected = (numbers >= 0) & (times <= self.limits[numbers, 1])
+        times, limits = chunk.times(), self.by_file.get(path, self.limits)
+        numbers = np.searchsorted(limits[:, 0], times, side="right") - 1
+        is_selected = (numbers >= 0) & (times <= limits[numbers, 1])
         if self.scans is not None:
             is_selected &= is_among(chunk.scans(), self.scans)
         for number in np.unique(numbers[is_selected]).tolist():
@@ -51,13 +54,16 @@ class _Stamps:
 
 
 def depends_on_time(options: Options) -> bool:
-    return (options.time_range, options.scans, options.intervals_out) != (None, None, None)
+    steps = options.wsclean and options.wsclean.time_steps
+    return (options.time_range, options.scans, options.intervals_out, steps) != (None,) * 4
 
 
 def choose_intervals(
     files: Sequence[tuple[Dataset, Iterable[Chunk]]], options: Options
 ) -> tuple[Intervals, Counter[tuple[int, int]]]:
     """From each file's chunks of the chosen field. Also counts the rows of each (file, window)."""
+    if options.wsclean is not None:
+        return _count_steps(files, options.wsclean.time_steps, options)
     stamps, beginning, scans = [], math.inf, set()
     for number, (dataset, chunks) in enumerate(files):
         _check_labels(dataset, options)
@@ -93,6 +99,46 @@ def choose_intervals(
         is_inside = (each.times >= times[0]) & (each.times <= times[-1])
         rows[each.file, each.window] += int(each.rows[is_inside].sum())
     return Intervals(limits, options.scans), rows
+
+
+def _count_steps(
+    files: Sequence[tuple[Dataset, Iterable[Chunk]]], chosen: range | None, options: Options
+) -> tuple[Intervals, Counter[tuple[int, int]]]:
+    """As WSClean does: the steps of all fields count, and every file gives the same numbers."""
+    stamps = {}
+    for dataset in {dataset.path: dataset for dataset, _ in files}.values():
+        _check_labels(dataset, options)
+        times = np.unique(np.concatenate([np.unique(chunk.times()) for chunk in dataset.chunks()]))
+        stamps[dataset.path] = times[np.isfinite(times)]
+    first, wanted = files[0][0].path, options.intervals_out or 1
+    steps = range(len(stamps[first]))
+    if chosen is not None:
+        # Only the first file's steps are divided, but one interval may be longer in another.
+        steps = range(chosen.start, min(chosen.stop, max(map(len, stamps.values()))))
+    if len(steps) < wanted:
+        raise ValueError(
+            f"{first.name} has {len(stamps[first])} time steps, of which {len(steps)} are chosen; "
+            f"{wanted} interval{'s need' if wanted > 1 else ' needs'} at least {wanted}"
+        )
+    edges = steps.start + np.arange(wanted + 1) * len(steps) // wanted
+    if chosen is None and wanted == 1:
+        edges[-1] = max(map(len, stamps.values()))
+    by_file = {}
+    for path, times in stamps.items():
+        starts = np.r_[times, np.inf].take(edges[:-1], mode="clip")
+        by_file[path] = np.column_stack(
+            [starts, np.r_[-np.inf, times].take(edges[1:], mode="clip")]
+        )
+    every = np.array(list(by_file.values()))
+    limits = np.column_stack([every[..., 0].min(axis=0), every[..., 1].max(axis=0)])
+    intervals, rows = Intervals(limits, None, by_file), Counter[tuple[int, int]]()
+    for number, (dataset, chunks) in enumerate(files):
+        for chunk in chunks:
+            for _, part in intervals.split(dataset.path, chunk):
+                rows[number, chunk.window] += len(part.uvw)
+    if not rows:
+        raise ValueError(f"the chosen time steps of {first.name} have no row of the chosen field")
+    return intervals, rows
 
 
 def _check_labels(dataset: Dataset, options: Options) -> None:

@@ -15,7 +15,7 @@ from wsrs._imaging.degridding import BandModel, Predicted, Target
 from wsrs._imaging.executor import Executor
 from wsrs._imaging.overlap import overlap_behind
 from wsrs._imaging.selection import Input, Selection
-from wsrs._imaging.stokes import coefficient
+from wsrs._imaging.stokes import coefficient, remainder
 from wsrs._imaging.weights import spectral_gain
 from wsrs._progress import stage, step
 
@@ -97,13 +97,19 @@ def _store_all(
     for target, vis in zip(predicted.targets, predicted.vis, strict=True):
         if selection.options.spectral_index:
             vis = vis / spectral_gain(selection, model.band, target.channels.freq)
-        _store(drafts[target.input], target, model.pols, vis)
+        _store(drafts[target.input], target, model.pols, vis, selection.options.wsclean is not None)
 
 
-def _store(draft: Draft, target: Target, pols: tuple[str, ...], vis: np.ndarray) -> None:
-    """Turn (pols, rows, channels) into correlations about the phase centre, and write them."""
+def _store(
+    draft: Draft, target: Target, pols: tuple[str, ...], vis: np.ndarray, keeps_rest: bool
+) -> None:
+    """Turn (pols, rows, channels) into correlations about the phase centre, and write them.
+
+    With `keeps_rest`, other polarisations keep the values that the column had.
+    """
     window, channels = draft.dataset.windows[target.window], target.channels.numbers
     factors = np.array([[coefficient(p, c) for c in window.correlations] for p in pols], "c8")
+    rest = remainder(pols, window.correlations) * bool(keeps_rest and draft.previous)
     phase_per_metre = -2 * np.pi * target.channels.freq / SPEED_OF_LIGHT
     is_shifted = np.abs(target.delays).max() * np.abs(phase_per_metre).max() > 1e-8
     for part in piece_slices(len(target.rows), len(window.freq) * len(window.correlations)):
@@ -114,6 +120,10 @@ def _store(draft: Draft, target: Target, pols: tuple[str, ...], vis: np.ndarray)
         for pol, correlation in np.argwhere(factors):
             values[..., correlation] += factors[pol, correlation] * piece[pol]
         values[target.lost[part]] = 0
+        if rest.any():
+            old = draft.previous_values(rows, window)[:, channels]
+            for source, correlation in np.argwhere(rest):
+                values[..., correlation] += rest[source, correlation] * old[..., source]
         if len(channels) == len(window.freq):
             draft.put(rows, values)
         elif channels[-1] - channels[0] == len(channels) - 1:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from wsrs._files.output import PathLike
+from wsrs._imaging.conventions import WSCleanConventions
 from wsrs._imaging.quantities import (
     Length,
     Moment,
@@ -22,7 +23,7 @@ from wsrs._imaging.quantities import (
     parse_position,
 )
 from wsrs._imaging.schemes import SCHEMES
-from wsrs._imaging.stokes import parse_pols
+from wsrs._imaging.stokes import COMPLEX_XY, parse_pols
 
 DEFAULT_EPSILON = 1e-5
 MAX_SIDE = 1 << 20
@@ -42,7 +43,7 @@ class Options:
     pols: tuple[str, ...]
     column: str | None
     subtract: str | None
-    field: int | str | None
+    field: int | str | Sequence[int | str] | None
     spw: tuple[slice, ...] | None
     channels: tuple[slice, ...] | None
     scans: tuple[slice, ...] | None
@@ -52,15 +53,31 @@ class Options:
     robust: float
     taper: float | None
     channels_out: int
-    #: Whether all the bands are weighted on one grid.
     join_channels: bool
     intervals_out: int | None
     spectral_index: float
     #: Bytes.
     memory: float | None
     temp_dir: Path | None
+    wsclean: WSCleanConventions | None
     #: The most pixels a side that are chosen unasked.
     largest_size: int = 4096
+
+    @property
+    def combinations(self) -> tuple[str, ...]:
+        """What each of `pols` stands for."""
+        return tuple(COMPLEX_XY.get(pol, pol) if self.wsclean else pol for pol in self.pols)
+
+    @property
+    def shares_weights(self) -> bool:
+        """Whether all the bands are weighted on one grid."""
+        chosen = None if self.wsclean is None else self.wsclean.mf_weighting
+        return self.join_channels if chosen is None else chosen
+
+    @property
+    def has_whole_band(self) -> bool:
+        """Whether the bands' mean is made too."""
+        return self.join_channels or (self.wsclean is not None and self.channels_out > 1)
 
     @property
     def dtype(self) -> np.dtype:
@@ -90,7 +107,7 @@ def parse_options(
     pol: str | Iterable[str] = "I",
     column: str | None = None,
     subtract: str | None = None,
-    field: int | str | None = None,
+    field: int | str | Sequence[int | str] | None = None,
     spw: str | int | Iterable[int] | None = None,
     channels: str | int | Iterable[int] | None = None,
     scan: str | int | Iterable[int] | None = None,
@@ -105,7 +122,12 @@ def parse_options(
     spectral_index: float = 0.0,
     memory: str | float | None = None,
     temp_dir: PathLike | None = None,
+    conventions: WSCleanConventions | None = None,
 ) -> Options:
+    if not isinstance(conventions, WSCleanConventions | None):
+        raise TypeError(f"conventions is {conventions!r}; give WSCleanConventions() or None")
+    if conventions is not None and (scan is not None or time_range is not None):
+        raise ValueError("WSCleanConventions choose times by their time_steps; give only that")
     if weight not in SCHEMES:
         raise ValueError(f"--weight {weight} is unknown; use {', '.join(SCHEMES)}")
     if robust is not None and weight != "briggs":
@@ -138,6 +160,7 @@ def parse_options(
         spectral_index=_within(spectral_index, -10, 10, "--spectral-index"),
         memory=None if memory is None else parse_bytes(memory),
         temp_dir=None if temp_dir is None else Path(temp_dir).absolute(),
+        wsclean=conventions,
     )
 
 

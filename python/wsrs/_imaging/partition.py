@@ -14,12 +14,13 @@ import numpy as np
 from wsrs import ImageGeometry
 from wsrs._imaging.beam import Spacings
 from wsrs._imaging.budget import ROW_BYTES, sample_bytes
+from wsrs._imaging.grids import WeightGrid
 from wsrs._imaging.pixels import Coverage
 from wsrs._imaging.psf import Kind
 from wsrs._imaging.reader import Reader
 from wsrs._imaging.samples import SampleCounts, Samples
 from wsrs._imaging.selection import ImageKey, Selection, Span, selected_in
-from wsrs._imaging.weights import DataSums, WeightGrid, Weighting, WeightSums, add_to_densities
+from wsrs._imaging.weights import DataSums, Weighting, WeightSums, add_to_densities
 from wsrs._progress import report
 
 T = TypeVar("T")
@@ -105,7 +106,7 @@ class Partition(ABC):
 
         def add(batch: list[Samples]) -> None:
             for samples in batch:
-                add_to_densities(found.values, samples, grid, self.selection.options)
+                add_to_densities(found.values, samples, grid)
 
         found.counts = self._visit(setup, keys, add, with_values=with_values)
         return found

@@ -1,7 +1,8 @@
 """Assembles finished images into cubes, and says what their headers hold."""
 
 import warnings
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,20 +11,18 @@ import numpy as np
 from wsrs._files.dataset import DAY, date_from_mjd
 from wsrs._files.fits_image import Beam, ImageFacts, beyond_horizon
 from wsrs._files.output import PathLike
+from wsrs._imaging.boxed_beam import fit_in_box
 from wsrs._imaging.imager import Imager
 from wsrs._imaging.options import Options
 from wsrs._imaging.quantities import format_angle
-from wsrs._imaging.selection import ImageKey, Input, Selection
+from wsrs._imaging.selection import ImageKey, Input
 from wsrs._imaging.stokes import stokes_axis
+from wsrs._imaging.weights import WeightSums
 
 
 def place_of(key: ImageKey, options: Options) -> tuple[int, int]:
     """In a cube: along the STOKES axis, which may have gaps, and along the FREQ axis."""
     return stokes_axis(options.pols).index(options.pols[key.pol]), key.band
-
-
-def cube_shape(selection: Selection) -> tuple[int, int]:
-    return len(stokes_axis(selection.options.pols)), len(selection.bands)
 
 
 class Cube:
@@ -55,14 +54,89 @@ class Cube:
         return self._pixels
 
 
+def bands_together(imager: Imager) -> dict[ImageKey, list[ImageKey]]:
+    """By `ImageKey.whole_band`, the images that have any weight."""
+    together = defaultdict(list)
+    for key in sorted(imager.sums):
+        together[key.whole_band].append(key)
+    return together
+
+
+def mean_over_bands(imager: Imager, cube: Cube, wholes: Iterable[ImageKey] | None = None) -> Cube:
+    """By the bands' weights, for all intervals and polarisations unless `wholes` names some."""
+    means, together = Cube(imager, 1), bands_together(imager)
+    for whole in together if wholes is None else wholes:
+        total = sum(imager.sums[key].weight for key in together[whole])
+        mean = np.zeros(imager.geometry.shape, imager.selection.options.real)
+        for key in together[whole]:
+            mean += cube[key] * (imager.sums[key].weight / total)
+            imager.pager.page_out()
+        means[whole] = mean
+    return means
+
+
+def share_psfs(imager: Imager, psfs: Cube) -> None:
+    """Fill in those that the imager left to another polarisation."""
+    for key in imager.sums:
+        if (source := imager.psf_key(key)) != key:
+            psfs[key] = psfs[source]
+            imager.pager.page_out()
+
+
+def fitted_beams(imager: Imager, psfs: Cube, is_whole_band: bool = False) -> dict[ImageKey, Beam]:
+    options = imager.selection.options
+    if options.wsclean is None:
+        return imager.whole_band_beams if is_whole_band else imager.beams
+    sums = whole_band_sums(imager) if is_whole_band else imager.sums
+    first: dict[tuple[int, int], Beam] = {}
+    for key in sorted(sums):
+        if key.coordinates not in first:
+            longest = sums[key].longest
+            first[key.coordinates] = fit_in_box(psfs[key], imager.geometry, longest, options)
+    return {key: first[key.coordinates] for key in sums}
+
+
+def whole_band_sums(imager: Imager) -> dict[ImageKey, WeightSums]:
+    return {
+        whole: sum((imager.sums[key] for key in keys), WeightSums())
+        for whole, keys in bands_together(imager).items()
+    }
+
+
+def _cards(
+    imager: Imager, interval: int, is_whole_band: bool
+) -> dict[tuple[int, int], dict[str, float | str]]:
+    """What WSClean's headers say of each plane's samples."""
+    options, used = imager.selection.options, defaultdict[ImageKey, int](int)
+    for key, counts in imager.counts.items():
+        used[key.whole_band if is_whole_band else key] += counts.used
+    every, cards = whole_band_sums(imager) if is_whole_band else imager.sums, {}
+    for key in imager.selection.keys if options.wsclean else ():
+        if key.interval == interval and not (is_whole_band and key.band):
+            sums = every.get(key, WeightSums())
+            cards[place_of(key, options)] = {
+                "WSCDATAC": imager.selection.inputs[0].column,
+                "WSCNWLAY": float(imager.layers),
+                "WSCNVIS": float(used[key]),
+                "WSCENVIS": sums.weight / (sums.heaviest or 1),
+                "WSCVWSUM": sums.natural,
+                "WSCIMGWG": sums.weight,
+                "WSCNORMF": sums.weight,
+            }
+    return cards
+
+
 def warn_of_blanks(imager: Imager) -> None:
     selection = imager.selection
+    blank = "NaN" if selection.options.wsclean is None else "blank"
     made = {(key.interval, key.pol) for key in imager.sums}
     for pol, name in enumerate(selection.options.pols):
         empty = [n for n in range(len(selection.intervals)) if (n, pol) not in made]
         if empty:
             when = f" in interval {', '.join(map(str, empty))}" * (len(selection.intervals) > 1)
-            warnings.warn(f"no sample is left for {name}{when}, so its image is NaN", stacklevel=2)
+            warnings.warn(
+                f"no sample is left for {name}{when}, so its image is {blank}", stacklevel=2
+            )
 
 
 def interval_mark(interval: int, intervals: int) -> str:
@@ -104,21 +178,27 @@ def describe(imager: Imager, interval: int, beams: Mapping[ImageKey, Beam]) -> I
         start=start,
         plane_frequencies=selection.bands.frequencies.tolist(),
         history=[*inputs, f"Weights: {describe_weights(options)}", f"Epsilon: {options.epsilon:g}"],
+        plane_widths=selection.bands.widths,
+        cards=_cards(imager, interval, is_whole_band=False),
     )
 
 
 def describe_whole_band(
     imager: Imager, interval: int, beams: Mapping[ImageKey, Beam]
 ) -> ImageFacts:
-    """Of the bands' mean. Its frequency is their mean, by the same weights."""
+    """Of the bands' mean. Its frequency is their mean by the same weights, or WSClean's middle."""
     bands, keys = imager.selection.bands, [key for key in imager.sums if key.interval == interval]
     weights = [imager.sums[key].weight for key in keys]
     frequencies = bands.frequencies[[key.band for key in keys]]
+    is_weighted = bool(keys) and imager.selection.options.wsclean is None
+    middle = (bands.edges[0] + bands.edges[-1]) / 2
     return replace(
         describe(imager, interval, beams),
-        frequency=float(np.average(frequencies, weights=weights) if keys else bands.edges.mean()),
+        frequency=float(np.average(frequencies, weights=weights) if is_weighted else middle),
         frequency_step=float(bands.edges[-1] - bands.edges[0]),
         plane_frequencies=(),
+        plane_widths=(),
+        cards=_cards(imager, interval, is_whole_band=True),
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from wsrs import ImageGeometry
 from wsrs._files.dataset import SPEED_OF_LIGHT, Chunk, Piece, piece_slices
+from wsrs._imaging.conventions import WSCleanConventions
 from wsrs._imaging.options import Options
 from wsrs._imaging.quantities import Length
 from wsrs._imaging.samples import DropReason, SampleCounts, Samples, has_sane_uvw
@@ -40,6 +41,8 @@ class Reader:
                 for samples in self._by_band(interval, chunk, each, with_values):
                     if selection.options.uv_range is not None:
                         self._limit_uv(samples, *selection.options.uv_range)
+                    if selection.options.wsclean is not None:
+                        self._limit_uvw(samples, selection.options.wsclean)
                     if self._geometry is not None:
                         self.drop_beyond_nyquist(samples, self._geometry)
                     if (wanted := samples.only(self._keys)).keys:
@@ -76,10 +79,19 @@ class Reader:
     def _limit_uv(self, samples: Samples, low: Length, high: Length) -> None:
         metres, reason = np.hypot(*samples.uvw[:, :2].T), DropReason.OUTSIDE_UV_RANGE
         outside = (low.in_metres & (metres < low.value)) | (high.in_metres & (metres > high.value))
-        self._count_dropped(samples, samples.weights[:, outside] > 0, reason)
-        samples.weights[:, outside] = 0
+        self._drop_rows(samples, outside)
         limits = 0 if low.in_metres else low.value, np.inf if high.in_metres else high.value
         self._drop_outside(samples, metres, *limits, reason)
+
+    def _limit_uvw(self, samples: Samples, limits: WSCleanConventions) -> None:
+        metres = np.sqrt(np.einsum("ra,ra->r", samples.uvw, samples.uvw))
+        self._drop_rows(
+            samples, (metres < limits.min_uvw_metres) | (metres > limits.max_uvw_metres)
+        )
+
+    def _drop_rows(self, samples: Samples, outside: np.ndarray) -> None:
+        self._count_dropped(samples, samples.weights[:, outside] > 0, DropReason.OUTSIDE_UV_RANGE)
+        samples.weights[:, outside] = 0
 
     def _drop_outside(
         self, samples: Samples, metres: np.ndarray, low: float, high: float, reason: DropReason
@@ -121,7 +133,7 @@ def _convert(
         for pol, combination in enumerate(channels.combinations.values()):
             # An axis of one polarisation, or of none without the values.
             piece_vis, piece_weights = vis[pol : pol + 1, rows], weights[pol, rows]
-            _combine_weights(piece, picked, combination, piece_weights)
+            _combine_weights(piece, picked, combination, piece_weights, options)
             piece_weights[unwanted[rows]] = 0
             if piece.data is not None:
                 _combine_values(piece.data, picked, combination, piece_vis[0])
@@ -151,7 +163,11 @@ def _combine_values(
 
 
 def _combine_weights(
-    piece: Piece, picked: slice | np.ndarray, combination: Combination, weights: np.ndarray
+    piece: Piece,
+    picked: slice | np.ndarray,
+    combination: Combination,
+    weights: np.ndarray,
+    options: Options,
 ) -> None:
     """The weight is 0 under a flag, and NaN if a hand's is not finite."""
     hands = (
@@ -168,7 +184,8 @@ def _combine_weights(
         # 4 / (1/w₁ + 1/w₂), in a form that cannot overflow and gives NaN for an infinite weight.
         low, high = np.minimum(*stored), np.maximum(*stored)
         flagged = (stored[0] <= 0) | (stored[1] <= 0)
-        np.multiply(4 * low, high / (low + high), out=weights)
+        # WSClean has 4 min(w₁, w₂).
+        np.multiply(4 * low, high / (high if options.wsclean else low + high), out=weights)
     if piece.flags is not None:
         for hand in hands:
             flagged = flagged | piece.flags[:, picked, hand]

@@ -14,7 +14,7 @@ from wsrs._files import open_dataset
 from wsrs._files.dataset import Chunk, Dataset, Field, checked_window, scattered_runs
 from wsrs._files.output import PathLike
 from wsrs._files.sky import Direction
-from wsrs._imaging.bands import Bands, equal_bands
+from wsrs._imaging.bands import Bands, counted_bands, equal_bands
 from wsrs._imaging.intervals import Intervals, choose_intervals, depends_on_time
 from wsrs._imaging.options import Options
 from wsrs._imaging.quantities import format_angle
@@ -41,7 +41,13 @@ class ImageKey(NamedTuple):
 
     def weighted_with(self, options: Options) -> "ImageKey":
         """Equal for images that share a density of weights."""
-        return self._replace(band=0) if options.join_channels else self
+        shared = self.whole_band if options.shares_weights else self
+        return shared._replace(pol=0) if options.wsclean else shared
+
+    @property
+    def whole_band(self) -> "ImageKey":
+        """Names the mean over the bands."""
+        return self._replace(band=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +112,7 @@ class Selection:
 
     @property
     def names(self) -> str:
-        return ", ".join(path.name for path in self.paths)
+        return ", ".join(path.name for path in dict.fromkeys(self.paths))
 
     @property
     def windows(self) -> list[Channels]:
@@ -137,7 +143,7 @@ class Selection:
     def chunks(self, of: Input, rows: range, samples: int) -> Iterator[tuple[int, Chunk]]:
         """The selected rows among `rows`, with their intervals. All that is read comes this way."""
         for chunk in of.chunks(rows, samples):
-            yield from self.intervals.split(chunk)
+            yield from self.intervals.split(of.dataset.path, chunk)
 
     def check_centres(self, tolerance: float) -> None:
         """Refuse files whose phase centres are further apart than `tolerance` radians."""
@@ -185,7 +191,10 @@ def select(files: PathLike | Iterable[PathLike], options: Options) -> Selection:
 
 def select_from(datasets: Sequence[Dataset], options: Options) -> Selection:
     """It reads no rows, unless it must know their times."""
-    inputs, intervals = [_input_of(dataset, options) for dataset in datasets], Intervals()
+    fields = [(each, field) for each in datasets for field in _choose_fields(each, options.field)]
+    inputs, intervals = [_input_of(*pair, options) for pair in fields], Intervals()
+    if options.wsclean is not None and options.wsclean.channel_range is not None:
+        inputs = _in_channel_range(inputs, options.wsclean.channel_range)
     if depends_on_time(options):
         intervals, rows = choose_intervals([(i.dataset, i.chunks()) for i in inputs], options)
         for number, whole in enumerate(inputs):
@@ -195,7 +204,33 @@ def select_from(datasets: Sequence[Dataset], options: Options) -> Selection:
     windows = [channels for each in inputs for channels in each.windows.values()]
     freq = np.concatenate([channels.freq for channels in windows])
     widths = np.concatenate([channels.widths for channels in windows])
-    return Selection(options, inputs, equal_bands(freq, widths, options.channels_out), intervals)
+    divide = equal_bands if options.wsclean is None else counted_bands
+    return Selection(options, inputs, divide(freq, widths, options.channels_out), intervals)
+
+
+def _in_channel_range(inputs: list[Input], chosen: range) -> list[Input]:
+    freq = np.unique(np.concatenate([c.freq for each in inputs for c in each.windows.values()]))
+    if chosen.stop > len(freq):
+        raise ValueError(
+            f"channels {chosen.start} to {chosen.stop - 1} are chosen, but "
+            f"{inputs[0].dataset.path.name}{' and the rest' * (len(inputs) > 1)} can give only "
+            f"0 to {len(freq) - 1}"
+        )
+    wanted, kept = freq[chosen.start : chosen.stop], []
+    for each in inputs:
+        windows = {key: c.take(np.isin(c.freq, wanted)) for key, c in each.windows.items()}
+        kept.append(replace(each, windows={key: c for key, c in windows.items() if c.freq.size}))
+    return kept
+
+
+def _choose_fields(dataset: Dataset, wanted: int | str | Sequence[int | str] | None) -> list[Field]:
+    """Text is one field's name if it can be, and otherwise "all" or a list."""
+    fields = dataset.observed_fields
+    if isinstance(wanted, str) and wanted not in (field.name for field in fields):
+        wanted = [field.number for field in fields] if wanted == "all" else wanted.split(",")
+    several = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Sequence) else wanted
+    chosen = [_choose_field(dataset, each) for each in several or [None]]
+    return list({field.number: field for field in chosen}.values())
 
 
 def _choose_field(dataset: Dataset, wanted: int | str | None) -> Field:
@@ -247,11 +282,10 @@ def _check_columns(dataset: Dataset, column: str, subtract: str | None) -> None:
         raise ValueError(f"--subtract {subtract} {problem}; {remedy}")
 
 
-def _input_of(dataset: Dataset, options: Options) -> Input:
+def _input_of(dataset: Dataset, field: Field, options: Options) -> Input:
     column = options.column or default_column(dataset)
     if options.pols:
         _check_columns(dataset, column, options.subtract)
-    field = _choose_field(dataset, options.field)
     windows = {}
     for key in _choose_windows(dataset, field, options.spw):
         window = dataset.windows[key]
@@ -261,13 +295,13 @@ def _input_of(dataset: Dataset, options: Options) -> Input:
         if numbers.size:
             freq = window.freq[numbers] + field.frequency_offsets.get(key, 0.0)
             chosen = checked_window(dataset.path, window.number, freq, window.widths[numbers], ())
-            possible = (combination_for(pol, window.correlations) for pol in options.pols)
+            possible = (combination_for(pol, window.correlations) for pol in options.combinations)
             combinations = {pol: c for pol, c in enumerate(possible) if c is not None}
             windows[key] = Channels(numbers, chosen.freq, chosen.widths, combinations)
     if not windows:
         most = max(len(window.freq) for window in dataset.windows.values())
         raise ValueError(f"--channels selects nothing in {dataset.path}, which has 0 to {most - 1}")
-    _check_pols(dataset, windows, options.pols)
+    _check_pols(dataset, windows, options.combinations)
     windows = {key: c for key, c in windows.items() if c.combinations or not options.pols}
     row_counts = {key: dataset.contents[field.number, key] for key in windows}
     return Input(dataset, field, column, windows, row_counts)

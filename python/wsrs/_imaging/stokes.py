@@ -6,7 +6,11 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 from wsrs._files.dataset import STOKES_CODES, STOKES_NAMES
+
+PARALLEL_HANDS = ("XX", "YY", "RR", "LL")
 
 #: Each parameter is factor · (first + sign · second), for linear and for circular feeds.
 _PAIRS: dict[str, list[tuple[str, str, int, complex]]] = {
@@ -14,7 +18,11 @@ _PAIRS: dict[str, list[tuple[str, str, int, complex]]] = {
     "Q": [("XX", "YY", -1, 0.5), ("RL", "LR", 1, 0.5)],
     "U": [("XY", "YX", 1, 0.5), ("RL", "LR", -1, -0.5j)],
     "V": [("XY", "YX", -1, -0.5j), ("RR", "LL", -1, 0.5)],
+    "Re XY": [("XY", "YX", 1, 0.5)],
+    "Im XY": [("XY", "YX", -1, -0.5j)],
 }
+#: What WSClean images when it is asked for these two.
+COMPLEX_XY = {"XY": "Re XY", "YX": "Im XY"}
 
 
 class Combination(NamedTuple):
@@ -38,7 +46,9 @@ def combination_for(pol: str, correlations: Sequence[str]) -> Combination | None
 def requirement(pol: str) -> str:
     if pol not in _PAIRS:
         return f"--pol {pol} needs that correlation"
-    return f"Stokes {pol} needs " + ", or ".join(f"{a} and {b}" for a, b, _, _ in _PAIRS[pol])
+    return f"{'Stokes ' * (len(pol) == 1)}{pol} needs " + ", or ".join(
+        f"{a} and {b}" for a, b, _, _ in _PAIRS[pol]
+    )
 
 
 def coefficient(pol: str, correlation: str) -> complex:
@@ -51,14 +61,32 @@ def coefficient(pol: str, correlation: str) -> complex:
     return 0
 
 
-def parse_pols(value: str | Iterable[str]) -> tuple[str, ...]:
+def remainder(pols: Sequence[str], correlations: Sequence[str]) -> np.ndarray:
+    """The matrix that takes `pols` out of a row of correlations, and leaves the rest.
+
+    As in WSClean, Stokes I takes all that the parallel hands hold.
+    """
+    matrix = np.eye(len(correlations), dtype=np.complex64)
+    for pol in {*pols, *("V" if "RR" in correlations else "Q") * ("I" in pols)}:
+        if (combination := combination_for(pol, correlations)) is not None:
+            first, second, sign, factor = combination
+            adds = factor * np.array([coefficient(pol, each) for each in correlations])
+            matrix[first] -= adds
+            if second is not None:
+                matrix[second] -= sign * adds
+        else:  # as with one hand only
+            matrix[[bool(coefficient(pol, each)) for each in correlations]] = 0
+    return matrix
+
+
+def parse_pols(value: str | Iterable[str], option: str = "--pol") -> tuple[str, ...]:
     """Names in the order of a FITS STOKES axis, from "I", "IQUV", "I,V", "XX" or a list."""
     text = value if isinstance(value, str) else ",".join(map(str, value))
     compact = re.sub(r"[\s,]", "", text).upper()
     names = set(re.findall(r"[IQUV]|[XY]{2}|[RL]{2}", compact))
     if not re.fullmatch(r"[IQUV]+|([XY]{2})+|([RL]{2})+", compact):
         raise ValueError(
-            f"--pol {text} is not understood; give Stokes parameters (I, IV, IQUV) "
+            f"{option} {text} is not understood; give Stokes parameters (I, IV, IQUV) "
             "or correlations of one kind (XX, RL, XX,YY)"
         )
     return tuple(sorted(names, key=lambda name: abs(STOKES_CODES[name])))

@@ -10,67 +10,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wsrs import ImageGeometry
 from wsrs._files.dataset import SPEED_OF_LIGHT, piece_slices
-from wsrs._imaging.options import Options
+from wsrs._imaging.grids import WeightGrid, needs_density
 from wsrs._imaging.samples import Samples
-from wsrs._imaging.schemes import SCHEMES
 from wsrs._imaging.selection import ImageKey, Selection
 
-
-@dataclass(frozen=True)
-class WeightGrid:
-    """The uv cells in which weights are counted: those of an image's unpadded transform.
-
-    Cells are numbered row by row with (0, 0) as zero, so a sample's Hermitian twin lies in the
-    cell of the opposite number, and only the magnitudes need be stored.
-    """
-
-    geometry: ImageGeometry
-
-    @property
-    def size(self) -> int:
-        return self._row_length * (self.geometry.ny // 2 + 2)
-
-    @property
-    def _row_length(self) -> int:
-        return 2 * (self.geometry.nx // 2 + 1) + 1
-
-    def cells(self, uvw: np.ndarray, freq: np.ndarray) -> np.ndarray:
-        """The number of each (row, channel)'s cell."""
-        geometry = self.geometry
-        across, up = (
-            np.einsum("r,c->rc", uvw[:, axis] * (cells / SPEED_OF_LIGHT), freq)
-            for axis, cells in enumerate((geometry.nx * geometry.dl, geometry.ny * geometry.dm))
-        )
-        np.rint(up, out=up)
-        up *= self._row_length
-        up += np.rint(across, out=across)
-        last = self.size - 1
-        if np.abs(up, out=up).max(initial=0) > last:  # only samples without weight lie off the grid
-            np.minimum(up, last, out=up)
-        return up.astype(np.intp)
-
-
-def needs_density(options: Options) -> bool:
-    return SCHEMES[options.weight] is not None
+_NO_FACTORS = np.zeros(1)
 
 
 def add_to_densities(
-    densities: dict[ImageKey, np.ndarray], samples: Samples, grid: WeightGrid, options: Options
+    densities: dict[ImageKey, np.ndarray], samples: Samples, grid: WeightGrid
 ) -> None:
     """A density is the summed weight in each cell. Those of separate samples add."""
-    keys = [key.weighted_with(options) for key in samples.keys]
-    for key in keys:
-        if key not in densities:
-            densities[key] = np.zeros(grid.size)
-    for rows in samples.pieces():
-        cells = grid.cells(samples.uvw[rows], samples.freq).ravel()
-        for key, weights in zip(keys, samples.weights, strict=True):
-            sums = densities[key]
-            before = sums[0]
-            np.add.at(sums, cells, weights[rows].astype(np.float64).ravel())
-            sums[0] += sums[0] - before  # the central cell holds both twins
+    counted = {}
+    for key, weights in zip(samples.keys, samples.weights, strict=True):
+        if (shared := key.weighted_with(grid.options)).pol == key.pol:
+            counted[shared] = weights
+            if shared not in densities:
+                densities[shared] = np.zeros(grid.size)
+    for rows in samples.pieces() if counted else ():
+        cells = grid.cells(samples.uvw[rows], samples.freq)
+        for shared, weights in counted.items():
+            grid.add(densities[shared], cells, weights[rows])
 
 
 @dataclass(frozen=True)
@@ -81,9 +42,20 @@ class WeightSums:
     weight: float = 0.0
     #: Σ W² σ², with σ² the variance of a sample's real part.
     variance: float = 0.0
+    #: Only for WSClean's conventions: the sum of the files' weights, the largest W, and the
+    #: longest baseline in wavelengths.
+    natural: float = 0.0
+    heaviest: float = 0.0
+    longest: float = 0.0
 
     def __add__(self, other: "WeightSums") -> "WeightSums":
-        return WeightSums(self.weight + other.weight, self.variance + other.variance)
+        return WeightSums(
+            self.weight + other.weight,
+            self.variance + other.variance,
+            self.natural + other.natural,
+            max(self.heaviest, other.heaviest),
+            max(self.longest, other.longest),
+        )
 
     @property
     def noise(self) -> float:
@@ -140,14 +112,13 @@ class Weighting:
         densities: Mapping[ImageKey, np.ndarray],
     ) -> "Weighting":
         """The densities must be complete, and become the factors."""
-        if (scheme := SCHEMES[selection.options.weight]) is not None:
-            for sums in densities.values():
-                scheme(sums, selection.options.robust)
+        for sums in densities.values():
+            grid.to_factors(sums)
         return cls(selection, keys, grid, densities)
 
     @property
     def changes_weights(self) -> bool:
-        return bool(self.factors) or self.selection.options.taper is not None
+        return needs_density(self.selection.options) or self.selection.options.taper is not None
 
     @property
     def changes_values(self) -> bool:
@@ -161,14 +132,17 @@ class Weighting:
         totals = [WeightSums()] * len(samples.keys)
         for rows in samples.pieces():
             uvw = samples.uvw[rows]
-            cells = self.grid.cells(uvw, freq) if self.factors else None
-            taper = None if options.taper is None else _gaussian_taper(uvw, freq, options.taper)
+            cells = self.grid.cells(uvw, freq) if needs_density(options) else None
+            taper = self.grid.taper(uvw, freq)
             for place, key in enumerate(samples.keys):
                 weights, factor = samples.weights[place, rows], taper
                 if cells is not None:
-                    factor = self.factors[key.weighted_with(options)].take(cells, mode="clip")
+                    # Another polarisation, whose density this one shares, may have no rows.
+                    factors = self.factors.get(key.weighted_with(options), _NO_FACTORS)
+                    factor = factors.take(cells, mode="clip")
                     if taper is not None:
                         factor *= taper
+                natural = float(np.einsum("rc->", weights)) if options.wsclean else 0.0
                 if factor is not None:
                     weights *= factor
                 channel_sums = weights.sum(axis=0, dtype=np.float64)
@@ -177,6 +151,10 @@ class Weighting:
                     channel_sums if factor is None else np.einsum("rc,rc->c", weights, factor)
                 )
                 totals[place] += WeightSums(float(channel_sums.sum()), float(variances @ gain**2))
+                if options.wsclean:
+                    squares = np.einsum("ra,ra->r", uvw, uvw)[np.einsum("rc->r", weights) > 0]
+                    longest = math.sqrt(squares.max(initial=0)) * freq.max() / SPEED_OF_LIGHT
+                    totals[place] += WeightSums(0, 0, natural, float(weights.max()), longest)
             if self.changes_values:
                 samples.vis[:, rows] *= gain.astype(samples.weights.dtype)
         return totals
@@ -185,9 +163,3 @@ class Weighting:
 def spectral_gain(selection: Selection, band: int, freq: np.ndarray) -> np.ndarray:
     """The factor that takes a flux at each of `freq` to the band's frequency."""
     return (freq / selection.bands.frequencies[band]) ** -selection.options.spectral_index
-
-
-def _gaussian_taper(uvw: np.ndarray, freq: np.ndarray, fwhm: float) -> np.ndarray:
-    """The transform of a Gaussian on the sky that is `fwhm` radians wide."""
-    rate = (math.pi * fwhm / SPEED_OF_LIGHT) ** 2 / (4 * math.log(2))
-    return np.exp(np.outer(-rate * (uvw[:, 0] ** 2 + uvw[:, 1] ** 2), freq**2))

@@ -7,7 +7,7 @@ then would shut out the faint sources for good.
 import math
 from dataclasses import replace
 
-from wsrs.reconstruct._minor_cycle import Limits
+from wsrs.reconstruct._minor_cycle import Limits, Survey
 
 #: An RMS that has fallen below this fraction was not yet that of the noise.
 _SETTLED = 0.9
@@ -19,49 +19,31 @@ class NoMask:
     def __init__(self) -> None:
         self._rms = 0.0
 
-    def goes_on(self, has_more: bool, peak: float, rms: float, has_model: bool) -> bool:
-        """Call this once a cycle. `has_more` is false if Radler has reached its `limits`."""
+    def goes_on(self, has_more: bool, rms: float, has_model: bool) -> bool:
+        """Call this once a cycle. `has_more` is false if the minor cycle reached its `limits`."""
         is_falling, self._rms = rms < _SETTLED * self._rms, rms
         return has_more or is_falling
 
-    def limits(self, final: Limits, peak: float, rms: float) -> Limits:
+    def limits(self, final: Limits, survey: Survey) -> Limits:
         """For the next minor cycle."""
         return final
 
 
-class PointMask:
-    """It is made here, since Radler keeps the one of its first cycle, and misses later sources."""
+class AutoMask:
+    def __init__(self, sigmas: float | None, flux: float | None) -> None:
+        """It closes at the higher of the two levels."""
+        self._sigmas, self._flux = sigmas, flux or 0.0
+        self._rms, self._is_closed = math.inf, False
 
-    def __init__(self, sigmas: float) -> None:
-        self._sigmas, self._rms, self._is_closed = sigmas, math.inf, False
-
-    def goes_on(self, has_more: bool, peak: float, rms: float, has_model: bool) -> bool:
+    def goes_on(self, has_more: bool, rms: float, has_model: bool) -> bool:
         is_settled, self._rms = rms >= _SETTLED * self._rms, rms
         if has_more or self._is_closed:
             return has_more
         self._is_closed = is_settled
         return has_model
 
-    def limits(self, final: Limits, peak: float, rms: float) -> Limits:
+    def limits(self, final: Limits, survey: Survey) -> Limits:
         if self._is_closed:
             return replace(final, is_masked=True)
-        return replace(final, sigmas=self._sigmas)
-
-
-class ScaleMasks:
-    """Only Radler knows each component's scale, so it makes these. They may have to be reopened."""
-
-    def __init__(self, sigmas: float) -> None:
-        self._sigmas, self._attempt = sigmas, 0
-        self._closing_rms: float | None = None
-
-    def goes_on(self, has_more: bool, peak: float, rms: float, has_model: bool) -> bool:
-        was_early = rms < _SETTLED * (self._closing_rms or 0) and peak > self._sigmas * rms
-        if was_early and not has_more:
-            self._attempt, self._closing_rms = self._attempt + 1, None
-        return has_more or was_early
-
-    def limits(self, final: Limits, peak: float, rms: float) -> Limits:
-        if self._closing_rms is None and (1 - final.depth) * peak <= self._sigmas * rms:
-            self._closing_rms = rms
-        return replace(final, attempt=self._attempt)
+        level = max(final.threshold, self._flux, survey.level(self._sigmas))
+        return replace(final, threshold=level)

@@ -9,6 +9,7 @@ from typing import Any
 from wsrs._imaging.budget import SolverMemory
 from wsrs._imaging.options import Options
 from wsrs._imaging.quantities import format_angle, parse_angle, parse_flux
+from wsrs._imaging.stokes import PARALLEL_HANDS, parse_pols
 from wsrs.reconstruct._clean import clean
 from wsrs.reconstruct._clean_options import CleanOptions
 from wsrs.reconstruct._equations import JoinedEquations
@@ -23,7 +24,7 @@ DEFAULTS = {
     method: {name: given.default for name, given in inspect.signature(function).parameters.items()}
     for method, function in (("clean", clean), ("maxent", maximum_entropy))
 }
-_POSITIVE_POLS = ("I", "XX", "YY", "RR", "LL")
+_POSITIVE_POLS = ("I", *PARALLEL_HANDS)
 
 
 class MethodChoice:
@@ -38,9 +39,14 @@ class MethodChoice:
             _check_suits_maximum_entropy(options, given.get("noise"))
         smoothing = given.pop("smoothing", None)
         self._smoothing = None if smoothing is None else parse_angle(smoothing, "--smoothing")
-        for option in given.keys() & {"threshold", "noise", "default"}:
+        for option in given.keys() & {"threshold", "auto_mask_flux", "noise", "default"}:
             if option != "noise" or not _is_weights(given[option]):
                 given[option] = parse_flux(given[option], _flag(option))
+        if linked := given.get("link_polarizations"):
+            given["link_polarizations"] = parse_pols(linked, "--link-polarizations")
+        if name == "clean" and options.wsclean is not None:
+            given["is_literal"] = True
+            given["threads"] = options.wsclean.deconvolution_threads or options.threads
         names = {field.name for field in fields(METHODS[name])}
         usual = {key: value for key, value in DEFAULTS[name].items() if key in names}
         try:
@@ -48,7 +54,7 @@ class MethodChoice:
         except OptionError as error:
             raise ValueError(error.spelled(_flag)) from None
         self._options = options
-        self.joins_pols = bool(given.get("join_polarizations"))
+        self.joins_pols = bool(given.get("join_polarizations") or linked)
         self.lists_sources = bool(given.get("source_list"))
         self.spectral_terms: int = given.get("spectral_terms", 0)
         if isinstance(self._method, CleanOptions):
@@ -94,7 +100,7 @@ def _given_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
     given = {}
     for method, kind in METHODS.items():
         for name in (field.name for field in fields(kind)):
-            if (value := keywords[name]) is None or value is False:
+            if (value := keywords.get(name)) is None or value is False:
                 continue
             if name in own:
                 given[name] = value
@@ -117,7 +123,12 @@ def _check_suits_clean(options: Options, method: CleanOptions) -> None:
         )
     if method.join_polarizations and len(pols) == 1:
         raise ValueError("--join-polarizations has only one to join; add --pol, as in IQUV")
-    if signed := [pol for pol in pols if pol not in _POSITIVE_POLS]:
+    if absent := [pol for pol in method.link_polarizations or () if pol not in pols]:
+        raise ValueError(
+            f"--link-polarizations names {absent[0]}, which is not imaged; add it to --pol"
+        )
+    signed = [pol for pol in pols if pol not in _POSITIVE_POLS]
+    if signed and not method.is_literal:
         for name in "non_negative", "log_spectrum":
             if getattr(method, name):
                 raise ValueError(

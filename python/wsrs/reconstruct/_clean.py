@@ -40,7 +40,7 @@ def clean(
     multiscale_gain: float | None = None,
     multiscale_shape: str | None = None,
 ) -> CleanResult:
-    """Deconvolve `vis` by CLEAN. This needs the package radler.
+    """Deconvolve `vis` by CLEAN.
 
     Args:
         plan: The operator, which sets the image's geometry.
@@ -51,8 +51,8 @@ def clean(
             largest sidelobe is higher than what that leaves.
         threshold: Stop when the residual's peak is below this, in Jy/beam.
         auto_threshold: Stop when the peak is below this multiple of the residual's robust RMS.
-            With both thresholds, the higher applies. With neither it is 4, or less while the RMS
-            is that of a source's sidelobes, or 1 with `auto_mask`.
+            With both thresholds, the higher applies. With neither it is 4 to 5.5, as the image has
+            more beams, or less while the RMS is that of a source's sidelobes, or 1 with `auto_mask`.
         mask: An image that is true where components may lie.
         multiscale: Use extended components as well as points.
         max_iterations: The most minor iterations in all.

@@ -1,21 +1,26 @@
-"""CLEAN's options: their checks, the memory that they imply, and their names in Radler."""
+"""CLEAN's options: their checks, and the memory that they imply."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Any
 
-from wsrs import _core
+import numpy as np
+
 from wsrs._imaging.budget import SolverMemory
+from wsrs._imaging.stokes import PARALLEL_HANDS
 from wsrs.reconstruct._options import OptionError, check_count, check_number
 
-#: In σ: the threshold when none is given, and the same under an automatic mask.
+#: In σ: the least threshold when none is given, and the same under an automatic mask.
 AUTO_THRESHOLD, MASKED_THRESHOLD = 4.0, 1.0
 SHAPES = ("tapered-quadratic", "gaussian")
+RMS_METHODS = ("rms", "rms-with-min")
 #: Options that mean nothing without another.
 _NEEDS = {
     "local_rms_window": "local_rms",
+    "local_rms_method": "local_rms",
     "log_spectrum": "spectral_terms",
+    "deconvolution_channels": "spectral_terms",
+    "squared_channel_joining": "join_channels",
     "spectral_terms": "join_channels",
 } | {f"multiscale_{n}": "multiscale" for n in ("scales", "max_scales", "bias", "gain", "shape")}
 
@@ -45,15 +50,18 @@ class CleanOptions:
     spectral_terms: int | None = None
     log_spectrum: bool = False
     source_list: bool = False
+    link_polarizations: Sequence[str] | None = None
+    squared_channel_joining: bool = False
+    deconvolution_channels: int | None = None
+    auto_mask_flux: float | None = None
+    local_rms_method: str | None = None
+    stop_negative: bool = False
+    #: Whether minor cycles go as deep as `major_gain` says, whatever the sidelobes, as in WSClean.
+    is_literal: bool = False
 
     def __post_init__(self) -> None:
         self._check_each()
         self._check_together()
-        if find_spec("radler") is None:
-            raise ModuleNotFoundError(
-                "CLEAN needs the package radler; install it with: pip install 'wsrs[clean]'",
-                name="radler",
-            )
 
     def _check_each(self) -> None:
         for name in "gain", "major_gain":
@@ -63,10 +71,14 @@ class CleanOptions:
             check_number(name, value, at_most=1)
         for name, value in self._given("auto_threshold", "auto_mask", "local_rms_window"):
             check_number(name, value)
-        for name, value in self._given("threshold"):
+        for name, value in self._given("threshold", "auto_mask_flux"):
             check_number(name, value, zero=True)
         for name, value in self._given(
-            "max_cycles", "threads", "multiscale_max_scales", "spectral_terms"
+            "max_cycles",
+            "threads",
+            "multiscale_max_scales",
+            "spectral_terms",
+            "deconvolution_channels",
         ):
             check_count(name, value)
         for name, scales in self._given("multiscale_scales"):
@@ -74,9 +86,9 @@ class CleanOptions:
                 raise OptionError(name, f"is {scales!r}; give widths in pixels, such as 0, 8, 24")
             for scale in scales:
                 check_number(name, scale, zero=True)
-        if self.multiscale_shape not in (None, *SHAPES):
-            problem = f"is {self.multiscale_shape!r}; use {' or '.join(SHAPES)}"
-            raise OptionError("multiscale_shape", problem)
+        for name, known in ("multiscale_shape", SHAPES), ("local_rms_method", RMS_METHODS):
+            if (value := getattr(self, name)) not in (None, *known):
+                raise OptionError(name, f"is {value!r}; use {' or '.join(known)}")
 
     def _check_together(self) -> None:
         for name, _ in self._given(*_NEEDS):
@@ -84,10 +96,22 @@ class CleanOptions:
                 raise OptionError(name, "has no effect alone; add {}", _NEEDS[name])
         for name, other, why in (
             ("multiscale_max_scales", "multiscale_scales", "which lists the scales"),
-            ("non_negative", "join_polarizations", "whose peaks have no sign"),
+            ("link_polarizations", "join_polarizations", "which links them all"),
+            *(
+                (name, other, "whose peaks have no sign")
+                for name in ("non_negative", "stop_negative")
+                for other in ("join_polarizations", "squared_channel_joining")
+            ),
         ):
             if getattr(self, name) and getattr(self, other) not in (None, False):
                 raise OptionError(name, f"cannot go with {{}}, {why}; give only one", other)
+        for name, _ in self._given("non_negative", "stop_negative"):
+            if len(self.link_polarizations or ()) > 1:
+                problem = "needs peaks with a sign; give {} only one polarisation"
+                raise OptionError(name, problem, "link_polarizations")
+        if (self.deconvolution_channels or np.inf) < (self.spectral_terms or 0):
+            problem = f"is {self.deconvolution_channels}; give at least as many as {{}}"
+            raise OptionError("deconvolution_channels", problem, "spectral_terms")
         if self.auto_mask is not None and self.auto_mask <= (self.sigmas or 0):
             problem = f"is {self.auto_mask:g}; it must be above {{}}, which is {self.sigmas:g}"
             raise OptionError("auto_mask", problem, "auto_threshold")
@@ -101,47 +125,35 @@ class CleanOptions:
         """The automatic threshold, unless there is only a fixed one."""
         if self.auto_threshold is not None or self.threshold is not None:
             return self.auto_threshold
-        return AUTO_THRESHOLD if self.auto_mask is None else MASKED_THRESHOLD
+        return MASKED_THRESHOLD if self.has_auto_mask else AUTO_THRESHOLD
+
+    @property
+    def has_auto_mask(self) -> bool:
+        return bool(self.auto_mask or self.auto_mask_flux)
+
+    @property
+    def has_default_threshold(self) -> bool:
+        return self.threshold is None and self.auto_threshold is None and not self.has_auto_mask
+
+    @property
+    def joins_pols(self) -> bool:
+        return bool(self.join_polarizations or self.link_polarizations)
+
+    def searched(self, pols: Sequence[str]) -> np.ndarray:
+        """The weight of each one's square in a peak. Unpolarised flux counts as itself."""
+        weights = np.array([pol in (self.link_polarizations or pols) for pol in pols], float)
+        if not weights.any():  # those that were to lead have no data
+            weights[:] = 1
+        hands = sum(w for w, pol in zip(weights, pols, strict=True) if pol in PARALLEL_HANDS)
+        return np.asarray(weights / max(1, hands))
 
     def memory(self, bands: int, pols: int) -> SolverMemory:
-        """As measured, with Radler's process."""
-        bands, pols = bands if self.join_channels else 1, pols if self.join_polarizations else 1
-        # Radler copies each band's PSF, and each image's residual and model.
-        copies = 4 * bands * (1 + 2 * pols)
-        peak = 34 + copies + 9 * bool(self.local_rms)
-        peak += (24 + 26 * bands * pols) * bool(self.multiscale)
-        # The file that Radler reads, and the models and residuals before and after a cycle.
-        idle = copies + 16 * bands * pols
-        return SolverMemory("--method clean", peak=peak, waiting=1, idle=idle)
-
-    def for_radler(self, shape: tuple[int, int], bands: int) -> dict[str, Any]:
-        """The settings that stay the same in every cycle."""
-        threads, (ny, nx) = self.threads or _core.available_threads(), shape
-        settings: dict[str, Any] = {
-            "trimmed_image_width": nx,
-            "trimmed_image_height": ny,
-            "channels_out": bands,
-            "thread_count": threads,
-            "minor_loop_gain": self.gain,
-            "allow_negative_components": not self.non_negative,
-            "local_rms.method": "rms_window" if self.local_rms else None,
-            "local_rms.window": self.local_rms_window,
-            "save_source_list": bool(self.source_list),
-        }
-        if self.multiscale:
-            # A source list can describe only Gaussians.
-            form = self.multiscale_shape or SHAPES[bool(self.source_list)]
-            scales = self.multiscale_scales
-            settings |= {
-                "algorithm_type": "multiscale",
-                "auto_mask_sigma": self.auto_mask,
-                "multiscale.scale_list": None if scales is None else sorted(map(float, scales)),
-                "multiscale.max_scales": self.multiscale_max_scales,
-                "multiscale.scale_bias": self.multiscale_bias,
-                "multiscale.sub_minor_loop_gain": self.multiscale_gain,
-                "multiscale.shape": form.replace("-", "_"),
-            }
-        if self.spectral_terms is not None and bands > 1:
-            settings["spectral_fitting.mode"] = "log_" * bool(self.log_spectrum) + "polynomial"
-            settings["spectral_fitting.terms"] = min(self.spectral_terms, bands)
-        return {name: value for name, value in settings.items() if value is not None}
+        """As measured."""
+        bands, pols = bands if self.join_channels else 1, pols if self.joins_pols else 1
+        groups = min(bands, self.deconvolution_channels or bands)
+        # A stage reads every plane and PSF, and transforms one at a time.
+        peak = 32 + 4 * groups * (1 + pols) + 12 * bool(self.local_rms) + 12 * bool(self.multiscale)
+        # The transforms, and the models and residuals before and after a cycle.
+        idle = (7 + 3 * bool(self.multiscale)) * groups * (1 + pols) + 16 * bands * pols
+        waiting = 1 + 4 * bool(self.local_rms) + 4 * bool(self.multiscale)
+        return SolverMemory("--method clean", peak=peak, waiting=waiting, idle=idle)

@@ -27,8 +27,6 @@ Image = NDArray[np.floating]
 Place = tuple[int, int]
 
 _SOURCE_FRACTION = 0.01
-#: This many pixels give their RMS to 0.2%.
-_RMS_PIXELS = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,10 +119,6 @@ class JoinedEquations:
         sums = np.array([self.first_in(b).sums.weight for b in range(len(self.frequencies))])
         return np.asarray(sums / sums.sum())
 
-    @property
-    def mean_frequency(self) -> float:
-        return float(self.weights @ self.frequencies)
-
     def mean(self, values: Mapping[Place, float]) -> float:
         total = sum(self.weights[band] * value for (band, _), value in values.items())
         return float(total) / len(self.pols)
@@ -170,13 +164,6 @@ def equations_of(plan: Plan, vis: Any, weights: Any = None) -> NormalEquations:
 def dot(a: Image, b: Image) -> float:
     # Not BLAS, whose idle threads would spin on the cores that the gridder needs next.
     return float(np.einsum("i,i", a.ravel(), b.ravel(), dtype=np.float64))
-
-
-def robust_rms(image: Image, where: NDArray[np.bool_]) -> float:
-    """The standard deviation of Gaussian noise, from the median deviation, which sources spare."""
-    step = max(1, math.isqrt(image.size // _RMS_PIXELS))
-    values = image[::step, ::step][where[::step, ::step]]
-    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
 
 
 def _effective_weights(response: np.ndarray, vis: Any, weights: Any) -> np.ndarray:

@@ -11,6 +11,7 @@ from wsrs._imaging.budget import Budget
 from wsrs._imaging.executor import Executor
 from wsrs._imaging.imager import Imager
 from wsrs._imaging.model_column import as_measurement_set, write_column
+from wsrs._imaging.models import ModelFiles
 from wsrs._imaging.options import options_among
 from wsrs._imaging.products import describe, interval_mark, interval_path
 from wsrs._imaging.refusals import naming_files
@@ -34,13 +35,19 @@ class FileReconstruction:
         options = replace(options_among(keywords), largest_size=_LARGEST_SIZE)
         self._choice = choice = MethodChoice(keywords, options)
         self._beam = BeamChoice(keywords["beam"], bool(keywords["circular_beam"]))
-        self._masks = Masks(keywords["mask"], options, choice.joins_pols)
+        self._masks = Masks(keywords, options, choice.joins_pols)
+        self._start = None
+        if keywords["initial_model"] is not None:
+            if keywords["method"] != "clean":
+                raise ValueError("--initial-model is for --method clean only; leave it out")
+            self._start = ModelFiles(keywords["initial_model"], options)
+            self._start.check_count()
         self._column, self._overwrite = keywords["model_column"], keywords["overwrite"]
         self._outputs = _outputs(keywords["output"], keywords["png"], options.intervals_out or 1)
         self._written = [
             path
             for prefix, png in self._outputs
-            for path in (*product_paths(prefix, options.join_channels, choice.lists_sources), png)
+            for path in (*product_paths(prefix, options.has_whole_band, choice.lists_sources), png)
         ]
         paths = as_paths(files)
         check_outputs(self._written, overwrite=self._overwrite, inputs=[*paths, *self._masks.paths])
@@ -57,8 +64,11 @@ class FileReconstruction:
     def solve(self, executor: Executor) -> list[Reconstruction]:
         """One for each interval."""
         imager = Imager(self._selection, executor, len(PRODUCTS), self._choice.memory)
-        self._masks.check_pixels(describe(imager, 0, {}))
-        solution = Solution(imager, self._choice, self._masks)
+        facts = describe(imager, 0, {})
+        self._masks.place_on(facts)
+        if self._start is not None:
+            self._start.check_pixels(facts)
+        solution = Solution(imager, self._choice, self._masks, self._start)
         stop = solution.find()
         imager.release()
         with stage("writing"):

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wsrs._files.source_list import Components
-from wsrs.reconstruct._auto_mask import NoMask, PointMask, ScaleMasks
+from wsrs.reconstruct._auto_mask import AutoMask, NoMask
 from wsrs.reconstruct._clean_options import AUTO_THRESHOLD, CleanOptions
-from wsrs.reconstruct._equations import Image, JoinedEquations, Place, dot, robust_rms
-from wsrs.reconstruct._minor_cycle import Found, Limits, MinorCycle
+from wsrs.reconstruct._components import Components
+from wsrs.reconstruct._equations import Image, JoinedEquations, Place, dot
+from wsrs.reconstruct._minor_cycle import Found, Limits, MinorCycle, Survey
 from wsrs.reconstruct._restore import beam_patch
 from wsrs.reconstruct._result import Cycle
 
@@ -28,7 +28,6 @@ _MOST_DISCARDS = 4
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CleanCycle(Cycle):
-    iterations: int
     threshold: float
 
 
@@ -38,8 +37,8 @@ class _Fit:
     residuals: Mapping[Place, Image]
     #: Σ W |V − A x|² / Σ W, as a mean over the images.
     misfit: float
-    components: Components | None = None
-    #: False once Radler has reached the final threshold.
+    components: Components
+    #: False once a minor cycle has reached the final threshold.
     has_more: bool = True
 
 
@@ -47,20 +46,20 @@ def clean_cycles(
     equations: JoinedEquations, options: CleanOptions
 ) -> Generator[CleanCycle, None, None]:
     """The result before the first major cycle, and after each."""
-    with MinorCycle(equations, options) as minor_cycle:
-        run = _Run(equations, options)
-        while True:
-            cycle, limits = run.judge()
-            yield cycle
-            if cycle.message != "unfinished":
-                return
-            del cycle
-            fit, left = run.fit, options.max_iterations - run.iterations
-            run.take(minor_cycle.run(fit.residuals, fit.models, fit.components, limits, left))
+    minor_cycle = MinorCycle(equations, options)
+    run = _Run(equations, options, Components(minor_cycle.spectra))
+    while True:
+        cycle, limits = run.judge(minor_cycle.survey(run.fit.residuals))
+        yield cycle
+        if cycle.message != "unfinished":
+            return
+        del cycle
+        left = options.max_iterations - run.iterations
+        run.take(minor_cycle.run(run.fit.components, limits, left))
 
 
 class _Run:
-    def __init__(self, equations: JoinedEquations, options: CleanOptions) -> None:
+    def __init__(self, equations: JoinedEquations, options: CleanOptions, none: Components) -> None:
         self._equations, self._options = equations, options
         planes = equations.planes
         models = {
@@ -68,30 +67,33 @@ class _Run:
         }
         residuals = {place: plane.dirty for place, plane in planes.items()}
         misfit = equations.mean({place: plane.power for place, plane in planes.items()})
-        self.fit = _Fit(models, residuals, misfit)
+        self.fit = _Fit(models, residuals, misfit, none)
         self.iterations = self._cycles = self._discards = 0
-        self._threshold, self._is_stuck = math.inf, False
+        self._threshold, self._is_stuck, self._met_negative = math.inf, False, False
         # Beyond the minor cycle's PSF, sidelobes stay in the residual. Below their level, a peak
         # may be one of them.
-        safe = 1 - min(_largest_sidelobe(equations), _HIGHEST_SIDELOBE)
+        safe = (
+            1.0 if options.is_literal else 1 - min(_largest_sidelobe(equations), _HIGHEST_SIDELOBE)
+        )
         self._depth = min(options.major_gain, safe)
         self._max_cycles = options.max_cycles or round(MAX_CYCLES * max(1, _USUAL_DEPTH / safe))
-        kind = ScaleMasks if options.multiscale else PointMask
-        self._mask = kind(options.auto_mask) if options.auto_mask else NoMask()
-        # Radler's measure of a peak is its own in these cases.
-        self._radler_judges = bool(
-            options.auto_mask or options.local_rms or len(equations.pols) > 1
-        )
+        self._sigmas = options.sigmas
+        self._unlikely = _unlikely_sigmas(equations)
+        if options.has_default_threshold:
+            self._sigmas = self._unlikely
+        self._mask: AutoMask | NoMask = NoMask()
+        if options.has_auto_mask:
+            self._mask = AutoMask(options.auto_mask, options.auto_mask_flux)
+        # Where the residual's own peak need not end below the threshold, as it may lie outside
+        # the automatic mask or be of another scale, it is the minor cycle that reports the end.
+        self._minor_judges = bool(options.has_auto_mask or options.local_rms or options.is_literal)
 
-    def judge(self) -> tuple[CleanCycle, Limits]:
+    def judge(self, survey: Survey) -> tuple[CleanCycle, Limits]:
         """How things stand, and how far the next minor cycle may go."""
-        equations, fit = self._equations, self.fit
-        joined = equations.over_bands(fit.residuals)
-        peak, rms = self._peak(joined), robust_rms(joined, equations.sky)
-        del joined
-        has_more = self._mask.goes_on(fit.has_more, peak, rms, self.iterations > 0)
+        equations, fit, peak = self._equations, self.fit, survey.peak
+        has_more = self._mask.goes_on(fit.has_more, survey.rms, self.iterations > 0)
         self.fit = replace(fit, has_more=has_more)
-        limits = self._mask.limits(self._final_limits(rms), peak, rms)
+        limits = self._mask.limits(self._final_limits(survey), survey)
         converged, message = self._ending(peak)
         firsts = {band: model for (band, pol), model in fit.models.items() if pol == 0}
         flux = sum(equations.weights[b] * model.sum(dtype=float) for b, model in firsts.items())
@@ -113,33 +115,29 @@ class _Run:
         )
         return cycle, limits
 
-    def _final_limits(self, rms: float) -> Limits:
+    def _final_limits(self, survey: Survey) -> Limits:
         """Also brings the threshold up to date."""
         options = self._options
-        level = max(options.threshold or 0, (options.sigmas or 0) * rms)
-        is_default = (options.threshold, options.auto_threshold, options.auto_mask) == (None,) * 3
-        is_lowered = is_default and self._sure_peak() < level
-        level = self._sure_peak() if is_lowered else level
-        if not _MARGIN * self._threshold < level < self._threshold:
+        level = max(options.threshold or 0, survey.level(self._sigmas))
+        if options.has_default_threshold:
+            level = min(level, self._sure_peak())
+        if self._minor_judges or not _MARGIN * self._threshold < level < self._threshold:
             self._threshold = level
-        margin = 1.0 if self._radler_judges else _MARGIN
-        # Radler's RMS would count the blank pixels beyond the horizon.
-        if is_lowered or not (self._radler_judges or self._equations.sky.all()):
-            return Limits(self._depth, margin * self._threshold, None)
-        sigmas = options.sigmas and margin * options.sigmas
-        return Limits(self._depth, margin * (options.threshold or 0), sigmas)
+        return Limits(self._depth, self._threshold * (1.0 if self._minor_judges else _MARGIN))
 
     def take(self, found: Found) -> None:
         """The major cycle. It keeps the new models only if they fit the data better."""
-        self._is_stuck = not (found.iterations or found.has_more or self._radler_judges)
+        self._is_stuck = not (found.iterations or self._minor_judges)
+        self._met_negative = found.met_negative
         if not found.iterations:
             self.fit = replace(self.fit, has_more=found.has_more)
-            self._cycles += found.has_more  # so that this too must end
             return
         self._cycles += 1
         if (fit := self._subtract(found)) is None:
-            self._discards += 1
+            self._discards, self._met_negative = self._discards + 1, False
             self._depth /= 2
+            if self._options.is_literal:  # whose limit counted on deeper cycles
+                self._max_cycles = max(self._max_cycles, MAX_CYCLES)
         else:
             self.fit, self._discards = fit, 0
             self.iterations += found.iterations
@@ -168,28 +166,24 @@ class _Run:
             return None
         return _Fit(found.models, residuals, old.misfit - gain, found.components, found.has_more)
 
-    def _peak(self, joined: Image) -> float:
-        allowed = self._equations.allowed
-        where = True if allowed.all() else allowed
-        lowest = 0 if self._options.non_negative else joined.min(where=where, initial=0)
-        return float(max(joined.max(where=where, initial=0), -lowest))
-
     def _sure_peak(self) -> float:
         """With few baselines, the residual's RMS is that of sidelobes, and hides real sources."""
         planes, misfit = list(self._equations.planes.values()), self.fit.misfit
         noise = planes[0].image_noise(misfit) / math.sqrt(len(planes))
-        return max(planes[0].sure_peak(misfit), AUTO_THRESHOLD * noise)
+        return max(planes[0].sure_peak(misfit), self._unlikely * noise)
 
     def _ending(self, peak: float) -> tuple[bool, str]:
         """Whether it has converged, and in words."""
         options, stopped = self._options, "stopped above the threshold"
         is_spent = self.iterations >= options.max_iterations
-        if not self._radler_judges and peak <= self._threshold:
+        if self._met_negative:
+            return True, "the highest peak is negative"
+        if not self._minor_judges and peak <= self._threshold:
             return True, "the residual's peak is down to the threshold"
-        if self._radler_judges and not (self.fit.has_more or is_spent):
-            if options.auto_mask and not self.iterations and peak > self._sure_peak():
+        if self._minor_judges and not (self.fit.has_more or is_spent):
+            if options.has_auto_mask and not self.iterations and peak > self._sure_peak():
                 return False, f"{stopped}, as no peak is high enough to begin the automatic mask"
-            where = " within the automatic mask" * bool(options.auto_mask)
+            where = " within the automatic mask" * options.has_auto_mask
             return True, f"the residual's peak{where} is down to the threshold"
         if is_spent:
             return False, f"{stopped} after {self.iterations} iterations, the limit"
@@ -198,6 +192,15 @@ class _Run:
         if self._cycles >= self._max_cycles:
             return False, f"{stopped} after {self._cycles} major cycles, the limit"
         return False, f"{stopped}, as no component was found" if self._is_stuck else "unfinished"
+
+
+def _unlikely_sigmas(equations: JoinedEquations) -> float:
+    """About the highest peak of pure noise. Cleaning lower would fit the noise, which lowers the
+    RMS, and with it the threshold.
+    """
+    beam_pixels = max(1, np.count_nonzero(equations.first_in(0).psf > 0.5))
+    beams = np.count_nonzero(equations.allowed) / beam_pixels
+    return max(AUTO_THRESHOLD, math.sqrt(2 * math.log(max(1, beams))))
 
 
 def _largest_sidelobe(equations: JoinedEquations) -> float:

@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 from wsrs import Plan
 from wsrs._imaging.budget import SolverMemory
 from wsrs.reconstruct._entropy_fit import EntropyFitter, Fit, Pixels
-from wsrs.reconstruct._equations import NormalEquations, equations_of, robust_rms
+from wsrs.reconstruct._equations import NormalEquations, equations_of
+from wsrs.reconstruct._noise import robust_rms
 from wsrs.reconstruct._options import OptionError, check_count, check_number
 from wsrs.reconstruct._result import MaximumEntropyResult, last_cycle
 

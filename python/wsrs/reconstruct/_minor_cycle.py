@@ -1,253 +1,269 @@
-"""CLEAN's minor cycle, by Radler.
+"""CLEAN's minor cycle: it finds components, taking each band's PSF to be the same everywhere.
 
-Radler logs to standard output, and a call of it, which may take minutes, cannot be interrupted.
-So it has a process of its own, which can be silenced and killed.
+It goes in stages. Each cleans only the brightest pixels of one scale (Clark 1980), and then
+brings the whole residual up to date by transforms.
 """
 
-import io
 import math
-import os
-import pickle
-import subprocess
-import sys
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import reduce
-from pathlib import Path
-from typing import Any, Self
+from dataclasses import dataclass
 
 import numpy as np
 
-from wsrs._files.sky import Direction
-from wsrs._files.source_list import Components, parse_source_list
+from wsrs import _core
 from wsrs.reconstruct._clean_options import CleanOptions
+from wsrs.reconstruct._components import Components
 from wsrs.reconstruct._equations import Image, JoinedEquations, Place
+from wsrs.reconstruct._noise import local_rms, robust_rms, thinning
+from wsrs.reconstruct._scales import Scale, choose_scales
+from wsrs.reconstruct._smoothed import Smoothed
+from wsrs.reconstruct._spectra import Spectra
 
-#: Radler is told of a small field here, and its pixels are placed on the true sky afterwards.
-_NOMINAL_CENTRE, _NOMINAL_WIDTH = Direction(math.pi, 0.0), 0.1
-#: Radler makes and frees many images. With these, glibc gives each back at once, and huge pages
-#: make the next one cheap.
-_ENVIRONMENT = {
-    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1:glibc.malloc.mmap_threshold=1000000",
-    "OPENBLAS_NUM_THREADS": "1",
-}
+#: The least fraction of the peak that a stage takes, and `multiscale_gain`'s default.
+_STAGE_DEPTH = 0.2
+#: A stage of points has about this many pixels for each along the image's side. With fewer, the
+#: transforms would take longer than the iterations.
+_PIXELS_PER_SIDE = 8
+#: A peak that has grown by this factor shows that the cycle is diverging.
+_DIVERGED = 2
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Of the residuals, joined as they are when peaks are sought. In Jy/beam."""
+
+    peak: float
+    #: With a local RMS, this is its lowest, and peaks elsewhere are scaled down in proportion.
+    rms: float
+    #: The number of independent squares in each polarisation's score.
+    squares: int = 1
+
+    def level(self, sigmas: float | None) -> float:
+        """A sum of many squares lies about its RMS, and scatters less."""
+        return self.rms * (1 + (sigmas - 1) / math.sqrt(self.squares)) if sigmas else 0.0
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Where a minor cycle stops: at the highest of these."""
+    """Where a minor cycle stops: at the higher of the first two."""
 
     #: The fraction of the peak that may be taken.
     depth: float
-    #: In Jy/beam, and in multiples of the residual's robust RMS.
+    #: In Jy/beam.
     threshold: float
-    sigmas: float | None
-    #: Whether only the pixels that have a component may gain any.
+    #: Whether only the pixels and scales that have a component may gain any.
     is_masked: bool = False
-    #: A new number makes Radler forget its automatic masks.
-    attempt: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    #: The models with the new components added.
+    #: Both with the earlier components.
+    components: Components
     models: dict[Place, Image]
     iterations: int
-    #: False once the final threshold seems to be reached.
+    #: False once the threshold seems to be reached.
     has_more: bool
-    #: All so far, if a source list is wanted and there are any.
-    components: Components | None
+    met_negative: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidates:
+    """The pixels of one scale's lattice at which a component may be put."""
+
+    #: Indices into the flat lattice, or None for all of it.
+    places: np.ndarray | None
+    #: (planes, candidates)
+    values: np.ndarray
+    factors: np.ndarray | None
+    scores: np.ndarray
+    columns: int
 
 
 class MinorCycle:
-    """Finds components in residual images, taking each band's PSF to be the same everywhere.
-
-    One Radler object serves while the limits stay the same, as it holds each scale's automatic
-    mask and components.
-    """
+    """Call `survey` on the residuals before each `run`."""
 
     def __init__(self, equations: JoinedEquations, options: CleanOptions) -> None:
         self._equations, self._options = equations, options
-        # Radler's convolutions go wrong at odd sizes. One more row or column in front keeps the
-        # PSF's peak at n // 2.
-        ny, nx = equations.geometry.shape
-        self._shape, self._inner = (ny + ny % 2, nx + nx % 2), np.s_[ny % 2 :, nx % 2 :]
-        self._pixel = _NOMINAL_WIDTH / max(self._shape)
-        # Radler squares single-precision values; this keeps any unit of flux in range.
-        self._unit = max(_size(plane.dirty) for plane in equations.planes.values()) or 1.0
-        self._limits: Limits | None = None
-        self._iterations = 0
-        self._earlier: Components | None = None
-        self._images, self._mask, self._list, self._errors = (
-            equations.pager.file() for _ in range(4)
+        self.spectra = spectra = Spectra(
+            equations.frequencies,
+            equations.weights,
+            options.spectral_terms,
+            options.log_spectrum,
+            options.deconvolution_channels,
         )
-        self._worker = subprocess.Popen(
-            [sys.executable, "-P", Path(__file__).with_name("_radler_worker.py")],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._errors.descriptor,
-            pass_fds=[file.descriptor for file in (self._images, self._mask, self._list)],
-            env=_ENVIRONMENT | os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
-            start_new_session=True,  # what Ctrl-C means is for the caller to decide
+        bands, threads = range(len(equations.weights)), options.threads or _core.available_threads()
+        psfs = [self._psf_of(row, bands) for row in spectra.averaging]
+        self._scales = choose_scales(options, psfs[-1])
+        self._beam_width = 2 * math.sqrt(max(1, np.count_nonzero(psfs[0] > 0.5)) / math.pi)
+        self._smoothed = Smoothed(psfs, len(equations.pols), self._scales, equations.pager, threads)
+        self._pols = options.searched(equations.pols)
+        self._peaks = _core.Peaks(
+            spectra.weights.tolist(),
+            self._pols.tolist(),
+            bool(options.squared_channel_joining),
+            bool(options.non_negative),
+            threads,
         )
-        try:
-            self._settings = self._set_up()
-        except BaseException:
-            self.__exit__()
-            raise
+        # Single-precision values are squared; this keeps any unit of flux in range.
+        sizes = (max(p.dirty.max(), -p.dirty.min()) for p in equations.planes.values())
+        self._unit = float(max(sizes)) or 1.0
+        self._allowed = None if equations.allowed.all() else equations.allowed
+        #: They multiply the scores: zero outside the mask, and lower where the RMS is higher.
+        self._factors: np.ndarray | None = self._allowed
 
-    def __enter__(self) -> Self:
-        return self
+    def survey(self, residuals: Mapping[Place, Image]) -> Survey:
+        planes, options = self._smoothed.residuals, self._options
+        self._smoothed.begin()
+        for group, pol in np.ndindex(planes.shape[:2]):
+            own = {band: image for (band, p), image in residuals.items() if p == pol}
+            _combine(own, self.spectra.averaging[group] / self._unit, planes[group, pol])
+            self._equations.pager.page_out()
+        rms = self._local_rms() if options.local_rms else self._rms()
+        peak = float(self._candidates(Scale(0), None).scores.max(initial=0))
+        squares = len(planes) if options.squared_channel_joining else 1
+        return Survey(peak * self._unit, rms * self._unit, squares)
 
-    def __exit__(self, *exception: object) -> None:
-        self._worker.kill()
-        with suppress(BrokenPipeError), self._worker:  # closes the pipes and waits
-            pass
+    def run(self, components: Components, limits: Limits, max_iterations: int) -> Found:
+        """No argument is changed."""
+        mask = components if limits.is_masked else None
+        peaks = {scale: self._peak(scale, self._candidates(scale, mask)) for scale in self._scales}
+        first, threshold = max(peaks.values()), limits.threshold / self._unit
+        last = max(threshold, (1 - limits.depth) * first)
+        # A stage's own end is the most that its next peak counts as, so that the stages must end.
+        ceilings, iterations, is_negative = dict.fromkeys(peaks, math.inf), 0, False
+        pending = None
+        while max(peaks.values()) > last and iterations < max_iterations and not is_negative:
+            if pending is not None:
+                self._smoothed.subtract(*pending)
+            # The others' peaks may be out of date, but cleaning seldom raises them.
+            scale, pending = max(peaks, key=peaks.__getitem__), None
+            candidates = self._candidates(scale, mask)
+            if not (peak := self._peak(scale, candidates)) <= _DIVERGED * first:
+                break
+            peak = peaks[scale] = min(peak, ceilings[scale])
+            if peak < max(peaks.values()) * (1 - _STAGE_DEPTH / 2) or peak <= last:
+                continue
+            floor = max(last, self._stage_floor(candidates, peak, last))
+            left = max_iterations - iterations
+            places, fluxes, spent, is_negative = self._stage(scale, candidates, floor, left)
+            del candidates
+            if spent:
+                components, added = components.adding(scale, places, fluxes * self._unit)
+                pending = scale, places, added / self._unit
+            iterations += spent
+            peaks[scale], ceilings[scale] = floor * bool(spent), math.sqrt(floor * peak)
+        self._smoothed.begin()
+        has_more = max(peaks.values()) > threshold and bool(iterations)
+        models = self._draw(components) if iterations else {}
+        return Found(components, models, iterations, has_more, is_negative)
 
-    def run(
-        self,
-        residuals: Mapping[Place, Image],
-        models: Mapping[Place, Image],
-        components: Components | None,
-        limits: Limits,
-        max_iterations: int,
-    ) -> Found:
-        """`components` are those of `models`. No argument is changed."""
-        equations, options, settings = self._equations, self._options, None
-        # Radler takes its list of points from the model. Otherwise it starts from zero,
-        # so that single precision does not limit the dynamic range.
-        is_whole = not options.multiscale and bool(options.source_list)
-        for place in np.ndindex(len(equations.frequencies), len(equations.pols)):
-            slots = self._slots(place)
-            self._put(slots[0], self._scaled(residuals[place]) if place in residuals else 0)
-            self._put(slots[1], self._scaled(models[place]) if is_whole and place in models else 0)
-            equations.pager.page_out()
-        if limits != self._limits:
-            self._limits, self._iterations = limits, 0
-            self._earlier = None if is_whole else components
-            settings = self._settings | {
-                "major_loop_gain": limits.depth,
-                "absolute_threshold": limits.threshold / self._unit,
-                "auto_threshold_sigma": limits.sigmas,
-                "minor_iteration_count": max_iterations,
-            }
-            allowed = equations.allowed
-            if limits.is_masked:
-                allowed = reduce(np.logical_or, (model != 0 for model in models.values()))
-            if allowed.shape != self._shape or not allowed.all():
-                settings["fits_mask"] = self._write_mask(allowed)
-        equations.pager.make_room()
-        self._send(settings)
-        has_more, iterations, listed = self._receive()
-        spent, self._iterations = iterations - self._iterations, iterations
+    def _psf_of(self, averaging: np.ndarray, bands: range) -> Image:
+        psfs = {band: self._equations.first_in(band).psf for band in bands if averaging[band]}
+        if len(psfs) == 1 and (psf := next(iter(psfs.values()))).dtype == np.float32:
+            return np.ascontiguousarray(psf)
+        mean = self._equations.pager.zeros(self._equations.geometry.shape, np.float32)
+        _combine(psfs, averaging, mean)
+        return mean
 
-        found = {}
-        for place, model in models.items():
-            pixels = self._get(self._slots(place)[1])
-            found[place] = new = equations.pager.zeros(model.shape, model.dtype)
-            np.multiply(pixels, model.dtype.type(self._unit), out=new)
-            if not is_whole:
-                new += model
-            equations.pager.page_out()
-        return Found(found, spent, has_more, self._components(listed))
+    def _searched(self, some: tuple[slice, slice]) -> list[tuple[float, np.ndarray]]:
+        """The images whose squares, times these weights, add up to the square of the score."""
+        weights, images = self.spectra.weights, []
+        for pol in np.flatnonzero(self._pols):
+            own = self._smoothed.residuals[:, pol, *some]
+            if self._options.squared_channel_joining or len(own) == 1:
+                images += zip(self._pols[pol] * weights, own, strict=True)
+            else:
+                mean = np.einsum("g,gyx->yx", weights.astype(np.float32), own)
+                images.append((self._pols[pol], mean))
+        return images
 
-    def _set_up(self) -> dict[str, Any]:
-        equations, options = self._equations, self._options
-        bands, slots = len(equations.frequencies), 1 + 2 * len(equations.pols)
-        self._images.reserve(bands * slots * math.prod(self._shape) * 4)
-        for band in range(bands):
-            self._put(band * slots, equations.first_in(band).psf)
-            equations.pager.page_out()
-        settings = options.for_radler(self._shape, bands)
-        settings |= {"pixel_scale.x": self._pixel, "pixel_scale.y": self._pixel}
-        # Radler picks its scales from the beam: here, the PSF's width at half maximum.
-        area = np.count_nonzero(equations.first_in(0).psf > 0.5)
-        setup = {
-            "parent": os.getpid(),
-            "images": self._images.descriptor,
-            "shape": (bands, slots, *self._shape),
-            "pols": equations.pols,
-            "frequencies": equations.frequencies.tolist(),
-            "weights": equations.weights.tolist(),
-            "beam": 2 * math.sqrt(area / math.pi) * self._pixel,
-            "list": self._list.descriptor if options.source_list else None,
-            "pixel": self._pixel,
-            "ra": _NOMINAL_CENTRE.ra,
-        }
-        self._send(setup)
-        return settings
+    def _rms(self) -> float:
+        sky = self._equations.sky
+        some = thinning(sky.shape)
+        return math.sqrt(sum(w * robust_rms(x, sky[some]) ** 2 for w, x in self._searched(some)))
 
-    def _write_mask(self, allowed: np.ndarray) -> str:
-        """Radler takes no array, and reads a file only if it has sky axes."""
-        from astropy.io import fits
+    def _local_rms(self) -> float:
+        options, sky, images = self._options, self._equations.sky, self._searched(np.s_[:, :])
+        squares = np.zeros(sky.shape, np.float32)
+        for weight, image in images:
+            squares += np.square(image) * np.float32(weight)
+        signed = images[0][1] if options.local_rms_method == "rms-with-min" else None
+        window = (options.local_rms_window or 25) * self._beam_width
+        rms = local_rms(squares, sky, window, signed)
+        lowest = float(rms.min(where=sky, initial=np.inf))
+        self._factors = np.divide(lowest, rms, out=rms)
+        if self._allowed is not None:
+            self._factors *= self._allowed
+        return lowest
 
-        mask = np.zeros(self._shape, np.uint8)
-        mask[self._inner] = allowed
-        header = fits.Header({"CTYPE1": "RA---SIN", "CTYPE2": "DEC--SIN"})
-        for axis, step in (1, -1e-4), (2, 1e-4):
-            values = {"CRVAL": 0.0, "CRPIX": 1.0, "CDELT": step, "CUNIT": "deg"}
-            header.update({f"{key}{axis}": value for key, value in values.items()})
-        fits.writeto(file := io.BytesIO(), mask, header)
-        self._mask.write(0, np.frombuffer(file.getbuffer(), np.uint8))
-        return f"/dev/fd/{self._mask.descriptor}"
+    def _candidates(self, scale: Scale, mask: Components | None) -> _Candidates:
+        if mask is not None and not mask.places(scale).size:
+            return _Candidates(None, np.empty((0, 0)), None, np.empty(0), 1)
+        planes, step, places = self._smoothed.planes(scale), scale.step, None
+        values = planes.reshape(math.prod(planes.shape[:2]), -1)
+        if mask is None:
+            factors = None if self._factors is None else self._factors[::step, ::step].ravel()
+        else:
+            rows, columns = np.divmod(mask.places(scale), self._equations.geometry.nx)
+            places = rows // step * planes.shape[-1] + columns // step
+            values = values.take(places, axis=1)
+            factors = None if self._factors is None else self._factors[rows, columns]
+        scores = np.empty(values.shape[1], np.float32)
+        self._peaks.score(values.ravel(), scores)
+        if factors is not None:
+            scores *= factors
+        return _Candidates(places, values, factors, scores, planes.shape[-1])
 
-    def _slots(self, place: tuple[int, ...]) -> tuple[int, int]:
-        """Of a residual and its model, in the file of images."""
-        (band, pol), pols = place, len(self._equations.pols)
-        residual = band * (1 + 2 * pols) + 1 + pol
-        return residual, residual + pols
+    def _peak(self, scale: Scale, candidates: _Candidates) -> float:
+        return scale.bias * float(candidates.scores.max(initial=0))
 
-    def _scaled(self, image: Image) -> Image:
-        return (image / self._unit).astype(np.float32, copy=False)
+    def _stage_floor(self, candidates: _Candidates, peak: float, last: float) -> float:
+        if len(self._scales) > 1:
+            return (1 - (self._options.multiscale_gain or _STAGE_DEPTH)) * peak
+        most = max(4096, int(_PIXELS_PER_SIDE * math.sqrt(self._equations.sky.size)))
+        bias = self._scales[0].bias
+        bright = candidates.scores[candidates.scores > last / bias]
+        if len(bright) <= most:
+            return last
+        return min(bias * float(np.partition(bright, -most)[-most]), (1 - _STAGE_DEPTH) * peak)
 
-    def _put(self, slot: int, image: Image | int) -> None:
-        padded = np.zeros(self._shape, np.float32)
-        padded[self._inner] = image
-        self._images.write(slot * padded.nbytes, padded)
-
-    def _get(self, slot: int) -> Image:
-        padded = np.empty(self._shape, np.float32)
-        self._images.read(slot * padded.nbytes, padded)
-        return padded[self._inner]
-
-    def _components(self, listed: str) -> Components | None:
-        terms = self._settings.get("spectral_fitting.terms", 1)
-        if (found := parse_source_list(listed, _NOMINAL_CENTRE, terms)) is None:
-            return self._earlier
-        equations, geometry = self._equations, self._equations.geometry
-        # The padding moves the middle pixel as much as all the others.
-        found.terms[:, : 1 if found.is_logarithmic else None] *= self._unit
-        found = replace(
-            found,
-            l=geometry.l0 - np.rint(found.l / self._pixel) * geometry.dl,
-            m=geometry.m0 + np.rint(found.m / self._pixel) * geometry.dm,
-            widths=found.widths / self._pixel * abs(geometry.dm),
-            reference_hz=equations.mean_frequency,
+    def _stage(
+        self, scale: Scale, candidates: _Candidates, floor: float, max_iterations: int
+    ) -> tuple[np.ndarray, np.ndarray, int, bool]:
+        """New components' places in the flat image and their fluxes, the iterations, and whether
+        a negative peak ended them.
+        """
+        options, psfs, floor = self._options, self._smoothed.psfs(scale), floor / scale.bias
+        chosen = np.flatnonzero(candidates.scores > floor)
+        places = chosen if candidates.places is None else candidates.places[chosen]
+        rows, columns = (index.astype(np.int32) for index in np.divmod(places, candidates.columns))
+        factors = np.ones(len(chosen)) if candidates.factors is None else candidates.factors[chosen]
+        values = candidates.values.take(chosen, axis=1)
+        height, width = psfs[0].shape
+        step = options.gain * self.spectra.projector / [p[height // 2, width // 2] for p in psfs]
+        taken = np.zeros((len(chosen), len(psfs), len(self._pols)))
+        iterations, is_negative = self._peaks.clean(
+            ([psf.ravel() for psf in psfs], height, width),
+            [rows, columns, factors.astype(np.float32), values.ravel()],
+            (step.astype(np.float32).ravel(), floor, max_iterations, bool(options.stop_negative)),
+            taken.ravel(),
         )
-        return found if self._earlier is None else self._earlier + found
+        used = taken.any(axis=(1, 2))
+        places = scale.step * (rows[used] * np.intp(self._equations.geometry.nx) + columns[used])
+        return places, taken[used].swapaxes(1, 2), iterations, is_negative
 
-    def _send(self, message: object) -> None:
-        assert self._worker.stdin is not None
-        try:
-            pickle.dump(message, self._worker.stdin)
-            self._worker.stdin.flush()
-        except BrokenPipeError:
-            raise self._failure() from None
-
-    def _receive(self) -> Any:
-        assert self._worker.stdout is not None
-        try:
-            return pickle.load(self._worker.stdout)
-        except (EOFError, pickle.UnpicklingError):
-            raise self._failure() from None
-
-    def _failure(self) -> ChildProcessError:
-        status = self._worker.wait()
-        said = os.pread(self._errors.descriptor, 1 << 20, 0).decode(errors="replace")
-        last_words = said.strip().rpartition("\n")[2]
-        return ChildProcessError(f"Radler ended with status {status}: {last_words or 'no message'}")
+    def _draw(self, components: Components) -> dict[Place, Image]:
+        models, pager = {}, self._equations.pager
+        for place, plane in self._equations.planes.items():
+            models[place] = pager.zeros(plane.dirty.shape, plane.dirty.dtype)
+            components.draw(models[place], place)
+            pager.page_out()
+        return models
 
 
-def _size(image: Image) -> float:
-    return float(max(image.max(), -image.min()))
+def _combine(images: Mapping[int, Image], factors: np.ndarray, out: np.ndarray) -> None:
+    """Σ factors[band] · images[band]"""
+    used = [(float(factors[band]), image) for band, image in images.items() if factors[band]]
+    np.multiply(*(used[0] if used else (0, 0)), out=out, casting="same_kind")
+    for factor, image in used[1:]:
+        out += factor * image

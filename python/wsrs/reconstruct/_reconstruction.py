@@ -11,7 +11,7 @@ from wsrs import ImageGeometry
 from wsrs._files.fits_image import ImageFacts, image_header, write_fits
 from wsrs._files.output import PathLike, check_outputs
 from wsrs._files.png import write_png
-from wsrs._files.source_list import Components, write_source_list
+from wsrs._files.source_list import SourceList, write_source_list
 from wsrs._files.temporary import Pager
 from wsrs._imaging.summary import Lines
 from wsrs._progress import format_lines
@@ -49,7 +49,7 @@ class Reconstruction:
     _inputs: Sequence[Path]
     _summary: Lines
     _pager: Pager
-    _components: Components | None
+    _sources: SourceList | None
 
     @property
     def geometry(self) -> ImageGeometry:
@@ -64,14 +64,14 @@ class Reconstruction:
         self, prefix: PathLike, *, png: PathLike | None = None, overwrite: bool = False
     ) -> None:
         """Write PREFIX-image.fits and the rest, and optionally a picture as PNG."""
-        paths = product_paths(prefix, self.mfs is not None, self._components is not None)
+        paths = product_paths(prefix, self.mfs is not None, self._sources is not None)
         check_outputs([*paths, png], overwrite=overwrite, inputs=self._inputs)
         model_facts = replace(self._facts, unit="Jy/pixel", beams={})
         for name, path in zip(PRODUCTS, paths, strict=False):
             write_fits(path, getattr(self, name), model_facts if name == "model" else self._facts)
             self._pager.page_out()
-        if self._components is not None:
-            write_source_list(paths[-1], self._components, self._facts.phase_centre)
+        if self._sources is not None:
+            write_source_list(paths[-1], self._sources, self._facts.phase_centre)
         if self.mfs is not None:
             self.mfs.write(f"{prefix}-mfs", png=png, overwrite=overwrite)
         elif png is not None:

@@ -10,12 +10,10 @@ from wsrs import ImageGeometry
 from wsrs._files.fits_image import Beam
 from wsrs._imaging.beam import FWHM_PER_SIGMA
 from wsrs._imaging.quantities import parse_angle
+from wsrs.reconstruct._blur import add_blurred
 from wsrs.reconstruct._equations import Image
 
 _REACH = 7  # in σ, where the beam is down to 2e-11
-#: The cost of adding one component's patch by itself, beside its pixels, and that of convolving
-#: one pixel by transforms. Both are in pixels added.
-_PATCH_COST, _TRANSFORM_COST = 5000, 50
 
 
 class BeamChoice:
@@ -61,9 +59,10 @@ def _parse_beam(beam: Any) -> Beam:
 
 def restore(model: Image, residual: Image, beam: Beam, geometry: ImageGeometry) -> Image:
     """In Jy/beam: the beam's peak is 1, so a point source's peak is its flux."""
-    patch = beam_patch(beam, geometry, (geometry.ny - 1, geometry.nx - 1)).astype(model.dtype)
-    is_sparse = np.count_nonzero(model) * (patch.size + _PATCH_COST) < _TRANSFORM_COST * model.size
-    return (_add_patches if is_sparse else _convolve)(model, patch) + residual
+    image, places = residual.copy(), np.flatnonzero(model != 0)
+    patch = beam_patch(beam, geometry, (geometry.ny - 1, geometry.nx - 1))
+    add_blurred(image, places, model.flat[places], patch)
+    return image
 
 
 def beam_patch(beam: Beam, geometry: ImageGeometry, most: tuple[int, int]) -> Image:
@@ -76,25 +75,3 @@ def beam_patch(beam: Beam, geometry: ImageGeometry, most: tuple[int, int]) -> Im
     sin, cos = math.sin(beam.angle), math.cos(beam.angle)
     radius2 = ((l * sin + m * cos) / beam.major) ** 2 + ((l * cos - m * sin) / beam.minor) ** 2
     return np.exp(-0.5 * FWHM_PER_SIGMA**2 * radius2)
-
-
-def _add_patches(model: Image, patch: Image) -> Image:
-    (ny, nx), (height, width) = model.shape, patch.shape
-    blurred = np.zeros((ny + height, nx + width), model.dtype)
-    for row, column in zip(*np.divmod(np.flatnonzero(model != 0), nx), strict=True):
-        blurred[row : row + height, column : column + width] += model[row, column] * patch
-    return blurred[height // 2 :, width // 2 :][:ny, :nx]
-
-
-def _convolve(model: Image, patch: Image) -> Image:
-    from scipy import fft
-
-    (ny, nx), up, across = model.shape, patch.shape[0] // 2, patch.shape[1] // 2
-    # What wraps round lands in the margin that is cut off.
-    sides = ny + up + 1, nx + across + 1
-    shape = [
-        fft.next_fast_len(max(n, k), real=True) for n, k in zip(sides, patch.shape, strict=True)
-    ]
-    spectrum = fft.rfft2(model, shape)
-    spectrum *= fft.rfft2(patch, shape)
-    return fft.irfft2(spectrum, shape)[up : up + ny, across : across + nx]

@@ -11,8 +11,8 @@ import numpy as np
 
 from wsrs import ImageGeometry
 from wsrs._files.fits_image import Beam, beyond_horizon
-from wsrs._files.source_list import Components
 from wsrs._imaging.beam import fit_beam_to_image
+from wsrs.reconstruct._components import Components
 from wsrs.reconstruct._equations import Image, Place
 from wsrs.reconstruct._restore import restore
 
@@ -24,7 +24,9 @@ class Cycle:
     number: int
     models: Mapping[Place, Image]
     residuals: Mapping[Place, Image]
+    #: These two are CLEAN's.
     components: Components | None = None
+    iterations: int = 0
     converged: bool
     #: Why the work ended, or "unfinished".
     message: str

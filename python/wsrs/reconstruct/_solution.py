@@ -10,17 +10,28 @@ from functools import partial
 import numpy as np
 
 from wsrs._files.fits_image import Beam, ImageFacts
-from wsrs._files.source_list import Components
+from wsrs._files.source_list import SourceList
 from wsrs._imaging.degridding import BandModel
 from wsrs._imaging.imager import Imager
-from wsrs._imaging.products import Cube, describe, describe_whole_band, warn_of_blanks
+from wsrs._imaging.models import ModelFiles
+from wsrs._imaging.products import (
+    Cube,
+    bands_together,
+    describe,
+    describe_whole_band,
+    fitted_beams,
+    mean_over_bands,
+    place_of,
+    share_psfs,
+    warn_of_blanks,
+)
 from wsrs._imaging.psf import Kind
 from wsrs._imaging.refusals import naming_files
 from wsrs._imaging.selection import ImageKey
 from wsrs._imaging.summary import describe_peak, summarise_interval, summarise_setup
 from wsrs._progress import say, stage
 from wsrs.reconstruct._choice import MethodChoice
-from wsrs.reconstruct._equations import JoinedEquations, NormalEquations, Place
+from wsrs.reconstruct._equations import JoinedEquations, NormalEquations, Place, dot
 from wsrs.reconstruct._masks import Masks
 from wsrs.reconstruct._reconstruction import PRODUCTS, Reconstruction
 from wsrs.reconstruct._restore import BeamChoice, restore
@@ -28,19 +39,25 @@ from wsrs.reconstruct._result import Cycle
 
 
 class Solution:
-    def __init__(self, imager: Imager, method: MethodChoice, masks: Masks) -> None:
+    def __init__(
+        self, imager: Imager, method: MethodChoice, masks: Masks, start: ModelFiles | None
+    ) -> None:
         self._imager, self._options = imager, imager.selection.options
-        self._method, self._masks = method, masks
+        self._method, self._masks, self._start = method, masks, start
         self._cubes = {name: Cube(imager, len(imager.selection.bands)) for name in PRODUCTS}
         #: Whether each image that has a result converged, and why it ended.
         self._endings: dict[ImageKey, tuple[bool, str]] = {}
+        #: Each one's major cycles and minor iterations, as WSClean's cards.
+        self._counts: dict[ImageKey, dict[str, float]] = {}
         #: By interval.
-        self._components: dict[int, Components | None] = {}
+        self._sources: dict[int, SourceList] = {}
         imager.make_images(list(Kind), lambda key, kind, image: self._put(kind.value, key, image))
         warn_of_blanks(imager)
+        share_psfs(imager, self._cubes["psf"])
+        self._beams = fitted_beams(imager, self._cubes["psf"])
         self._setup = summarise_setup(imager)
         self._intervals = [
-            summarise_interval(imager, interval, describe(imager, interval, imager.beams))
+            summarise_interval(imager, interval, describe(imager, interval, self._beams))
             for interval in range(len(imager.selection.intervals))
         ]
         say(*self._setup, *(line for lines in self._intervals for line in lines))
@@ -63,9 +80,10 @@ class Solution:
 
     def _find_together(self, keys: Sequence[ImageKey]) -> None:
         label, last, mask = self._label(keys[0]), None, self._masks.of(keys[0])
+        planes = {key: self._plane(key) for key in keys}
         if mask is not None and not mask.any():
             for key in keys:
-                self._put("model", key, np.zeros(()))
+                self._put("model", key, self._cubes["model"][key])
                 self._put("residual", key, self._cubes["dirty"][key])
                 self._endings[key] = True, "the mask allows no pixel"
             return
@@ -77,46 +95,62 @@ class Solution:
             problem = f"only {len(bands)} of the bands have data, so no more terms are fitted"
             warnings.warn(f"{label}: " * bool(label) + problem, stacklevel=1)
         try:
-            with closing(self._method.cycles(self._equations(places))) as cycles:
+            with closing(self._method.cycles(self._equations(places, planes, mask))) as cycles:
                 for last in cycles:
                     say((f"cycle {last.number}", last.summary))
         finally:
             if last is not None:
                 self._keep(places, last)
         assert last is not None
-        if last.converged:
-            say(("done", last.message))
-        else:
+        say(("done", last.message))
+        if not last.converged:
             warnings.warn(f"{label}: " * bool(label) + last.message, stacklevel=1)
 
-    def _equations(self, places: dict[Place, ImageKey]) -> JoinedEquations:
+    def _plane(self, key: ImageKey) -> NormalEquations:
+        """Any initial model goes into its cube, and out of the dirty image."""
+        imager, (dirty, psf, model) = self._imager, (self._cubes[n][key] for n in PRODUCTS[:3])
+        normal = partial(imager.normal, key)
+        plane = NormalEquations(imager.geometry, dirty, psf, normal, imager.data_sums(key))
+        if self._start is None:
+            return plane
+        self._start.read(*key, model)
+        response = plane.normal(model)
+        explained = plane.sums.weight * (2 * dot(model, dirty) - dot(model, response))
+        dirty -= response
+        return replace(plane, sums=replace(plane.sums, power=plane.sums.power - explained))
+
+    def _equations(
+        self,
+        places: dict[Place, ImageKey],
+        by_key: dict[ImageKey, NormalEquations],
+        mask: np.ndarray | None,
+    ) -> JoinedEquations:
         imager, keys = self._imager, list(places.values())
-        planes = {
-            place: NormalEquations(
-                imager.geometry,
-                self._cubes["dirty"][key],
-                self._cubes["psf"][key],
-                partial(imager.normal, key),
-                imager.data_sums(key),
-            )
-            for place, key in places.items()
-        }
-        beams = imager.whole_band_beams if self._options.join_channels else imager.beams
+        planes = {place: by_key[key] for place, key in places.items()}
+        is_joined = self._options.join_channels
         return JoinedEquations(
             planes,
-            next(iter(planes.values())).allowed(self._masks.of(keys[0])),
-            beams.get(keys[0].weighted_with(self._options)),
+            next(iter(planes.values())).allowed(mask),
+            imager.whole_band_beams.get(keys[0].whole_band)
+            if is_joined
+            else self._beams.get(keys[0]),
             imager.selection.bands.frequencies[sorted({key.band for key in keys})],
             tuple(self._options.pols[pol] for pol in sorted({key.pol for key in keys})),
             imager.pager,
         )
 
     def _keep(self, places: dict[Place, ImageKey], cycle: Cycle) -> None:
+        models, components = self._cubes["model"], cycle.components
+        if components is not None and self._method.lists_sources:
+            if self._start is not None:
+                components = components.with_points([models[key] for key in places.values()])
+            self._sources[places[0, 0].interval] = components.listed(self._imager.geometry)
         for place, key in places.items():
-            self._put("model", key, cycle.models[place])
+            found = cycle.models[place]
+            self._put("model", key, found if self._start is None else models[key] + found)
             self._put("residual", key, cycle.residuals[place])
             self._endings[key] = cycle.converged, cycle.message
-            self._components[key.interval] = cycle.components
+            self._counts[key] = {"WSCMAJOR": cycle.number, "WSCMINOR": cycle.iterations}
 
     def _put(self, name: str, key: ImageKey, image: np.ndarray) -> None:
         self._cubes[name][key] = image
@@ -136,14 +170,16 @@ class Solution:
     def finish(self, choice: BeamChoice) -> list[Reconstruction]:
         """One for each interval."""
         imager, wholes = self._imager, None
-        if self._options.join_channels:
+        if self._options.has_whole_band:
             cubes, keys = self._whole_band()
-            pixels, beams = self._restored(cubes, keys, imager.whole_band_beams, choice)
+            pixels, beams = self._restored(
+                cubes, keys, fitted_beams(imager, cubes["psf"], True), choice
+            )
             wholes = [
                 self._result(n, pixels, describe_whole_band(imager, n, beams))
                 for n in range(len(self._intervals))
             ]
-        pixels, beams = self._restored(self._cubes, list(self._endings), imager.beams, choice)
+        pixels, beams = self._restored(self._cubes, list(self._endings), self._beams, choice)
         results = []
         for n in range(len(self._intervals)):
             result = self._result(n, pixels, describe(imager, n, beams))
@@ -151,26 +187,17 @@ class Solution:
             result = replace(result, mfs=wholes[n] if wholes else None)
             if self._method.lists_sources:
                 frequency = float(imager.selection.bands.frequencies.mean())
-                found = self._components.get(n) or Components.none(frequency)
-                result = replace(result, _components=found)
+                found = self._sources.get(n) or SourceList.empty(frequency)
+                result = replace(result, _sources=found)
             results.append(result)
         return results
 
     def _whole_band(self) -> tuple[dict[str, Cube], list[ImageKey]]:
         """Each product's mean over the bands, by their weights, and the images that are solved."""
-        imager, together = self._imager, defaultdict(list)
-        for key in sorted(imager.sums):
-            together[key.weighted_with(self._options)].append(key)
-        cubes = {name: Cube(imager, 1) for name in PRODUCTS}
-        solved = [whole for whole, keys in together.items() if keys[0] in self._endings]
-        for whole, keys in together.items():
-            total = sum(imager.sums[key].weight for key in keys)
-            for name in ("dirty", "psf", "model", "residual")[: 4 if whole in solved else 2]:
-                mean = np.zeros(imager.geometry.shape, self._options.real)
-                for key in keys:
-                    mean += self._cubes[name][key] * (imager.sums[key].weight / total)
-                    imager.pager.page_out()
-                cubes[name][whole] = mean
+        imager, together = self._imager, bands_together(self._imager)
+        solved = [whole for whole, keys in together.items() if self._endings.keys() >= set(keys)]
+        wholes = {"dirty": None, "psf": None, "model": solved, "residual": solved, "image": []}
+        cubes = {n: mean_over_bands(imager, self._cubes[n], wholes[n]) for n in PRODUCTS}
         return cubes, solved
 
     def _restored(
@@ -195,7 +222,13 @@ class Solution:
         imager = self._imager
         endings = [each for key, each in self._endings.items() if key.interval == interval]
         history = dict.fromkeys(f"Reconstruction: {message}" for _, message in endings)
-        facts = replace(facts, history=[*facts.history, *history])
+        counts = {
+            place_of(key, self._options): each
+            for key, each in self._counts.items()
+            if key.interval == interval
+        }
+        cards = {place: {**own, **counts.get(place, {})} for place, own in facts.cards.items()}
+        facts = replace(facts, history=[*facts.history, *history], cards=cards)
         peak = [("peak", describe_peak(pixels["image"][interval], facts))] if endings else []
         imager.pager.page_out()
         return Reconstruction(
@@ -206,7 +239,7 @@ class Solution:
             _inputs=imager.selection.paths,
             _summary=self._setup + self._intervals[interval] + peak,
             _pager=imager.pager,
-            _components=None,
+            _sources=None,
         )
 
     @property
@@ -216,7 +249,7 @@ class Solution:
 
     def models(self) -> Iterator[BandModel]:
         """Of each interval and band that has any channel. An image with no data counts as zero."""
-        imager, pols = self._imager, self._options.pols
+        imager, pols = self._imager, self._options.combinations
         images = np.empty((len(pols), *imager.geometry.shape), self._options.real)
         for interval, band in sorted({key.coordinates for key in imager.selection.keys}):
             for pol, image in enumerate(images):

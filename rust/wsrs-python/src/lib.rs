@@ -5,8 +5,10 @@ mod arrays;
 mod errors;
 mod job;
 mod kernel;
+mod peaks;
 mod plan;
 mod stream;
+mod subminor;
 mod threads;
 
 use pyo3::prelude::*;
@@ -36,6 +38,8 @@ mod _core {
     use crate::job::{Job, Strips};
     #[pymodule_export]
     use crate::kernel::Kernel;
+    #[pymodule_export]
+    use crate::peaks::Peaks;
     #[pymodule_export]
     use crate::plan::Plan;
     #[pymodule_export]

@@ -1,0 +1,1 @@
+"""WSClean's command line, as a translation onto `wsrs.imaging`."""

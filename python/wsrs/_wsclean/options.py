@@ -1,0 +1,216 @@
+"""WSClean's options: how each is spelled, and what becomes of it."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from wsrs._imaging.quantities import parse_flux
+
+_DEGREES = {"deg": 1, "degree": 1, "degrees": 1, "rad": math.degrees(1), "radians": math.degrees(1)}
+_DEGREES |= dict.fromkeys(("amin", "arcmin"), 1 / 60) | dict.fromkeys(("asec", "arcsec"), 1 / 3600)
+_DEGREES |= dict.fromkeys(("mas", "masec"), 1e-3 / 3600) | {"uas": 1e-6 / 3600}
+
+
+class Value(NamedTuple):
+    """One word after an option. `read` raises ValueError if it is not `wanted`."""
+
+    name: str
+    wanted: str
+    read: Callable[[str], Any]
+
+
+def _number(
+    name: str, low: float = 0, high: float = math.inf, kind: Callable[[str], float] = float
+) -> Value:
+    def read(text: str) -> float:
+        if not (math.isfinite(value := kind(text)) and low <= value <= high):
+            raise ValueError
+        return value
+
+    limits = f" from {low:g} to {high:g}" if high < math.inf else f" of {low:g} or more"
+    return Value(name, f"a {'whole ' * (kind is int)}number{limits * (low > -math.inf)}", read)
+
+
+def _whole(name: str, low: int = 0) -> Value:
+    return _number(name, low, kind=int)
+
+
+def _angle(name: str, bare_unit: str) -> Value:
+    """In degrees."""
+
+    def read(text: str) -> float:
+        match = re.fullmatch(r"(.*?)\s*([a-z]*)", text.lower(), re.DOTALL)
+        if not match or (unit := match[2] or bare_unit) not in _DEGREES:
+            raise ValueError
+        return float(_ANY.read(match[1]) * _DEGREES[unit])
+
+    return Value(name, f"an angle such as 2.5asec, 1amin or 0.1deg ({bare_unit} if bare)", read)
+
+
+def _choice(*words: str) -> Value:
+    return Value("|".join(words), " or ".join(words), lambda text: words[words.index(text.lower())])
+
+
+def _several(each: Value) -> Value:
+    wanted = f"a list with commas, each {each.wanted}"
+    return Value("LIST", wanted, lambda text: [each.read(part) for part in text.split(",")])
+
+
+def _text(name: str) -> Value:
+    return Value(name, "", str)
+
+
+_ANY = _number("X", -math.inf)
+_FLUX = Value("FLUX", "a flux such as 0.001 or 1mJy", lambda t: _number("").read(parse_flux(t, "")))
+_FIELDS = Value(
+    "LIST|all",
+    "numbers with commas, or all",
+    lambda text: text if text == "all" else _several(_whole("")).read(text),
+)
+_SPAN = _whole("FIRST"), _whole("END", 1)
+_LAMBDA, _METRES, _COUNT = (_number("LAMBDA"),), (_number("METRES"),), (_whole("N", 1),)
+_GAIN, _SIGMA = (_number("GAIN", 1e-9, 1),), (_number("SIGMA"),)
+ROBUST = _number("ROBUSTNESS", -10, 10)
+
+Options = dict[str, tuple[Value, ...]]
+
+HONOURED: dict[str, Options] = {
+    "pixels and weights": {
+        "name": (_text("PREFIX"),),
+        "size": (_whole("WIDTH", 1), _whole("HEIGHT", 1)),
+        "scale": (_angle("ANGLE", "deg"),),
+        "shift": (_text("RA"), _text("DEC")),
+        "padding": (_number("FACTOR", 1, 16),),
+        "weight": (_choice("natural", "uniform", "briggs"),),
+        "weighting-rank-filter": (_number("LEVEL"),),
+        "weighting-rank-filter-size": (_whole("CELLS", 2),),
+        "mf-weighting": (),
+        "taper-gaussian": (_angle("ANGLE", "asec"),),
+        "taper-tukey": _LAMBDA,
+        "taper-inner-tukey": _LAMBDA,
+    },
+    "selection": {
+        "pol": (_text("LIST"),),
+        "data-column": (_text("NAME"),),
+        "field": (_FIELDS,),
+        "spws": (_several(_whole("")),),
+        "channel-range": _SPAN,
+        "channels-out": _COUNT,
+        "interval": _SPAN,
+        "intervals-out": _COUNT,
+        "minuv-l": _LAMBDA,
+        "maxuv-l": _LAMBDA,
+        "minuvw-m": _METRES,
+        "maxuvw-m": _METRES,
+    },
+    "CLEAN": {
+        "niter": (_whole("N"),),
+        "nmiter": (_whole("N"),),
+        "gain": _GAIN,
+        "mgain": _GAIN,
+        "abs-threshold": (_FLUX,),
+        "auto-threshold": _SIGMA,
+        "negative": (),
+        "stop-negative": (),
+        "auto-mask": _SIGMA,
+        "abs-auto-mask": (_FLUX,),
+        "fits-mask": (_text("FILE"),),
+        "horizon-mask": (_angle("ANGLE", "deg"),),
+        "clean-border": (_number("PERCENT", 0, 49.99),),
+        "local-rms": (),
+        "local-rms-window": (_number("BEAMS", 1e-3),),
+        "local-rms-method": (_choice("rms", "rms-with-min"),),
+        "join-channels": (),
+        "fit-spectral-pol": _COUNT,
+        "fit-spectral-log-pol": _COUNT,
+        "deconvolution-channels": (_whole("N"),),
+        "squared-channel-joining": (),
+        "join-polarizations": (),
+        "link-polarizations": (_text("LIST"),),
+        "multiscale": (),
+        "multiscale-scales": (_several(_number("")),),
+        "multiscale-max-scales": (_whole("N"),),
+        "multiscale-scale-bias": (_number("BIAS", 1e-3, 1),),
+        "multiscale-gain": _GAIN,
+        "multiscale-shape": (_choice("tapered-quadratic", "gaussian"),),
+    },
+    "the model column": {
+        "update-model-required": (),
+        "model-column": (_text("NAME"),),
+        "predict": (),
+        "subtract-model": (),
+        "continue": (),
+    },
+    "outputs": {
+        "save-source-list": (),
+        "make-psf": (),
+        "make-psf-only": (),
+        "no-dirty": (),
+        "circular-beam": (),
+        "beam-size": (_angle("ANGLE", "asec"),),
+        "beam-shape": (_angle("MAJOR", "asec"), _angle("MINOR", "asec"), _angle("ANGLE", "deg")),
+        "beam-fitting-size": (_number("FACTOR", 1e-3),),
+        "fit-beam": (),
+    },
+    "resources and messages": {
+        "j": _COUNT,
+        "deconvolution-threads": _COUNT,
+        "mem": (_number("PERCENT", 1e-6, 100),),
+        "abs-mem": (_number("GIGABYTES", 1e-6),),
+        "temp-dir": (_text("FOLDER"),),
+        "wgridder-accuracy": (_number("EPSILON", 1e-13, 0.1),),
+        "quiet": (),
+        "verbose": (),
+        "log-time": (),
+        "dry-run": (),
+        "version": (),
+        "help": (),
+    },
+}
+#: Each turns another off.
+OPPOSITES = {
+    "no-mf-weighting": "mf-weighting",
+    "no-negative": "negative",
+    "no-update-model-required": "update-model-required",
+    "elliptical-beam": "circular-beam",
+    "no-fit-beam": "fit-beam",
+    "theoretic-beam": "fit-beam",
+}
+SYNONYMS = {"threshold": "abs-threshold", "v": "verbose", "h": "help"}
+SYNONYMS |= {"mfs-weighting": "mf-weighting", "no-mfs-weighting": "no-mf-weighting"}
+GRIDDERS = ("wgridder", "tuned-wgridder", "wstacking", "direct-ft")
+
+
+def _counted(*names: str) -> dict[str, int]:
+    """The first string has the options of no value, the second those of one, and so on."""
+    return {name: count for count, some in enumerate(names) for name in some.split()}
+
+
+#: These tune WSClean's own speed. With the number of values that each takes.
+IDLE = _counted(
+    "use-wgridder direct-ft reorder no-reorder save-reordered reuse-reordered small-inversion "
+    "no-small-inversion no-work-on-master no-fast-subminor no-multiscale-fast-subminor",
+    "gridder parallel-gridding parallel-reordering parallel-deconvolution nwlayers nwlayers-factor "
+    "baseline-averaging reuse-psf reuse-dirty grid-mode kernel-size oversampling "
+    "multiscale-convolution-padding wstack-nwlayers wstack-nwlayers-factor wstack-grid-mode "
+    "wstack-kernel-size wstack-oversampling",
+    "nwlayers-for-size wstack-nwlayers-for-size",
+)
+#: These would change the result, and wsrs lacks them.
+REFUSED = _counted(
+    "apply-primary-beam reuse-primary-beam use-differential-lofar-beam save-psf-pb use-idg "
+    "grid-with-beam apply-facet-beam save-aterms diagonal-solutions diagonal-visibilities "
+    "scalar-visibilities save-first-residual save-weights save-uv use-weights-as-taper "
+    "store-imaging-weights gap-channel-division no-normalize-for-weighting even-timesteps "
+    "odd-timesteps iuwt iuwt-snr-test no-iuwt-snr-test asp",
+    "primary-beam-limit mwa-path pb-grid-size pb-undersampling beam-model beam-mode "
+    "beam-normalisation-mode idg-mode aterm-config beam-aterm-update aterm-kernel-size "
+    "facet-regions facet-beam-update feather-size super-weight taper-edge taper-edge-tukey "
+    "channel-division-frequencies visibility-weighting-mode simulate-noise "
+    "simulate-baseline-noise maxw python-deconvolution moresane-ext moresane-arg moresane-sl "
+    "casa-mask force-spectrum local-rms-image local-rms-strength mgain-boosting auto-mask-nmiter "
+    "model-storage-manager",
+    "apply-facet-solutions dd-psf-grid spectral-correction",
+    "restore restore-list",
+)

@@ -1,0 +1,95 @@
+"""Reads a WSClean command line: options with one dash or two, and then the Measurement Sets."""
+
+import difflib
+import textwrap
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+from wsrs._wsclean.options import (
+    GRIDDERS,
+    HONOURED,
+    IDLE,
+    OPPOSITES,
+    REFUSED,
+    ROBUST,
+    SYNONYMS,
+    Value,
+)
+
+_VALUES = {name: values for group in HONOURED.values() for name, values in group.items()}
+_KNOWN = [*_VALUES, *OPPOSITES, *SYNONYMS, *IDLE, *REFUSED]
+#: Of each group, the last that is given holds.
+_RIVALS = ("beam-size", "beam-shape"), ("fit-spectral-pol", "fit-spectral-log-pol")
+
+
+def parse(words: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+    """The options by name, and the files. A switch is true or false, and several values a tuple."""
+    given: dict[str, Any] = {}
+    left, files, refused = deque(words), [], []
+    while left:
+        word = left.popleft()
+        if not word.startswith("-"):
+            files.append(word)
+            continue
+        name = word.removeprefix("-").removeprefix("-")
+        name = SYNONYMS.get(name, name)
+        if name in OPPOSITES:
+            given[OPPOSITES[name]] = False
+        elif name in _VALUES:
+            for rivals in (rivals for rivals in _RIVALS if name in rivals):
+                given = {other: value for other, value in given.items() if other not in rivals}
+            values = tuple(_take(left, word, value) for value in _VALUES[name])
+            given[name] = values[0] if len(values) == 1 else values or True
+            if name == "weight":
+                is_briggs = values == ("briggs",)
+                given["robust"] = _take(left, f"{word} briggs", ROBUST) if is_briggs else None
+        elif name in IDLE or name in REFUSED:
+            count = (IDLE | REFUSED)[name]
+            values = tuple(_take(left, word, Value("VALUE", "", str)) for _ in range(count))
+            if name == "gridder" and values[0] not in GRIDDERS:
+                refused.append(f"-gridder {values[0]}")
+            elif name in REFUSED:
+                refused.append(f"-{name}")
+        else:
+            close = difflib.get_close_matches(name, _KNOWN, 1, 0.7)
+            remedy = f"is it -{close[0]}?" if close else "-help lists those that are"
+            raise ValueError(f"{word} is not an option that wsrs knows; {remedy}")
+    if refused:
+        raise ValueError(
+            f"wsrs cannot yet do {', '.join(dict.fromkeys(refused))}; "
+            f"leave {'them' if len(set(refused)) > 1 else 'it'} out, or run this line with WSClean"
+        )
+    return given, files
+
+
+def _take(left: deque[str], option: str, value: Value) -> Any:
+    if not left or (left[0].startswith("-") and left[0].lstrip("-") in _KNOWN):
+        wanted = f", {value.wanted}" * bool(value.wanted)
+        raise ValueError(f"{option} lacks a value; give {value.name}{wanted}")
+    text = left.popleft()
+    try:
+        return value.read(text)
+    except ValueError:
+        raise ValueError(f"{option} cannot take {text!r}; give {value.wanted}") from None
+
+
+def usage() -> str:
+    """Every option, by group."""
+    groups = {
+        title: [
+            "\N{NO-BREAK SPACE}".join([f"-{spelling}", *(value.name for value in values)])
+            for name, values in options.items()
+            for spelling in (name, *(k for k, v in (OPPOSITES | SYNONYMS).items() if v == name))
+        ]
+        for title, options in HONOURED.items()
+    }
+    groups["accepted, with no effect"] = [f"-{name}" for name in IDLE]
+    groups["refused"] = [f"-{name}" for name in REFUSED] + ["-gridder\N{NO-BREAK SPACE}idg"]
+    wrapper = textwrap.TextWrapper(96, "  ", "  ", break_on_hyphens=False)
+    lists = (f"{title}:\n{wrapper.fill('  '.join(items))}" for title, items in groups.items())
+    head = (
+        "usage: wsrs wsclean [options] A.ms [B.ms ...]\n\n"
+        "Run a WSClean command line. The options have WSClean's units, defaults and meaning."
+    )
+    return "\n\n".join([head, *lists]).replace("\N{NO-BREAK SPACE}", " ")

@@ -1,0 +1,240 @@
+"""Turns WSClean's options into the keywords of `wsrs.imaging`."""
+
+import math
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from wsrs._imaging.stokes import parse_pols
+from wsrs.imaging import WSCleanConventions
+
+Given = Mapping[str, Any]
+
+DEFAULTS = {
+    "name": "wsclean",
+    "weight": "uniform",
+    "pol": "I",
+    "field": [0],
+    "channels-out": 1,
+    "intervals-out": 1,
+    "niter": 0,
+    "nmiter": 20,
+    "gain": 0.1,
+    "mgain": 1.0,
+    "abs-threshold": 0.0,
+    "negative": True,
+    "update-model-required": True,
+    "model-column": "MODEL_DATA",
+    "wgridder-accuracy": 1e-4,
+}
+#: These are passed on as they are, unless they are zero, which WSClean takes for "none".
+_CONVENTIONS = {
+    "padding": "padding",
+    "weighting-rank-filter-size": "rank_filter_size",
+    "minuv-l": "min_uv_lambda",
+    "maxuv-l": "max_uv_lambda",
+    "taper-inner-tukey": "inner_tukey_lambda",
+    "taper-tukey": "outer_tukey_lambda",
+    "minuvw-m": "min_uvw_metres",
+    "maxuvw-m": "max_uvw_metres",
+    "beam-fitting-size": "beam_fitting_size",
+    "circular-beam": "circular_beam",
+    "deconvolution-threads": "deconvolution_threads",
+}
+_DATA = {
+    "pol": "pol",
+    "field": "field",
+    "spws": "spw",
+    "channels-out": "channels_out",
+    "intervals-out": "intervals_out",
+    "j": "threads",
+    "wgridder-accuracy": "epsilon",
+}
+_IMAGING = {
+    "size": "size",
+    "shift": "center",
+    "weight": "weight",
+    "robust": "robust",
+    "data-column": "column",
+    "temp-dir": "temp_dir",
+}
+_CLEAN = {
+    "gain": "gain",
+    "mgain": "major_gain",
+    "auto-threshold": "auto_threshold",
+    "auto-mask": "auto_mask",
+    "abs-auto-mask": "auto_mask_flux",
+    "stop-negative": "stop_negative",
+    "fits-mask": "mask",
+    "clean-border": "border",
+    "local-rms": "local_rms",
+    "local-rms-window": "local_rms_window",
+    "local-rms-method": "local_rms_method",
+    "join-channels": "join_channels",
+    "fit-spectral-pol": "spectral_terms",
+    "fit-spectral-log-pol": "spectral_terms",
+    "deconvolution-channels": "deconvolution_channels",
+    "squared-channel-joining": "squared_channel_joining",
+    "join-polarizations": "join_polarizations",
+    "link-polarizations": "link_polarizations",
+    "multiscale": "multiscale",
+    "multiscale-scales": "multiscale_scales",
+    "multiscale-max-scales": "multiscale_max_scales",
+    "multiscale-scale-bias": "multiscale_bias",
+    "multiscale-gain": "multiscale_gain",
+    "multiscale-shape": "multiscale_shape",
+    "save-source-list": "source_list",
+}
+#: The rest, for messages.
+_OTHERS = {
+    "scale": "scale",
+    "taper-gaussian": "taper",
+    "subtract-model": "subtract",
+    "abs-threshold": "threshold",
+    "no-negative": "non_negative",
+    "abs-mem": "memory",
+    "beam-shape": "beam",
+    "horizon-mask": "horizon_margin",
+}
+_NO_LIMIT = 2**31 - 1
+
+
+def completed(given: Given) -> dict[str, Any]:
+    """With the defaults, and without the options that the others leave nothing to do."""
+    options = DEFAULTS | dict(given)
+    options["pol"] = pols = parse_pols(options["pol"], "-pol")
+    if ("XY" in pols) != ("YX" in pols):
+        raise ValueError(f"-pol {','.join(pols)} has half of a complex image; give both XY and YX")
+    if options.get("predict") and options.get("continue"):
+        raise ValueError("-predict makes no image for -continue to go on with; give only one")
+    for name in () if options.get("predict") else ("size", "scale"):
+        if name not in options:
+            raise ValueError(f"-{name} is needed, as in -size 2048 2048 -scale 1.5asec")
+    for name in "interval", "channel-range":
+        if name in options and not range(*options[name]):
+            first, end = options[name]
+            raise ValueError(
+                f"-{name} {first} {end} is empty; the end is the first that is left out"
+            )
+    if options.get("make-psf-only"):
+        options["niter"] = 0
+    if options.get("join-channels"):
+        options.setdefault("mf-weighting", True)
+    if options.get("local-rms-window") or options.get("local-rms-method"):
+        options["local-rms"] = True
+    if options["channels-out"] == 1:  # there is nothing to join or to fit
+        options = {
+            k: v for k, v in options.items() if not re.search("join-ch|spectral|-channel", k)
+        }
+    if len(pols) == 1:
+        options = {k: v for k, v in options.items() if not k.endswith("-polarizations")}
+    _drop_idle(options)
+    return options
+
+
+def _drop_idle(options: dict[str, Any]) -> None:
+    """WSClean accepts these and does nothing."""
+
+    def drop(names: list[str], why: str) -> None:
+        if idle := [f"-{name}" for name in names if options.pop(name, None)]:
+            warnings.warn(f"{', '.join(idle)}: no effect {why}", stacklevel=1)
+
+    if not options.get("maxuv-l"):
+        drop(["taper-tukey"], "without -maxuv-l")
+    if not options["niter"] or options.get("predict"):
+        return
+    fits = ["fit-spectral-pol", "fit-spectral-log-pol"]
+    if not options.get("join-channels"):
+        drop([*fits, "squared-channel-joining"], "without -join-channels")
+    if not any(map(options.get, fits)):
+        drop(["deconvolution-channels"], "without -fit-spectral-pol or -fit-spectral-log-pol")
+    if not options.get("multiscale"):
+        drop([name for name in _CLEAN if name.startswith("multiscale-")], "without -multiscale")
+    if options.get("multiscale-scales"):
+        drop(["multiscale-max-scales"], "with -multiscale-scales")
+    if options.get("link-polarizations"):
+        drop(["join-polarizations"], "with -link-polarizations")
+    groups = min(options["channels-out"], options.get("deconvolution-channels") or _NO_LIMIT)
+    for name in fits:
+        if options.get(name, 0) > groups:
+            problem = f"-{name} {options[name]}: only {groups} terms can be fitted"
+            warnings.warn(f"{problem}, one for each band", stacklevel=1)
+            options[name] = groups
+
+
+def for_predicting(options: Given) -> dict[str, Any]:
+    return _for_data(options) | {"column": options["model-column"], "overwrite": True}
+
+
+def for_imaging(options: Given) -> dict[str, Any]:
+    keywords = _for_data(options) | _renamed(options, _IMAGING) | {"scale": _deg(options["scale"])}
+    if options.get("taper-gaussian"):
+        keywords["taper"] = _deg(options["taper-gaussian"])
+    if options.get("subtract-model") and not options.get("continue"):
+        keywords["subtract"] = options["model-column"]
+    return keywords
+
+
+def for_cleaning(options: Given) -> dict[str, Any]:
+    keywords = for_imaging(options) | _renamed(options, _CLEAN)
+    cycles = options["nmiter"] or _NO_LIMIT
+    if options["mgain"] == 1 and not keywords.keys() & {"auto_mask", "auto_mask_flux"}:
+        cycles = 1
+    keywords |= {
+        "max_iterations": min(options["niter"], _NO_LIMIT),
+        "max_cycles": min(cycles, _NO_LIMIT),
+        "threshold": options["abs-threshold"],
+        "non_negative": not options["negative"],
+        "log_spectrum": "fit-spectral-log-pol" in options,
+    }
+    if options.get("horizon-mask", 0) > 0:  # no flux is ever put beyond the horizon
+        keywords["horizon_margin"] = _deg(options["horizon-mask"])
+    if (beam := chosen_beam(options)) is not None:
+        keywords["beam"] = _deg(beam[0]), _deg(beam[1]), beam[2]
+    return keywords
+
+
+def chosen_beam(options: Given) -> tuple[float, float, float] | None:
+    """The major and minor widths and the angle, in degrees."""
+    size = options.get("beam-size")
+    first, second, angle = options.get("beam-shape") or (size, size, 0.0)
+    if not (first and second):
+        return None
+    return (first, second, angle) if first >= second else (second, first, angle + 90)
+
+
+def respelled(message: str) -> str:
+    """With WSClean's options in place of those of `wsrs reconstruct`."""
+    tables = _DATA | _IMAGING | _CLEAN | _OTHERS
+    spellings = {keyword.replace("_", "-"): option for option, keyword in reversed(tables.items())}
+    return re.sub(r"(?<![\w/.-])--([a-z-]+)", lambda m: f"-{spellings.get(m[1], m[1])}", message)
+
+
+def _for_data(options: Given) -> dict[str, Any]:
+    conventions = _renamed(options, _CONVENTIONS) | {
+        "mf_weighting": bool(options.get("mf-weighting"))
+    }
+    for option, name in ("channel-range", "channel_range"), ("interval", "time_steps"):
+        if option in options:
+            conventions[name] = range(*options[option])
+    if "weighting-rank-filter" in options:
+        conventions["rank_filter"] = options["weighting-rank-filter"]
+    if options.get("fit-beam") is False:
+        conventions["beam_fitting_size"] = 0
+    keywords = _renamed(options, _DATA) | {"conventions": WSCleanConventions(**conventions)}
+    limits = [options.get("abs-mem", math.inf) * 2**30]
+    if "mem" in options:
+        limits.append(
+            options["mem"] / 100 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        )
+    return keywords | ({"memory": min(limits)} if min(limits) < math.inf else {})
+
+
+def _renamed(options: Given, names: Mapping[str, str]) -> dict[str, Any]:
+    return {keyword: options[name] for name, keyword in names.items() if options.get(name)}
+
+
+def _deg(degrees: float) -> str:
+    return f"{degrees!r}deg"

@@ -1,0 +1,77 @@
+"""The shapes of multiscale CLEAN's components (Offringa & Smirnov 2017)."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wsrs._imaging.beam import FWHM_PER_SIGMA
+from wsrs.reconstruct._clean_options import SHAPES, CleanOptions
+
+#: The first extended scale, in widths of the PSF.
+_FIRST_SCALE = 4
+#: A component is this many steps of its lattice wide, at least. Its kernel's transform has then
+#: all but vanished at the lattice's Nyquist frequency.
+_STEPS_ACROSS = 6
+#: A Gaussian's σ over its scale, which makes it about as wide as the tapered quadratic.
+_SIGMA_PER_SCALE = 3 / 16
+
+
+@dataclass(frozen=True)
+class Scale:
+    #: In pixels; 0 is a point.
+    width: float
+    #: Multiplies the peak of the smoothed residual when a scale is chosen.
+    bias: float = 1.0
+    is_gaussian: bool = False
+
+    @property
+    def step(self) -> int:
+        """Its components lie on every so many pixels."""
+        return 1 << int(math.log2(max(1, self.width / _STEPS_ACROSS)))
+
+    @property
+    def fwhm(self) -> float:
+        """Of the Gaussian that a source list gives for it, in pixels."""
+        return FWHM_PER_SIGMA * _SIGMA_PER_SCALE * self.width
+
+    @cached_property
+    def kernel(self) -> np.ndarray:
+        """A square of odd side, which sums to 1."""
+        if not self.width:
+            return np.ones((1, 1))
+        sigma = _SIGMA_PER_SCALE * self.width
+        reach = math.ceil(5 * sigma if self.is_gaussian else self.width / 2)
+        radius = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1])
+        if self.is_gaussian:
+            kernel = np.exp(-0.5 * (radius / sigma) ** 2)
+        else:
+            hann = 1 + np.cos(np.pi * np.minimum(radius / (reach + 1), 1))
+            kernel = hann * np.maximum(1 - (radius / self.width) ** 2, 0)
+        return np.asarray(kernel / kernel.sum())
+
+
+def choose_scales(options: CleanOptions, psf: np.ndarray) -> list[Scale]:
+    """In rising order."""
+    if not options.multiscale:
+        return [Scale(0)]
+    if options.multiscale_scales is None:
+        first = _FIRST_SCALE * 2 * math.sqrt(max(1, np.count_nonzero(psf > 0.5)) / math.pi)
+        doubled = first * 2.0 ** np.arange(32)
+        widths = [0.0, *doubled[doubled <= min(psf.shape) / 2].tolist()]
+        widths = widths[: options.multiscale_max_scales]
+    else:
+        widths = sorted(set(map(float, options.multiscale_scales)))
+        if wide := [f"{width:g}" for width in widths if width > min(psf.shape)]:
+            problem = f"the scales {', '.join(wide)} are wider than the image, and are left out"
+            warnings.warn(problem, stacklevel=1)
+            widths = widths[: -len(wide)] or [0.0]
+    # A source list can describe only Gaussians.
+    is_gaussian = (options.multiscale_shape or SHAPES[bool(options.source_list)]) == "gaussian"
+    first, bias = min(filter(None, widths), default=1), options.multiscale_bias or 0.6
+    return [
+        Scale(width, bias ** -math.log2(2 * width / first), is_gaussian) if width else Scale(0)
+        for width in widths
+    ]
