@@ -14,11 +14,15 @@ _MOST_STEPS, _MOST_BOXES = 100, 5
 _MOST_PIXELS_ACROSS = 256
 
 
+def nominal_beam(longest: float, options: Options) -> float:
+    """In radians: a fringe of the `longest` baseline, in wavelengths, or the taper if it is wider."""
+    return max(options.taper or 0, 1 / longest if longest else 0)
+
+
 def fit_in_box(psf: np.ndarray, geometry: ImageGeometry, longest: float, options: Options) -> Beam:
-    """`longest` is the longest baseline in wavelengths."""
     conventions, pixel = options.wsclean, abs(geometry.dm)
     assert conventions is not None
-    fringe = options.taper or (1 / longest if longest else pixel)
+    fringe = nominal_beam(longest, options) or pixel
     beam, size = Beam(fringe, fringe, 0.0), conventions.beam_fitting_size
     for _ in range(_MOST_BOXES * bool(size)):
         half = max(1, math.ceil(math.ceil(size * beam.major / pixel) / 2))

@@ -48,9 +48,13 @@ class WSCleanConventions:
             least = 1 if name == "padding" else 0
             if field.type is float and not real_number(name, value) >= least:
                 raise ValueError(f"{name} is {value}; it must be {least} or more")
-            if name in ("channel_range", "time_steps") and value is not None:
-                if not (isinstance(value, range) and value and value.step == 1 and value[0] >= 0):
-                    raise ValueError(f"{name} is {value}; give a range such as range(4, 60)")
+        for name in "channel_range", "time_steps":
+            run = getattr(self, name)
+            if not (
+                run is None
+                or (isinstance(run, range) and run.stop > run.start >= 0 and run.step == 1)
+            ):
+                raise ValueError(f"{name} is {run}; give a range such as range(4, 60)")
         whole_number("rank_filter_size", self.rank_filter_size, 2, 1 << 20)
         if self.deconvolution_threads is not None:
             whole_number("deconvolution_threads", self.deconvolution_threads, 1, 4096)

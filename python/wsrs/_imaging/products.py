@@ -110,7 +110,8 @@ def _cards(
     options, used = imager.selection.options, defaultdict[ImageKey, int](int)
     for key, counts in imager.counts.items():
         used[key.whole_band if is_whole_band else key] += counts.used
-    every, cards = whole_band_sums(imager) if is_whole_band else imager.sums, {}
+    every = whole_band_sums(imager) if is_whole_band else imager.sums
+    cards: dict[tuple[int, int], dict[str, float | str]] = {}
     for key in imager.selection.keys if options.wsclean else ():
         if key.interval == interval and not (is_whole_band and key.band):
             sums = every.get(key, WeightSums())

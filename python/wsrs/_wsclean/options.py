@@ -62,7 +62,9 @@ def _text(name: str) -> Value:
 
 
 _ANY = _number("X", -math.inf)
-_FLUX = Value("FLUX", "a flux such as 0.001 or 1mJy", lambda t: _number("").read(parse_flux(t, "")))
+_FLUX = Value(
+    "FLUX", "a flux such as 0.001 or 1mJy", lambda t: _number("").read(repr(parse_flux(t, "")))
+)
 _FIELDS = Value(
     "LIST|all",
     "numbers with commas, or all",

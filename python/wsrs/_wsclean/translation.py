@@ -12,7 +12,7 @@ from wsrs.imaging import WSCleanConventions
 
 Given = Mapping[str, Any]
 
-DEFAULTS = {
+_DEFAULTS: dict[str, Any] = {
     "name": "wsclean",
     "weight": "uniform",
     "pol": "I",
@@ -103,7 +103,7 @@ _NO_LIMIT = 2**31 - 1
 
 def completed(given: Given) -> dict[str, Any]:
     """With the defaults, and without the options that the others leave nothing to do."""
-    options = DEFAULTS | dict(given)
+    options = _DEFAULTS | dict(given)
     options["pol"] = pols = parse_pols(options["pol"], "-pol")
     if ("XY" in pols) != ("YX" in pols):
         raise ValueError(f"-pol {','.join(pols)} has half of a complex image; give both XY and YX")
@@ -213,9 +213,8 @@ def respelled(message: str) -> str:
 
 
 def _for_data(options: Given) -> dict[str, Any]:
-    conventions = _renamed(options, _CONVENTIONS) | {
-        "mf_weighting": bool(options.get("mf-weighting"))
-    }
+    conventions = _renamed(options, _CONVENTIONS)
+    conventions["mf_weighting"] = bool(options.get("mf-weighting"))
     for option, name in ("channel-range", "channel_range"), ("interval", "time_steps"):
         if option in options:
             conventions[name] = range(*options[option])

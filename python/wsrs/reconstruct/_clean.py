@@ -52,7 +52,7 @@ def clean(
         threshold: Stop when the residual's peak is below this, in Jy/beam.
         auto_threshold: Stop when the peak is below this multiple of the residual's robust RMS.
             With both thresholds, the higher applies. With neither it is 4 to 5.5, as the image has
-            more beams, or less while the RMS is that of a source's sidelobes, or 1 with `auto_mask`.
+            more beams, or less while the RMS is that of a source's sidelobes; 1 with `auto_mask`.
         mask: An image that is true where components may lie.
         multiscale: Use extended components as well as points.
         max_iterations: The most minor iterations in all.

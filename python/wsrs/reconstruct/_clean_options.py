@@ -56,7 +56,7 @@ class CleanOptions:
     auto_mask_flux: float | None = None
     local_rms_method: str | None = None
     stop_negative: bool = False
-    #: Whether minor cycles go as deep as `major_gain` says, whatever the sidelobes, as in WSClean.
+    #: Whether the gains and limits are taken as WSClean takes them, whatever the PSF.
     is_literal: bool = False
 
     def __post_init__(self) -> None:

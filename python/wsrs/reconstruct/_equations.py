@@ -101,6 +101,8 @@ class JoinedEquations:
     pols: tuple[str, ...] = ("I",)
     #: Makes the images that a method keeps.
     pager: Pager = field(default_factory=Pager)
+    #: In pixels, if CLEAN's scales and windows are not to be measured by the PSF's own width.
+    nominal_beam: float = 0.0
 
     def first_in(self, band: int) -> NormalEquations:
         return self.planes[min(place for place in self.planes if place[0] == band)]
@@ -118,6 +120,17 @@ class JoinedEquations:
         """Of each band. They add up to 1."""
         sums = np.array([self.first_in(b).sums.weight for b in range(len(self.frequencies))])
         return np.asarray(sums / sums.sum())
+
+    @cached_property
+    def beam_pixels(self) -> int:
+        """The area of the narrowest PSF at half its height."""
+        bands = range(len(self.frequencies))
+        return max(1, min(int(np.count_nonzero(self.first_in(b).psf > 0.5)) for b in bands))
+
+    @property
+    def beam_width(self) -> float:
+        """In pixels."""
+        return self.nominal_beam or 2 * math.sqrt(self.beam_pixels / math.pi)
 
     def mean(self, values: Mapping[Place, float]) -> float:
         total = sum(self.weights[band] * value for (band, _), value in values.items())

@@ -198,8 +198,7 @@ def _unlikely_sigmas(equations: JoinedEquations) -> float:
     """About the highest peak of pure noise. Cleaning lower would fit the noise, which lowers the
     RMS, and with it the threshold.
     """
-    beam_pixels = max(1, np.count_nonzero(equations.first_in(0).psf > 0.5))
-    beams = np.count_nonzero(equations.allowed) / beam_pixels
+    beams = np.count_nonzero(equations.allowed) / equations.beam_pixels
     return max(AUTO_THRESHOLD, math.sqrt(2 * math.log(max(1, beams))))
 
 

@@ -93,8 +93,7 @@ class MinorCycle:
         )
         bands, threads = range(len(equations.weights)), options.threads or _core.available_threads()
         psfs = [self._psf_of(row, bands) for row in spectra.averaging]
-        self._scales = choose_scales(options, psfs[-1])
-        self._beam_width = 2 * math.sqrt(max(1, np.count_nonzero(psfs[0] > 0.5)) / math.pi)
+        self._scales = choose_scales(options, equations.geometry.shape, equations.beam_width)
         self._smoothed = Smoothed(psfs, len(equations.pols), self._scales, equations.pager, threads)
         self._pols = options.searched(equations.pols)
         self._peaks = _core.Peaks(
@@ -167,7 +166,8 @@ class MinorCycle:
 
     def _searched(self, some: tuple[slice, slice]) -> list[tuple[float, np.ndarray]]:
         """The images whose squares, times these weights, add up to the square of the score."""
-        weights, images = self.spectra.weights, []
+        weights = self.spectra.weights
+        images: list[tuple[float, np.ndarray]] = []
         for pol in np.flatnonzero(self._pols):
             own = self._smoothed.residuals[:, pol, *some]
             if self._options.squared_channel_joining or len(own) == 1:
@@ -188,7 +188,7 @@ class MinorCycle:
         for weight, image in images:
             squares += np.square(image) * np.float32(weight)
         signed = images[0][1] if options.local_rms_method == "rms-with-min" else None
-        window = (options.local_rms_window or 25) * self._beam_width
+        window = (options.local_rms_window or 25) * self._equations.beam_width
         rms = local_rms(squares, sky, window, signed)
         lowest = float(rms.min(where=sky, initial=np.inf))
         self._factors = np.divide(lowest, rms, out=rms)
@@ -240,7 +240,13 @@ class MinorCycle:
         factors = np.ones(len(chosen)) if candidates.factors is None else candidates.factors[chosen]
         values = candidates.values.take(chosen, axis=1)
         height, width = psfs[0].shape
-        step = options.gain * self.spectra.projector / [p[height // 2, width // 2] for p in psfs]
+        if not np.isfinite(responses := self._smoothed.responses(scale)).all():
+            return places[:0], np.empty(0), 0, False
+        if (
+            options.is_literal
+        ):  # WSClean has one gain for all bands, though they resolve a scale differently
+            responses = self.spectra.weights @ responses
+        step = options.gain * self.spectra.projector / responses
         taken = np.zeros((len(chosen), len(psfs), len(self._pols)))
         iterations, is_negative = self._peaks.clean(
             ([psf.ravel() for psf in psfs], height, width),
@@ -264,6 +270,7 @@ class MinorCycle:
 def _combine(images: Mapping[int, Image], factors: np.ndarray, out: np.ndarray) -> None:
     """Σ factors[band] · images[band]"""
     used = [(float(factors[band]), image) for band, image in images.items() if factors[band]]
-    np.multiply(*(used[0] if used else (0, 0)), out=out, casting="same_kind")
+    factor, image = used[0] if used else (0.0, np.zeros(()))
+    np.multiply(factor, image, out=out, casting="same_kind")
     for factor, image in used[1:]:
         out += factor * image

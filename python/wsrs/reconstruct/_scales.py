@@ -10,7 +10,7 @@ import numpy as np
 from wsrs._imaging.beam import FWHM_PER_SIGMA
 from wsrs.reconstruct._clean_options import SHAPES, CleanOptions
 
-#: The first extended scale, in widths of the PSF.
+#: The first extended scale, in widths of the beam.
 _FIRST_SCALE = 4
 #: A component is this many steps of its lattice wide, at least. Its kernel's transform has then
 #: all but vanished at the lattice's Nyquist frequency.
@@ -53,18 +53,17 @@ class Scale:
         return np.asarray(kernel / kernel.sum())
 
 
-def choose_scales(options: CleanOptions, psf: np.ndarray) -> list[Scale]:
-    """In rising order."""
+def choose_scales(options: CleanOptions, shape: tuple[int, ...], beam_width: float) -> list[Scale]:
+    """In rising order, for an image of this shape and a beam of so many pixels."""
     if not options.multiscale:
         return [Scale(0)]
     if options.multiscale_scales is None:
-        first = _FIRST_SCALE * 2 * math.sqrt(max(1, np.count_nonzero(psf > 0.5)) / math.pi)
-        doubled = first * 2.0 ** np.arange(32)
-        widths = [0.0, *doubled[doubled <= min(psf.shape) / 2].tolist()]
+        doubled = _FIRST_SCALE * beam_width * 2.0 ** np.arange(32)
+        widths = [0.0, *doubled[doubled <= min(shape) / 2].tolist()]
         widths = widths[: options.multiscale_max_scales]
     else:
         widths = sorted(set(map(float, options.multiscale_scales)))
-        if wide := [f"{width:g}" for width in widths if width > min(psf.shape)]:
+        if wide := [f"{width:g}" for width in widths if width > min(shape)]:
             problem = f"the scales {', '.join(wide)} are wider than the image, and are left out"
             warnings.warn(problem, stacklevel=1)
             widths = widths[: -len(wide)] or [0.0]

@@ -65,6 +65,20 @@ class Smoothed:
                 own[-1][...] = image
         return self._smoothed_psfs[scale]
 
+    def responses(self, scale: Scale) -> np.ndarray:
+        """For each group, the dirty image's peak for one of its components of unit flux.
+
+        It is infinite if the array cannot see the scale, so that no such component is taken.
+        """
+        (ny, nx), kernel = self._shape, scale.kernel
+        reach = min(len(kernel) // 2, (ny - 1) // 2, (nx - 1) // 2)
+        peaks = []
+        for psf, smoothed in zip(self._psfs, self.psfs(scale), strict=True):
+            once = (_middle(psf, reach) * _middle(kernel, reach)).sum()
+            twice = _middle(smoothed, 0).item()
+            peaks.append(max(once, twice) if twice > 0 else np.inf)
+        return np.array(peaks)
+
     def subtract(self, scale: Scale, places: np.ndarray, fluxes: np.ndarray) -> None:
         """Components at `places` in the flat image, with fluxes (places, polarisations, groups)."""
         transforms, psfs = self._transformed(), self._transformed_psfs()
@@ -160,3 +174,7 @@ class Smoothed:
         if scale.step > 1:
             image /= scale.step**2
         return np.asarray(image)
+
+
+def _middle(image: np.ndarray, reach: int) -> np.ndarray:
+    return image[*(slice(n // 2 - reach, n // 2 + reach + 1) for n in image.shape)]

@@ -11,6 +11,7 @@ import numpy as np
 
 from wsrs._files.fits_image import Beam, ImageFacts
 from wsrs._files.source_list import SourceList
+from wsrs._imaging.boxed_beam import nominal_beam
 from wsrs._imaging.degridding import BandModel
 from wsrs._imaging.imager import Imager
 from wsrs._imaging.models import ModelFiles
@@ -127,7 +128,9 @@ class Solution:
     ) -> JoinedEquations:
         imager, keys = self._imager, list(places.values())
         planes = {place: by_key[key] for place, key in places.items()}
-        is_joined = self._options.join_channels
+        is_joined, nominal = self._options.join_channels, 0.0
+        if self._options.wsclean is not None:
+            nominal = nominal_beam(max(imager.sums[key].longest for key in keys), self._options)
         return JoinedEquations(
             planes,
             next(iter(planes.values())).allowed(mask),
@@ -137,6 +140,7 @@ class Solution:
             imager.selection.bands.frequencies[sorted({key.band for key in keys})],
             tuple(self._options.pols[pol] for pol in sorted({key.pol for key in keys})),
             imager.pager,
+            nominal / abs(imager.geometry.dm),
         )
 
     def _keep(self, places: dict[Place, ImageKey], cycle: Cycle) -> None:

@@ -57,7 +57,7 @@ class Spectra:
             inverse = np.linalg.pinv(self._powers(self._groups) * root[:, None]) * root
             return np.asarray(np.einsum("...g,tg->...t", fluxes, inverse))
         # A power law cannot change sign, so a component that does gets a flat spectrum.
-        is_one_sign = ((fluxes > 0).all(axis=-1) | (fluxes < 0).all(axis=-1))[..., None]
+        is_one_sign = (fluxes * np.sign(fluxes[..., :1]) > 0).all(axis=-1, keepdims=True)
         sizes = np.where(is_one_sign, np.abs(fluxes), 1)
         sizes = np.maximum(sizes / sizes.max(axis=-1, keepdims=True), 1e-3)
         roots = sizes * np.sqrt(self.weights)  # the error of a logarithm goes as 1 / flux
