@@ -1,5 +1,4 @@
 import contextlib
-import os
 import signal
 import subprocess
 import sys
@@ -11,10 +10,9 @@ import pytest
 import wsrs
 from exact_sum import above_horizon, directions
 from wide_field import blob, observe, points
-from wsrs.reconstruct import clean
+from wsrs.reconstruct import _major_cycles, clean
 from wsrs.reconstruct._minor_cycle import MinorCycle
 
-pytest.importorskip("radler", reason="CLEAN needs the extra wsrs[clean]")
 psutil = pytest.importorskip("psutil")
 
 
@@ -186,7 +184,7 @@ def test_a_non_negative_model_leaves_a_negative_source(field, multiscale):
     assert result.restored()[8, 30] == pytest.approx(2, abs=0.15)
 
 
-def test_double_precision_cleans_deeper_than_radlers_single():
+def test_double_precision_cleans_deeper_than_the_minor_cycles_single():
     field = observe(points((32, 32), (10, 20, 1.0)))
     result = clean(field.plan(epsilon=1e-12), field.vis, threshold=1e-10)
     assert result.converged
@@ -197,9 +195,9 @@ def spoil_minor_cycles(monkeypatch, numbers, factor):
     """Gives the limits that each minor cycle is run with."""
     run, calls = MinorCycle.run, []
 
-    def spoilt(self, residuals, models, components, limits, most):
+    def spoilt(self, components, limits, most):
         calls.append(limits)
-        found = run(self, residuals, models, components, limits, most)
+        found = run(self, components, limits, most)
         if len(calls) in numbers:
             found.models[0, 0][3, 3] = factor
         return found
@@ -223,12 +221,6 @@ def test_a_run_that_keeps_diverging_says_so(field, monkeypatch):
     result = clean(field.plan(), field.vis)
     assert (result.converged, result.model.any()) == (False, False)
     assert "4 minor cycles in a row diverged" in result.message
-
-
-def test_one_radler_serves_every_cycle(field, monkeypatch):
-    calls = spoil_minor_cycles(monkeypatch, [], 0)
-    assert clean(field.plan(), field.vis, auto_threshold=4).cycles > 2
-    assert len(set(calls)) == 1
 
 
 def test_the_whole_sky_converges_though_the_psf_varies():
@@ -282,19 +274,6 @@ def test_restoring_beam_has_the_stated_shape_and_fits_the_psf():
         result.restored((pixel, 2 * pixel, 0))
 
 
-def test_radler_is_silent_and_does_not_outlive_an_interruption(field, capfd):
-    before = psutil.Process().children()
-
-    def interrupt(result):
-        if result.cycles == 1:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        clean(field.plan(), field.vis, on_cycle=interrupt)
-    assert psutil.Process().children() == before
-    assert capfd.readouterr() == ("", "")
-
-
 ENDLESS = """
 import numpy as np, wsrs, wsrs.reconstruct
 rng = np.random.default_rng(0)
@@ -304,31 +283,57 @@ wsrs.reconstruct.clean(plan, rng.normal(size=10**4) + 0j, on_cycle=lambda _: pri
 """
 
 
-def test_radler_does_not_outlive_a_kill():
-    with psutil.Popen([sys.executable, "-uc", ENDLESS], stdout=subprocess.PIPE) as program:
+def test_ctrl_c_stops_a_long_minor_cycle():
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with psutil.Popen([sys.executable, "-uc", ENDLESS], **pipes) as program:
         program.stdout.readline()
-        (radler,) = program.children()
-        while radler.cpu_times().user < 1:
+        begun = program.cpu_times().user
+        while program.cpu_times().user < begun + 0.5:
             time.sleep(0.05)
-        program.kill()
-    with contextlib.suppress(psutil.NoSuchProcess):
-        used = radler.cpu_times().user
-        while radler.status() != psutil.STATUS_ZOMBIE:
-            if radler.cpu_times().user > used + 2:
-                radler.kill()
-                pytest.fail("Radler went on working")
-            time.sleep(0.05)
+        program.send_signal(signal.SIGINT)
+        try:
+            errors = program.communicate(timeout=60)[1]
+        finally:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                program.kill()
+    assert "_stage" in errors
+    assert errors.endswith("KeyboardInterrupt\n")
 
 
-def test_radlers_death_is_an_error(field):
-    before = set(psutil.Process().children())
+def hogbom(dirty, psf, gain, iterations):
+    """The textbook's loop, on the whole image."""
+    (ny, nx), model, residual = dirty.shape, np.zeros_like(dirty), dirty.copy()
+    wide = np.pad(psf, ((ny, ny), (nx, nx)))
+    for _ in range(iterations):
+        y, x = np.unravel_index(np.abs(residual).argmax(), residual.shape)
+        model[y, x] += (flux := gain * residual[y, x])
+        residual -= flux * wide[ny + ny // 2 - y :, nx + nx // 2 - x :][:ny, :nx]
+    return model
 
-    def kill_radler(result):
-        for child in set(psutil.Process().children()) - before:
-            os.kill(child.pid, signal.SIGKILL)
 
-    with pytest.raises(ChildProcessError, match="Radler ended with status -9"):
-        clean(field.plan(), field.vis, on_cycle=kill_radler)
+@pytest.mark.parametrize("shape", [(33, 40), (45, 91)])
+def test_a_minor_cycle_takes_the_steps_of_hogboms_clean(shape, monkeypatch):
+    monkeypatch.setattr(_major_cycles, "_largest_sidelobe", lambda _: 0)
+    field = observe(points(shape, (8, 30, 2.0), (25, 5, -1.3), (16, 20, 0.7)), noise=0.1)
+    limits = {"threshold": 0, "major_gain": 1, "max_iterations": 60}
+    result = clean(field.plan(), field.vis, gain=0.2, **limits)
+    np.testing.assert_allclose(result.model, hogbom(result.dirty, result.psf, 0.2, 60), atol=1e-5)
+
+
+@pytest.mark.parametrize("multiscale", [False, True])
+def test_any_number_of_threads_finds_the_same_components(multiscale):
+    field = observe(points((160, 160), (80, 30, 2.0), (25, 135, 1.0)), noise=3.0)
+    options = {"auto_threshold": 0.5, "max_iterations": 3000, "multiscale": multiscale}
+    plan = field.plan()
+    one, three = (clean(plan, field.vis, threads=n, **options).model for n in (1, 3))
+    assert np.count_nonzero(one) > 500
+    np.testing.assert_array_equal(one, three)
+
+
+def test_a_scale_wider_than_the_image_is_named(field):
+    with pytest.warns(UserWarning, match="scales 400 are wider than the image"):
+        result = clean(field.plan(), field.vis, multiscale=True, multiscale_scales=[0, 30, 400])
+    np.testing.assert_allclose(result.model, field.sky, atol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,6 @@ from sparse_array import observe_sparsely
 from wsrs import imaging
 from wsrs._cli import main
 
-pytest.importorskip("radler", reason="CLEAN needs the extra wsrs[clean]")
 
 PIXELS = {"size": SIZE, "scale": SCALE}
 JOINED = PIXELS | {"channels_out": 4, "join_channels": True}
@@ -90,6 +89,17 @@ def test_sparse_arrays_get_no_false_source_and_no_hole(seed, options, tmp_path):
     assert result.converged
     assert max(sky.errors("out-image.fits")) < 5.5
     assert np.abs(result.model).sum() == pytest.approx(sky.flux.sum(), rel=0.2)
+
+
+@pytest.mark.parametrize("seed", [0, 5, 11, 12, 14])
+def test_the_default_command_does_not_fit_the_noise_of_a_sparse_array(seed, tmp_path):
+    sky = observe_sparsely(seed)
+    path = write_uvfits(tmp_path / "sparse.uvfits", sky.simulation)
+    result = imaging.reconstruct(path, output="out")
+    assert result.converged
+    assert max(sky.errors("out-image.fits")) < 6
+    assert np.abs(result.model).sum() == pytest.approx(sky.flux.sum(), rel=0.25)
+    assert result.residual.std() == pytest.approx(sky.sigma, rel=0.15)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,6 @@ from wsrs._imaging import degridding, streamed
 from wsrs._imaging.budget import MemoryPlan
 from wsrs.reconstruct._minor_cycle import MinorCycle
 
-pytest.importorskip("radler", reason="CLEAN needs the extra wsrs[clean]")
 psutil = pytest.importorskip("psutil")
 
 PIXELS = {"size": SIZE, "scale": SCALE}

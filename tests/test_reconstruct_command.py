@@ -13,7 +13,6 @@ from wsrs._cli import main
 from wsrs._cli.console import Console
 from wsrs.reconstruct._minor_cycle import MinorCycle
 
-pytest.importorskip("radler", reason="CLEAN needs the extra wsrs[clean]")
 
 PIXELS = ["--size", SIZE, "--scale", SCALE]
 PRODUCTS = ("dirty", "psf", "model", "residual", "image")
@@ -132,19 +131,20 @@ def test_ctrl_c_writes_the_last_finished_cycle(reconstruct, method, monkeypatch,
 
 def test_a_failure_part_way_keeps_the_last_finished_cycle(reconstruct, monkeypatch, capsys):
     assert reconstruct("--max-cycles", 1, "--threshold", 0) == 0
-    expected, run = read("model"), MinorCycle.run
+    expected, run, calls = read("model"), MinorCycle.run, []
 
     def run_and_die(self, *arguments, **limits):
-        found = run(self, *arguments, **limits)
-        self._worker.kill()
-        return found
+        if calls:
+            raise MemoryError
+        calls.append(None)
+        return run(self, *arguments, **limits)
 
     capsys.readouterr()
     monkeypatch.setattr(MinorCycle, "run", run_and_die)
     os.remove("out-model.fits")
     assert reconstruct("--threshold", 0, "--overwrite") == 1
     (line,) = capsys.readouterr().err.splitlines()
-    assert "Radler ended" in line
+    assert "out of memory" in line
     assert line.endswith("the outputs hold the last finished cycle")
     np.testing.assert_allclose(read("model"), expected, atol=1e-4)
 
@@ -260,9 +260,3 @@ def test_existing_outputs_are_kept(reconstruct, tmp_path, capsys):
     assert reconstruct() == 1
     assert "--overwrite" in capsys.readouterr().err
     assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
-
-
-def test_a_missing_radler_names_the_extra(reconstruct, monkeypatch, capsys):
-    monkeypatch.setitem(sys.modules, "radler", None)
-    assert reconstruct() == 1
-    assert "pip install 'wsrs[clean]'" in capsys.readouterr().err

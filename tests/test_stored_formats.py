@@ -39,7 +39,6 @@ def test_a_model_column_is_imaged(path):
 
 @pytest.mark.filterwarnings("ignore:.*stopped above")
 def test_a_cube_serves_as_a_mask_and_has_todays_tables(stored, path):
-    pytest.importorskip("radler", reason="CLEAN needs the extra wsrs[clean]")
     options = PIXELS | {"pol": "IQ", "channels_out": 2, "max_cycles": 2}
     result = imaging.reconstruct(
         path, output=path.with_name("new"), mask=stored / "model.fits", **options

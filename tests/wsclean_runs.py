@@ -46,7 +46,7 @@ def ours(folder, options, files):
 def theirs(folder, options, files, gridder="-use-wgridder -wgridder-accuracy 1e-6"):
     if shutil.which("wsclean") is None:
         pytest.skip("wsclean is not installed")
-    options = f"-j 1 {gridder} -no-small-inversion -temp-dir {folder} {options}"
+    options = f"-j 1 {gridder} -no-small-inversion -reorder -temp-dir {folder} {options}"
     done = subprocess.run(
         ["wsclean", *words(folder, options, files)],
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
