@@ -74,7 +74,7 @@ def test_the_limits_on_iterations_and_cycles_hold(run):
     assert run(f"{CLEAN} -nmiter 1").header("image")["WSCMAJOR"] == 1
     assert run(f"{CLEAN} -nmiter 0 -mgain 0.1").header("image")["WSCMAJOR"] > 20
     one = run(f"{CLEAN} -niter 1 -gain 0.25")
-    assert one["model"].sum() == pytest.approx(0.25 * one["dirty"].max())
+    assert one["model"].sum() == pytest.approx(0.25 * one["dirty"].max() / one["psf"].max())
     half = run(f"{CLEAN} -nmiter 1 -mgain 0.5")
     assert half["residual"].max() == pytest.approx(0.5 * half["dirty"].max(), rel=0.06)
 
@@ -99,7 +99,7 @@ def test_negative_components_can_be_left_or_can_end_the_work(run):
     assert stopped["residual"].max() == pytest.approx(-stopped["residual"][hole], rel=0.1)
 
 
-@pytest.mark.parametrize("option", ["-auto-mask 6", "-abs-auto-mask 0.25"])
+@pytest.mark.parametrize("option", ["-auto-mask 6", "-abs-auto-mask 0.08"])
 def test_an_automatic_mask_goes_deep_only_on_its_components(run, option):
     masked, free = run(f"{CLEAN} {option}"), run(CLEAN)
     assert 6 < np.count_nonzero(masked["model"]) < np.count_nonzero(free["model"]) / 2

@@ -21,6 +21,8 @@ _USUAL_DEPTH = 0.8
 # Each major cycle lifts some pixels a little, and lowers an automatic threshold a little. Without
 # this margin on both, CLEAN would spend dozens of cycles hovering about the threshold.
 _MARGIN = 0.9
+#: Where the true PSF is far from the central one it still hovers, and the margin widens to this.
+_WIDEST_MARGIN = 0.7
 #: A sidelobe above this still lets a minor cycle take a fifth of the peak, as in CASA.
 _HIGHEST_SIDELOBE = 0.8
 _MOST_DISCARDS = 4
@@ -68,8 +70,9 @@ class _Run:
         residuals = {place: plane.dirty for place, plane in planes.items()}
         misfit = equations.mean({place: plane.power for place, plane in planes.items()})
         self.fit = _Fit(models, residuals, misfit, none)
-        self.iterations = self._cycles = self._discards = 0
-        self._threshold, self._is_stuck, self._met_negative = math.inf, False, False
+        self.iterations = self._cycles = self._discards = self._hovers = 0
+        self._threshold = self._last_threshold = math.inf
+        self._is_stuck = self._met_negative = False
         # Beyond the minor cycle's PSF, sidelobes stay in the residual. Below their level, a peak
         # may be one of them.
         safe = (
@@ -123,7 +126,8 @@ class _Run:
             level = min(level, self._sure_peak())
         if self._minor_judges or not _MARGIN * self._threshold < level < self._threshold:
             self._threshold = level
-        return Limits(self._depth, self._threshold * (1.0 if self._minor_judges else _MARGIN))
+        margin = max(_WIDEST_MARGIN, _MARGIN ** max(1, self._hovers - 1))
+        return Limits(self._depth, self._threshold * (1.0 if self._minor_judges else margin))
 
     def take(self, found: Found) -> None:
         """The major cycle. It keeps the new models only if they fit the data better."""
@@ -133,6 +137,8 @@ class _Run:
             self.fit = replace(self.fit, has_more=found.has_more)
             return
         self._cycles += 1
+        is_hovering = not found.has_more and self._threshold == self._last_threshold
+        self._last_threshold = self._threshold
         if (fit := self._subtract(found)) is None:
             self._discards, self._met_negative = self._discards + 1, False
             self._depth /= 2
@@ -141,6 +147,7 @@ class _Run:
         else:
             self.fit, self._discards = fit, 0
             self.iterations += found.iterations
+            self._hovers = self._hovers + 1 if is_hovering else 0
 
     def _subtract(self, found: Found) -> _Fit | None:
         equations, old = self._equations, self.fit
