@@ -65,6 +65,7 @@ def main() -> None:
     parser.add_argument("files", nargs="*", type=Path, help="real observations, of one field")
     parser.add_argument("--casa", default=sys.executable, help="the Python that has CASA")
     parser.add_argument("--seeds", type=int, default=16, help="simulated arrays")
+    parser.add_argument("--default-pixels", action="store_true", help="for them too, not 256²")
     arguments, sides = parser.parse_args(), ("wsrs", "casa")
     for path in arguments.files:
         with tempfile.TemporaryDirectory() as name:
@@ -81,7 +82,8 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as name:
             sky, folder = observe_sparsely(seed), Path(name)
             add_feeds(files.write_measurement_set(folder / "sparse.ms", sky.simulation))
-            clean_both(folder / "sparse.ms", sky.pixels, arguments.casa, folder)
+            pixels = [] if arguments.default_pixels else sky.pixels
+            clean_both(folder / "sparse.ms", pixels, arguments.casa, folder)
             for row, side in zip(worst, sides, strict=True):
                 size = total_size(folder, side) / sky.flux.sum()
                 np.maximum(row, [size, *sky.errors(folder / f"{side}-image.fits")], out=row)

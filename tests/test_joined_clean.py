@@ -22,7 +22,6 @@ from sparse_array import observe_sparsely
 from wsrs import imaging
 from wsrs._cli import main
 
-
 PIXELS = {"size": SIZE, "scale": SCALE}
 JOINED = PIXELS | {"channels_out": 4, "join_channels": True}
 #: Pixels east and north, the flux at 150 MHz, and the spectral index.

@@ -13,7 +13,6 @@ from wsrs._cli import main
 from wsrs._cli.console import Console
 from wsrs.reconstruct._minor_cycle import MinorCycle
 
-
 PIXELS = ["--size", SIZE, "--scale", SCALE]
 PRODUCTS = ("dirty", "psf", "model", "residual", "image")
 ROWS = [SIZE // 2 + north for _, north, _ in SOURCES]

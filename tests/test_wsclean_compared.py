@@ -1,6 +1,7 @@
 """`wsrs wsclean` against WSClean itself: images, names, headers and the model column."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -112,15 +113,23 @@ def test_an_option_changes_the_dirty_image_as_in_wsclean(files, names, base, opt
 
 def test_xy_and_yx_make_one_complex_image(tmp_path):
     simulation = simulate(flagged=0)
-    simulation.windows[0].weights[...] = simulation.windows[0].weights[..., :1]
-    path = write_measurement_set(tmp_path / "obs.ms", simulation)
-    # WSClean 3.1 can make it only with its older, rougher gridder, and only when it cleans.
-    options = "-pol XX,XY,YX,YY -niter 1 -join-polarizations"
-    want = theirs(tmp_path / "theirs", options, path, gridder="-nwlayers 64")
-    got = ours(tmp_path / "ours", options, path)
+    (window,) = simulation.windows
+    window.weights[...] = window.weights[..., :1]
+    # WSClean 3.1 grids only XY, so it is given YX as the XY of the reversed baselines.
+    mirrored = replace(window, data=window.data[..., [0, 2, 1, 3]].conj())
+    reverse = replace(simulation, uvw=-simulation.uvw, windows=[mirrored])
+    paths = [
+        write_measurement_set(tmp_path / f"{number}.ms", each)
+        for number, each in enumerate([simulation, reverse])
+    ]
+    # It can make them only with its older gridder, and only when it cleans.
+    options = "-weight natural -pol XX,XY,YX,YY -niter 1 -join-polarizations"
+    gridder = "-nwlayers 256 -kernel-size 15 -oversampling 4095 -padding 2"
+    want = theirs(tmp_path / "theirs", options, paths, gridder)
+    got = ours(tmp_path / "ours", options, paths[0])
     assert got.names == want.names
     for name in "XY-dirty", "XYi-dirty":
-        assert difference(got[name], want[name]) < 0.02
+        assert difference(got[name], want[name]) < 2e-3
         assert got.header(name)["CRVAL4"] == want.header(name)["CRVAL4"]
 
 
@@ -189,7 +198,9 @@ def test_headers_have_wscleans_cards(files, tmp_path):
         for key, value in want.header(name).items():
             if key == "DATE-OBS":
                 assert header[key].startswith(value)
-            elif key in ("BMAJ", "BMIN", "BPA"):
+            elif key == "BPA":  # of a beam that is nearly round
+                assert header[key] == pytest.approx(value, abs=6), name
+            elif key in ("BMAJ", "BMIN"):
                 assert header[key] == pytest.approx(value, rel=0.03), (name, key)
             elif key not in own:
                 expected = value if isinstance(value, str) else pytest.approx(value, rel=1e-4)

@@ -15,7 +15,7 @@ _MOST_PIXELS_ACROSS = 256
 
 
 def nominal_beam(longest: float, options: Options) -> float:
-    """In radians: a fringe of the `longest` baseline, in wavelengths, or the taper if it is wider."""
+    """In radians: a fringe of the `longest` baseline, in wavelengths, or the taper if wider."""
     return max(options.taper or 0, 1 / longest if longest else 0)
 
 
