@@ -121,14 +121,25 @@ def test_images_are_not_copied(fft):
 
 
 def test_import_needs_only_numpy_and_pyfftw():
-    # pyFFTW imports SciPy and Dask if it finds them, so they are hidden, not looked for afterwards.
     script = """
 import sys
-sys.modules.update(dict.fromkeys(["astropy", "casacore", "dask", "matplotlib", "scipy", "tqdm"]))
 import wsrs
 for sums in wsrs, wsrs.direct:
     image = sums.dirty([[1, 2, 3]], None, [1], wsrs.ImageGeometry(1, 1, 0.1, 0.1))
     assert abs(image[0, 0] - 1) < 1e-5
+assert not {"astropy", "casacore", "dask", "matplotlib", "scipy", "tqdm"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("imports", ["wsrs, pyfftw", "pyfftw, wsrs"])
+def test_a_program_may_use_pyfftw_too(imports):
+    script = f"""
+import {imports}
+assert pyfftw.pyfftw.FFTW is pyfftw.FFTW is wsrs._operator.fftw.FFTW
+assert pyfftw.interfaces.numpy_fft.fft([1, 1])[0] == 2
+image = wsrs.dirty([[1, 2, 3]], None, [1], wsrs.ImageGeometry(1, 1, 0.1, 0.1))
+assert abs(image[0, 0] - 1) < 1e-5
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 

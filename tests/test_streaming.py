@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 
 import wsrs
-from exact_sum import DRIVERS, FREQ, random_problem, relative_error, small_problem
+from exact_sum import (
+    DRIVERS,
+    FREQ,
+    directions,
+    fringes,
+    random_problem,
+    relative_error,
+    small_problem,
+)
+from test_rings import with_core
 from wsrs import streaming
 
 
@@ -142,3 +151,60 @@ def test_chunks_that_change_between_readings_are_refused():
 def test_too_little_memory_is_refused_with_the_figure():
     with pytest.raises(MemoryError, match=r"134\.2 MB"):
         streaming.Accumulator(wsrs.ImageGeometry(4096, 4096, 1e-5, 1e-5), max_memory=1e8)
+
+
+def rings_in(accumulator):
+    rings = accumulator._stream._core.parameter_fields[-1]
+    return [] if rings is None else [ring[:2] for ring in rings[0]]
+
+
+def ringed_problem(**options):
+    geometry = wsrs.ImageGeometry(nx=700, ny=600, dl=-1e-4, dm=1e-4, l0=0.002)
+    return with_core(geometry, rows=12000, freq=np.linspace(1.0e9, 1.2e9, 64), **options)
+
+
+#: A hint of so many samples makes rings worth having.
+VAST = {"samples": 3e7}
+
+
+@pytest.mark.parametrize("fft", DRIVERS)
+@pytest.mark.parametrize(("dtype", "epsilon"), [(np.complex64, 1e-4), (np.complex128, 1e-9)])
+def test_rings_match_the_exact_sum(dtype, epsilon, fft):
+    problem = ringed_problem()
+    # Later chunks reach further in w than their rings were made for, and one has no long rows.
+    problem.uvw[8000:10000] *= [1e-2, 1e-2, 1]
+    problem.uvw[10000:] *= 1e-2
+    vis, weights, model = problem.data(dtype)
+    flags = weights > 2
+    options = {"dtype": dtype, "epsilon": epsilon, "fft": fft, **VAST}
+    accumulator, kinds = streaming.Accumulator(problem.geometry, **options), set()
+    for rows in pieces(problem, 6):
+        accumulator.add(problem.uvw[rows], problem.freq, vis[rows], weights[rows], flags[rows])
+        kinds |= {(step > 0, averaged) for step, averaged in rings_in(accumulator)}
+    assert (True, True) in kinds
+    assert len(kinds) > 1
+    pixels = np.s_[::599, ::233]
+    l, m = (each[pixels].ravel() for each in directions(problem.geometry))
+    matrix = fringes(problem.uvw, problem.freq, l, m).reshape(vis.size, -1)
+    exact = (matrix.conj().T @ (vis * weights * ~flags).ravel()).real
+    assert relative_error(accumulator.image()[pixels].ravel(), exact) <= epsilon
+
+    sparse = np.zeros_like(model)
+    sparse[pixels] = model[pixels]
+    chunks = [(problem.uvw[rows], problem.freq, flags[rows]) for rows in pieces(problem, 6)]
+    predicted = np.concatenate(list(streaming.predict(chunks, sparse, problem.geometry, **options)))
+    exact = (matrix @ model[pixels].ravel()).reshape(vis.shape) * ~flags
+    assert relative_error(predicted, exact) <= epsilon
+
+
+def test_rings_give_the_same_bits_on_any_threads_and_name_a_bad_value():
+    problem = ringed_problem()
+    images = [
+        streaming.dirty(data_chunks(problem, 3), problem.geometry, threads=threads, **VAST)
+        for threads in (1, 3)
+    ]
+    np.testing.assert_array_equal(*images)
+    row = np.abs(problem.uvw).max(axis=1).argmin()
+    problem.vis[row, 2] = np.nan
+    with pytest.raises(ValueError, match=rf"vis\[{row}, 2\]"):
+        streaming.dirty(data_chunks(problem, 1), problem.geometry, **VAST)

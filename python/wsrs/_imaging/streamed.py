@@ -202,7 +202,7 @@ class ScratchPartition(KeepingPartition):
         options, (size, batch_bytes) = self.selection.options, self._batch(setup, [key])
         room = setup.room - 2 * batch_bytes - options.image_bytes(setup.pixels.shape)
         coverage, total = self._scratch.coverage(key), self._scratch.size(key)
-        return size, _stream(setup, options, room, coverage, total)
+        return size, _stream(setup, options, room, coverage, total, by_angle=size)
 
 
 class _Gridder:
@@ -243,10 +243,20 @@ class _Gridder:
 
 
 def _stream(
-    setup: Setup, options: Options, room: float, coverage: Coverage, samples: float
+    setup: Setup,
+    options: Options,
+    room: float,
+    coverage: Coverage,
+    samples: float,
+    by_angle: int = 0,
 ) -> Stream:
     return Stream(
-        setup.pixels, coverage=coverage, samples=samples, max_memory=room, **options.for_gridder
+        setup.pixels,
+        coverage=coverage,
+        samples=samples,
+        by_angle=by_angle,
+        max_memory=room,
+        **options.for_gridder,
     )
 
 

@@ -9,9 +9,9 @@ import threading
 from queue import SimpleQueue
 
 import numpy as np
-import pyfftw
 
 from wsrs import _core
+from wsrs._operator.pyfftw_core import FFTW, empty_aligned
 
 # Whether it is in double precision, whether it is inverse, length, lines and stride.
 StripShape = tuple[bool, bool, int, int, int]
@@ -24,11 +24,11 @@ class _StripPlan:
     def __init__(self, shape: StripShape) -> None:
         double, inverse, length, lines, stride = shape
         dtype = np.complex128 if double else np.complex64
-        source, target = (pyfftw.empty_aligned((lines, stride), dtype, n=64) for _ in range(2))
+        source, target = (empty_aligned((lines, stride), dtype, n=64) for _ in range(2))
         self.shape, self.bytes = shape, source.nbytes + target.nbytes
         self._strips = _core.Strips(source.reshape(-1), target.reshape(-1), double)
         # Measuring would gain little, cost much, and let the result's bits vary between plans.
-        self._fft = pyfftw.FFTW(
+        self._fft = FFTW(
             source[:, :length],
             target[:, :length],
             direction="FFTW_BACKWARD" if inverse else "FFTW_FORWARD",

@@ -37,13 +37,18 @@ class StreamOptions(TypedDict, total=False):
 
 
 class Stream:
-    """`kept_fraction` of the memory is left to its user, as `kept_bytes`."""
+    """`kept_fraction` of the memory is left to its user, as `kept_bytes`.
+
+    If the chunks come in order of their angle in the uv plane, `by_angle` is their usual number of
+    samples, and `coverage` must have the largest |w|.
+    """
 
     def __init__(
         self,
         geometry: ImageGeometry,
         *,
         kept_fraction: float = 0.0,
+        by_angle: int = 0,
         coverage: Iterable[tuple[ArrayLike, ArrayLike | None]] | None = None,
         samples: float | None = None,
         **options: Any,
@@ -68,6 +73,7 @@ class Stream:
         pairs = enumerate(coverage or [])
         self._coverage = [read_block(*pair, None, f" in coverage[{k}]")[1] for k, pair in pairs]
         self._samples = None if samples is None else real_number("samples", samples)
+        self._by_angle = by_angle
         self._core: _core.Stream | None = None
         # The chunks that are reserved, and the layers that have been transformed.
         self.chunks = self.layers = 0
@@ -93,8 +99,18 @@ class Stream:
         self.release()
         size = sum(each.uvw.size // 3 * each.freq.size for each in coordinates)
         headroom = 1.25 if self._coverage else 2.0
-        forecast = (self._samples or _USUAL_CHUNKS * size, size, planes, headroom)
-        self._core = _core.Stream(self._coverage + coordinates, self._request, forecast)
+        if self._by_angle:  # the first chunk is then no fair sample, in size or in coverage
+            size, shown = self._by_angle, self._coverage
+        else:
+            shown = self._coverage + coordinates
+        forecast = (
+            self._samples or _USUAL_CHUNKS * size,
+            size,
+            planes,
+            headroom,
+            bool(self._by_angle),
+        )
+        self._core = _core.Stream(shown, self._request, forecast)
         if (chunk := self.reserve(coordinates)) is None:
             self.release()
         return chunk

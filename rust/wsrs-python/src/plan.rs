@@ -15,7 +15,7 @@ use crate::{Precision, in_precision};
 
 /// Width, crop, z offset, kernel crop, facets, whether stacking is to the nearest layer, layers,
 /// rings.
-type ParameterFields =
+pub type ParameterFields =
     ([usize; 3], [f64; 3], bool, Option<[f64; 3]>, [usize; 2], bool, Option<usize>, Option<Rings>);
 /// With their tolerance, and whether they work in double precision.
 type Rings = (Vec<RingFields>, f64, bool);
@@ -249,7 +249,7 @@ impl Plan {
     }
 }
 
-fn fields(parameters: Parameters) -> ParameterFields {
+pub fn fields(parameters: Parameters) -> ParameterFields {
     let Parameters { width, crop, z_offset, kernel_crop, facets, stacking, .. } = parameters;
     let (nearest, layers) = match stacking {
         Stacking::Nearest { layers } => (true, layers),

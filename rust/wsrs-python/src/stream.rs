@@ -8,7 +8,7 @@ use crate::arrays::{
 };
 use crate::errors::to_python;
 use crate::job::Job;
-use crate::plan::Request;
+use crate::plan::{ParameterFields, Request, fields};
 use crate::threads::run;
 use crate::{Precision, in_precision};
 
@@ -28,11 +28,13 @@ impl Stream {
         py: Python,
         blocks: Vec<BlockCoordinates>,
         request: Request,
-        forecast: (f64, f64, usize, f64),
+        forecast: (f64, f64, usize, f64, bool),
     ) -> PyResult<Self> {
-        let (samples, chunk_samples, planes, headroom) = forecast;
-        let (blocks, forecast) =
-            (arrays::blocks(&blocks)?, Forecast { samples, chunk_samples, planes, headroom });
+        let (samples, chunk_samples, planes, headroom, by_angle) = forecast;
+        let (blocks, forecast) = (
+            arrays::blocks(&blocks)?,
+            Forecast { samples, chunk_samples, planes, headroom, by_angle },
+        );
         let stream = run(py, request.threads, None, |progress| match request.double {
             true => request.builder(&blocks, progress).stream(forecast).map(Precision::Double),
             false => request.builder(&blocks, progress).stream(forecast).map(Precision::Single),
@@ -43,6 +45,11 @@ impl Stream {
     #[getter]
     fn layers(&self) -> usize {
         in_precision!(&self.stream, |stream| stream.layers())
+    }
+
+    #[getter]
+    fn parameter_fields(&self) -> ParameterFields {
+        fields(in_precision!(&self.stream, |stream| stream.parameters()))
     }
 
     fn chunk(&self, py: Python, blocks: Vec<BlockCoordinates>) -> PyResult<Option<Chunk>> {

@@ -1,6 +1,7 @@
 //! Floor 1: what every other floor is built from. It knows nothing of grids or visibilities.
 
 pub mod banded;
+pub mod bits;
 pub mod either;
 pub mod error;
 pub mod limits;

@@ -13,7 +13,7 @@ use rayon::prelude::*;
 
 use self::occupancy::Marker;
 pub(crate) use self::occupancy::Occupancy;
-pub(crate) use self::pile::{AnyPile, Pile};
+pub(crate) use self::pile::{AnyPile, Pile, RingIndexes};
 pub(crate) use self::runs::{CUTTER_BYTES, MAX_RUN, Run};
 use self::runs::{Cutter, Keys, SortedRuns, TileRuns};
 pub(crate) use self::slab::{Slab, Tile, brick_number, reached};

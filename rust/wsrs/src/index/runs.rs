@@ -2,6 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::base::bits::{pack_bits, radix_sort};
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
 use crate::base::simd::with_simd;
@@ -16,8 +17,7 @@ pub(super) const PATCH: usize = 4;
 /// The runs that are sorted together; their number shares a word with the key.
 const LIST_BITS: u32 = 16;
 /// What a thread needs to cut and sort a full list, and to merge a piece.
-pub(crate) const CUTTER_BYTES: usize = 32 << LIST_BITS;
-const FLAGGED: u64 = u64::MAX;
+pub(crate) const CUTTER_BYTES: usize = 40 << LIST_BITS;
 
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -137,11 +137,12 @@ pub(super) struct Cutter<'a> {
     /// Unsorted runs with their reach, and for each its key above its place in that list.
     runs: Vec<(Run, u16)>,
     order: Vec<u64>,
+    spare: Vec<u64>,
 }
 
 impl<'a> Cutter<'a> {
     pub fn new(layout: &'a Layout, projection: Projection, keys: Keys) -> Self {
-        Self { layout, projection, keys, runs: Vec::new(), order: Vec::new() }
+        Self { layout, projection, keys, runs: Vec::new(), order: Vec::new(), spare: Vec::new() }
     }
 
     pub fn cut(
@@ -164,55 +165,82 @@ impl<'a> Cutter<'a> {
         rows: impl Iterator<Item = usize>,
         lists: &mut Vec<SortedRuns>,
     ) {
-        let (mut keys, mut reaches) = ([0; MAX_RUN], [0; MAX_RUN]);
-        let (projection, coder) = (self.projection, self.keys);
-        let last_tap = self.layout.uv_width() as u32 - 1;
+        // With a spare place before the first, so that each can be compared with the one before.
+        let [mut along_u, mut along_v, mut layers] = [[0; 1 + MAX_RUN]; 3];
+        let (projection, last_tap) = (self.projection, self.layout.uv_width() as u32 - 1);
         for row in rows.filter(|&row| block.is_finite(row)) {
             let [u, v, w] = projection.ray(block.uvw[row]).position;
+            let locate = |scale: f64| {
+                let cell = [projection.cell(0, u * scale).0, projection.cell(1, v * scale).0];
+                (cell, projection.layer(w * scale).0)
+            };
             for first in (0..block.channels()).step_by(MAX_RUN) {
-                let count = MAX_RUN.min(block.channels() - first);
-                // Whole vectors are quicker than a scalar tail, unless the row is very short.
-                let padded = if count > 2 { count.next_multiple_of(8) } else { count };
-                let scales = &block.scales[first..first + padded];
-                for ((key, reach), &scale) in keys.iter_mut().zip(&mut reaches).zip(scales) {
-                    let cell = [projection.cell(0, u * scale).0, projection.cell(1, v * scale).0];
-                    *key = coder.encode(projection.layer(w * scale).0, cell);
-                    *reach = reach_of(cell, last_tap);
-                }
-                let flags = block.row_flags(row).iter().skip(first / 8);
-                for (keys, &flags) in keys[..count].chunks_mut(8).zip(flags) {
-                    for (bit, key) in keys.iter_mut().enumerate() {
-                        *key = if flags >> bit & 1 == 1 { FLAGGED } else { *key };
-                    }
-                }
                 if self.runs.len() + MAX_RUN >= 1 << LIST_BITS {
                     lists.push(self.sort());
                 }
-                self.push_runs(row, block.first_channel + first, &keys[..count], &reaches[..count]);
+                let count = MAX_RUN.min(block.channels() - first);
+                let (flags, channel) =
+                    (flag_bits(block.row_flags(row), first), block.first_channel + first);
+                if count == 1 {
+                    let (cell, layer) = locate(block.scales[first]);
+                    if flags & 1 == 0 {
+                        self.push((row, channel, 1), (cell, layer), reach_of(cell, cell, last_tap));
+                    }
+                    continue;
+                }
+                let scales =
+                    block.scales[first..first + count.next_multiple_of(8)].as_chunks::<8>().0;
+                for (step, scales) in (1..).step_by(8).zip(scales) {
+                    let [mut us, mut vs, mut ws] = [[0; 8]; 3];
+                    for k in 0..8 {
+                        let (cell, layer) = locate(scales[k]);
+                        (us[k], vs[k], ws[k]) = (cell[0], cell[1], layer as u32);
+                    }
+                    along_u[step..][..8].copy_from_slice(&us);
+                    along_v[step..][..8].copy_from_slice(&vs);
+                    layers[step..][..8].copy_from_slice(&ws);
+                }
+                let changes = changes([&along_u, &along_v, &layers], count);
+                let mut ends = ((changes | (flags ^ (flags << 1))) >> 1
+                    & (u128::MAX >> (MAX_RUN - count)))
+                    | 1 << (count - 1);
+                // A run's first and last samples bound the rest, unless the row goes round the grid.
+                let band = block.scales[first + count - 1] - block.scales[first];
+                let may_wrap = |slope: f64, cells: usize| {
+                    (slope * band).abs() + (TILE + 2) as f64 > cells as f64
+                };
+                let may_wrap = may_wrap(u, self.layout.grid[0]) || may_wrap(v, self.layout.grid[1]);
+                let (cell, mut start) = (|k: usize| [along_u[1 + k], along_v[1 + k]], 0);
+                while ends != 0 {
+                    let last = ends.trailing_zeros() as usize;
+                    if flags >> last & 1 == 0 {
+                        let reach = match may_wrap {
+                            true => (start..=last)
+                                .fold(0, |all, k| all | reach_of(cell(k), cell(k), last_tap)),
+                            false => reach_of(cell(start), cell(last), last_tap),
+                        };
+                        let run = (row, channel + start, last + 1 - start);
+                        self.push(run, (cell(start), layers[1 + start] as i32), reach);
+                    }
+                    (ends, start) = (ends & (ends - 1), last + 1);
+                }
             }
         }
     }
 
     #[inline(always)]
-    fn push_runs(&mut self, row: usize, first_channel: usize, keys: &[u64], reaches: &[u32]) {
-        let mut start = 0;
-        while start < keys.len() {
-            let (key, mut reach, mut end) = (keys[start], reaches[start], start + 1);
-            while end < keys.len() && keys[end] == key {
-                reach |= reaches[end];
-                end += 1;
-            }
-            if key != FLAGGED {
-                let channels = (((first_channel + start) << 8) | (end - start)) as u32;
-                self.order.push((key << LIST_BITS) | self.runs.len() as u64);
-                self.runs.push((Run { row: row as u32, channels }, reach as u16));
-            }
-            start = end;
-        }
+    fn push(
+        &mut self,
+        (row, channel, len): (usize, usize, usize),
+        (cell, layer): ([u32; 2], i32),
+        reach: u16,
+    ) {
+        self.order.push((self.keys.encode(layer, cell) << LIST_BITS) | self.runs.len() as u64);
+        self.runs.push((Run { row: row as u32, channels: ((channel << 8) | len) as u32 }, reach));
     }
 
     fn sort(&mut self) -> SortedRuns {
-        self.order.sort_unstable();
+        radix_sort(&mut self.order, &mut self.spare, LIST_BITS);
         let tiles = || self.order.chunk_by(|a, b| a >> LIST_BITS == b >> LIST_BITS);
         let mut sorted = SortedRuns {
             runs: Vec::with_capacity(self.runs.len()),
@@ -239,12 +267,38 @@ impl<'a> Cutter<'a> {
     }
 }
 
-/// The bricks that a sample's taps reach, given the cell of the first.
+/// A bit for each of the channels from `first` that is flagged.
 #[inline(always)]
-fn reach_of([u, v]: [u32; 2], last_tap: u32) -> u32 {
-    let (u, v) = (u % TILE as u32, v % TILE as u32);
-    let brick = |cell: u32| cell / BRICK as u32;
-    let rows = (0x10 << (4 * brick(u + last_tap))) - (1 << (4 * brick(u)));
-    let columns = (2 << brick(v + last_tap)) - (1 << brick(v));
-    rows & (columns * 0x1111)
+fn flag_bits(row_flags: &[u8], first: usize) -> u128 {
+    let bytes = row_flags.iter().skip(first / 8).take(MAX_RUN / 8);
+    bytes.rev().fold(0, |bits, &byte| bits << 8 | u128::from(byte))
+}
+
+/// A bit for each sample whose tile or layer is not that of the one before.
+#[inline(always)]
+fn changes([u, v, w]: [&[u32; 1 + MAX_RUN]; 3], count: usize) -> u128 {
+    let steps = count.div_ceil(8).min(MAX_RUN / 8);
+    let mut bits = [0; MAX_RUN / 8];
+    for step in 0..steps {
+        let mut differs = [0; 8];
+        for k in 8 * step..8 * step + 8 {
+            let moves = ((u[k] ^ u[k + 1]) | (v[k] ^ v[k + 1])) / TILE as u32 | (w[k] ^ w[k + 1]);
+            differs[k % 8] = u8::from(moves != 0);
+        }
+        bits[step] = pack_bits(differs);
+    }
+    u128::from_le_bytes(bits)
+}
+
+/// The bricks that taps reach, if their first lies between two cells of one tile.
+#[inline(always)]
+fn reach_of(a: [u32; 2], b: [u32; 2], last_tap: u32) -> u16 {
+    let bricks = |axis: usize| {
+        let (a, b) = (a[axis] % TILE as u32, b[axis] % TILE as u32);
+        [a.min(b), a.max(b) + last_tap].map(|cell| cell / BRICK as u32)
+    };
+    let ([top, bottom], [left, right]) = (bricks(0), bricks(1));
+    let (rows, columns) =
+        ((0x10u32 << (4 * bottom)) - (1 << (4 * top)), (2 << right) - (1 << left));
+    (rows & (columns * 0x1111)) as u16
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
+use crate::base::bits::pack_bits;
 use crate::base::error::{Error, Result, check_length, in_block};
 use crate::base::progress::Monitor;
 
@@ -162,6 +163,10 @@ impl OwnedBlock {
 
     /// The lowest and highest scale at which the row is gridded, and how many samples it has.
     pub fn row_span(&self, row: usize) -> Option<([f64; 2], usize)> {
+        if !self.has_flags() {
+            return (self.channels() > 0 && self.is_finite(row))
+                .then(|| (self.span(), self.channels()));
+        }
         let (first, last) = (self.unflagged(row).next()?, self.unflagged(row).next_back()?);
         let flagged: u32 = self.row_flags(row).iter().map(|byte| byte.count_ones()).sum();
         let samples = self.channels() - flagged as usize;
@@ -191,11 +196,7 @@ fn pack_flags(flags: &[bool], columns: &[u32]) -> Vec<u8> {
         |(packed, flags)| {
             for (k, (byte, columns)) in packed.iter_mut().zip(columns.chunks(8)).enumerate() {
                 *byte = match flags[8 * k..].first_chunk::<8>() {
-                    // The product gathers the low bit of each byte in the top byte.
-                    Some(eight) if in_order => {
-                        let spread = u64::from_le_bytes(eight.map(u8::from));
-                        (spread.wrapping_mul(0x0102_0408_1020_4080) >> 56) as u8
-                    }
+                    Some(eight) if in_order => pack_bits(eight.map(u8::from)),
                     _ => columns
                         .iter()
                         .rev()

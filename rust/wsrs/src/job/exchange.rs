@@ -54,7 +54,7 @@ impl<T: Float> Job<T> {
     fn exchange_as<A: Real, W: Float>(
         &self,
         buffers: &Buffers<A>,
-        piled: Option<&[Store<A>]>,
+        piled: Option<&[Vec<Store<A>>]>,
         transform: Transform,
         (cursor, input, output): (&mut Cursor, &mut [Complex<W>], &[Complex<W>]),
     ) -> Option<bool> {
@@ -62,7 +62,8 @@ impl<T: Float> Job<T> {
             return None;
         };
         let side = if transform.inverse { buffers.image_side() } else { &buffers.workspace.side };
-        let store = piled.map_or(&side.store, |stores| &stores[self.sweep().facet]);
+        let store =
+            piled.map_or(&side.store, |stores| &stores[self.sweep().ring][self.sweep().facet]);
         let layer_number = self.index.as_ref()?.layers[layer].0;
         let pass = Pass {
             transform,

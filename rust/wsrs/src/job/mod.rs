@@ -20,7 +20,9 @@ use self::schedule::{
     Direction, Step, Sweep, around_layer_loop, layer_loop, sweeps, transforms_alone,
 };
 pub(crate) use self::setup::Setup;
-pub(crate) use self::workspace::{Capacity, thread_allowance, thread_bytes, threads_within};
+pub(crate) use self::workspace::{
+    Capacity, fixed_bytes, thread_allowance, thread_bytes, threads_within,
+};
 use crate::base::either::in_either;
 use crate::base::error::{Error, Result};
 use crate::base::memory::Buffer;
@@ -199,10 +201,13 @@ impl<T: Float> Job<T> {
         let (sweep, ring) = (self.sweep(), &self.setup.rings[self.sweep().ring]);
         self.begun = 0;
         self.steps = match &self.index {
-            Some(index) if self.pile.is_some() => transforms_alone(index, sweep.direction),
             Some(index) => {
                 let [before, after] = around_layer_loop(self.call, ring, sweep);
-                [before, layer_loop(index, ring.layout.w_width(), sweep.direction), after].concat()
+                let layers = match self.pile {
+                    Some(_) => transforms_alone(index, sweep.direction),
+                    None => layer_loop(index, ring.layout.w_width(), sweep.direction),
+                };
+                [before, layers, after].concat()
             }
             None => vec![Step::Index],
         };

@@ -72,7 +72,10 @@ impl Capacity {
 /// The bytes of one thread's strips, cubes, batch and stack. A driver may keep every ring's strips.
 pub(crate) fn thread_bytes(rings: &[Ring], image: &ImageGeometry, double: bool) -> usize {
     let complex = if double { 16 } else { 8 };
-    let strips = |ring: &Ring| 2 * BRICK * ring.layout.grid[0].max(ring.layout.grid[1]) * complex;
+    // The phase factors take no more than five lines.
+    let strips = |Ring { layout, .. }: &Ring| {
+        (2 * BRICK * layout.grid[0].max(layout.grid[1]) + 5 * layout.facet_size()[0]) * complex
+    };
     let others = |Ring { layout, coarse, .. }: &Ring| {
         let sums = coarse.as_ref().map(|coarse| resampler_bytes(coarse, image, complex / 2)[1]);
         4 * 32 * 32 * layout.w_width() * complex + sums.unwrap_or(0)
@@ -80,6 +83,18 @@ pub(crate) fn thread_bytes(rings: &[Ring], image: &ImageGeometry, double: bool) 
     rings.iter().map(strips).sum::<usize>()
         + rings.iter().map(others).max().unwrap_or(0)
         + (128 << 10)
+}
+
+/// What a call needs beside its workspace, for a caller whose numbers have `real_bytes`.
+pub(crate) fn fixed_bytes(
+    rings: &[Ring],
+    image: &ImageGeometry,
+    (double, real_bytes): (bool, usize),
+    max_bytes: f64,
+) -> usize {
+    let coarse = rings.iter().flat_map(|ring| &ring.coarse);
+    coarse.map(|coarse| resampler_bytes(coarse, image, real_bytes)[0]).max().unwrap_or(0)
+        + thread_allowance(thread_bytes(rings, image, double), max_bytes)
 }
 
 /// The bytes that are set aside, out of `max_bytes`, for threads that take `each`.

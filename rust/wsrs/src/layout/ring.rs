@@ -7,7 +7,9 @@ use super::{Averaging, Coarse, Layout};
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
 use crate::base::simd::Level;
-use crate::input::{ImageGeometry, Observation, OwnedBlock, Parameters, Selection};
+use crate::input::{
+    Extent, ImageGeometry, Observation, OwnedBlock, Parameters, RingParameters, Selection,
+};
 
 pub(crate) enum Rows {
     All,
@@ -45,17 +47,51 @@ impl Ring {
         let all = list.into_iter().zip(ladder.pixels).zip(selections);
         let filled = all.filter(|(_, selection)| selection.extent.samples > 0);
         let laid_out = filled.map(|((ring, coarse), selection)| {
-            let geometry = coarse.as_ref().map_or(image, |coarse| coarse.geometry);
-            let layout = Layout::new(geometry, ring.plain(), selection.extent, level)?;
-            if !ring.averaged {
-                return Ok(Self { rows: Rows::Some(selection), coarse, layout });
-            }
-            let averaging =
-                Averaging::new(observation, &selection, &image, rings.tolerance, monitor)?;
-            let layout = layout.with_extent(averaging.nodes.extent)?;
-            Ok(Self { rows: Rows::Averaged(averaging), coarse, layout })
+            let tolerance = ring.averaged.then_some(rings.tolerance);
+            Self::empty(&image, &ring, coarse, selection.extent, level)?.with_rows(
+                (observation, selection),
+                &image,
+                tolerance,
+                monitor,
+            )
         });
         laid_out.collect()
+    }
+
+    /// A ring with room for rows within `extent`, and no selection of them yet.
+    pub fn empty(
+        image: &ImageGeometry,
+        parameters: &RingParameters,
+        coarse: Option<Coarse>,
+        extent: Extent,
+        level: Level,
+    ) -> Result<Self> {
+        let geometry = coarse.as_ref().map_or(*image, |coarse| coarse.geometry);
+        let layout = Layout::new(geometry, parameters.plain(), extent, level)?;
+        Ok(Self { rows: Rows::All, coarse, layout })
+    }
+
+    /// The same pixels, grids and layers.
+    pub fn without_rows(&self) -> Self {
+        Self { rows: Rows::All, coarse: self.coarse.clone(), layout: self.layout.clone() }
+    }
+
+    /// The same for these rows, which are averaged if there is a `tolerance` for that.
+    pub fn with_rows(
+        &self,
+        (observation, selection): (&Observation, Selection),
+        image: &ImageGeometry,
+        tolerance: Option<f64>,
+        monitor: Monitor,
+    ) -> Result<Self> {
+        let (extent, rows) = match tolerance {
+            None => (selection.extent, Rows::Some(selection)),
+            Some(tolerance) => {
+                let averaging = Averaging::new(observation, &selection, image, tolerance, monitor)?;
+                (averaging.nodes.extent, Rows::Averaged(averaging))
+            }
+        };
+        Ok(Self { rows, coarse: self.coarse.clone(), layout: self.layout.with_extent(extent)? })
     }
 
     pub fn averaging(&self) -> Option<&Averaging> {
@@ -102,8 +138,20 @@ impl Ladder {
 
     /// Gives each row to the coarsest pixels that it fits.
     pub fn split(&self, observation: &Observation, monitor: Monitor) -> Result<Vec<Selection>> {
-        let class_of = |block: &OwnedBlock, row| {
-            self.pixels.iter().flatten().take_while(|coarse| coarse.fits(block, row)).count()
+        self.split_within(observation, &vec![f64::INFINITY; self.pixels.len()], monitor)
+    }
+
+    /// The same, but a row goes further out if its |w| is above the limit for those pixels.
+    pub fn split_within(
+        &self,
+        observation: &Observation,
+        w_limits: &[f64],
+        monitor: Monitor,
+    ) -> Result<Vec<Selection>> {
+        let class_of = |block: &OwnedBlock, row: usize| {
+            let fitting = self.pixels.iter().flatten().take_while(|coarse| coarse.fits(block, row));
+            let w = block.uvw[row][2].abs() * block.span()[1];
+            w_limits[..=fitting.count()].iter().rposition(|&limit| w <= limit).unwrap_or(0)
         };
         Selection::split(observation, self.pixels.len(), class_of, monitor)
     }

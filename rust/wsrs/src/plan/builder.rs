@@ -11,10 +11,11 @@ use crate::base::memory;
 use crate::base::progress::{Monitor, Progress};
 use crate::base::real::Float;
 use crate::base::simd::Level;
-use crate::input::{Block, Extent, ImageGeometry, Observation, Parameters};
-use crate::layout::{Layout, Ring, Surface};
+use crate::input::{Block, Extent, ImageGeometry, Observation, Parameters, Selection};
+use crate::layout::{Ladder, Layout, Ring, Surface};
 use crate::planner::{
-    Budget, Choice, Forecast, Interpolations, Planner, Quality, RingPlanner, Survey, epsilon_range,
+    Budget, Choice, Forecast, Interpolations, Piling, Planner, Quality, RingPlanner, Survey,
+    epsilon_range,
 };
 
 /// More layers than this, for the whole image at a crop of ¼, mean that units were mistaken.
@@ -112,13 +113,39 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             limit.bytes *= 0.5; // the rest is for the chunks
         }
         check_plausible(&self.geometry, &observation.extent)?;
+        let monitor = Monitor::at_start(self.progress);
         let mut survey = Survey::new(&observation).scaled_to(forecast.samples);
-        survey.extent.w_min = 0.0;
-        survey.extent.max[2] *= forecast.headroom;
-        let planner = Planner { forecast: Some(forecast), ..self.planner(&survey, budget, level) };
-        let choice = planner.choose(limit.bytes).ok_or_else(|| self.unreachable())?;
-        let layout = Layout::new(self.geometry, choice.parameters, survey.extent, level)?;
-        Stream::new(layout, choice.double, forecast.planes, limit.bytes)
+        // An averaged ring's nodes span the whole band, whatever is flagged.
+        let unflagged = Selection::split(&observation, 1, |_, _| 0, monitor)?[0].extent;
+        survey.extent = forecast.widen(Extent { max: unflagged.max, ..survey.extent });
+        let piling = Some(Piling { forecast, share: 1.0, resampling: 0.0 });
+        let planner = Planner { piling, ..self.planner(&survey, budget, level) };
+        let plain = planner.choose(limit.bytes).ok_or_else(|| self.unreachable())?;
+        let in_rings = RingPlanner::if_worthwhile(&planner, plain, &observation, monitor)?;
+        let Choice { parameters, double, .. } =
+            in_rings.and_then(|rings| rings.choose(limit.bytes)).unwrap_or(plain);
+        let layout = |parameters| Layout::new(self.geometry, parameters, survey.extent, level);
+        let Some(chosen) = parameters.rings() else {
+            let rings = vec![Ring::whole(layout(parameters)?)];
+            return Stream::new(
+                (self.geometry, parameters),
+                rings,
+                double,
+                forecast.planes,
+                limit.bytes,
+            );
+        };
+        // The outermost ring takes whatever the others cannot, even if it has none of the sample.
+        let list = chosen.list();
+        let mut rings = vec![Ring::whole(layout(list[0].plain())?)];
+        let ladder =
+            Ladder::new(&self.geometry, list.iter().map(|ring| ring.step), chosen.tolerance);
+        let selections = ladder.split(&observation, monitor)?;
+        for ((ring, coarse), selection) in list.iter().zip(ladder.pixels).zip(selections).skip(1) {
+            let extent = forecast.widen(selection.extent);
+            rings.push(Ring::empty(&self.geometry, ring, coarse, extent, level)?);
+        }
+        Stream::new((self.geometry, parameters), rings, double, forecast.planes, limit.bytes)
     }
 
     /// All the parameters that [`build`](Self::build) chooses among, with their estimated seconds
@@ -172,7 +199,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             double: None,
             interpolations: Interpolations::new(None, None, T::DOUBLE),
             level,
-            forecast: None,
+            piling: None,
         }
     }
 
@@ -203,10 +230,8 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         let lowered =
             |choice: &Choice, needed: f64| choice.bytes * (limit.bytes / needed).min(1.0) * 0.9;
         let mut plain = choose(limit.bytes)?;
-        let (steps, monitor) = (Vec::from_iter(0..STEPS), Monitor::at_start(self.progress));
-        if RingPlanner::could_pay(&plain)
-            && let Some(rings) = RingPlanner::new(&planner, plain, observation, &steps, monitor)?
-        {
+        let monitor = Monitor::at_start(self.progress);
+        if let Some(rings) = RingPlanner::if_worthwhile(&planner, plain, observation, monitor)? {
             let mut aim = limit.bytes;
             for _ in 0..TRIES_WITH_RINGS {
                 let Some(choice) = rings.choose(aim) else { break };

@@ -8,9 +8,8 @@ use crate::base::memory;
 use crate::base::progress::{Monitor, Progress};
 use crate::index::Index;
 use crate::input::{ImageGeometry, Observation};
-use crate::job::{Capacity, thread_allowance, thread_bytes};
+use crate::job::{Capacity, fixed_bytes};
 use crate::layout::Ring;
-use crate::transform::resampler_bytes;
 
 /// Rings with their indexes, which fit in memory.
 pub(super) struct Indexed {
@@ -36,11 +35,9 @@ impl Indexed {
         limit: Limit,
         progress: Option<Progress>,
     ) -> Result<Self> {
-        let coarse = rings.iter().flat_map(|ring| &ring.coarse);
         let always = observation.bytes()
             + rings.iter().map(Ring::bytes).sum::<usize>()
-            + coarse.map(|coarse| resampler_bytes(coarse, image, real_bytes)[0]).max().unwrap_or(0)
-            + thread_allowance(thread_bytes(&rings, image, double), limit.bytes);
+            + fixed_bytes(&rings, image, (double, real_bytes), limit.bytes);
         let mut capacity = Capacity::new(&rings, real_bytes);
         let (mut indexes, mut layers) = (Vec::<Option<Arc<Index>>>::new(), 0);
         let (mut kept, mut largest, mut scratch) = (0, 0, 0);

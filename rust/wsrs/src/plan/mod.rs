@@ -1,6 +1,7 @@
 //! Floor 8: what a user holds. A plan and its three calls, streams, and the rustfft driver.
 
 mod builder;
+mod chunk;
 mod driver;
 mod indexed;
 mod limit;
@@ -13,10 +14,11 @@ use num_complex::Complex;
 
 use self::builder::Made;
 pub use self::builder::PlanBuilder;
+pub use self::chunk::Chunk;
 pub use self::driver::Timings;
 use self::driver::drive;
 use self::indexed::Indexed;
-pub use self::stream::{Chunk, Stream};
+pub use self::stream::Stream;
 use crate::base::error::{Result, check_length};
 use crate::base::progress::Progress;
 use crate::base::real::Float;

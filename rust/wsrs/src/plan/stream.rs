@@ -3,98 +3,149 @@
 //! A plan sweeps through w and needs all its samples at once. A stream instead keeps every layer's
 //! occupied bricks in a pile, so chunks can be gridded into it, or degridded from it, in any order.
 
-use std::marker::PhantomData;
 use std::sync::{Arc, Mutex};
 
 use num_complex::Complex;
 
+use super::chunk::{Chunk, Part};
 use super::driver::drive;
 use crate::base::either::{Either, in_either};
 use crate::base::error::{Error, Result};
 use crate::base::progress::{Monitor, Progress};
-use crate::base::real::{Float, Real};
-use crate::gridding::{Gridder, Scratch, clear};
-use crate::index::{AnyPile, Index, Pile, Store};
+use crate::base::real::Float;
+use crate::index::{AnyPile, Index, Pile};
 use crate::input::{
-    Block, Observation, Weights, check_broken_rows, check_visibilities, check_weights, explain,
-    find_bad_value,
+    Block, Extent, ImageGeometry, Observation, Parameters, Weights, check_broken_rows,
+    check_visibilities, check_weights, explain, find_bad_value,
 };
-use crate::job::{Call, Capacity, Compiled, Job, Setup, thread_allowance, thread_bytes};
-use crate::layout::{Layout, Ring};
+use crate::job::{Call, Capacity, Job, Setup, fixed_bytes};
+use crate::layout::{Ladder, Ring};
 use crate::planner::{INDEX_FRACTION, MOST_CHUNKS};
 
 /// Made by [`PlanBuilder::stream`](crate::PlanBuilder::stream).
 pub struct Stream<T> {
-    layout: Layout,
+    geometry: ImageGeometry,
+    parameters: Parameters,
+    /// From the outermost, without rows. Each takes those up to the |w| of its layout's extent.
+    rings: Vec<Ring>,
     double: bool,
     max_bytes: f64,
     /// One for each plane. A job on one shares it, and the stream waits for that job to end.
     piles: Vec<Arc<AnyPile>>,
-    /// The chunks that have places in the piles.
+    /// The chunks that have places in the piles, and how far they reach in each ring.
     chunks: usize,
-    precision: PhantomData<T>,
-}
-
-/// Samples, indexed for one stream.
-pub struct Chunk {
-    observation: Observation,
-    layout: Layout,
-    indexes: Vec<Index>,
+    extents: Vec<Extent>,
+    /// Room for the nodes of one ring of a chunk.
+    nodes: Vec<Complex<T>>,
 }
 
 impl<T: Float> Stream<T> {
-    pub(crate) fn new(layout: Layout, double: bool, planes: usize, max_bytes: f64) -> Result<Self> {
+    pub(super) fn new(
+        (geometry, parameters): (ImageGeometry, Parameters),
+        rings: Vec<Ring>,
+        double: bool,
+        planes: usize,
+        max_bytes: f64,
+    ) -> Result<Self> {
         let bytes = max_bytes / planes as f64;
         let pile = |_| match double {
-            true => Pile::new(&layout, bytes).map(Either::Double),
-            false => Pile::new(&layout, bytes).map(Either::Single),
+            true => Pile::new(&rings, bytes).map(Either::Double),
+            false => Pile::new(&rings, bytes).map(Either::Single),
         };
         let piles = (0..planes).map(|plane| pile(plane).map(Arc::new)).collect::<Result<_>>()?;
-        Ok(Self { layout, double, max_bytes, piles, chunks: 0, precision: PhantomData })
+        let (extents, nodes) = (rings.iter().map(|ring| ring.layout.extent).collect(), Vec::new());
+        Ok(Self {
+            geometry,
+            parameters,
+            rings,
+            double,
+            max_bytes,
+            piles,
+            chunks: 0,
+            extents,
+            nodes,
+        })
+    }
+
+    /// The parameters that were chosen.
+    pub fn parameters(&self) -> Parameters {
+        self.parameters
     }
 
     /// Indexes samples, unless they reach too far in w or their index is too large for the stream.
     pub fn chunk(&self, blocks: &[Block], progress: Option<Progress>) -> Result<Option<Chunk>> {
-        let observation = Observation::new(blocks, Monitor::at_start(progress))?;
-        if observation.extent.max[2] > self.layout.extent.max[2] {
-            return Ok(None);
-        }
-        let layout = self.layout.with_extent(observation.extent)?;
-        let mut chunk = Chunk { observation, layout, indexes: Vec::new() };
-        for facet in &self.layout.facets {
-            let monitor = Monitor { progress, fraction: 0.0 };
-            chunk.indexes.push(Index::new(
-                (&chunk.observation, None),
-                &chunk.layout,
-                facet,
-                monitor,
-            )?);
-            if chunk.bytes() > 2.0 * INDEX_FRACTION * self.max_bytes {
-                return Ok(None);
+        let monitor = Monitor::at_start(progress);
+        let observation = Observation::new(blocks, monitor)?;
+        let Some(rings) = self.split(&observation, monitor)? else { return Ok(None) };
+        let mut chunk = Chunk { observation, parts: Vec::new() };
+        for (place, (number, ring)) in rings.into_iter().enumerate() {
+            chunk.parts.push(Part { number, ring, indexes: Vec::new() });
+            for facet in &self.rings[number].layout.facets {
+                let Part { ring, indexes, .. } = &mut chunk.parts[place];
+                let samples = ring.samples(&chunk.observation);
+                indexes.push(Index::new(samples, &ring.layout, facet, monitor)?);
+                if chunk.bytes(size_of::<T>()) > 2.0 * INDEX_FRACTION * self.max_bytes {
+                    return Ok(None);
+                }
             }
         }
         Ok(Some(chunk))
     }
 
+    /// The rings that have any of these rows, with their numbers; `None` if some row fits none.
+    fn split(&self, given: &Observation, monitor: Monitor) -> Result<Option<Vec<(usize, Ring)>>> {
+        let w_limits = Vec::from_iter(self.rings.iter().map(|ring| ring.layout.extent.max[2]));
+        if given.extent.max[2] > w_limits[0] {
+            return Ok(None);
+        }
+        let Some(chosen) = self.parameters.rings() else {
+            let layout = self.rings[0].layout.with_extent(given.extent)?;
+            return Ok(Some(vec![(0, Ring::whole(layout))]));
+        };
+        let ladder = Ladder { pixels: self.rings.iter().map(|ring| ring.coarse.clone()).collect() };
+        let selections = ladder.split_within(given, &w_limits, monitor)?;
+        // Nodes span the whole band, whatever is flagged.
+        if selections[0].extent.max[2] > w_limits[0] {
+            return Ok(None);
+        }
+        let mut rings = Vec::new();
+        for (number, (selection, ring)) in selections.into_iter().zip(chosen.list()).enumerate() {
+            if selection.extent.samples > 0 {
+                let (rows, tolerance) =
+                    ((given, selection), ring.averaged.then_some(chosen.tolerance));
+                let ring =
+                    self.rings[number].with_rows(rows, &self.geometry, tolerance, monitor)?;
+                rings.push((number, ring));
+            }
+        }
+        Ok(Some(rings))
+    }
+
     /// Gives the chunk's bricks places in the piles, if there is room for them all.
     pub fn reserve(&mut self, chunk: &Chunk) -> Result<bool> {
-        let (layout, Some(pile)) = (&self.layout, self.piles.first()) else { return Ok(true) };
-        let piled = self.piles.len() as f64
-            * in_either!(&**pile, |pile| pile.bytes_with(layout, &chunk.indexes));
-        let rings = [Ring::whole(layout.clone())];
-        let mut capacity = Capacity::new(&rings, size_of::<T>());
-        let extent = chunk.observation.extent.join(layout.extent);
-        capacity.include_columns(layout, layout.columns_in_reach(&extent));
+        let (indexes, Some(pile)) = (chunk.indexes(), self.piles.first()) else { return Ok(true) };
+        let piled = self.piles.len() as f64 * in_either!(&**pile, |pile| pile.bytes_with(&indexes));
+        let mut extents = self.extents.clone();
+        for &(number, layout, _) in &indexes {
+            extents[number] = extents[number].join(layout.extent);
+        }
+        let mut capacity = Capacity::new(&self.rings, size_of::<T>());
+        for (Ring { layout, .. }, extent) in self.rings.iter().zip(&extents) {
+            capacity.include_columns(layout, layout.columns_in_reach(extent));
+        }
+        let precision = (self.double, size_of::<T>());
         let working = capacity.bytes(self.double)
-            + thread_allowance(thread_bytes(&rings, &layout.geometry, self.double), self.max_bytes);
-        let indexing = (INDEX_FRACTION * self.max_bytes).max(2.0 * chunk.bytes());
+            + fixed_bytes(&self.rings, &self.geometry, precision, self.max_bytes);
+        let indexing = (INDEX_FRACTION * self.max_bytes)
+            .max(2.0 * chunk.bytes(size_of::<T>()))
+            .max(chunk.bytes(0) + size_of_val(&self.nodes[..]) as f64);
         if self.chunks == MOST_CHUNKS || piled + working as f64 + indexing > self.max_bytes {
             return Ok(false);
         }
         for pile in &mut self.piles {
-            in_either!(exclusive(pile)?, |pile| pile.extend(layout, &chunk.indexes));
+            in_either!(exclusive(pile)?, |pile| pile.extend(&indexes));
         }
-        self.chunks += 1;
+        (self.chunks, self.extents) = (self.chunks + 1, extents);
         Ok(true)
     }
 
@@ -115,22 +166,12 @@ impl<T: Float> Stream<T> {
         weights: &[Weights<T>],
         progress: Option<Progress>,
     ) -> Result<()> {
-        fn grid<W: Real, T: Float>(
-            pile: &mut Pile<W>,
-            chunk: &Chunk,
-            vis: &[&[Complex<T>]],
-            weights: &[Weights<T>],
-            progress: Option<Progress>,
-        ) -> Result<()> {
-            chunk.sweep(pile, progress, |gridder, store, _| {
-                (Compiled::get().grid)(gridder, vis, weights, store)
-            })
-        }
         check_visibilities(&chunk.observation, vis.iter().map(|vis| vis.len()))?;
         check_weights(&chunk.observation, weights)?;
         check_broken_rows(&chunk.observation, Some(weights))?;
-        let result =
-            in_either!(self.pile(plane)?, |pile| grid(pile, chunk, vis, weights, progress));
+        let (nodes, monitor) = (room_for(&mut self.nodes, chunk), Monitor::at_start(progress));
+        let pile = pile_of(&mut self.piles, plane)?;
+        let result = in_either!(pile, |pile| chunk.grid(pile, (vis, weights), nodes, monitor));
         explain(result, || find_bad_value(&chunk.observation, Some(vis), weights))
     }
 
@@ -142,22 +183,10 @@ impl<T: Float> Stream<T> {
         vis: &mut [&mut [Complex<T>]],
         progress: Option<Progress>,
     ) -> Result<()> {
-        fn degrid<W: Real, T: Float>(
-            pile: &mut Pile<W>,
-            chunk: &Chunk,
-            vis: &mut [&mut [Complex<T>]],
-            progress: Option<Progress>,
-        ) -> Result<()> {
-            chunk.sweep(pile, progress, |gridder, store, facet| {
-                (Compiled::get().degrid)(gridder, store, vis, facet > 0)
-            })
-        }
         check_visibilities(&chunk.observation, vis.iter().map(|vis| vis.len()))?;
         check_broken_rows::<T>(&chunk.observation, None)?;
-        if chunk.observation.has_gaps() || !self.layout.facets[0].surface.has_sky() {
-            clear(vis, Monitor { progress, fraction: 0.0 })?;
-        }
-        in_either!(self.pile(plane)?, |pile| degrid(pile, chunk, vis, progress))
+        let (nodes, monitor) = (room_for(&mut self.nodes, chunk), Monitor::at_start(progress));
+        in_either!(pile_of(&mut self.piles, plane)?, |pile| chunk.degrid(pile, vis, nodes, monitor))
     }
 
     /// The stages that turn a plane's pile into its dirty image.
@@ -192,80 +221,45 @@ impl<T: Float> Stream<T> {
             .map(drop)
     }
 
-    /// The layers in a pile, summed over facets.
+    /// The layers in a pile, summed over rings and facets.
     pub fn layers(&self) -> usize {
-        let of_facet = |pile: &AnyPile, facet| in_either!(pile, |pile| pile.layers(facet).len());
-        self.piles.first().map_or(0, |pile| {
-            (0..self.layout.facets.len()).map(|facet| of_facet(pile, facet)).sum()
-        })
-    }
-
-    fn pile(&mut self, plane: usize) -> Result<&mut AnyPile> {
-        let remedy = "it must be less than the planes forecast";
-        exclusive(self.piles.get_mut(plane).ok_or(Error::invalid("plane", plane as f64, remedy))?)
+        self.piles.first().map_or(0, |pile| in_either!(&**pile, |pile| pile.layer_count()))
     }
 
     fn job(&mut self, plane: usize, call: Call) -> Result<Job<T>> {
-        let (layout, mut indexes) = (self.layout.clone(), Vec::new());
-        let rings = vec![Ring::whole(layout.clone())];
+        let rings: Vec<_> = self.rings.iter().map(Ring::without_rows).collect();
+        let (pile, mut indexes) = (&*pile_of(&mut self.piles, plane)?, Vec::new());
         let mut capacity = Capacity::new(&rings, size_of::<T>());
-        for facet in 0..layout.facets.len() {
-            let index =
-                Index::without_samples(in_either!(self.pile(plane)?, |pile| pile.layers(facet)))?;
-            capacity.include(&layout, &index.layers);
-            indexes.push(Some(Arc::new(index)));
+        for (ring, Ring { layout, .. }) in rings.iter().enumerate() {
+            let index = |facet| {
+                let layers = in_either!(pile, |pile| pile.layers(ring, facet));
+                capacity.include(layout, &layers);
+                Ok(Some(Arc::new(Index::without_samples(layers)?)))
+            };
+            indexes.push((0..layout.facets.len()).map(index).collect::<Result<_>>()?);
         }
         capacity.slots.fill(0);
         let observation = Observation::new(&[], Monitor::at_start(None))?;
-        let (double, spare) = (self.double, Mutex::new(None));
-        let setup = Setup {
-            observation,
-            geometry: layout.geometry,
-            rings,
-            double,
-            indexes: vec![indexes],
-            capacity,
-            spare,
-        };
+        let (geometry, double, spare) = (self.geometry, self.double, Mutex::new(None));
+        let setup = Setup { observation, geometry, rings, double, indexes, capacity, spare };
         Job::new(Arc::new(setup), call, Some(self.piles[plane].clone()))
     }
+}
+
+fn room_for<'a, T: Float>(nodes: &'a mut Vec<Complex<T>>, chunk: &Chunk) -> &'a mut [Complex<T>] {
+    if nodes.len() < chunk.most_nodes() {
+        *nodes = Vec::new(); // before the larger one is made
+        *nodes = vec![Complex::default(); chunk.most_nodes()];
+    }
+    &mut nodes[..chunk.most_nodes()]
+}
+
+fn pile_of(piles: &mut [Arc<AnyPile>], plane: usize) -> Result<&mut AnyPile> {
+    let remedy = "it must be less than the planes forecast";
+    exclusive(piles.get_mut(plane).ok_or(Error::invalid("plane", plane as f64, remedy))?)
 }
 
 fn exclusive(pile: &mut Arc<AnyPile>) -> Result<&mut AnyPile> {
     Arc::get_mut(pile)
         .ok_or(Error::OutOfOrder { attempted: "use a stream whose job has not ended" })
-}
-
-impl Chunk {
-    fn bytes(&self) -> f64 {
-        (self.observation.bytes() + self.indexes.iter().map(Index::bytes).sum::<usize>()) as f64
-    }
-
-    /// Visits every slab, with its facet's store and number.
-    fn sweep<W: Real>(
-        &self,
-        pile: &mut Pile<W>,
-        progress: Option<Progress>,
-        mut visit: impl FnMut(&Gridder<W>, &mut Store<W>, usize) -> Result<()>,
-    ) -> Result<()> {
-        let (observation, layout) = (&self.observation, &self.layout);
-        let (scratch, monitor) = (&Scratch::new(layout), Monitor { progress, fraction: 0.0 });
-        for (facet, (index, store)) in self.indexes.iter().zip(&mut pile.stores).enumerate() {
-            let is_reserved = |(number, occupancy): &(usize, _)| {
-                store.slots.get(*number).is_some_and(|layer| layer.missing(occupancy) == 0)
-            };
-            if !index.layers.iter().all(is_reserved) {
-                return Err(Error::OutOfOrder { attempted: "use a chunk that is not reserved" });
-            }
-            let projection = layout.projection(&layout.facets[facet]);
-            for slab in &index.slabs {
-                visit(
-                    &Gridder { observation, layout, projection, index, slab, scratch, monitor },
-                    store,
-                    facet,
-                )?;
-            }
-        }
-        Ok(())
-    }
 }

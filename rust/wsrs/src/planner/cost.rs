@@ -5,7 +5,7 @@
 
 use super::lengths::Length;
 use super::survey::Survey;
-use super::{Forecast, INDEX_FRACTION};
+use super::{INDEX_FRACTION, Piling};
 use crate::index::MAX_RUN;
 use crate::input::ImageGeometry;
 use crate::layout::{BRICK, Coarse, TILE};
@@ -142,7 +142,7 @@ pub(super) struct Estimate {
 /// For one call on a plan.
 pub(super) fn estimate(design: &Design, geometry: &ImageGeometry, survey: &Survey) -> Estimate {
     let per = rates(design.vector_bytes);
-    let load = Load::new(design, geometry, survey, 1.0);
+    let load = Load::new(design, geometry, survey, Rows::ALL);
     let live = (design.w_width as f64 * design.facets / design.layers).min(1.0);
     let working = load.stored_bytes(design) * live.sqrt() + load.transform_bytes(design);
     Estimate {
@@ -159,24 +159,43 @@ pub(super) fn estimate_stream(
     design: &Design,
     geometry: &ImageGeometry,
     survey: &Survey,
-    forecast: &Forecast,
+    &Piling { forecast, share, resampling }: &Piling,
     max_bytes: f64,
 ) -> Estimate {
     let per = rates(design.vector_bytes);
-    let chunks = (forecast.samples / forecast.chunk_samples.max(1.0)).max(1.0);
-    let [whole, chunk] =
-        [1.0, 1.0 / chunks].map(|fraction| Load::new(design, geometry, survey, fraction));
+    let chunks = forecast.chunks();
+    let whole = Load::new(design, geometry, survey, Rows::ALL);
+    let rows = Rows { fraction: 1.0 / chunks, in_a_wedge: forecast.by_angle };
+    let chunk = Load::new(design, geometry, survey, rows);
     let piled = |load: &Load| forecast.planes as f64 * design.facets * load.stored_bytes(design);
     let working = whole.transform_bytes(design);
-    let room = ((1.0 - INDEX_FRACTION) * max_bytes - working).max(1.0);
-    // Bricks near the centre are needed again after every flush.
-    let flushes = (piled(&whole) / room).powi(2).clamp(1.0, chunks);
+    let room = ((1.0 - INDEX_FRACTION) * max_bytes - working - survey.bytes).max(1.0) * share;
+    // Bricks near the centre are needed again after every flush, unless each has a wedge.
+    let fills = piled(&whole) / room;
+    let flushes = if forecast.by_angle { fills + 0.5 } else { fills * fills }.clamp(1.0, chunks);
+    let correction = geometry.pixels() as f64 * per.corrected_pixel;
     Estimate {
         time: chunks * chunk.gridding_time(design)
-            + flushes * whole.transform_time(design)
+            + flushes * (whole.transform_time(design) + correction + resampling)
             + piled(&whole).min(room) * per.fresh_byte,
-        bytes: (piled(&chunk) + working) / (1.0 - INDEX_FRACTION),
+        bytes: (piled(&chunk) / share + working + survey.bytes) / (1.0 - INDEX_FRACTION),
     }
+}
+
+/// The bytes of all the layers that these samples reach.
+pub(super) fn piled_bytes(design: &Design, geometry: &ImageGeometry, survey: &Survey) -> f64 {
+    design.facets * Load::new(design, geometry, survey, Rows::ALL).stored_bytes(design)
+}
+
+/// Some of a survey's rows, from all over the uv plane or from one wedge of it.
+#[derive(Clone, Copy)]
+struct Rows {
+    fraction: f64,
+    in_a_wedge: bool,
+}
+
+impl Rows {
+    const ALL: Self = Self { fraction: 1.0, in_a_wedge: false };
 }
 
 /// What a typical facet's index would hold.
@@ -194,8 +213,8 @@ struct Load {
 }
 
 impl Load {
-    /// For a `fraction` of the rows.
-    fn new(design: &Design, geometry: &ImageGeometry, survey: &Survey, fraction: f64) -> Self {
+    fn new(design: &Design, geometry: &ImageGeometry, survey: &Survey, rows: Rows) -> Self {
+        let Rows { fraction, in_a_wedge } = rows;
         let [cells_u, cells_v] = design.grid.map(|length| length.cells as f64);
         let (per_u, per_v) = (geometry.dl.abs() * cells_u, geometry.dm.abs() * cells_v);
         let (tile_side, brick_side) = (TILE as f64, BRICK as f64);
@@ -206,8 +225,11 @@ impl Load {
                 + octave.travel[2] * design.per_w;
             let octave_runs = fraction
                 * (octave.rows + crossings).clamp(octave.samples / MAX_RUN as f64, octave.samples);
-            let places = 1.0
+            let mut places = 1.0
                 + (octave.area * per_u * per_v).min(cells_u * cells_v) / (tile_side * tile_side);
+            if in_a_wedge {
+                places = places.min(fraction * places + places.sqrt()); // its area, and its edges
+            }
             let room = 0.5 * places * (1.0 + 0.5 * octave.w_max * design.per_w);
             runs += octave_runs;
             tiles += room * octave_runs / (room + octave_runs);

@@ -1,5 +1,7 @@
 //! What the planner assumes of a stream, whose samples it cannot all see.
 
+use crate::input::Extent;
+
 /// Each chunk that is added to a brick rounds it again, so a pile takes no more than this many.
 pub(crate) const MOST_CHUNKS: usize = 256;
 /// What that many roundings add to those of one plan.
@@ -18,4 +20,27 @@ pub struct Forecast {
     pub planes: usize,
     /// The factor by which |w| may exceed the largest shown.
     pub headroom: f64,
+    /// Whether the chunks come in order of their angle in the uv plane, and so share few tiles.
+    pub by_angle: bool,
+}
+
+impl Forecast {
+    /// What to allow for, given the extent of the samples that were shown.
+    pub(crate) fn widen(&self, Extent { samples, max: [u, v, w], .. }: Extent) -> Extent {
+        Extent { samples, w_min: 0.0, max: [u, v, w * self.headroom] }
+    }
+
+    pub(super) fn chunks(&self) -> f64 {
+        (self.samples / self.chunk_samples.max(1.0)).max(1.0)
+    }
+}
+
+/// One ring's part in a stream.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Piling {
+    pub forecast: Forecast,
+    /// The fraction of the piles' memory that it can count on.
+    pub share: f64,
+    /// The time to interpolate its pixels, whenever the piles are transformed.
+    pub resampling: f64,
 }

@@ -14,7 +14,7 @@ pub(crate) use self::accuracy::{Budget, Interpolations, Quality, epsilon_range};
 use self::cost::Design;
 use self::forecast::CHUNK_ROUNDING;
 pub use self::forecast::Forecast;
-pub(crate) use self::forecast::{INDEX_FRACTION, MOST_CHUNKS};
+pub(crate) use self::forecast::{INDEX_FRACTION, MOST_CHUNKS, Piling};
 use self::lengths::Length;
 pub(crate) use self::rings::RingPlanner;
 pub(crate) use self::survey::Survey;
@@ -41,6 +41,8 @@ pub(crate) struct Choice {
     pub error: f64,
     pub time: f64,
     pub bytes: f64,
+    /// With rings, that of the plain method.
+    design: Design,
 }
 
 pub(crate) struct Planner<'a> {
@@ -53,7 +55,7 @@ pub(crate) struct Planner<'a> {
     pub interpolations: Interpolations,
     pub level: Level,
     /// For a stream, whose survey is scaled to all its samples.
-    pub forecast: Option<Forecast>,
+    pub piling: Option<Piling>,
 }
 
 /// A kernel from the catalogue, or none at all in w.
@@ -170,7 +172,7 @@ impl Planner<'_> {
     }
 
     fn try_cut(&self, cut: &Cut, double: bool, max_bytes: f64, offer: &mut impl FnMut(Choice)) {
-        let noise_gain = if self.forecast.is_some() { CHUNK_ROUNDING } else { 1.0 };
+        let noise_gain = if self.piling.is_some() { CHUNK_ROUNDING } else { 1.0 };
         let start = Quality { noise_gain, ..Quality::EXACT };
         for grid in grids(cut.size, double) {
             let crops = [0, 1].map(|axis| cut.size[axis] as f64 / (2 * grid[axis].cells) as f64);
@@ -196,20 +198,20 @@ impl Planner<'_> {
                         double,
                         vector_bytes: self.level.vector_bytes(),
                     };
-                    let cost::Estimate { time, bytes } = match &self.forecast {
+                    let cost::Estimate { time, bytes } = match &self.piling {
                         None => cost::estimate(&design, &self.geometry, self.survey),
-                        Some(forecast) => cost::estimate_stream(
+                        Some(piling) => cost::estimate_stream(
                             &design,
                             &self.geometry,
                             self.survey,
-                            forecast,
+                            piling,
                             max_bytes,
                         ),
                     };
                     let uv_kernels = rungs.map(|rung| Kernel { width: uv_width, rung });
                     let parameters = parameters(cut.counts, crops, uv_kernels, w_kernel);
                     let error = self.interpolations.error(quality, cut.counts, double);
-                    offer(Choice { parameters, double, error, time, bytes });
+                    offer(Choice { parameters, double, error, time, bytes, design });
                 }
             }
         }

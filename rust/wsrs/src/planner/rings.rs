@@ -10,8 +10,9 @@ use rayon::prelude::*;
 
 use super::accuracy::Interpolations;
 use super::survey::{Pick, Survey};
-use super::{Choice, Planner, cost};
+use super::{Choice, INDEX_FRACTION, Piling, Planner, cost};
 use crate::base::error::Result;
+use crate::base::limits::STEPS;
 use crate::base::progress::Monitor;
 use crate::input::{
     Extent, LEAST_TOLERANCE, MOST_TOLERANCE, Observation, RingParameters, Selection,
@@ -61,9 +62,17 @@ pub(crate) struct RingPlanner<'a> {
 }
 
 impl<'a> RingPlanner<'a> {
-    /// Whether the plain method takes long enough for rings to be worth a look.
-    pub fn could_pay(plain: &Choice) -> bool {
-        plain.time >= 2.0 * WORTH_A_TRY
+    /// With every step, if the plain method takes long enough for rings to be worth a look.
+    pub fn if_worthwhile(
+        planner: &'a Planner<'a>,
+        plain: Choice,
+        observation: &Observation,
+        monitor: Monitor,
+    ) -> Result<Option<Self>> {
+        if plain.time < 2.0 * WORTH_A_TRY {
+            return Ok(None);
+        }
+        Self::new(planner, plain, observation, &Vec::from_iter(0..STEPS), monitor)
     }
 
     /// Classes the rows by these rising steps, from 0. `None` if no interpolation is accurate enough.
@@ -80,9 +89,21 @@ impl<'a> RingPlanner<'a> {
         }
         let ladder = Ladder::new(&planner.geometry, steps.iter().copied(), tolerance);
         let turns = Turns::new(&planner.geometry);
-        let classes = (steps.iter().copied().zip(ladder.split(observation, monitor)?))
+        let mut classes: Vec<_> = (steps.iter().copied().zip(ladder.split(observation, monitor)?))
             .map(|(step, selection)| Class::new(step, observation, &selection, turns, tolerance))
             .collect();
+        if let Some(Piling { forecast, .. }) = planner.piling {
+            let factor =
+                planner.survey.extent.samples as f64 / observation.extent.samples.max(1) as f64;
+            let channels =
+                observation.blocks.iter().map(|block| block.channels()).max().unwrap_or(0);
+            for class in &mut classes {
+                class.scale(factor);
+                class.extent = forecast.widen(class.extent);
+                class.designed = forecast.chunks() * channels as f64;
+            }
+            classes[0].extent.max[2] = planner.survey.extent.max[2];
+        }
         Ok(Some(Self { planner, plain, tolerance, ladder, classes }))
     }
 
@@ -112,6 +133,7 @@ impl<'a> RingPlanner<'a> {
             error: choices.clone().map(|choice| choice.error).fold(0.0, f64::max),
             time: choices.clone().map(|choice| choice.time).sum(),
             bytes: choices.map(|choice| choice.bytes).fold(0.0, f64::max),
+            ..self.plain
         })
     }
 
@@ -169,7 +191,7 @@ impl<'a> RingPlanner<'a> {
 
     fn offer(&self, classes: Range<usize>, averaged: bool, max_bytes: f64) -> Option<Offer> {
         let (coarse, members) =
-            (self.ladder.pixels[classes.start].as_ref(), &self.classes[classes]);
+            (self.ladder.pixels[classes.start].as_ref(), &self.classes[classes.clone()]);
         let (image, double_data) = (self.planner.geometry, self.planner.double_data);
         let real_bytes = if double_data { 8.0 } else { 4.0 };
         let vector_bytes = self.planner.level.vector_bytes();
@@ -183,11 +205,22 @@ impl<'a> RingPlanner<'a> {
             let sum = |of: fn(&Class) -> f64| members.iter().map(of).sum::<f64>();
             let work = [sum(|c| c.channels), sum(|c| c.products), sum(|c| c.designed)];
             time += cost::averaging(work, extent.samples as f64, real_bytes, vector_bytes);
-            bytes += 2.0 * real_bytes * extent.samples as f64;
+            let nodes = 2.0 * real_bytes * extent.samples as f64;
+            match self.planner.piling.map(|piling| nodes / piling.forecast.chunks()) {
+                None => bytes += nodes,
+                Some(of_chunk) if of_chunk > 0.5 * INDEX_FRACTION * max_bytes => return None,
+                Some(_) => {}
+            }
         }
+        let mut resampling = 0.0;
         if let Some(coarse) = coarse {
-            time += cost::resampling(coarse, &image, real_bytes, vector_bytes);
+            resampling = cost::resampling(coarse, &image, real_bytes, vector_bytes);
             bytes += real_bytes * coarse.geometry.pixels() as f64;
+        }
+        let in_stream = |piling| Piling { share: self.share(classes), resampling, ..piling };
+        let piling = self.planner.piling.map(in_stream);
+        if piling.is_none() {
+            time += resampling;
         }
         let planner = Planner {
             geometry: coarse.map_or(image, |coarse| coarse.geometry),
@@ -198,11 +231,30 @@ impl<'a> RingPlanner<'a> {
                 double_data,
             ),
             double: Some(self.plain.double),
+            piling,
             ..*self.planner
         };
         let choice = planner.choose(max_bytes).filter(|choice| choice.bytes <= max_bytes)?;
         let ring = RingParameters::new(members[0].step, averaged, &choice.parameters);
         Some(Offer { ring, choice: Choice { time: choice.time + time, ..choice } })
+    }
+
+    /// The fraction of a stream's piles for these classes: mostly by what they would need without
+    /// rings, and partly in equal parts, since every ring has a kernel's width of layers.
+    fn share(&self, classes: Range<usize>) -> f64 {
+        const EQUAL_PART: f64 = 0.2;
+        let (mut own, mut all) = ([0.0; 2], [0.0; 2]);
+        for (number, class) in self.classes.iter().enumerate().filter(|(_, c)| c.extent.samples > 0)
+        {
+            let survey = Survey::of(&class.picks, class.extent, 0.0);
+            let bytes =
+                1.0 + cost::piled_bytes(&self.plain.design, &self.planner.geometry, &survey);
+            all = [all[0] + bytes, all[1] + 1.0];
+            if classes.contains(&number) {
+                own = [own[0] + bytes, own[1] + 1.0];
+            }
+        }
+        (1.0 - EQUAL_PART) * own[0] / all[0] + EQUAL_PART * own[1] / all[1]
     }
 }
 
@@ -230,5 +282,12 @@ impl Class {
             blocks.filter(|(_, rows)| !rows.is_empty()).map(|(b, _)| b.channels() as f64);
         let (extent, designed) = (selection.extent, designed.sum());
         Self { step, extent, picks, averaged, channels, products, designed }
+    }
+
+    /// As if it had so many times the rows.
+    fn scale(&mut self, factor: f64) {
+        self.picks.iter_mut().chain(&mut self.averaged).for_each(|pick| pick.weight *= factor);
+        self.extent.samples = (self.extent.samples as f64 * factor) as usize;
+        (self.channels, self.products) = (self.channels * factor, self.products * factor);
     }
 }

@@ -103,6 +103,7 @@ impl Survey {
     /// As if there were this many samples, spread in the same way.
     pub fn scaled_to(mut self, samples: f64) -> Self {
         let factor = (samples / self.extent.samples.max(1) as f64).max(1.0);
+        self.bytes = 0.0; // a chunk's coordinates count with its index
         self.extent.samples = (self.extent.samples as f64 * factor) as usize;
         for octave in &mut self.octaves {
             (octave.rows, octave.samples) = (octave.rows * factor, octave.samples * factor);

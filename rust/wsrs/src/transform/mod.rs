@@ -1,6 +1,7 @@
 //! Floor 5: between layers and pixels. Everything but the FFTs themselves, which a driver does.
 
 mod correction;
+mod factors;
 mod queue;
 mod resample;
 mod screen;

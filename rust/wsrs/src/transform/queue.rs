@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use num_complex::Complex;
 
 use super::Pass;
+use super::factors::Factors;
 use crate::base::real::Real;
 use crate::base::simd::with_simd;
 
@@ -18,6 +19,7 @@ pub struct Cursor {
     strip: Option<usize>,
     /// Which bricks of the input buffer are not zero.
     filled: Vec<bool>,
+    factors: Factors,
 }
 
 pub(crate) struct Queue {
@@ -53,7 +55,7 @@ impl Queue {
         if let Some(strip) = cursor.strip.take().filter(|_| !is_new) {
             // SAFETY: this queue gave the strip to this cursor alone, and anything else that
             // touches the workspace needs the job exclusively.
-            unsafe { with_simd!(level, |simd| pass.empty(simd, strip, output)) };
+            unsafe { with_simd!(level, |simd| pass.empty(simd, strip, output, &cursor.factors)) };
             self.finished.fetch_add(1, Relaxed);
         }
         let strip = self.next.fetch_add(1, Relaxed);
@@ -64,10 +66,18 @@ impl Queue {
             input.fill(Complex::default());
             cursor.filled.clear();
             cursor.filled.resize(pass.layout.bricks()[1], false);
+            with_simd!(level, |simd| pass.prepare(simd, &mut cursor.factors));
         }
         (cursor.queue, cursor.strip) = (self.id, Some(strip));
         // SAFETY: as above.
-        unsafe { with_simd!(level, |simd| pass.fill(simd, strip, input, &mut cursor.filled)) };
+        unsafe {
+            with_simd!(level, |simd| pass.fill(
+                simd,
+                strip,
+                input,
+                (&mut cursor.filled, &cursor.factors)
+            ))
+        };
         true
     }
 }

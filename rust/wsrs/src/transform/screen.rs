@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use num_complex::Complex;
 
+use super::factors::{Factors, Remainder, RowFactors};
 use crate::base::real::{Real, cos_sin};
 use crate::base::simd::Lanes;
 use crate::input::{ImageGeometry, n_minus_one};
@@ -25,6 +26,8 @@ pub(crate) struct Screen {
     l_squared: Vec<f64>,
     /// (n − 1) / r² as a series in r², highest power first; empty if that converges too slowly.
     series: Vec<f64>,
+    /// Present if the phase can be had from [`Factors`].
+    remainder: Option<Remainder>,
 }
 
 impl Screen {
@@ -48,7 +51,10 @@ impl Screen {
             }
             series.insert(0, next);
         }
-        Self { geometry, facet: facet.clone(), grid: layout.grid, l_squared, series }
+        let m_squared = || facet.surface.rows.clone().map(|i| geometry.m(i).powi(2));
+        let range = [m_squared().fold(f64::INFINITY, f64::min), m_squared().fold(0.0, f64::max)];
+        let remainder = Remainder::new(&l_squared, range, highest_w, double);
+        Self { geometry, facet: facet.clone(), grid: layout.grid, l_squared, series, remainder }
     }
 
     pub fn width(&self) -> usize {
@@ -96,9 +102,7 @@ impl Screen {
                 values[k] = n_minus_one(r2[k]);
             }
         }
-        let [tilt_l, tilt_m] = self.facet.surface.tilt;
-        let per_column = ramp / self.grid[0] as f64 - factor * tilt_l * self.geometry.dl;
-        let per_row = ramp / self.grid[1] as f64 - factor * tilt_m * self.geometry.dm;
+        let [per_column, per_row] = self.slopes(factor, ramp);
         let start = per_column * (column as f64 - (self.width() / 2) as f64)
             + per_row * (row as f64 - (self.height() / 2) as f64)
             - factor * self.facet.g_center;
@@ -108,15 +112,52 @@ impl Screen {
         values
     }
 
-    /// The layer's phase, with the ramp that accounts for cells lying at half-integers.
+    /// The part of [`Self::height_map`] that is linear, for each column and each row.
     #[inline(always)]
-    fn phase<T: Real, S: Lanes>(&self, layer: usize, row: usize, column: usize) -> [[T; SPAN]; 2] {
-        let half_turns = self.height_map::<S>(row, column, 2.0 * self.facet.w_of_layer(layer), 1.0);
-        let [mut cos, mut sin] = [[T::ZERO; SPAN]; 2];
-        for k in 0..SPAN {
-            (cos[k], sin[k]) = cos_sin::<T, S>(half_turns[k]);
+    fn slopes(&self, factor: f64, ramp: f64) -> [f64; 2] {
+        let (tilt, steps) = (self.facet.surface.tilt, [self.geometry.dl, self.geometry.dm]);
+        [0, 1].map(|axis| ramp / self.grid[axis] as f64 - factor * tilt[axis] * steps[axis])
+    }
+
+    /// Makes the factors ready for a layer.
+    #[inline(always)]
+    pub(super) fn factorise<T: Real, S: Lanes>(&self, layer: usize, factors: &mut Factors) {
+        let w = self.facet.w_of_layer(layer);
+        let (slope, middle) = (self.slopes(2.0 * w, 1.0)[0], (self.width() / 2) as f64);
+        factors.set::<T, S>(self.remainder.as_ref(), w, |column| {
+            slope * (f64::from(column as i32) - middle)
+        });
+    }
+
+    #[inline(always)]
+    fn row_factors<'a, T: Real, S: Lanes>(
+        &self,
+        (layer, factors): (usize, &'a Factors),
+        row: usize,
+    ) -> Option<RowFactors<'a, T>> {
+        let (w, m) =
+            (self.facet.w_of_layer(layer), self.geometry.m(self.facet.surface.rows.start + row));
+        let ramp = self.slopes(2.0 * w, 1.0)[1] * (row as f64 - (self.height() / 2) as f64);
+        factors.row::<T, S>(self.remainder.as_ref(), w, m * m, ramp - 2.0 * w * self.facet.g_center)
+    }
+
+    /// The cosines and sines of the layer's phase for a span of pixels, with the ramp that accounts
+    /// for cells lying at half-integers.
+    #[inline(always)]
+    fn phase<T: Real, S: Lanes>(
+        &self,
+        simd: S,
+        (layer, factors): (usize, &Option<RowFactors<T>>),
+        [row, column]: [usize; 2],
+        phase: &mut [[T; SPAN]; 2],
+    ) {
+        if let Some(factors) = factors {
+            return factors.phase(simd, column, phase);
         }
-        [cos, sin]
+        let half_turns = self.height_map::<S>(row, column, 2.0 * self.facet.w_of_layer(layer), 1.0);
+        for k in 0..SPAN {
+            (phase[0][k], phase[1][k]) = cos_sin::<T, S>(half_turns[k]);
+        }
     }
 
     /// The crop: the facet's columns left and right of centre, and where each starts in a line.
@@ -129,23 +170,25 @@ impl Screen {
     /// Algorithm 5, steps 3c, 3d and 4: crops a transformed line, applies the layer's phase, and
     /// adds the real part to a row of pixels. The `first` layer replaces what was there.
     #[inline(always)]
-    pub fn crop_phase_and_accumulate<T: Real, S: Lanes>(
+    pub(super) fn crop_phase_and_accumulate<T: Real, S: Lanes>(
         &self,
-        _simd: S,
-        (layer, first): (usize, bool),
+        simd: S,
+        (layer, first): ((usize, &Factors), bool),
         row: usize,
         line: &[Complex<T>],
         pixels: &mut [T],
     ) {
+        let (factors, mut phase) = (self.row_factors::<T, S>(layer, row), [[T::ZERO; SPAN]; 2]);
+        if first {
+            pixels.fill(T::ZERO);
+        }
         for (columns, start) in self.halves() {
             let spans = pixels[columns.clone()].chunks_mut(SPAN).zip(line[start..].chunks(SPAN));
             for (column, (pixels, line)) in columns.step_by(SPAN).zip(spans) {
-                let [cos, sin] = self.phase::<T, S>(layer, row, column);
-                for (((pixel, value), &cos), &sin) in
-                    pixels.iter_mut().zip(line).zip(&cos).zip(&sin)
-                {
-                    let before = if first { T::ZERO } else { *pixel };
-                    *pixel = before + value.re.mad::<S>(cos, -value.im * sin);
+                self.phase(simd, (layer.0, &factors), [row, column], &mut phase);
+                let phases = phase[0].iter().zip(&phase[1]);
+                for ((pixel, value), (&cos, &sin)) in pixels.iter_mut().zip(line).zip(phases) {
+                    *pixel += value.re.mad::<S>(cos, -value.im * sin);
                 }
             }
         }
@@ -154,19 +197,21 @@ impl Screen {
     /// Algorithm 6, steps 3a and 3b: applies the layer's phase to a row of pixels, and puts it in a
     /// line whose padding is already zero.
     #[inline(always)]
-    pub fn phase_and_pad<T: Real, S: Lanes>(
+    pub(super) fn phase_and_pad<T: Real, S: Lanes>(
         &self,
-        _simd: S,
-        layer: usize,
+        simd: S,
+        layer: (usize, &Factors),
         row: usize,
         pixels: &[T],
         line: &mut [Complex<T>],
     ) {
+        let (factors, mut phase) = (self.row_factors::<T, S>(layer, row), [[T::ZERO; SPAN]; 2]);
         for (columns, start) in self.halves() {
             let spans = pixels[columns.clone()].chunks(SPAN).zip(line[start..].chunks_mut(SPAN));
             for (column, (pixels, line)) in columns.step_by(SPAN).zip(spans) {
-                let [cos, sin] = self.phase::<T, S>(layer, row, column);
-                for (((&pixel, value), &cos), &sin) in pixels.iter().zip(line).zip(&cos).zip(&sin) {
+                self.phase(simd, (layer.0, &factors), [row, column], &mut phase);
+                let phases = phase[0].iter().zip(&phase[1]);
+                for ((&pixel, value), (&cos, &sin)) in pixels.iter().zip(line).zip(phases) {
                     *value = Complex::new(pixel * cos, -pixel * sin);
                 }
             }

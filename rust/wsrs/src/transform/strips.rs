@@ -8,6 +8,7 @@
 use num_complex::Complex;
 
 use super::Screen;
+use super::factors::Factors;
 use crate::base::memory::Buffer;
 use crate::base::real::{Real, complex_lanes, transpose};
 use crate::base::simd::{Lanes, load, prefetch_range, store};
@@ -81,18 +82,26 @@ pub(crate) struct Pass<'a, T> {
 }
 
 impl<T: Real> Pass<'_, T> {
+    /// What a thread does before its first strip.
+    #[inline(always)]
+    pub(super) fn prepare<S: Lanes>(&self, _simd: S, factors: &mut Factors) {
+        if self.transform.axis == Axis::Rows {
+            self.screen.factorise::<T, S>(self.layer_number, factors);
+        }
+    }
+
     /// Fills the input buffer, which is zero but for what earlier strips of this pass put there.
     /// `filled` remembers which of its bricks they are.
     ///
     /// # Safety
     /// Other threads may only be working on other strips of this pass.
     #[inline(always)]
-    pub unsafe fn fill<S: Lanes>(
+    pub(super) unsafe fn fill<S: Lanes>(
         &self,
         simd: S,
         strip: usize,
         input: &mut [Complex<T>],
-        filled: &mut [bool],
+        (filled, factors): (&mut [bool], &Factors),
     ) {
         let (stride, columns) = (self.transform.stride, self.layer.columns());
         // SAFETY: nothing that a pass reads here is written during that pass.
@@ -135,7 +144,13 @@ impl<T: Real> Pass<'_, T> {
                     // SAFETY: as above.
                     let pixels =
                         unsafe { self.pixels.part(row * self.screen.width(), self.screen.width()) };
-                    self.screen.phase_and_pad(simd, self.layer_number, row, pixels, line);
+                    self.screen.phase_and_pad(
+                        simd,
+                        (self.layer_number, factors),
+                        row,
+                        pixels,
+                        line,
+                    );
                 }
             }
             // Algorithm 6, step 3b, along v: the padding is already zero.
@@ -168,7 +183,13 @@ impl<T: Real> Pass<'_, T> {
     /// # Safety
     /// As for [`Self::fill`].
     #[inline(always)]
-    pub unsafe fn empty<S: Lanes>(&self, simd: S, strip: usize, output: &[Complex<T>]) {
+    pub(super) unsafe fn empty<S: Lanes>(
+        &self,
+        simd: S,
+        strip: usize,
+        output: &[Complex<T>],
+        factors: &Factors,
+    ) {
         let (stride, columns) = (self.transform.stride, self.layer.columns());
         // SAFETY: what is written here belongs to this strip alone.
         let halfway = |rows: usize, column: usize| unsafe {
@@ -198,7 +219,7 @@ impl<T: Real> Pass<'_, T> {
                     };
                     self.screen.crop_phase_and_accumulate(
                         simd,
-                        (self.layer_number, self.first),
+                        ((self.layer_number, factors), self.first),
                         row,
                         line,
                         pixels,

@@ -1,0 +1,145 @@
+//! Some of a stream's samples: split among its rings, indexed, and gridded into a pile or from it.
+
+use num_complex::Complex;
+
+use crate::base::error::{Error, Result};
+use crate::base::progress::Monitor;
+use crate::base::real::{Float, Real};
+use crate::gridding::{Averager, Gridder, Scratch, clear};
+use crate::index::{Index, Pile, RingIndexes, Store};
+use crate::input::{Observation, Weights};
+use crate::job::Compiled;
+use crate::layout::{Averaging, Ring};
+
+/// Samples, indexed for one stream.
+pub struct Chunk {
+    pub(super) observation: Observation,
+    pub(super) parts: Vec<Part>,
+}
+
+/// A chunk's rows in one of the stream's rings.
+pub(super) struct Part {
+    pub number: usize,
+    pub ring: Ring,
+    /// One for each facet.
+    pub indexes: Vec<Index>,
+}
+
+impl Chunk {
+    /// With its nodes' visibilities, for a caller whose numbers have `real_bytes`.
+    pub(super) fn bytes(&self, real_bytes: usize) -> f64 {
+        let of_part =
+            |part: &Part| part.ring.bytes() + part.indexes.iter().map(Index::bytes).sum::<usize>();
+        let parts: usize = self.parts.iter().map(of_part).sum();
+        (self.observation.bytes() + parts + 2 * real_bytes * self.most_nodes()) as f64
+    }
+
+    pub(super) fn most_nodes(&self) -> usize {
+        self.parts.iter().map(|part| part.ring.nodes()).max().unwrap_or(0)
+    }
+
+    pub(super) fn indexes(&self) -> Vec<RingIndexes<'_>> {
+        self.parts.iter().map(|part| (part.number, &part.ring.layout, &part.indexes[..])).collect()
+    }
+
+    /// Adds the weighted visibilities to the pile. `nodes` is scratch space.
+    pub(super) fn grid<W: Real, T: Float>(
+        &self,
+        pile: &mut Pile<W>,
+        (vis, weights): (&[&[Complex<T>]], &[Weights<T>]),
+        nodes: &mut [Complex<T>],
+        monitor: Monitor,
+    ) -> Result<()> {
+        let compiled = Compiled::<W, T>::get();
+        for part in &self.parts {
+            let mut grid = |vis: &[&[Complex<T>]], weights: &[Weights<T>]| {
+                self.sweep(part, pile, monitor, |gridder, store, _| {
+                    (compiled.grid)(gridder, vis, weights, store)
+                })
+            };
+            let Some(averaging) = part.ring.averaging() else {
+                grid(vis, weights)?;
+                continue;
+            };
+            (compiled.average)(&self.averager(part, averaging, monitor), vis, weights, nodes)?;
+            let nodes = Vec::from_iter(averaging.nodes.cut(nodes).into_iter().map(|nodes| &*nodes));
+            grid(&nodes, &vec![Weights::unit(); nodes.len()])?;
+        }
+        Ok(())
+    }
+
+    /// The adjoint of [`Self::grid`], without weights.
+    pub(super) fn degrid<W: Real, T: Float>(
+        &self,
+        pile: &mut Pile<W>,
+        vis: &mut [&mut [Complex<T>]],
+        nodes: &mut [Complex<T>],
+        monitor: Monitor,
+    ) -> Result<()> {
+        let compiled = Compiled::<W, T>::get();
+        // A ring's first facet writes its predictions, and the others add to them.
+        let writes = |part: &Part| part.ring.layout.facets[0].surface.has_sky();
+        if self.observation.has_gaps() || !self.parts.iter().all(writes) {
+            clear(vis, monitor)?;
+            clear(&mut [&mut *nodes], monitor)?;
+        }
+        for part in &self.parts {
+            let mut degrid = |vis: &mut [&mut [Complex<T>]]| {
+                self.sweep(part, pile, monitor, |gridder, store, facet| {
+                    (compiled.degrid)(gridder, store, vis, facet > 0)
+                })
+            };
+            let Some(averaging) = part.ring.averaging() else {
+                degrid(vis)?;
+                continue;
+            };
+            degrid(&mut averaging.nodes.cut(nodes))?;
+            (compiled.expand)(&self.averager(part, averaging, monitor), nodes, vis)?;
+        }
+        Ok(())
+    }
+
+    fn averager<'a>(
+        &'a self,
+        part: &Part,
+        averaging: &'a Averaging,
+        monitor: Monitor<'a>,
+    ) -> Averager<'a> {
+        Averager {
+            observation: &self.observation,
+            averaging,
+            level: part.ring.layout.level,
+            monitor,
+        }
+    }
+
+    /// Visits every slab of a part, with its facet's store and number.
+    fn sweep<W: Real>(
+        &self,
+        Part { number, ring, indexes }: &Part,
+        pile: &mut Pile<W>,
+        monitor: Monitor,
+        mut visit: impl FnMut(&Gridder<W>, &mut Store<W>, usize) -> Result<()>,
+    ) -> Result<()> {
+        let unreserved = Error::OutOfOrder { attempted: "use a chunk that is not reserved" };
+        let ((observation, _), layout) = (ring.samples(&self.observation), &ring.layout);
+        let (scratch, Some(stores)) = (&Scratch::new(layout), pile.stores.get_mut(*number)) else {
+            return Err(unreserved);
+        };
+        for (facet, (index, store)) in indexes.iter().zip(stores).enumerate() {
+            let is_reserved = |(number, occupancy): &(usize, _)| {
+                store.slots.get(*number).is_some_and(|layer| layer.missing(occupancy) == 0)
+            };
+            if !index.layers.iter().all(is_reserved) {
+                return Err(unreserved);
+            }
+            let projection = layout.projection(&layout.facets[facet]);
+            for slab in &index.slabs {
+                let gridder =
+                    Gridder { observation, layout, projection, index, slab, scratch, monitor };
+                visit(&gridder, store, facet)?;
+            }
+        }
+        Ok(())
+    }
+}
