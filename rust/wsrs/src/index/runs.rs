@@ -282,7 +282,8 @@ fn changes([u, v, w]: [&[u32; 1 + MAX_RUN]; 3], count: usize) -> u128 {
     for step in 0..steps {
         let mut differs = [0; 8];
         for k in 8 * step..8 * step + 8 {
-            let moves = ((u[k] ^ u[k + 1]) | (v[k] ^ v[k + 1])) / TILE as u32 | (w[k] ^ w[k + 1]);
+            let tiles = ((u[k] ^ u[k + 1]) | (v[k] ^ v[k + 1])) / TILE as u32;
+            let moves = tiles | (w[k] ^ w[k + 1]);
             differs[k % 8] = u8::from(moves != 0);
         }
         bits[step] = pack_bits(differs);
