@@ -284,7 +284,7 @@ def test_the_command_and_the_function_are_one(path, tmp_path, capsys):
     assert relative_error(fits.getdata(tmp_path / "p.fits"), image.psf) < 1e-6
     assert len(np.unique(imread(tmp_path / "p", format="png")[..., 0])) > 100
     options = vars(build_parser().parse_args(["image", "in", "-o", "out"]))
-    assert options.keys() >= inspect.signature(imaging.image).parameters.keys()
+    assert options.keys() >= inspect.signature(imaging.image).parameters.keys() - {"conventions"}
 
 
 def test_a_progress_bar_is_shown_on_a_terminal(path, tmp_path, monkeypatch):

@@ -19,7 +19,8 @@ def name_of(page):
 def environment(tmp_path_factory):
     """Where `python` and `wsrs` are those under test, whatever else is installed."""
     folder = tmp_path_factory.mktemp("bin")
-    for name, arguments in {"python": "", "wsrs": "-m wsrs"}.items():
+    programs = {"python": "", "wsrs": "-m wsrs", "wsrs-wsclean": "-m wsrs wsclean"}
+    for name, arguments in programs.items():
         (folder / name).write_text(
             f'#!/bin/sh\nexec {shlex.quote(sys.executable)} {arguments} "$@"'
         )
