@@ -174,6 +174,11 @@ def test_local_rms_spares_a_rough_patch_and_finds_a_faint_source_beside_it():
     wide = clean(plan, vis, auto_threshold=6, local_rms=True, local_rms_window=60)
     assert np.abs(wide.model - local.model).sum() > 0.01
 
+    # Inside an automatic mask, a source is cleaned to the noise and not to its surroundings' RMS.
+    vis += plan.predict(points((128, 128), (20, 20, 5.0)))
+    masked = clean(plan, vis, auto_mask=6, auto_threshold=2, local_rms=True, local_rms_window=15)
+    assert abs(masked.residual[20, 20]) < 2.5 * masked.residual[64:].std()
+
 
 @pytest.mark.parametrize("multiscale", [False, True])
 def test_a_non_negative_model_leaves_a_negative_source(field, multiscale):

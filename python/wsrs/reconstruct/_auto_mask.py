@@ -16,6 +16,8 @@ _SETTLED = 0.9
 class NoMask:
     """A threshold in σ is not final either, while the RMS is falling."""
 
+    is_closed = False
+
     def __init__(self) -> None:
         self._rms = 0.0
 
@@ -33,17 +35,17 @@ class AutoMask:
     def __init__(self, sigmas: float | None, flux: float | None) -> None:
         """It closes at the higher of the two levels."""
         self._sigmas, self._flux = sigmas, flux or 0.0
-        self._rms, self._is_closed = math.inf, False
+        self._rms, self.is_closed = math.inf, False
 
     def goes_on(self, has_more: bool, rms: float, has_model: bool) -> bool:
         is_settled, self._rms = rms >= _SETTLED * self._rms, rms
-        if has_more or self._is_closed:
+        if has_more or self.is_closed:
             return has_more
-        self._is_closed = is_settled
+        self.is_closed = is_settled
         return has_model
 
     def limits(self, final: Limits, survey: Survey) -> Limits:
-        if self._is_closed:
+        if self.is_closed:
             return replace(final, is_masked=True)
         level = max(final.threshold, self._flux, survey.level(self._sigmas))
         return replace(final, threshold=level)

@@ -51,7 +51,7 @@ def clean_cycles(
     minor_cycle = MinorCycle(equations, options)
     run = _Run(equations, options, Components(minor_cycle.spectra))
     while True:
-        cycle, limits = run.judge(minor_cycle.survey(run.fit.residuals))
+        cycle, limits = run.judge(minor_cycle)
         yield cycle
         if cycle.message != "unfinished":
             return
@@ -91,10 +91,16 @@ class _Run:
         # the automatic mask or be of another scale, it is the minor cycle that reports the end.
         self._minor_judges = bool(options.has_auto_mask or options.local_rms or options.is_literal)
 
-    def judge(self, survey: Survey) -> tuple[CleanCycle, Limits]:
+    def judge(self, minor_cycle: MinorCycle) -> tuple[CleanCycle, Limits]:
         """How things stand, and how far the next minor cycle may go."""
-        equations, fit, peak = self._equations, self.fit, survey.peak
+        equations, fit = self._equations, self.fit
+        is_local = bool(self._options.local_rms) and not self._mask.is_closed
+        survey = minor_cycle.survey(fit.residuals, is_local)
         has_more = self._mask.goes_on(fit.has_more, survey.rms, self.iterations > 0)
+        if is_local and self._mask.is_closed:
+            # The mask now spares the artefacts, and a local RMS would only spare the sources.
+            survey = minor_cycle.survey(fit.residuals, is_local=False)
+        peak = survey.peak
         self.fit = replace(fit, has_more=has_more)
         limits = self._mask.limits(self._final_limits(survey), survey)
         converged, message = self._ending(peak)

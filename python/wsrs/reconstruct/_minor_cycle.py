@@ -110,14 +110,15 @@ class MinorCycle:
         #: They multiply the scores: zero outside the mask, and lower where the RMS is higher.
         self._factors: np.ndarray | None = self._allowed
 
-    def survey(self, residuals: Mapping[Place, Image]) -> Survey:
+    def survey(self, residuals: Mapping[Place, Image], is_local: bool) -> Survey:
         planes, options = self._smoothed.residuals, self._options
         self._smoothed.begin()
         for group, pol in np.ndindex(planes.shape[:2]):
             own = {band: image for (band, p), image in residuals.items() if p == pol}
             _combine(own, self.spectra.averaging[group] / self._unit, planes[group, pol])
             self._equations.pager.page_out()
-        rms = self._local_rms() if options.local_rms else self._rms()
+        self._factors = self._allowed
+        rms = self._local_rms() if is_local else self._rms()
         peak = float(self._candidates(Scale(0), None).scores.max(initial=0))
         squares = len(planes) if options.squared_channel_joining else 1
         return Survey(peak * self._unit, rms * self._unit, squares)
