@@ -148,7 +148,7 @@ class CleanOptions:
         return np.asarray(weights / max(1, hands))
 
     def memory(self, bands: int, pols: int) -> SolverMemory:
-        """As measured."""
+        """These lie a fifth or more above the peaks measured on 4096² pixels."""
         bands, pols = bands if self.join_channels else 1, pols if self.joins_pols else 1
         groups = min(bands, self.deconvolution_channels or bands)
         # A stage reads every plane and PSF, and transforms one at a time.
