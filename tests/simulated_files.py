@@ -227,6 +227,21 @@ def write_measurement_set(path, simulation, *, interleaved=False, without_spectr
     return path
 
 
+def add_sources(path, rows):
+    """A SOURCE table of (source, window, rest frequencies). Each field is a source of its own."""
+    description = tables.complete_ms_desc("SOURCE")
+    with tables.default_ms_subtable("SOURCE", f"{path}/SOURCE", description) as sources:
+        sources.addrows(len(rows))
+        for row, (source, window, lines) in enumerate(rows):
+            sources.putcell("SOURCE_ID", row, source)
+            sources.putcell("SPECTRAL_WINDOW_ID", row, window)
+            if lines:
+                sources.putcell("REST_FREQUENCY", row, np.array(lines))
+    with open_table(path) as main, open_table(path, "FIELD") as fields:
+        main.putkeyword("SOURCE", f"Table: {path}/SOURCE")
+        fields.putcol("SOURCE_ID", np.arange(fields.nrows()))
+
+
 def write_uvfits(
     path,
     simulation,

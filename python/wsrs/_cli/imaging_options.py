@@ -12,7 +12,7 @@ from wsrs._imaging.schemes import SCHEMES
 def add_imaging_options(parser: argparse.ArgumentParser) -> None:
     """Add the input files and one flag for each argument of `parse_options`."""
     parser.add_argument(
-        "files", nargs="+", metavar="FILE", help="Measurement Sets or UVFITS files of one field"
+        "files", nargs="+", metavar="FILE", help="Measurement Sets or UVFITS files of one target"
     )
     add = parser.add_argument_group("pixels").add_argument
     add("--size", nargs="+", type=int, metavar="N", help="N, or NX NY (default: from the data)")
@@ -78,7 +78,12 @@ def add_accuracy_options(parser: argparse.ArgumentParser) -> None:
         default=DEFAULT_EPSILON,
         help="relative error, from 1e-13 to 0.1 (default: %(default)g)",
     )
-    add("--threads", type=int, metavar="N", help="default: every core that may be used")
+    add(
+        "--threads",
+        type=int,
+        metavar="N",
+        help="default: RAYON_NUM_THREADS, or OMP_NUM_THREADS, or every core that may be used",
+    )
 
 
 def add_resource_options(parser: argparse.ArgumentParser, *, scratch: bool) -> None:

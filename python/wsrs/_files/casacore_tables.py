@@ -40,10 +40,11 @@ def explained(path: Path, action: str = "read") -> Iterator[None]:
 
 @contextmanager
 def reading(path: Path) -> Iterator[Table]:
-    # Without a read lock, read-only folders and tables that others hold open both work.
+    # Without a read lock, read-only folders and tables that others hold open both work. A
+    # stronger mode would also become that of any handle that the calling program has.
     with (
         explained(path),
-        tables_module().table(str(path), ack=False, lockoptions="usernoread") as table,
+        tables_module().table(str(path), ack=False, lockoptions="autonoread") as table,
     ):
         yield table
 
@@ -69,6 +70,41 @@ def _bytes_across_a_row(cube: dict[str, Any]) -> int:
 def subtable(main: Table, name: str) -> Iterator[Table]:
     if name not in main.keywordnames():
         raise ValueError(f"{main.name()} has no {name} table, so it is not a Measurement Set")
-    # A selection keeps its subtables in its parent's folder, so follow the keyword.
-    with reading(Path(main.getkeyword(name).removeprefix("Table: "))) as table:
+    with reading(subtable_path(main, name)) as table:
         yield table
+
+
+def subtable_path(main: Table, name: str) -> Path:
+    # A selection keeps its subtables in its parent's folder, so follow the keyword.
+    return Path(str(main.getkeyword(name)).removeprefix("Table: "))
+
+
+def own_parts(path: Path) -> list[Path]:
+    """The tables that hold its columns: itself, or the parts of a multi-MS, in order of row."""
+    with reading(path) as table:
+        parts = [Path(name) for name in table.partnames()]
+    if len(parts) == 1 and path.samefile(parts[0]):
+        return [path]
+    with (path / "table.dat").open("rb") as file:
+        if b"ConcatTable" in file.read(64):
+            return [inner for part in parts for inner in own_parts(part)]
+    raise ValueError(
+        f"{path} only refers to the rows of other tables; predict into {', '.join(map(str, parts))}"
+    )
+
+
+def export_image(path: Path, file: Path) -> None:
+    """Write a CASA image, which is a table, as FITS."""
+    is_image = (path / "table.dat").is_file()
+    if is_image:
+        with reading(path) as table:
+            is_image = "coords" in table.keywordnames()
+    if not is_image:
+        raise ValueError(
+            f"{path} is a folder but not a CASA image; give the model first, "
+            "then the Measurement Set"
+        )
+    from casacore import images
+
+    with explained(path):
+        images.image(str(path)).tofits(str(file), velocity=False)

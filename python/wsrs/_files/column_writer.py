@@ -3,31 +3,42 @@
 Values go to a draft column with files of its own, which takes its name only when it is whole.
 """
 
+import fcntl
 import os
 import re
 import secrets
 import signal
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from wsrs._files.casacore_tables import TABLE_LOCK, Table, explained, reading, tables_module
+from wsrs._files.casacore_tables import (
+    TABLE_LOCK,
+    Table,
+    explained,
+    own_parts,
+    reading,
+    tables_module,
+)
 from wsrs._files.dataset import Chunk, Window, piece_slices
 from wsrs._files.measurement_set import MeasurementSet
 
 DRAFT = "WSRS_UNFINISHED"
 _REPLACED = "WSRS_REPLACED"
 _TILE_VALUES = 1 << 15
+#: Files kept open at once, well within the usual limit on descriptors.
+_MOST_HELD = 128
 
 
 @dataclass(frozen=True)
 class Draft:
-    table: Table
+    #: The Measurement Set, or the parts of a multi-MS.
+    tables: Sequence[Table]
     dataset: MeasurementSet
     #: The column that it will replace, if there is one.
     previous: str | None
@@ -37,39 +48,41 @@ class Draft:
 
         With `first_channel` they are a run of the channels, in rows that have been written before.
         """
-        with self._selecting(rows) as (table, first):
+        for table, first, part in self._selecting(rows):
+            own = values[part]
             if first_channel is None:
-                table.putcol(DRAFT, values, first, len(rows))
+                table.putcol(DRAFT, own, first, len(own))
             else:
-                last = [first_channel + values.shape[1] - 1, values.shape[2] - 1]
-                table.putcolslice(DRAFT, values, [first_channel, 0], last, [], first, len(rows))
+                last = [first_channel + own.shape[1] - 1, own.shape[2] - 1]
+                table.putcolslice(DRAFT, own, [first_channel, 0], last, [], first, len(own))
 
-    def get(self, rows: np.ndarray, column: str = DRAFT) -> np.ndarray:
-        with self._selecting(rows) as (table, first):
-            return np.asarray(table.getcol(column, first, len(rows)))
+    def get(self, rows: np.ndarray, window: Window, column: str | None = DRAFT) -> np.ndarray:
+        """Zero where there is no column, or it has no values."""
+        values = np.zeros((len(rows), len(window.freq), len(window.correlations)), np.complex64)
+        for table, first, part in self._selecting(rows) if column else ():
+            if table.iscelldefined(column, first):
+                values[part] = table.getcol(column, first, part.stop - part.start)
+        return values
 
     def keep(self, chunk: Chunk) -> None:
         """Give rows the values of the column being replaced, or zero if there are none."""
         window = self.dataset.windows[chunk.window]
         for part in piece_slices(len(chunk.uvw), len(window.freq) * len(window.correlations)):
             rows = chunk.row_numbers[part]
-            self.put(rows, self.previous_values(rows, window))
+            self.put(rows, self.get(rows, window, self.previous))
 
-    def previous_values(self, rows: np.ndarray, window: Window) -> np.ndarray:
-        with TABLE_LOCK:
-            has_values = self.previous and self.table.iscelldefined(self.previous, int(rows[0]))
-        if self.previous and has_values:
-            return self.get(rows, self.previous)
-        return np.zeros((len(rows), len(window.freq), len(window.correlations)), np.complex64)
-
-    @contextmanager
-    def _selecting(self, rows: np.ndarray) -> Iterator[tuple[Table, int]]:
-        contiguous = rows[-1] - rows[0] == len(rows) - 1
-        with (
-            TABLE_LOCK,
-            nullcontext(self.table) if contiguous else self.table.selectrows(rows) as table,
-        ):
-            yield table, int(rows[0]) if contiguous else 0
+    def _selecting(self, rows: np.ndarray) -> Iterator[tuple[Table, int, slice]]:
+        """Tables in which some of `rows`, which rise, are neighbours; and the first of them."""
+        offset = 0
+        for table in self.tables:
+            with TABLE_LOCK:
+                part = slice(*np.searchsorted(rows, [offset, offset + table.nrows()]).tolist())
+                own, offset = rows[part] - offset, offset + table.nrows()
+                if own.size:
+                    table.lock()  # closing any other handle on the table drops the lock
+                    contiguous = own[-1] - own[0] == len(own) - 1
+                    with nullcontext(table) if contiguous else table.selectrows(own) as chosen:
+                        yield chosen, int(own[0]) if contiguous else 0, part
 
 
 def check_column(dataset: MeasurementSet, name: str, option: str, *, overwrite: bool) -> None:
@@ -80,77 +93,113 @@ def check_column(dataset: MeasurementSet, name: str, option: str, *, overwrite: 
             f"{option} {name} cannot name a column; use letters, digits and _, as in MODEL_DATA"
         )
     with reading(path) as table:
-        exists, parts = name in table.colnames(), table.partnames()
+        exists = name in table.colnames()
     if exists and name not in dataset.columns:
         raise ValueError(f"{name} of {path} does not hold visibilities; give another {option}")
     if exists and not overwrite:
         raise FileExistsError(f"{path} already has {name}; use --overwrite to replace it")
-    if len(parts) != 1 or not path.samefile(parts[0]):
-        raise ValueError(
-            f"{path} only refers to the rows of other tables; predict into {', '.join(parts)}"
+    for part in own_parts(path):
+        if not all(os.access(item, os.W_OK) for item in (part, part / "table.dat")):
+            raise PermissionError(f"{part} is read-only; predict into a copy that you can write")
+    if name == "MODEL_DATA" and dataset.has_virtual_model:
+        warnings.warn(
+            f"{path.name} has a virtual model, which CASA will use in place of MODEL_DATA; "
+            "remove it with CASA's delmod(otf=True)",
+            stacklevel=2,
         )
-    if not all(os.access(item, os.W_OK) for item in (path, path / "table.dat")):
-        raise PermissionError(f"{path} is read-only; predict into a copy that you can write")
 
 
 @contextmanager
 def drafting(dataset: MeasurementSet, name: str) -> Iterator[Draft]:
     """Give a draft that becomes the column `name` if the block succeeds. Fill every row."""
-    with explained(dataset.path, "write to"), _open_locked(dataset.path) as table:
+    parts = own_parts(dataset.path)
+    with explained(dataset.path, "write to"), ExitStack() as stack:
+        tables = [stack.enter_context(_locked(part)) for part in parts]
         try:
-            with _changing_columns(table):
-                _remove(table, DRAFT)  # left by a kill
-                _remove(table, _REPLACED)
-                _add_draft(table, dataset)
-            previous = name if name in table.colnames() else None
-            yield Draft(table, dataset, previous)
-            table.flush()
-            with _changing_columns(table):
-                if previous:
-                    table.renamecol(name, _REPLACED)
-                table.renamecol(DRAFT, name)
+            with _changing_columns(tables):
+                _remove(tables, DRAFT)  # left by a kill
+                _remove(tables, _REPLACED)
+                _add_draft(tables, dataset)
+            previous = name if name in tables[0].colnames() else None
+            yield Draft(tables, dataset, previous)
+            for table in tables:
+                table.flush()
+            with _changing_columns(tables):
+                for table in tables:
+                    if previous:
+                        table.renamecol(name, _REPLACED)
+                    table.renamecol(DRAFT, name)
         finally:
-            with _changing_columns(table):
-                _remove(table, DRAFT)
-                _remove(table, _REPLACED)
+            with _changing_columns(tables):
+                _remove(tables, DRAFT)
+                _remove(tables, _REPLACED)
 
 
-def _open_locked(path: Path) -> Table:
-    try:
-        return tables_module().table(str(path), readonly=False, ack=False, lockoptions="permanent")
-    except RuntimeError as error:
-        if "Permanent lock" in str(error):
-            raise OSError(f"{path} is locked by another program; close it there first") from None
-        raise
+@contextmanager
+def _locked(path: Path) -> Iterator[Table]:
+    """casacore's permanent lock would pass to the handles that the calling program has, and stay.
+
+    Its ordinary lock lapses now and then, so one on the folder keeps other runs of wsrs out.
+    """
+    refusal = OSError(f"{path} is locked by another program; close it there first")
+    with ExitStack() as stack:
+        stack.callback(os.close, folder := os.open(path, os.O_RDONLY))
+        try:
+            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise refusal from None
+        except OSError:
+            pass  # some cluster file systems have no such locks
+        table = tables_module().table(
+            str(path), readonly=False, ack=False, lockoptions="autonoread"
+        )
+        stack.enter_context(table)
+        with suppress(RuntimeError):
+            table.lock(write=True, nattempts=1)
+        if not table.haslock(write=True):
+            raise refusal
+        yield table
 
 
-def _add_draft(table: Table, dataset: MeasurementSet) -> None:
-    shapes = {(len(w.freq), len(w.correlations)) for w in dataset.windows.values()}
-    channels, correlations = max(shapes)
-    fixed = list(max(shapes)) if len(shapes) == 1 else []
+def _add_draft(tables: Sequence[Table], dataset: MeasurementSet) -> None:
+    """Of no fixed shape, like CASA's own: its concat would garble any other."""
+    channels, correlations = max(
+        (len(w.freq), len(w.correlations)) for w in dataset.windows.values()
+    )
     column = tables_module().makearrcoldesc(
-        DRAFT, 0j, ndim=2, shape=fixed, valuetype="complex", comment="Model visibilities"
+        DRAFT, 0j, ndim=2, valuetype="complex", comment="Model visibilities"
     )
     tile = [correlations, channels, max(1, _TILE_VALUES // (channels * correlations))]
     manager = {
-        "TYPE": "TiledColumnStMan" if fixed else "TiledShapeStMan",
+        "TYPE": "TiledShapeStMan",
         "NAME": f"TiledModel_{secrets.token_hex(4)}",  # must differ from the replaced column's
         "SPEC": {"DEFAULTTILESHAPE": np.array(tile, np.int32)},
     }
-    table.addcols(tables_module().maketabdesc(column), manager)
+    for table in tables:
+        table.addcols(tables_module().maketabdesc(column), manager)
 
 
-def _remove(table: Table, name: str) -> None:
-    if name not in table.colnames():
-        return
-    manager = next(m for m in table.getdminfo().values() if name in m["COLUMNS"])
-    others = [column for column in manager["COLUMNS"] if column != name]
-    if not others or manager["TYPE"] in ("StandardStMan", "IncrementalStMan"):
-        table.removecols(name)
-        return
+def _remove(tables: Sequence[Table], name: str) -> None:
+    """All the parts of a multi-MS must be left with the same columns."""
+    tables = [table for table in tables if name in table.colnames()]
     # Tiled managers refuse to drop one of their columns, and Dysco garbles the rest if it does.
+    others = [
+        column
+        for table in tables
+        for manager in table.getdminfo().values()
+        if name in manager["COLUMNS"]
+        and manager["TYPE"] not in ("StandardStMan", "IncrementalStMan")
+        for column in manager["COLUMNS"]
+        if column != name
+    ]
     aside = f"WSRS_UNUSED_{secrets.token_hex(4)}"
-    table.renamecol(name, aside)
+    for table in tables:
+        if others:
+            table.renamecol(name, aside)
+        else:
+            table.removecols(name)
+    if not others:
+        return
     warnings.warn(
         f"the replaced column is stored together with {others[0]}, so it is kept as {aside}",
         stacklevel=2,
@@ -158,7 +207,7 @@ def _remove(table: Table, name: str) -> None:
 
 
 @contextmanager
-def _changing_columns(table: Table) -> Iterator[None]:
+def _changing_columns(tables: Sequence[Table]) -> Iterator[None]:
     """casacore deletes a column's files before it rewrites the list of columns, and the table
     is unreadable in between. Make that moment brief, and put off signals until it is over.
     """
@@ -174,9 +223,12 @@ def _changing_columns(table: Table) -> Iterator[None]:
             for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
                 handler = signal.signal(number, lambda number, _: received.append(number))
                 stack.callback(signal.signal, number, handler or signal.SIG_DFL)
+        for table in tables:
+            table.lock()
         # The slow part of deleting a file waits until it is closed.
-        for entry in os.scandir(table.name()):
-            if entry.is_file() and entry.name.startswith("table.f"):
-                stack.enter_context(open(entry, "rb"))
+        files = [file for table in tables for file in Path(table.name()).glob("table.f*")]
+        for file in sorted(filter(Path.is_file, files), key=os.path.getsize)[-_MOST_HELD:]:
+            stack.enter_context(file.open("rb"))
         yield
-        table.flush(recursive=False)
+        for table in tables:
+            table.flush(recursive=False)

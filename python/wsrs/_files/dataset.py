@@ -4,6 +4,7 @@ A *window* is a set of channels and correlations that rows share. A *chunk* is s
 one field and one window; its samples are read only on request, in cache-sized *pieces*.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -13,10 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wsrs._files.sky import Direction
+from wsrs._files.sky import Direction, Track
 
 SPEED_OF_LIGHT = 299792458.0
 MJD_EPOCH = datetime(1858, 11, 17)
+#: Its Julian date.
+MJD_ZERO = 2400000.5
 DAY = 86400
 
 #: The codes of a FITS STOKES axis.
@@ -36,10 +39,13 @@ class Field:
     number: int
     name: str
     centre: Direction
-    #: The centre follows an ephemeris or a polynomial, and `centre` is only its first term.
+    #: The centre follows an ephemeris or a polynomial, and `centre` is only where it begins.
     moves: bool = False
     #: Hz to add to a window's frequencies for this field, by the window's key.
     frequency_offsets: Mapping[int, float] = field(default_factory=dict)
+    #: Of the line, in Hz, by the window's key.
+    rest_frequencies: Mapping[int, float] = field(default_factory=dict)
+    track: Track | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +55,8 @@ class Window:
     freq: np.ndarray
     widths: np.ndarray
     correlations: tuple[str, ...]
+    #: FITS's name for the frame of `freq`, or empty if the file leaves it undefined.
+    frame: str = ""
 
 
 class Piece(NamedTuple):
@@ -61,6 +69,8 @@ class Piece(NamedTuple):
     #: May have one channel, standing for all. A weight ≤ 0 is a flag too.
     weights: np.ndarray
     flags: np.ndarray | None
+    #: What the file calls these two.
+    names: tuple[str, str] = ("the weight", "the AIPS FG table")
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +97,7 @@ class Chunk:
         return self.read_pieces(self.row_numbers, column, channels, minus)
 
     def times(self) -> np.ndarray:
-        """The middle of each row's integration, in seconds from MJD 0."""
+        """The middle of each row's integration, in seconds of UTC from MJD 0."""
         return self.read_times(self.row_numbers)
 
     def scans(self) -> np.ndarray:
@@ -123,6 +133,12 @@ class Dataset(ABC):
     windows: Mapping[int, Window]
     #: The number of rows for each (field, window) that has any.
     contents: Mapping[tuple[int, int], int]
+    #: The array's place in metres from the Earth's centre, if it has one.
+    site: tuple[float, float, float] | None
+    #: Whether Stokes I is the sum of the two hands, as pyuvdata allows, and not their mean.
+    sums_hands: bool
+    #: What the file holds that may change its meaning, and that is not applied.
+    cautions: tuple[str, ...]
 
     @abstractmethod
     def chunks(self, rows: range | None = None, *, samples: int = 1 << 22) -> Iterator[Chunk]:
@@ -186,8 +202,29 @@ def smallest_diameter(diameters: np.ndarray) -> float | None:
     return float(known.min()) if known.size else None
 
 
+def site_of(positions: np.ndarray) -> tuple[float, float, float] | None:
+    """The middle of some antennas, unless it is far from the ground, as in VLBI."""
+    with np.errstate(all="ignore"):
+        x, y, z = (
+            np.median(positions.reshape(-1, 3), axis=0).tolist() if positions.size else [0] * 3
+        )
+    return (x, y, z) if 6.3e6 < math.hypot(x, y, z) < 6.4e6 else None
+
+
+def is_summed(path: Path, convention: object) -> bool:
+    """From pyuvdata's name for the polarisation convention, which is empty if there is none."""
+    if (name := str(convention).strip().lower()) not in ("", "avg", "sum"):
+        raise ValueError(f"{path}: the polarisation convention is {name!r}; it must be avg or sum")
+    return name == "sum"
+
+
 def checked_window(
-    path: Path, number: int, freq: np.ndarray, widths: np.ndarray, correlations: tuple[str, ...]
+    path: Path,
+    number: int,
+    freq: np.ndarray,
+    widths: np.ndarray,
+    correlations: tuple[str, ...],
+    frame: str = "",
 ) -> Window:
     wrong = ~((freq >= 1) & (freq <= 1e18))
     if wrong.any() or not freq.size:
@@ -195,4 +232,4 @@ def checked_window(
         raise ValueError(f"{path}: window {number} has {found}; the file is damaged")
     # Widths only label the frequency axis, so a senseless one need not stop the work.
     widths = np.where(np.abs(widths) < 2 * freq, np.abs(widths), 0.0)
-    return Window(number, freq, widths, correlations)
+    return Window(number, freq, widths, correlations, frame)

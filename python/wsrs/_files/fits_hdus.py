@@ -112,6 +112,8 @@ class Hdu:
             return Frame("GAPPT")
         if equinox is not None and not equinox < 10_000:
             raise ValueError(f"{self.path}: the equinox is {equinox}; it must be a year")
+        if equinox is not None and abs(equinox - 1979.9) < 0.01 and system in ("", "FK4"):
+            equinox = 1950.0  # the VLA's B1950 positions are labelled with their epoch
         if system in ("", "J2000", "B1950"):
             old = system == "B1950" if equinox is None else equinox < 1984
             system = "FK4" if old else "FK5"

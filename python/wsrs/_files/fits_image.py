@@ -18,6 +18,9 @@ from wsrs._files.sky import Direction
 if TYPE_CHECKING:
     from astropy.io import fits
 
+#: One beam serves all the polarisations of a band if their areas are within this ratio.
+_SAME_AREA = 1.03
+
 
 class Beam(NamedTuple):
     """A Gaussian's full widths at half maximum, and its angle from north through east (radians)."""
@@ -38,11 +41,16 @@ class ImageFacts:
     frequency_step: float
     pols: tuple[str, ...] = ("I",)
     unit: str = "Jy/beam"
-    #: By (pol, plane) index. The header gives the first; a cube has them all in a table.
+    #: By (pol, plane) index. `image_header` gives the first; a cube's file has them in a table.
     beams: Mapping[tuple[int, int], Beam] = field(default_factory=dict)
     telescope: str = ""
     target: str = ""
+    #: The first and the last time, in UTC.
     start: datetime | None = None
+    end: datetime | None = None
+    #: FITS's name, or empty if it is not known; and the line's frequency in Hz.
+    spectral_frame: str = ""
+    rest_frequency: float | None = None
     #: Each plane's true frequency, which a linear axis can only approach if the band has gaps.
     plane_frequencies: Sequence[float] = ()
     history: Sequence[str] = ()
@@ -88,9 +96,18 @@ def image_header(
     header["RADESYS"] = centre.frame.system
     if centre.frame.equinox is not None:
         header["EQUINOX"] = centre.frame.equinox
-    if facts.start is not None:
-        header["DATE-OBS"] = facts.start.isoformat(timespec="milliseconds")
-        header["MJD-OBS"] = mjd_seconds(facts.start) / DAY
+    if facts.spectral_frame:
+        header["SPECSYS"] = _ascii(facts.spectral_frame)
+    if facts.rest_frequency:
+        header["RESTFRQ"] = (facts.rest_frequency, "[Hz]")
+    elif len(facts.plane_frequencies) > 1 and not facts.plane_widths:  # CASA needs one in a cube
+        middle = (facts.plane_frequencies[0] + facts.plane_frequencies[-1]) / 2
+        header["RESTFRQ"] = (middle, "[Hz] the band's middle: the data name no line")
+    for key, date in ("OBS", facts.start), ("END", facts.end):
+        if date is not None:
+            header[f"DATE-{key}"] = date.isoformat(timespec="milliseconds")
+            header[f"MJD-{key}"] = mjd_seconds(date) / DAY
+            header["TIMESYS"] = "UTC"
     header["TELESCOP"] = _ascii(facts.telescope)
     header["OBJECT"] = _ascii(facts.target)
     header["ORIGIN"] = f"wsrs {wsrs.__version__}"
@@ -107,10 +124,18 @@ def write_fits(path: PathLike, pixels: np.ndarray, facts: ImageFacts) -> None:
 
     cube = blank_beyond_horizon(pixels, facts.geometry)
     cube = cube.reshape(len(facts.pols), -1, *facts.geometry.shape)
-    hdus = fits.HDUList([fits.PrimaryHDU(cube, image_header(facts))])
-    if cube.shape[1] > 1:
-        hdus.extend(_plane_tables(facts, cube.shape[1]))
-        hdus.update_extend()
+    header, planes, tables = image_header(facts), cube.shape[1], []
+    areas = [beam.major * beam.minor for beam in facts.beams.values()]
+    if areas and (planes > 1 or max(areas) > _SAME_AREA * min(areas)):
+        # CASA reads the table only if the header has no beam of its own.
+        del header["BMAJ"], header["BMIN"], header["BPA"]
+        header["CASAMBM"] = (True, "the beams are in the BEAMS table")
+        tables.append(_beam_table(facts, planes))
+    if planes > 1 and len(facts.plane_frequencies):
+        column = fits.Column("FREQ", "D", "Hz", array=facts.plane_frequencies)
+        tables.append(fits.BinTableHDU.from_columns([column], name="FREQUENCIES"))
+    hdus = fits.HDUList([fits.PrimaryHDU(cube, header), *tables])
+    hdus.update_extend()
     with replacing(path) as temporary:
         hdus.writeto(temporary)
 
@@ -142,26 +167,25 @@ def beyond_horizon(geometry: ImageGeometry, radius: float = 1.0) -> np.ndarray |
     return np.fromiter((l2 + row >= radius**2 for row in m2), (bool, l2.shape), len(m2))
 
 
-def _plane_tables(facts: ImageFacts, planes: int) -> list["fits.BinTableHDU"]:
+def _beam_table(facts: ImageFacts, planes: int) -> "fits.BinTableHDU":
+    """As CASA, CARTA and radio-beam read it. CASA refuses NaN, so a blank plane has the nearest."""
     from astropy.io import fits
 
-    tables = []
-    if facts.beams:  # in the layout that CASA, CARTA and radio-beam read
-        keys = [(pol, plane) for pol in range(len(facts.pols)) for plane in range(planes)]
-        beams = np.degrees([facts.beams.get(key, (np.nan,) * 3) for key in keys])
-        columns = [
-            fits.Column("BMAJ", "E", "arcsec", array=beams[:, 0] * 3600),
-            fits.Column("BMIN", "E", "arcsec", array=beams[:, 1] * 3600),
-            fits.Column("BPA", "E", "deg", array=beams[:, 2]),
-            fits.Column("CHAN", "J", array=[plane for _, plane in keys]),
-            fits.Column("POL", "J", array=[pol for pol, _ in keys]),
-        ]
-        tables.append(fits.BinTableHDU.from_columns(columns, name="BEAMS"))
-        tables[0].header.update(NCHAN=planes, NPOL=len(facts.pols))
-    if len(facts.plane_frequencies):
-        column = fits.Column("FREQ", "D", "Hz", array=facts.plane_frequencies)
-        tables.append(fits.BinTableHDU.from_columns([column], name="FREQUENCIES"))
-    return tables
+    keys = [(pol, plane) for pol in range(len(facts.pols)) for plane in range(planes)]
+    known, values = np.array(list(facts.beams)), list(facts.beams.values())
+    beams = np.degrees(
+        [facts.beams.get(key) or values[(np.abs(known - key) @ [0.1, 1]).argmin()] for key in keys]
+    )
+    columns = [
+        fits.Column("BMAJ", "E", "arcsec", array=beams[:, 0] * 3600),
+        fits.Column("BMIN", "E", "arcsec", array=beams[:, 1] * 3600),
+        fits.Column("BPA", "E", "deg", array=beams[:, 2]),
+        fits.Column("CHAN", "J", array=[plane for _, plane in keys]),
+        fits.Column("POL", "J", array=[pol for pol, _ in keys]),
+    ]
+    table = fits.BinTableHDU.from_columns(columns, name="BEAMS")
+    table.header.update(NCHAN=planes, NPOL=len(facts.pols))
+    return table
 
 
 def _ascii(text: str) -> str:

@@ -3,14 +3,17 @@
 import math
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from wsrs import ImageGeometry
+from wsrs._files.casacore_tables import export_image
 from wsrs._files.dataset import STOKES_NAMES, piece_slices
+from wsrs._files.doppler import spectral_frame
 from wsrs._files.fits_hdus import Hdu, hdus, open_bytes
 from wsrs._files.fits_image import beyond_horizon
 from wsrs._files.sky import Direction
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
     from astropy.wcs import WCS
 
 _UNITS = {"JY": 1.0, "MJY": 1e-3, "UJY": 1e-6}
+_SPECTRAL_AXES = ("FREQ", "VRAD", "VOPT", "VELO", "FELO", "ZOPT", "WAVE")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +41,19 @@ class Model:
     #: The number of images in the file from one polarisation, and from one plane, to the next.
     strides: tuple[int, int]
     jansky_per_unit: float
+    #: Hz: from the lower edge of its planes to the upper, if it says.
+    band: tuple[float, float] | None
+    #: FITS's name for their frame, or empty if they are in that of the data.
+    spectral_frame: str
+    #: What holds the pixels, which is `header.path` unless that is a CASA image.
+    file: Path
+    scratch: TemporaryDirectory[str] | None = None
 
     def read(self, pol: int, plane: int, out: np.ndarray) -> None:
         """Fill `out` in Jy/pixel, with zero for blank pixels. It needs no other large array."""
         header, outside = self.header, beyond_horizon(self.geometry)
         number = pol * self.strides[0] + plane * self.strides[1]
-        with open_bytes(header.path) as stream:
+        with open_bytes(self.file) as stream:
             stream.seek(header.data_offset + number * out.size * header.dtype.itemsize)
             for rows in piece_slices(*out.shape):
                 pixels = out[rows]
@@ -86,10 +97,17 @@ def open_model(path: Path, *, any_unit: bool = False) -> Model:
     """With `any_unit`, a unit that is not a model's gets a warning, and counts as Jy/pixel."""
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such file")
-    if path.is_dir():
-        raise ValueError(f"{path} is a folder; give the FITS model first, then the Measurement Set")
-    with open_bytes(path) as stream:
-        header, *extensions = hdus(path, stream)
+    if not path.is_dir():
+        return _open(path, path, any_unit)
+    scratch = TemporaryDirectory(prefix="wsrs-")
+    export_image(path, file := Path(scratch.name, "model.fits"))
+    return replace(_open(path, file, any_unit), scratch=scratch)
+
+
+def _open(path: Path, file: Path, any_unit: bool) -> Model:
+    with open_bytes(file) as stream:
+        header, *extensions = hdus(file, stream)
+        header = replace(header, path=path)
         listed = [u.read_table(stream) for u in extensions if u.text("EXTNAME") == "FREQUENCIES"]
     if header.has_groups or len(header.shape) < 2 or not all(header.shape):
         holds = "visibilities" if header.has_groups else "no image in its first HDU"
@@ -97,16 +115,38 @@ def open_model(path: Path, *, any_unit: bool = False) -> Model:
     _check_projection(header)
     try:
         wcs = _world_coordinates(header)
-        pols, frequencies, strides = _planes(header, wcs)
+        pols, frequencies, band, strides = _planes(header, wcs)
     except (ValueError, KeyError, TypeError, MemoryError) as error:
         cause = str(error).strip().splitlines()[-1:]
         raise ValueError(f"{path}: its WCS cannot be used: {''.join(cause)}") from None
     if listed and np.shape(listed[0].get("FREQ", ())) == frequencies.shape:
         frequencies = listed[0]["FREQ"].astype(float)
     geometry, centre, axes = _place_pixels(header, wcs)
-    return Model(
-        header, geometry, centre, axes, pols, frequencies, strides, _unit(header, any_unit)
+    # WSClean copies the data's frequencies, and always calls them topocentric.
+    frame = (
+        "" if _is_wscleans(header) else spectral_frame(header.text("SPECSYS") or wcs.wcs.specsys)
     )
+    model = Model(header, geometry, centre, axes, pols, frequencies, strides, 1, band, frame, file)
+    return (
+        model if _is_mislabelled(model) else replace(model, jansky_per_unit=_unit(header, any_unit))
+    )
+
+
+def _is_wscleans(header: Hdu) -> bool:
+    return header.text("ORIGIN") == "WSClean"
+
+
+def _is_mislabelled(model: Model) -> bool:
+    """WSClean 3.1 says JY/BEAM of some models. Its other images have few zeros on the sky."""
+    header = model.header
+    if not _is_wscleans(header) or header.text("BUNIT") != "JY/BEAM":
+        return False
+    if re.search(r"-model(-pb)?\.fits", header.path.name):
+        return True
+    model.read(0, 0, pixels := np.empty(model.geometry.shape, np.float32))
+    outside = beyond_horizon(model.geometry)
+    on_sky = pixels.size if outside is None else np.count_nonzero(~outside)
+    return bool(np.count_nonzero(pixels) < 0.1 * on_sky)
 
 
 def _unit(header: Hdu, any_unit: bool) -> float:
@@ -159,12 +199,14 @@ def _world_coordinates(header: Hdu) -> "WCS":
     for key in header.values:
         if re.fullmatch(r"C(TYPE|UNIT)\d", key):
             cards[key] = header.text(key)
+        elif key == "VELREF" and isinstance(header.values[key], int):
+            cards[key] = header.values[key]
         elif re.fullmatch(
             r"(CRVAL|CRPIX|CDELT|CROTA)\d|(PC|CD|PV)0*\d_?0*\d|LONPOLE|RESTFRE?Q", key
         ):
             # astropy would cut the figure to 20 characters, which small angles need more than.
             cards.append(fits.Card.fromstring(f"{key:<8}= {header.number(key)!r:>20}".upper()))
-    if header.text("ORIGIN") == "WSClean":
+    if _is_wscleans(header):
         # It leaves this out, though at the north pole the default is not what it means.
         cards.setdefault("LONPOLE", 180.0)
     cards["NAXIS"] = len(header.shape)
@@ -174,9 +216,11 @@ def _world_coordinates(header: Hdu) -> "WCS":
     return wcs
 
 
-def _planes(header: Hdu, wcs: "WCS") -> tuple[tuple[str, ...], np.ndarray, tuple[int, int]]:
+def _planes(
+    header: Hdu, wcs: "WCS"
+) -> tuple[tuple[str, ...], np.ndarray, tuple[float, float] | None, tuple[int, int]]:
     pols: tuple[str, ...] = ("I",)
-    frequencies, strides = np.zeros(1), [0, 0]
+    frequencies, band, strides = np.zeros(1), None, [0, 0]
     for axis, length in enumerate(header.shape[2:], start=3):
         kind, stride = header.text(f"CTYPE{axis}"), math.prod(header.shape[2 : axis - 1])
         if kind == "STOKES":
@@ -184,12 +228,18 @@ def _planes(header: Hdu, wcs: "WCS") -> tuple[tuple[str, ...], np.ndarray, tuple
             if not STOKES_NAMES.keys() >= set(codes):
                 raise ValueError(f"the STOKES axis has codes {codes[:9]}")
             pols, strides[0] = tuple(STOKES_NAMES[code] for code in codes), stride
-        elif length > 1 and kind.startswith("FREQ"):
-            frequencies = wcs.sub([axis]).wcs_pix2world(np.arange(length), 0)[0]
-            strides[1] = stride
+        elif kind.startswith(_SPECTRAL_AXES if length > 1 else "FREQ"):
+            spectrum = wcs.sub([axis])
+            if not kind.startswith("FREQ"):
+                spectrum.wcs.sptr("FREQ-???")
+            places = np.r_[-0.5, length - 0.5, np.arange(length)]
+            edges, frequencies = np.split(spectrum.wcs_pix2world(places, 0)[0], [2])
+            band, strides[1] = (float(edges.min()), float(edges.max())), stride
         elif length > 1:
-            raise ValueError(f"axis {axis} is {kind!r}, and only FREQ and STOKES may have planes")
-    return pols, frequencies, (strides[0], strides[1])
+            raise ValueError(
+                f"axis {axis} is {kind!r}, and only a spectrum and STOKES may have planes"
+            )
+    return pols, frequencies, band, (strides[0], strides[1])
 
 
 def _place_pixels(header: Hdu, wcs: "WCS") -> tuple[ImageGeometry, Direction, np.ndarray]:

@@ -26,29 +26,24 @@ from wsrs._files.dataset import (
     DAY,
     Chunk,
     Dataset,
-    Field,
     Piece,
     Window,
-    checked_window,
     date_from_mjd,
     group_rows,
+    is_summed,
     piece_slices,
+    site_of,
     smallest_diameter,
 )
-from wsrs._files.sky import ICRS, J2000, Direction, Frame
-
-_CORRELATIONS = dict(
-    enumerate(["I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"], start=1)
+from wsrs._files.ms_subtables import (
+    ahead_of_utc,
+    cautions,
+    has_virtual_model,
+    read_fields,
+    read_windows,
+    unit_of,
 )
-_FRAMES = {
-    "J2000": J2000,
-    "ICRS": ICRS,
-    "B1950": Frame("FK4", 1950.0),
-    "B1950_VLA": Frame("FK4", 1979.9),
-    "APP": Frame("GAPPT"),
-}
-#: casacore's own numbering, for a column of frames that comes without a key.
-_FRAME_CODES = {0: "J2000", 3: "APP", 4: "B1950", 5: "B1950_VLA", 8: "GALACTIC", 21: "ICRS"}
+
 _TYPES = {
     "boolean": np.bool_,
     "float": np.float32,
@@ -67,6 +62,12 @@ _ROW_SAMPLES = 4
 class MeasurementSet(Dataset):
     #: Columns known to have a value in every row, which saves asking row by row.
     filled: frozenset[str]
+    #: The units of UVW and TIME in metres and seconds, and the seconds by which TIME leads UTC.
+    uvw_unit: float
+    time_unit: float
+    time_lead: float
+    #: CASA's, which it prefers to MODEL_DATA.
+    has_virtual_model: bool
 
     def chunks(self, rows: range | None = None, *, samples: int = 1 << 22) -> Iterator[Chunk]:
         def opened() -> Generator[Chunk, None, None]:
@@ -92,7 +93,7 @@ class MeasurementSet(Dataset):
         has_row_flags = "FLAG_ROW" in table.colnames()
         for span in self.spans(rows, min(samples // (channels + _ROW_SAMPLES), _SPAN_ROWS)):
             column = partial(table.getcol, startrow=span.start, nrow=len(span))
-            uvw = -np.asarray(column("UVW"), np.float64)
+            uvw = np.asarray(column("UVW"), np.float64) * -self.uvw_unit
             is_autocorrelation = column("ANTENNA1") == column("ANTENNA2")
             is_flagged = column("FLAG_ROW") if has_row_flags else np.zeros(len(span), bool)
             # Each column costs as much as a few channels, so constant ones are not read.
@@ -109,9 +110,12 @@ class MeasurementSet(Dataset):
                     is_autocorrelation=is_autocorrelation[chosen],
                     is_flagged=is_flagged[chosen],
                     read_pieces=partial(self._pieces, table, self.windows[window]),
-                    read_times=partial(self._scalars, table, "TIME"),
+                    read_times=partial(self._times, table),
                     read_scans=partial(self._scalars, table, "SCAN_NUMBER"),
                 )
+
+    def _times(self, table: Table, numbers: np.ndarray) -> np.ndarray:
+        return self._scalars(table, "TIME", numbers) * self.time_unit - self.time_lead
 
     def _scalars(self, table: Table, name: str, numbers: np.ndarray) -> np.ndarray:
         first, last = int(numbers[0]), int(numbers[-1])
@@ -155,8 +159,8 @@ class MeasurementSet(Dataset):
                 if values is not None and model is not None:
                     with np.errstate(all="ignore"):
                         values -= model.read(first, count)
-                weights = _weights(rows, spectrum, first, count)
-                yield Piece(part, values, weights, flags.read(first, count))
+                weights, name = _weights(rows, spectrum, first, count)
+                yield Piece(part, values, weights, flags.read(first, count), (name, "FLAG"))
 
 
 class _Cells:
@@ -189,17 +193,19 @@ class _Cells:
         return out
 
 
-def _weights(table: Table, spectrum: _Cells | None, first: int, count: int) -> np.ndarray:
-    """WEIGHT_SPECTRUM for the rows that have it, and WEIGHT for the rest."""
+def _weights(
+    table: Table, spectrum: _Cells | None, first: int, count: int
+) -> tuple[np.ndarray, str]:
+    """WEIGHT_SPECTRUM for the rows that have it, and WEIGHT for the rest; and the name."""
     if spectrum is not None and spectrum.are_defined(first, count):
-        return spectrum.read(first, count)
+        return spectrum.read(first, count), spectrum.name
     filled = np.flatnonzero(list(spectrum.defined(first, count))).tolist() if spectrum else []
     weights = np.asarray(table.getcol("WEIGHT", first, count))[:, None, :]
     if spectrum is not None and filled:
         weights = np.repeat(weights, spectrum.buffer.shape[1], axis=1)
         for row in filled:
             weights[row] = spectrum.read(first + row, 1)[0]
-    return weights
+    return weights, "WEIGHT_SPECTRUM or WEIGHT" if filled else "WEIGHT"
 
 
 def open_measurement_set(path: Path) -> MeasurementSet:
@@ -219,20 +225,35 @@ def open_measurement_set(path: Path) -> MeasurementSet:
             telescope = observations.getcell("TELESCOPE_NAME", 0) if observations.nrows() else ""
         with subtable(table, "ANTENNA") as antennas:
             diameters = np.asarray(antennas.getcol("DISH_DIAMETER") if antennas.nrows() else [])
+            positions = np.asarray(antennas.getcol("POSITION") if antennas.nrows() else [])
+        time_unit = unit_of(table, "TIME", "s")
+        ends = np.array([table.getcell("TIME", row) for row in (0, table.nrows() - 1)]) * time_unit
+        lead = ahead_of_utc(table, ends[0])
+        windows = read_windows(path, table, {window for _, window in contents})
+        used = {field for field, _ in contents}
+        fields = read_fields(path, table, used, windows, (ends.min() - lead, ends.max() - lead))
+        has_convention = "pyuvdata_polconv" in table.keywordnames()
         return MeasurementSet(
             path=path,
             format="Measurement Set",
             telescope=telescope,
-            start=date_from_mjd(table.getcell("TIME", 0) / DAY),
+            start=date_from_mjd((ends[0] - lead) / DAY),
             dish_diameter=smallest_diameter(diameters),
             rows=table.nrows(),
             columns=tuple(name for name in table.colnames() if holds_visibilities(table, name)),
             has_times=True,
             has_scans="SCAN_NUMBER" in table.colnames(),
-            fields=_fields(path, table, {field for field, _ in contents}),
-            windows=_windows(path, table, {window for _, window in contents}),
+            fields=fields,
+            windows=windows,
             contents=contents,
+            site=site_of(positions),
+            sums_hands=has_convention and is_summed(path, table.getkeyword("pyuvdata_polconv")),
+            cautions=tuple(cautions(table, {number: fields[number] for number in used}, windows)),
             filled=frozenset(_filled_columns(table)),
+            uvw_unit=unit_of(table, "UVW", "m"),
+            time_unit=time_unit,
+            time_lead=lead,
+            has_virtual_model=has_virtual_model(table),
         )
 
 
@@ -259,63 +280,3 @@ def _count_rows(table: Table) -> dict[tuple[int, int], int]:
         for field, window, rows in group_rows(*labels):
             contents[field, window] += len(rows)
     return dict(contents)
-
-
-def _check_row(path: Path, table: Table, row: int) -> int:
-    if not 0 <= row < table.nrows():
-        name = Path(table.name()).name
-        raise ValueError(f"{path} refers to row {row} of {name}, which has {table.nrows()} rows")
-    return row
-
-
-def _fields(path: Path, main: Table, used: set[int]) -> dict[int, Field]:
-    fields = {}
-    with subtable(main, "FIELD") as table:
-        for number in used:
-            _check_row(path, table, number)
-        has_ephemerides = "EPHEMERIS_ID" in table.colnames() and any(
-            Path(table.name()).glob("EPHEM*")
-        )
-        for row in range(table.nrows()):
-            terms = table.getcell("PHASE_DIR", row).reshape(-1, 2)
-            follows = has_ephemerides and table.getcell("EPHEMERIS_ID", row) >= 0
-            centre = Direction(float(terms[0, 0]), float(terms[0, 1]), _frame(table, row))
-            if row in used and not np.isfinite(terms[0]).all():
-                raise ValueError(f"{path}: the PHASE_DIR of field {row} is {terms[0]}")
-            moves = bool(follows or terms[1:].any())
-            fields[row] = Field(row, table.getcell("NAME", row), centre, moves)
-    return fields
-
-
-def _frame(fields: Table, row: int) -> Frame:
-    measure = fields.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
-    name = measure.get("Ref", "J2000")
-    if "VarRefCol" in measure:
-        name = fields.getcell(measure["VarRefCol"], row)
-        if not isinstance(name, str):
-            names = _FRAME_CODES
-            if "TabRefCodes" in measure:
-                names = dict(zip(measure["TabRefCodes"], measure["TabRefTypes"], strict=True))
-            name = names.get(name, f"frame {name}")
-    return _FRAMES.get(name, Frame(name))
-
-
-def _windows(path: Path, main: Table, used: set[int]) -> dict[int, Window]:
-    windows = {}
-    with (
-        subtable(main, "DATA_DESCRIPTION") as descriptions,
-        subtable(main, "SPECTRAL_WINDOW") as spectra,
-        subtable(main, "POLARIZATION") as feeds,
-    ):
-        for key in sorted(used):
-            _check_row(path, descriptions, key)
-            number = _check_row(path, spectra, descriptions.getcell("SPECTRAL_WINDOW_ID", key))
-            feed = _check_row(path, feeds, descriptions.getcell("POLARIZATION_ID", key))
-            windows[key] = checked_window(
-                path,
-                number,
-                spectra.getcell("CHAN_FREQ", number),
-                spectra.getcell("CHAN_WIDTH", number),
-                tuple(_CORRELATIONS.get(c, f"type {c}") for c in feeds.getcell("CORR_TYPE", feed)),
-            )
-    return windows

@@ -27,6 +27,7 @@ class Frame:
 
 ICRS = Frame("ICRS")
 J2000 = Frame("FK5", 2000.0)
+B1950 = Frame("FK4", 1950.0)
 
 
 @dataclass(frozen=True)
@@ -62,5 +63,38 @@ class Direction:
         l, m, n = self.cosines_of(other)
         return math.atan2(math.hypot(l, m), n)
 
+    def in_j2000(self) -> "Direction":
+        """Apparent coordinates are left as they are."""
+        if self.frame.equinox is None or self.frame == J2000:
+            return self
+        from astropy.coordinates import SkyCoord
+
+        system, year = self.frame.system[:3].lower(), self.frame.equinox
+        equinox = f"{'J' if system == 'fk5' else 'B'}{year}"
+        place = SkyCoord(self.ra, self.dec, unit="rad", frame=system, equinox=equinox).icrs
+        return Direction(float(place.ra.rad), float(place.dec.rad))
+
     def __str__(self) -> str:
         return f"RA {math.degrees(self.ra) % 360:.6f}, Dec {math.degrees(self.dec):+.6f} deg"
+
+
+@dataclass(frozen=True)
+class Track:
+    """The path of a phase centre that follows an ephemeris."""
+
+    #: From the first time to the last, as seen from the Earth's centre.
+    points: tuple[Direction, ...]
+    #: From the target, as a direction about (0, 0). It is what the file calls the phase centre.
+    offset: Direction
+    #: The most by which the target's place differs for an observer on the ground, in radians.
+    parallax: float
+
+    def centre_for(self, image: Direction) -> Direction:
+        """Where the phase centre is, in the coordinates of an image about `image`.
+
+        An image that follows the target is labelled with its place at one moment, or as an offset.
+        """
+        nearest = min([*self.points, self.offset], key=image.separation)
+        step = self.points[0].separation(self.points[1])
+        is_on_track = image.separation(nearest) < self.parallax + step + math.radians(0.1 / 3600)
+        return image if is_on_track and nearest is not self.offset else nearest

@@ -1,42 +1,35 @@
 """Reads UVFITS. Each IF of each frequency set-up is a window."""
 
 import io
-import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from wsrs._files import uvfits_tables
 from wsrs._files.dataset import (
     DAY,
-    STOKES_NAMES,
+    MJD_ZERO,
     Chunk,
     Dataset,
-    Field,
     Piece,
-    Window,
-    checked_window,
     date_from_mjd,
     group_rows,
+    is_summed,
     mjd_seconds,
+    site_of,
     smallest_diameter,
 )
-from wsrs._files.fits_hdus import Hdu, decode, hdus, open_bytes
-from wsrs._files.sky import Direction
-from wsrs._files.uvfits_groups import MAX_IFS, Groups, describe_groups
-
-MAX_CHANNELS = 1 << 22  # in all windows together
-MAX_SOURCES = 100_000
+from wsrs._files.fits_hdus import Hdu, hdus, open_bytes
+from wsrs._files.uvfits_flags import FlagRules, RowLabels
+from wsrs._files.uvfits_groups import Groups, describe_groups, with_uvw_unit
 
 #: The stored bytes that are read at once, for each sample that a chunk may have.
 _SPAN_BYTES_PER_SAMPLE = 12
-_MJD_ZERO = 2400000.5
-
-Table = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +39,10 @@ class Uvfits(Dataset):
     setups: Mapping[int, int]
     #: The first row of each scan, in order, from the index table.
     scan_starts: np.ndarray
+    flag_rules: FlagRules | None
+    #: In seconds: the midnight that begins the file's first day, and its times' lead on UTC.
+    midnight: float
+    time_lead: float
 
     def chunks(self, rows: range | None = None, *, samples: int = 1 << 22) -> Iterator[Chunk]:
         groups = self.groups
@@ -69,7 +66,7 @@ class Uvfits(Dataset):
                             uvw=uvw[chosen],
                             is_autocorrelation=is_autocorrelation[chosen],
                             is_flagged=np.zeros(len(chosen), bool),
-                            read_pieces=partial(self._pieces, raw, span.start, band),
+                            read_pieces=partial(self._pieces, raw, span.start, source, setup, band),
                             read_times=partial(self._times, raw, span.start),
                             read_scans=self._scans,
                         )
@@ -78,6 +75,8 @@ class Uvfits(Dataset):
         self,
         raw: np.ndarray,
         first: int,
+        source: int,
+        setup: int,
         band: int,
         numbers: np.ndarray,
         column: str | None,
@@ -85,13 +84,26 @@ class Uvfits(Dataset):
         minus: str | None,
     ) -> Iterator[Piece]:
         assert minus is None, "there is only one column"
-        return self.groups.pieces(raw, numbers - first, band, column is not None, channels)
+        groups, rules, rows = self.groups, self.flag_rules, numbers - first
+        pieces = groups.pieces(raw, rows, band, column is not None, channels)
+        own = source if "SOURCE" in groups.parameters else None
+        if rules is None or not (chosen := rules.concerning(own, setup, band)).size:
+            yield from pieces
+            return
+        labels = self._file_times(raw), *groups.antennas(raw), groups.subarrays(raw)
+        shape = groups.length("FREQ"), groups.length("STOKES")
+        for piece in pieces:
+            flags = rules.flags(chosen, RowLabels(*(x[rows[piece.rows]] for x in labels)), shape)
+            yield piece._replace(flags=flags[:, channels])
 
     def _times(self, raw: np.ndarray, first: int, numbers: np.ndarray) -> np.ndarray:
-        days = self.groups.parameter(raw, "DATE")[numbers - first]
+        return self._file_times(raw)[numbers - first] - self.time_lead
+
+    @np.errstate(all="ignore")
+    def _file_times(self, raw: np.ndarray) -> np.ndarray:
+        days = self.groups.parameter(raw, "DATE") if self.has_times else np.zeros(len(raw))
         # Some writers count from the midnight that begins DATE-OBS, and not from Julian day 0.
-        midnight = mjd_seconds(self.start) // DAY if self.start else 0
-        return np.where(days > _MJD_ZERO, days - _MJD_ZERO, days + midnight) * DAY
+        return np.where(days > MJD_ZERO, days - MJD_ZERO, days + self.midnight / DAY) * DAY
 
     def _scans(self, numbers: np.ndarray) -> np.ndarray:
         """Counted from 1, as AIPS and CASA do."""
@@ -121,24 +133,24 @@ def open_uvfits(path: Path) -> Uvfits:
         groups = describe_groups(header)
         if not groups.count:
             raise ValueError(f"{path} has no rows")
+        groups = with_uvw_unit(groups, header, stream)
         start = _start(header, groups, stream)
-        tables: dict[str, Table] = {}
-        for hdu in found:
-            name = hdu.text("EXTNAME")
-            if name in ("AIPS AN", "AIPS FQ", "AIPS NX", "AIPS SU") and name not in tables:
-                tables[name] = hdu.read_table(stream)
-    setups, windows = _windows(header, groups, tables.get("AIPS FQ"))
-    if "SOURCE" in groups.parameters and "AIPS SU" in tables:
-        fields = _listed_fields(header, groups, tables["AIPS SU"])
-    else:
-        fields = {0: _header_field(header, groups)}
+        extensions, tables = _read_tables(found, stream)
+    setups, windows = uvfits_tables.read_windows(header, groups, tables.get("AIPS FQ"))
+    fields = uvfits_tables.read_fields(header, groups, tables.get("AIPS SU"), windows)
     diameters = tables.get("AIPS AN", {}).get("DIAMETER", np.empty(0))
-    scan_starts = _scan_starts(tables.get("AIPS NX", {}))
+    scan_starts = uvfits_tables.read_scan_starts(tables.get("AIPS NX", {}))
+    antennas, rules = extensions.get("AIPS AN"), None
+    lead = uvfits_tables.ahead_of_utc(antennas)
+    if any(map(len, tables.get("AIPS FG", {}).values())):
+        day = uvfits_tables.header_date(antennas, "RDATE") if antennas else None
+        day = day or uvfits_tables.header_date(header, "DATE-OBS") or start
+        rules = uvfits_tables.read_flag_rules(path, tables["AIPS FG"], _midnight(day))
     dataset = Uvfits(
         path=path.absolute(),
         format="UVFITS",
         telescope=header.text("TELESCOP") or header.text("INSTRUME"),
-        start=start,
+        start=start - timedelta(seconds=lead) if start and start.year > 1 else start,
         dish_diameter=smallest_diameter(diameters) if diameters.dtype.kind == "f" else None,
         rows=groups.count,
         columns=("DATA",),
@@ -147,9 +159,15 @@ def open_uvfits(path: Path) -> Uvfits:
         fields=fields,
         windows=windows,
         contents={},
+        site=site_of(uvfits_tables.array_centre(antennas)),
+        sums_hands=is_summed(path, header.text("POLCONV")),
+        cautions=tuple(uvfits_tables.cautions(header, extensions)),
         groups=groups,
         setups=setups,
         scan_starts=scan_starts,
+        flag_rules=rules,
+        midnight=_midnight(start),
+        time_lead=lead,
     )
     contents: Counter[tuple[int, int]] = Counter()
     if len(fields) == len(setups) == 1:
@@ -160,124 +178,31 @@ def open_uvfits(path: Path) -> Uvfits:
     return replace(dataset, contents=dict(contents))
 
 
+def _read_tables(
+    found: Iterator[Hdu], stream: io.BufferedIOBase
+) -> tuple[dict[str, Hdu], dict[str, uvfits_tables.Table]]:
+    """By name: the first of each kind, but the highest version of the flags, as in AIPS."""
+    extensions: dict[str, Hdu] = {}
+    tables = {}
+    for hdu in found:
+        name = hdu.text("EXTNAME")
+        if name in extensions:
+            versions = (each.number("EXTVER", 1) for each in (hdu, extensions[name]))
+            if name != "AIPS FG" or next(versions) < next(versions):
+                continue
+        extensions[name] = hdu
+        if name in ("AIPS AN", "AIPS FG", "AIPS FQ", "AIPS NX", "AIPS SU"):
+            tables[name] = hdu.read_table(stream)
+    return extensions, tables
+
+
 def _start(header: Hdu, groups: Groups, stream: io.BufferedIOBase) -> datetime | None:
     if "DATE" in groups.parameters:
         julian = groups.parameter(groups.read(stream, range(1)), "DATE")[0]
-        if julian > _MJD_ZERO:
-            return date_from_mjd(julian - _MJD_ZERO)
-    try:
-        return datetime.fromisoformat(header.text("DATE-OBS")).replace(tzinfo=None)
-    except ValueError:
-        return None
+        if julian > MJD_ZERO:
+            return date_from_mjd(julian - MJD_ZERO)
+    return uvfits_tables.header_date(header, "DATE-OBS")
 
 
-def _scan_starts(index: Table) -> np.ndarray:
-    """Empty if the table is missing or senseless: only a selection by scan needs it."""
-    starts = index.get("START VIS", np.empty(0)).ravel()
-    if starts.dtype.kind not in "iu" or (np.diff(starts.astype(np.int64)) <= 0).any():
-        return np.empty(0, np.int64)
-    return starts.astype(np.int64) - 1
-
-
-def _column(path: Path, table: Table, table_name: str, name: str, width: int = 1) -> np.ndarray:
-    """A numeric column, with shape (rows, width)."""
-    values = table.get(name)
-    if values is None or values.dtype.kind not in "iuf" or not values.size:
-        raise ValueError(f"{path}: the {table_name} table has no numbers for {name}")
-    if values[0].size != width:
-        raise ValueError(
-            f"{path}: {name} in the {table_name} table has {values[0].size} values a row, "
-            f"and the data need {width}"
-        )
-    with np.errstate(invalid="ignore"):
-        numbers = values.reshape(len(values), width).astype(np.float64)
-    if not np.isfinite(numbers).all():
-        raise ValueError(f"{path}: {name} in the {table_name} table is not finite")
-    return numbers
-
-
-def _axis(header: Hdu, groups: Groups, name: str) -> tuple[float, np.ndarray, float]:
-    """An axis's reference value, its pixels' distances from the reference, and its step."""
-    number = groups.axes[name]
-    pixels = np.arange(1, groups.length(name) + 1) - header.number(f"CRPIX{number}", 1)
-    return header.number(f"CRVAL{number}"), pixels, header.number(f"CDELT{number}", 1)
-
-
-@np.errstate(all="ignore")
-def _windows(
-    header: Hdu, groups: Groups, table: Table | None
-) -> tuple[dict[int, int], dict[int, Window]]:
-    path, bands = header.path, groups.length("IF")
-    first, pixels, step = _axis(header, groups, "STOKES")
-    codes = (first + pixels * step).tolist()
-    if not STOKES_NAMES.keys() >= set(codes) or len(set(codes)) < len(codes):
-        raise ValueError(f"{path}: the STOKES axis has codes {codes}; -8 to -1 and 1 to 4 exist")
-    correlations = tuple(STOKES_NAMES[code] for code in codes)
-
-    reference, pixels, step = _axis(header, groups, "FREQ")
-    if table is not None:
-        labels = _column(path, table, "AIPS FQ", "FRQSEL")[:, 0]
-        offsets = _column(path, table, "AIPS FQ", "IF FREQ", bands)
-        widths = _column(path, table, "AIPS FQ", "CH WIDTH", bands)
-        # The table's widths are single precision; the header has the same figure in full.
-        widths[(widths == 0) | np.isclose(widths, step, rtol=2e-7, atol=0)] = step
-    elif bands == 1:
-        labels, offsets, widths = np.ones(1), np.zeros((1, 1)), np.full((1, 1), step)
-    else:
-        raise ValueError(
-            f"{path} has {bands} IFs but no AIPS FQ table to give their frequencies; "
-            "it may be truncated"
-        )
-    if offsets.size > MAX_IFS or offsets.size * len(pixels) > MAX_CHANNELS:
-        raise ValueError(
-            f"{path} claims {offsets.size} windows of {len(pixels)} channels; the limits are "
-            f"{MAX_IFS} windows and {MAX_CHANNELS} channels in all"
-        )
-    windows = {
-        key: checked_window(
-            path,
-            key,
-            reference + offset + pixels * width,
-            np.full(len(pixels), width),
-            correlations,
-        )
-        for key, (offset, width) in enumerate(zip(offsets.flat, widths.flat, strict=True))
-    }
-    return {int(label): row * bands for row, label in enumerate(labels)}, windows
-
-
-def _direction(header: Hdu, ra: float, dec: float, equinox: float | None = None) -> Direction:
-    if abs(dec) > 90 + 1e-9 or abs(ra) > 720:
-        raise ValueError(
-            f"{header.path}: the phase centre RA {ra:g}, Dec {dec:g} is not on the sky"
-        )
-    return Direction(math.radians(ra), math.radians(min(90, max(-90, dec))), header.frame(equinox))
-
-
-def _header_field(header: Hdu, groups: Groups) -> Field:
-    ra, dec = (
-        header.number(f"CRVAL{groups.axes[name]}" if name in groups.axes else f"OBS{name}")
-        for name in ("RA", "DEC")
-    )
-    return Field(0, header.text("OBJECT"), _direction(header, ra, dec))
-
-
-def _listed_fields(header: Hdu, groups: Groups, table: Table) -> dict[int, Field]:
-    column = partial(_column, header.path, table, "AIPS SU")
-    numbers, ra, dec = (column(name)[:, 0] for name in ("ID. NO.", "RAEPO", "DECEPO"))
-    if len(numbers) > MAX_SOURCES:
-        raise ValueError(f"{header.path} lists {len(numbers)} sources; the limit is {MAX_SOURCES}")
-    equinoxes = column("EPOCH")[:, 0] if "EPOCH" in table else np.zeros(len(numbers))
-    names = table.get("SOURCE", np.zeros(len(numbers), "S1"))
-    bands = groups.length("IF")
-    has_offsets = "FREQOFF" in table and table["FREQOFF"][0].size == bands
-    offsets = column("FREQOFF", bands) if has_offsets else np.zeros((len(numbers), 0))
-    return {
-        int(number): Field(
-            int(number),
-            decode(names[row].tobytes()).partition("\0")[0].strip(),
-            _direction(header, float(ra[row]), float(dec[row]), float(equinoxes[row]) or None),
-            frequency_offsets={band: hz for band, hz in enumerate(offsets[row].tolist()) if hz},
-        )
-        for row, number in enumerate(numbers)
-    }
+def _midnight(date: datetime | None) -> float:
+    return mjd_seconds(date) // DAY * DAY if date else 0.0

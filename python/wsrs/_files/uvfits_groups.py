@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,8 @@ MAX_PARAMETERS = 999
 MAX_GROUP_BYTES = 64 << 20
 MAX_IFS = 4096
 
+#: Seconds of light travel. It is three times the way to the Moon.
+_LONGEST_BASELINE = 4.0
 _SAMPLE_AXES = ("IF", "FREQ", "STOKES", "COMPLEX")
 
 
@@ -34,6 +36,8 @@ class Groups:
     scale: float
     zero: float
     blank: int | None
+    #: The unit of UU, VV and WW, in metres.
+    uvw_unit: float = SPEED_OF_LIGHT
 
     @property
     def values_per_group(self) -> int:
@@ -64,17 +68,27 @@ class Groups:
 
     def uvw(self, raw: np.ndarray) -> np.ndarray:
         """Metres, with the sign of wsrs's convention."""
-        seconds = np.stack([self.parameter(raw, name) for name in ("UU", "VV", "WW")], axis=1)
+        stored = np.stack([self.parameter(raw, name) for name in ("UU", "VV", "WW")], axis=1)
         with np.errstate(over="ignore"):
-            return seconds * -SPEED_OF_LIGHT
+            return stored * -self.uvw_unit
 
-    def is_autocorrelation(self, raw: np.ndarray) -> np.ndarray:
+    def antennas(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if "ANTENNA1" in self.parameters and "ANTENNA2" in self.parameters:
-            return self.whole_parameter(raw, "ANTENNA1") == self.whole_parameter(raw, "ANTENNA2")
+            return self.whole_parameter(raw, "ANTENNA1"), self.whole_parameter(raw, "ANTENNA2")
         baseline = self.whole_parameter(raw, "BASELINE")
         large = baseline > 65536
-        first, second = np.divmod(baseline - 65536 * large, np.where(large, 2048, 256))
-        return np.asarray(first == second)
+        return np.divmod(baseline - 65536 * large, np.where(large, 2048, 256))
+
+    def is_autocorrelation(self, raw: np.ndarray) -> np.ndarray:
+        return np.asarray(np.equal(*self.antennas(raw)))
+
+    def subarrays(self, raw: np.ndarray) -> np.ndarray:
+        if "SUBARRAY" in self.parameters:
+            return self.whole_parameter(raw, "SUBARRAY")
+        if "BASELINE" not in self.parameters:
+            return np.ones(len(raw))
+        hundredths = self.parameter(raw, "BASELINE") - self.whole_parameter(raw, "BASELINE")
+        return np.asarray(1 + np.rint(100 * hundredths.clip(0, 1)))
 
     def pieces(
         self, raw: np.ndarray, rows: np.ndarray, band: int, with_values: bool, channels: slice
@@ -82,6 +96,14 @@ class Groups:
         """The samples of one IF in the chosen `rows` of `raw`."""
         samples = self._arranged(raw)[:, band, channels]
         real = np.dtype(np.float32 if self.dtype.itemsize <= 4 else np.float64)
+        # In AIPS's compressed form, each row has one weight and one scale.
+        is_compressed = samples.shape[-1] == 2
+        row_weights, scales = (
+            self.parameter(raw, name)[rows, None, None]
+            if is_compressed and name in self.parameters
+            else None
+            for name in ("WEIGHT", "SCALE")
+        )
         for part in piece_slices(len(rows), math.prod(samples.shape[1:3])):
             stored = samples[part] if len(rows) == len(raw) else samples[rows[part]]
             data = None
@@ -89,8 +111,15 @@ class Groups:
                 data = np.empty(stored.shape[:3], np.result_type(real, np.complex64))
                 data.real = self._physical(stored[..., 0], real)
                 data.imag = self._physical(stored[..., 1], real)
-            if stored.shape[3] > 2:
+                if scales is not None:
+                    with np.errstate(all="ignore"):
+                        data *= scales[part]
+            if not is_compressed:
                 weights = self._physical(stored[..., 2], real).astype(real, copy=False)
+            elif row_weights is not None:
+                is_blank = np.isnan(self._physical(stored[..., 0], real))
+                with np.errstate(all="ignore"):
+                    weights = np.where(is_blank, 0, row_weights[part]).astype(real)
             else:
                 weights = np.ones((len(stored), 1, stored.shape[2]), real)
             yield Piece(part, data, weights, None)
@@ -154,13 +183,27 @@ def describe_groups(header: Hdu) -> Groups:
     return groups
 
 
+def with_uvw_unit(groups: Groups, header: Hdu, stream: io.BufferedIOBase) -> Groups:
+    """UVFITS has seconds. `UU-L` is AIPS's label for wavelengths, which writers keep for either."""
+    label = header.text(f"PTYPE{groups.parameters['UU'][0][0] + 1}").upper()
+    if "L" not in label.split("-"):
+        return groups
+    rows = min(groups.count, 1 + (1 << 20) // groups.values_per_group)
+    metres = np.abs(groups.uvw(groups.read(stream, range(rows))))
+    metres = metres[np.isfinite(metres) & (metres > 0)]
+    if not metres.size or np.median(metres) < _LONGEST_BASELINE * SPEED_OF_LIGHT:
+        return groups
+    reference = header.number(f"CRVAL{groups.axes['FREQ']}")
+    return replace(groups, uvw_unit=SPEED_OF_LIGHT / max(reference, 1))
+
+
 def _find_parameters(header: Hdu) -> dict[str, list[tuple[int, float, float]]]:
     parameters: dict[str, list[tuple[int, float, float]]] = {}
     for position in range(header.count("PCOUNT", MAX_PARAMETERS)):
         key = position + 1
         label = header.text(f"PTYPE{key}").upper()
         name, _, projection = label.lstrip("_").partition("-")
-        if name in ("UU", "VV", "WW") and projection.strip("-") not in ("", "SIN"):
+        if name in ("UU", "VV", "WW") and set(projection.split("-")) - {"", "L", "SIN"}:
             raise ValueError(
                 f"{header.path}: the coordinates are {label}, and only the SIN projection is "
                 "read; recompute them, for example with AIPS's UVFIX"

@@ -9,6 +9,7 @@ from wsrs import ImageGeometry, Plan
 from wsrs._imaging.budget import ROW_BYTES, batch_samples
 from wsrs._imaging.options import Options
 from wsrs._imaging.overlap import batched
+from wsrs._imaging.pointings import extra_paths, rotation_to, turned
 from wsrs._imaging.samples import has_sane_uvw, telling_rows
 from wsrs._imaging.selection import Channels, Selection, Span, scattered_spans, selected_in
 from wsrs._operator.blocks import read_block
@@ -27,7 +28,7 @@ class BandModel:
     #: (pols, ny, nx), in Jy/pixel.
     images: np.ndarray
     geometry: ImageGeometry
-    #: Turns uvw from the axes of the phase centre to those of `geometry`.
+    #: Turns uvw from the axes of the first input's phase centre to those of `geometry`.
     rotation: np.ndarray
 
 
@@ -134,11 +135,10 @@ class _Job:
             yield LabelledChunk([read_block(t.uvw, t.channels.freq, None)[1] for t in batch], batch)
 
     def _targets(self, spans: Sequence[Span], size: int) -> Iterator[Target]:
-        # The model's centre less the phase centre, worked out so that nothing cancels.
-        l, m, n = self._model.rotation[2]
-        shift = np.array([l, m, -(l * l + m * m) / (1 + n)])
         for number, rows in spans:
-            each = self._inputs[number]
+            each, rotation = self._inputs[number], self._model.rotation
+            if (own := rotation_to(self._inputs[0], each)) is not None:
+                rotation = rotation @ own
             for interval, chunk in self._selection.chunks(each, rows, size):
                 if interval == self._model.interval:
                     lost = ~has_sane_uvw(chunk.uvw)
@@ -148,7 +148,7 @@ class _Job:
                         window=chunk.window,
                         rows=chunk.row_numbers,
                         channels=each.windows[chunk.window],
-                        uvw=np.einsum("ra,ba->rb", uvw, self._model.rotation, order="C"),
+                        uvw=turned(uvw, rotation),
                         lost=lost,
-                        delays=np.einsum("ra,a", uvw, shift),
+                        delays=extra_paths(uvw, rotation),
                     )

@@ -12,9 +12,12 @@ from wsrs._files.fits_image import Beam
 from wsrs._files.temporary import Pager, free_bytes, scratch_folder
 from wsrs._imaging.beam import Spacings, fit_beam
 from wsrs._imaging.budget import Budget, MemoryPlan, SolverMemory
+from wsrs._imaging.emptiness import warn_of_empty_inputs, why_flagged
 from wsrs._imaging.executor import Executor
+from wsrs._imaging.extent import Extent, merged
 from wsrs._imaging.grids import needs_density, weight_grid
 from wsrs._imaging.held import HeldPartition
+from wsrs._imaging.options import describe_threads
 from wsrs._imaging.partition import Gridded, Partition, Setup, Totals
 from wsrs._imaging.pixels import (
     Coverage,
@@ -28,6 +31,7 @@ from wsrs._imaging.quantities import format_angle, format_bytes
 from wsrs._imaging.refusals import naming_files
 from wsrs._imaging.samples import DropReason, SampleCounts
 from wsrs._imaging.selection import ImageKey, Selection
+from wsrs._imaging.spectral_frames import warn_of_drift
 from wsrs._imaging.streamed import FilePartition, ScratchPartition
 from wsrs._imaging.weights import DataSums, Weighting, WeightSums
 from wsrs._operator.errors import Overflow
@@ -91,8 +95,14 @@ class Imager:
             remedy = "" if taper is None else f"; try a --taper below {format_angle(taper)}"
             raise ValueError(f"no weight is left in {self.selection.names}{remedy}")
         self._warn_of_losses()
+        warn_of_empty_inputs(self.selection, self.extents())
+        warn_of_drift(self.selection, self.extents())
         while self._spacings:
             self._fit_beam(self.whole_band_beams, *self._spacings.popitem())
+
+    def extents(self, interval: int | None = None) -> dict[int, Extent]:
+        """Of the inputs that gave any sample: to one interval, or to any."""
+        return merged(c.extents for k, c in self.counts.items() if interval in (None, k.interval))
 
     def psf_key(self, key: ImageKey) -> ImageKey:
         """The image whose PSF serves this one. WSClean makes only the first polarisation's."""
@@ -117,6 +127,10 @@ class Imager:
     def resident_bytes(self) -> float:
         """Of the cubes, once they are full."""
         return 0 if self.pager.is_on else self._memory.cube_bytes
+
+    @property
+    def threads_summary(self) -> str:
+        return describe_threads(self.selection.options, self._memory.worker_budget is not None)
 
     @property
     def memory_summary(self) -> str | None:
@@ -288,6 +302,9 @@ class Imager:
         if not counts.used:
             causes = ", ".join(f"{count:,} are {why}" for count, why in counts.causes)
             remedy = "; use a smaller --scale" if counts.dropped[DropReason.BEYOND_NYQUIST] else ""
+            if counts.dropped[DropReason.FLAGGED] and not remedy:
+                found = (why_flagged(self.selection, each) for each in self.selection.inputs)
+                remedy = "".join(f"; {cause}" for cause in dict.fromkeys(found) if cause)
             problem = (
                 f"nothing to image in {self.selection.names}: of {counts.read:,} samples, "
                 f"{causes}{remedy}"

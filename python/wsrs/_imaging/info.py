@@ -79,7 +79,9 @@ def survey(dataset: Dataset) -> Info:
         channels = f"{len(window.freq)} channels of {width}, {first} to {last}"
         if len(window.freq) == 1:
             channels = f"1 channel of {width} at {first}"
+        channels += f" ({window.frame})" * bool(window.frame)
         lines.append((f"window {window.number}", f"{channels}; {' '.join(window.correlations)}"))
+    lines += [("caution", caution) for caution in dataset.cautions]
     suggestions = {}
     for field in dataset.observed_fields:
         where = f"{field.centre} ({field.centre.frame}{', moving' if field.moves else ''})"

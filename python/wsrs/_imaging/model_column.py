@@ -108,7 +108,8 @@ def _store(
     With `keeps_rest`, other polarisations keep the values that the column had.
     """
     window, channels = draft.dataset.windows[target.window], target.channels.numbers
-    factors = np.array([[coefficient(p, c) for c in window.correlations] for p in pols], "c8")
+    sums = draft.dataset.sums_hands
+    factors = np.array([[coefficient(p, c, sums) for c in window.correlations] for p in pols], "c8")
     rest = remainder(pols, window.correlations) * bool(keeps_rest and draft.previous)
     phase_per_metre = -2 * np.pi * target.channels.freq / SPEED_OF_LIGHT
     is_shifted = np.abs(target.delays).max() * np.abs(phase_per_metre).max() > 1e-8
@@ -121,7 +122,7 @@ def _store(
             values[..., correlation] += factors[pol, correlation] * piece[pol]
         values[target.lost[part]] = 0
         if rest.any():
-            old = draft.previous_values(rows, window)[:, channels]
+            old = draft.get(rows, window, draft.previous)[:, channels]
             for source, correlation in np.argwhere(rest):
                 values[..., correlation] += rest[source, correlation] * old[..., source]
         if len(channels) == len(window.freq):
@@ -129,6 +130,6 @@ def _store(
         elif channels[-1] - channels[0] == len(channels) - 1:
             draft.put(rows, values, int(channels[0]))
         else:
-            whole = draft.get(rows)
+            whole = draft.get(rows, window)
             whole[:, channels] = values
             draft.put(rows, whole)

@@ -24,6 +24,7 @@ from wsrs._imaging.quantities import (
 )
 from wsrs._imaging.schemes import SCHEMES
 from wsrs._imaging.stokes import COMPLEX_XY, parse_pols
+from wsrs._operator.threads import default_threads
 
 DEFAULT_EPSILON = 1e-5
 MAX_SIDE = 1 << 20
@@ -168,6 +169,12 @@ def options_among(keywords: Mapping[str, Any]) -> Options:
     """From those of a public function's keywords that `parse_options` takes."""
     names = inspect.signature(parse_options).parameters
     return parse_options(**{name: value for name, value in keywords.items() if name in names})
+
+
+def describe_threads(options: Options, has_workers: bool) -> str:
+    if not has_workers:
+        return str(options.threads or default_threads())
+    return f"{options.threads} on each worker" if options.threads else "each worker's own default"
 
 
 def _within(value: float, low: float, high: float, option: str) -> float:

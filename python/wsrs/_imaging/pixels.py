@@ -10,8 +10,10 @@ from wsrs import ImageGeometry
 from wsrs._files.dataset import SPEED_OF_LIGHT
 from wsrs._files.sky import Direction
 from wsrs._imaging.options import Options
+from wsrs._imaging.pointings import check_pointings
 from wsrs._imaging.quantities import format_angle, round_angle_down
 from wsrs._imaging.selection import Selection
+from wsrs._imaging.spectral_frames import check_frames
 
 _PIXELS_PER_FRINGE = 4
 _SIZES = (256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
@@ -79,8 +81,8 @@ class Coverage:
 
 def check_request(selection: Selection) -> None:
     """Refuse what can be seen to be impossible before the data are read."""
-    options = selection.options
-    selection.check_centres(_centre_tolerance(options.scale or 1e-3))
+    check_pointings(selection.inputs, for_image=True)
+    check_frames(selection)
     _offset(selection)
 
 
@@ -102,13 +104,8 @@ def choose_geometry(selection: Selection, coverage: Coverage) -> ImageGeometry:
             (each.dataset.dish_diameter for each in selection.inputs),
         )
         nx = ny = min(nx, options.largest_size)
-    selection.check_centres(_centre_tolerance(scale))
     l0, m0 = _offset(selection)
     return ImageGeometry(nx=nx, ny=ny, dl=-scale, dm=scale, l0=l0, m0=m0)
-
-
-def _centre_tolerance(scale: float) -> float:
-    return scale / 100
 
 
 def _offset(selection: Selection) -> tuple[float, float]:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from wsrs._files.dataset import DAY, date_from_mjd
 from wsrs._files.fits_image import Beam, ImageFacts, beyond_horizon
 from wsrs._files.output import PathLike
 from wsrs._imaging.boxed_beam import fit_in_box
+from wsrs._imaging.extent import Extent
 from wsrs._imaging.imager import Imager
 from wsrs._imaging.options import Options
 from wsrs._imaging.quantities import format_angle
@@ -157,12 +158,31 @@ def interval_path(path: PathLike, interval: int, intervals: int) -> PathLike:
     )
 
 
+def used_band(imager: Imager, interval: int | None) -> tuple[float, float] | None:
+    """The edges of a single plane's samples, unless the plane's frequency is already fixed."""
+    options, extent = imager.selection.options, sum(imager.extents(interval).values(), Extent())
+    is_fixed = options.channels_out > 1 or options.spectral_index or options.wsclean is not None
+    return None if is_fixed or not extent.low < extent.high else (extent.low, extent.high)
+
+
 def describe(imager: Imager, interval: int, beams: Mapping[ImageKey, Beam]) -> ImageFacts:
-    selection = imager.selection
-    options, first = selection.options, selection.inputs[0]
-    start = min(filter(None, (each.dataset.start for each in selection.inputs)), default=None)
-    if selection.intervals.limits is not None:
+    selection, extents = imager.selection, imager.extents(interval)
+    options, whole = selection.options, sum(extents.values(), Extent())
+    used = [selection.inputs[number] for number in extents] or selection.inputs
+    start, end = (date_from_mjd(seconds / DAY) for seconds in (whole.first, whole.last))
+    if start is None and selection.intervals.limits is not None:
         start = date_from_mjd(selection.intervals.limits[interval, 0] / DAY)
+    start = start or min(filter(None, (each.dataset.start for each in used)), default=None)
+    axis = selection.bands.axis
+    if (band := used_band(imager, interval)) is not None:
+        axis = (band[0] + band[1]) / 2, band[1] - band[0]
+    lines = [
+        hz
+        for number, extent in extents.items()
+        for key, hz in selection.inputs[number].field.rest_frequencies.items()
+        if key in extent.windows
+    ]
+    middle = (whole.low + whole.high) / 2
     inputs = [
         f"Input: {each.dataset.path.name}, column {describe_column(each, options)}"
         for each in selection.inputs
@@ -170,18 +190,26 @@ def describe(imager: Imager, interval: int, beams: Mapping[ImageKey, Beam]) -> I
     return ImageFacts(
         geometry=imager.geometry,
         phase_centre=selection.phase_centre,
-        frequency=selection.bands.axis[0],
-        frequency_step=selection.bands.axis[1],
+        frequency=axis[0],
+        frequency_step=axis[1],
         pols=stokes_axis(options.pols),
         beams={place_of(k, options): beam for k, beam in beams.items() if k.interval == interval},
-        telescope=first.dataset.telescope,
-        target=first.field.name,
+        telescope=used[0].dataset.telescope,
+        target=_target(used),
         start=start,
+        end=end,
+        spectral_frame=selection.spectral_frame,
+        rest_frequency=min(lines, key=lambda hz: abs(hz - middle), default=None),
         plane_frequencies=selection.bands.frequencies.tolist(),
         history=[*inputs, f"Weights: {describe_weights(options)}", f"Epsilon: {options.epsilon:g}"],
         plane_widths=selection.bands.widths,
         cards=_cards(imager, interval, is_whole_band=False),
     )
+
+
+def _target(inputs: Sequence[Input]) -> str:
+    names = list(dict.fromkeys(each.field.name for each in inputs if each.field.name))
+    return ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more"
 
 
 def describe_whole_band(

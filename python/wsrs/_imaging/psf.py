@@ -7,8 +7,7 @@ from enum import Enum
 import numpy as np
 
 from wsrs import ImageGeometry
-from wsrs._files.dataset import SPEED_OF_LIGHT
-from wsrs._imaging.samples import Samples
+from wsrs._imaging.samples import Samples, fringes
 from wsrs._imaging.selection import ImageKey
 
 
@@ -45,9 +44,7 @@ def _central_source(samples: Samples, geometry: ImageGeometry) -> np.ndarray:
     vis = np.empty(samples.vis.shape[1:], samples.vis.dtype)
     radius2 = geometry.l0**2 + geometry.m0**2
     direction = np.array([geometry.l0, geometry.m0, -radius2 / (1 + math.sqrt(1 - radius2))])
-    delays = np.einsum("ra,a", samples.uvw, direction / -SPEED_OF_LIGHT)
+    paths = np.einsum("ra,a", samples.uvw, -direction)
     for rows in samples.pieces():
-        turns = np.outer(delays[rows], samples.freq)
-        phases = (math.tau * (turns - np.rint(turns))).astype(samples.weights.dtype)
-        vis.real[rows], vis.imag[rows] = np.cos(phases), np.sin(phases)
+        fringes(paths[rows], samples.freq, vis[rows])
     return vis

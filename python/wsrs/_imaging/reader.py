@@ -12,9 +12,11 @@ import numpy as np
 from wsrs import ImageGeometry
 from wsrs._files.dataset import SPEED_OF_LIGHT, Chunk, Piece, piece_slices
 from wsrs._imaging.conventions import WSCleanConventions
+from wsrs._imaging.extent import Extent
 from wsrs._imaging.options import Options
+from wsrs._imaging.pointings import extra_paths, rotation_to, turned
 from wsrs._imaging.quantities import Length
-from wsrs._imaging.samples import DropReason, SampleCounts, Samples, has_sane_uvw
+from wsrs._imaging.samples import DropReason, SampleCounts, Samples, fringes, has_sane_uvw
 from wsrs._imaging.selection import Channels, ImageKey, Input, Selection
 from wsrs._imaging.stokes import Combination
 
@@ -32,17 +34,20 @@ class Reader:
         #: Those of the selection, with only the channels and polarisations that are needed.
         self.inputs = [selection.narrowed(each, self.bands, self.pols) for each in selection.inputs]
         self.counts: dict[ImageKey, SampleCounts] = defaultdict(SampleCounts.total)
+        #: The inputs in which a value other than zero has been seen.
+        self._have_values: set[int] = set()
 
     def read(self, number: int, rows: range, size: int, with_values: bool) -> Iterator[Samples]:
         """From `rows` of one input, at most `size` samples at once."""
         selection, each = self._selection, self.inputs[number]
         for interval, chunk in selection.chunks(each, rows, size):
             if interval in self.intervals:
-                for samples in self._by_band(interval, chunk, each, with_values):
+                for samples, widths in self._by_band(interval, chunk, each, with_values):
                     if selection.options.uv_range is not None:
                         self._limit_uv(samples, *selection.options.uv_range)
                     if selection.options.wsclean is not None:
                         self._limit_uvw(samples, selection.options.wsclean)
+                    self._note_extent(number, chunk, samples.only(self._keys), widths)
                     if self._geometry is not None:
                         self.drop_beyond_nyquist(samples, self._geometry)
                     if (wanted := samples.only(self._keys)).keys:
@@ -55,11 +60,15 @@ class Reader:
 
     def _by_band(
         self, interval: int, chunk: Chunk, of: Input, with_values: bool
-    ) -> Iterator[Samples]:
+    ) -> Iterator[tuple[Samples, np.ndarray]]:
+        """With their channels' widths."""
         channels, lost = of.windows[chunk.window], ~has_sane_uvw(chunk.uvw)
         column = of.column if with_values else None
         whole = _convert(chunk, lost, channels, column, self._selection.options)
         uvw = np.where(lost[:, None], 0.0, chunk.uvw)
+        if (rotation := rotation_to(self.inputs[0], of)) is not None:
+            _rephase(whole[0], extra_paths(uvw, rotation), channels.freq)
+            uvw = turned(uvw, rotation)
         bands = self._selection.bands.band_of(channels.freq)
         autocorrelated_rows = int(np.count_nonzero(chunk.is_autocorrelation))
         for band in np.unique(bands).tolist():
@@ -74,7 +83,28 @@ class Reader:
                 kept = int(np.count_nonzero(own_weights > 0))
                 dropped[DropReason.FLAGGED] = own_weights.size - kept - dropped.total()
                 self._count(key, SampleCounts(own_weights.size, dropped))
-            yield Samples(keys, uvw, channels.freq[chosen], vis, weights)
+            yield Samples(keys, uvw, channels.freq[chosen], vis, weights), channels.widths[chosen]
+
+    def _note_extent(self, number: int, chunk: Chunk, samples: Samples, widths: np.ndarray) -> None:
+        rows = samples.live_rows()
+        if not rows.any():
+            return
+        with np.errstate(over="ignore"):
+            used = np.einsum("prc->c", samples.weights) > 0
+        is_unknown = number not in self._have_values and len(samples.vis)
+        if is_unknown and samples.vis.any(where=samples.weights > 0):
+            self._have_values.add(number)
+        times = chunk.times()[rows] if self.inputs[number].dataset.has_times else np.empty(0)
+        extent = Extent(
+            float(np.fmin.reduce(times, initial=np.inf)),
+            float(np.fmax.reduce(times, initial=-np.inf)),
+            float((samples.freq - widths / 2)[used].min()),
+            float((samples.freq + widths / 2)[used].max()),
+            frozenset([chunk.window]),
+            number in self._have_values,
+            bool(samples.uvw.any(where=rows[:, None])),
+        )
+        self._count(samples.keys[0], SampleCounts(0, Counter(), {number: extent}))
 
     def _limit_uv(self, samples: Samples, low: Length, high: Length) -> None:
         metres, reason = np.hypot(*samples.uvw[:, :2].T), DropReason.OUTSIDE_UV_RANGE
@@ -113,6 +143,14 @@ class Reader:
     def _count(self, key: ImageKey, counts: SampleCounts) -> None:
         if key in self._keys:
             self.counts[key] += counts
+
+
+@np.errstate(all="ignore")
+def _rephase(vis: np.ndarray, paths: np.ndarray, freq: np.ndarray) -> None:
+    """(pols, rows, channels), in place."""
+    for rows in piece_slices(len(paths), 4 * len(freq)) if len(vis) else ():
+        fringes(paths[rows], freq, factors := np.empty_like(vis[0, rows]))
+        vis[:, rows] *= factors
 
 
 @np.errstate(all="ignore")
@@ -170,11 +208,7 @@ def _combine_weights(
     options: Options,
 ) -> None:
     """The weight is 0 under a flag, and NaN if a hand's is not finite."""
-    hands = (
-        [combination.first]
-        if combination.second is None
-        else [combination.first, combination.second]
-    )
+    hands = combination.hands
     weighted = picked if piece.weights.shape[1] > 1 else slice(None)
     stored = [piece.weights[:, weighted, hand].astype(weights.dtype) for hand in hands]
     if combination.second is None:
@@ -184,8 +218,9 @@ def _combine_weights(
         # 4 / (1/w₁ + 1/w₂), in a form that cannot overflow and gives NaN for an infinite weight.
         low, high = np.minimum(*stored), np.maximum(*stored)
         flagged = (stored[0] <= 0) | (stored[1] <= 0)
-        # WSClean has 4 min(w₁, w₂).
-        np.multiply(4 * low, high / (high if options.wsclean else low + high), out=weights)
+        # WSClean has 4 min(w₁, w₂). The 4 is 1 where the hands are summed, and not averaged.
+        gain = abs(combination.factor) ** -2
+        np.multiply(gain * low, high / (high if options.wsclean else low + high), out=weights)
     if piece.flags is not None:
         for hand in hands:
             flagged = flagged | piece.flags[:, picked, hand]

@@ -1,13 +1,14 @@
 """Selected samples, ready for the gridder, and the count of those that were dropped."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from enum import Enum
 
 import numpy as np
 
-from wsrs._files.dataset import piece_slices
+from wsrs._files.dataset import SPEED_OF_LIGHT, piece_slices
+from wsrs._imaging.extent import Extent, merged
 from wsrs._imaging.selection import ImageKey
 
 #: Metres. Longer than any baseline in the solar system, and safe to square.
@@ -29,13 +30,16 @@ class SampleCounts:
 
     read: int
     dropped: Counter[DropReason]
+    #: By the input's place in the selection. The pixels' Nyquist limit does not narrow them.
+    extents: Mapping[int, Extent] = field(default_factory=dict)
 
     @classmethod
     def total(cls, parts: Iterable["SampleCounts"] = ()) -> "SampleCounts":
         return sum(parts, cls(0, Counter()))
 
     def __add__(self, other: "SampleCounts") -> "SampleCounts":
-        return SampleCounts(self.read + other.read, self.dropped + other.dropped)
+        extents = merged([self.extents, other.extents]) if other.extents else self.extents
+        return SampleCounts(self.read + other.read, self.dropped + other.dropped, extents)
 
     @property
     def used(self) -> int:
@@ -90,6 +94,13 @@ class Samples:
 
 def has_sane_uvw(uvw: np.ndarray) -> np.ndarray:
     return np.asarray((np.abs(uvw) < _LONGEST_BASELINE).all(axis=1))
+
+
+def fringes(paths: np.ndarray, freq: np.ndarray, out: np.ndarray) -> None:
+    """Fill (rows, channels) with exp(2πi · path / wavelength), for paths in metres."""
+    turns = np.outer(paths / SPEED_OF_LIGHT, freq)
+    phases = (2 * np.pi * (turns - np.rint(turns))).astype(out.real.dtype)
+    out.real, out.imag = np.cos(phases), np.sin(phases)
 
 
 def telling_rows(uvw: np.ndarray) -> np.ndarray:

@@ -17,7 +17,6 @@ from wsrs._files.sky import Direction
 from wsrs._imaging.bands import Bands, counted_bands, equal_bands
 from wsrs._imaging.intervals import Intervals, choose_intervals, depends_on_time
 from wsrs._imaging.options import Options
-from wsrs._imaging.quantities import format_angle
 from wsrs._imaging.stokes import Combination, combination_for, requirement
 
 _LISTED_FIELDS = 30
@@ -107,6 +106,12 @@ class Selection:
         return self.inputs[0].field.centre
 
     @property
+    def spectral_frame(self) -> str:
+        """The first that any window states, or else empty."""
+        frames = (each.dataset.windows[key].frame for each in self.inputs for key in each.windows)
+        return next(filter(None, frames), "")
+
+    @property
     def paths(self) -> list[Path]:
         return [each.dataset.path for each in self.inputs]
 
@@ -145,22 +150,6 @@ class Selection:
         for chunk in of.chunks(rows, samples):
             yield from self.intervals.split(of.dataset.path, chunk)
 
-    def check_centres(self, tolerance: float) -> None:
-        """Refuse files whose phase centres are further apart than `tolerance` radians."""
-        first = self.inputs[0]
-        for other in self.inputs[1:]:
-            centre, both = other.field.centre, f"{first.dataset.path} and {other.dataset.path}"
-            if not centre.frame.matches(self.phase_centre.frame):
-                raise ValueError(
-                    f"{both} are in different frames ({self.phase_centre.frame} and "
-                    f"{centre.frame}); convert one, or image them apart"
-                )
-            if (apart := centre.separation(self.phase_centre)) > tolerance:
-                raise ValueError(
-                    f"the phase centres of {both} are {format_angle(apart)} apart; "
-                    "shift them to one centre, or image them apart"
-                )
-
 
 def all_rows(selection: Selection) -> list[Span]:
     return [(number, range(each.dataset.rows)) for number, each in enumerate(selection.inputs)]
@@ -191,6 +180,9 @@ def select(files: PathLike | Iterable[PathLike], options: Options) -> Selection:
 
 def select_from(datasets: Sequence[Dataset], options: Options) -> Selection:
     """It reads no rows, unless it must know their times."""
+    for dataset in datasets if options.pols else ():
+        for caution in dataset.cautions:
+            warnings.warn(f"{dataset.path.name}: {caution}", stacklevel=2)
     fields = [(each, field) for each in datasets for field in _choose_fields(each, options.field)]
     inputs, intervals = [_input_of(*pair, options) for pair in fields], Intervals()
     if options.wsclean is not None and options.wsclean.channel_range is not None:
@@ -295,7 +287,10 @@ def _input_of(dataset: Dataset, field: Field, options: Options) -> Input:
         if numbers.size:
             freq = window.freq[numbers] + field.frequency_offsets.get(key, 0.0)
             chosen = checked_window(dataset.path, window.number, freq, window.widths[numbers], ())
-            possible = (combination_for(pol, window.correlations) for pol in options.combinations)
+            possible = (
+                combination_for(pol, window.correlations, dataset.sums_hands)
+                for pol in options.combinations
+            )
             combinations = {pol: c for pol, c in enumerate(possible) if c is not None}
             windows[key] = Channels(numbers, chosen.freq, chosen.widths, combinations)
     if not windows:
@@ -328,6 +323,12 @@ def _check_pols(dataset: Dataset, windows: Mapping[int, Channels], pols: Sequenc
     for index, pol in enumerate(pols):
         lacking = [dataset.windows[k] for k, c in windows.items() if index not in c.combinations]
         present = list(dict.fromkeys(name for window in lacking for name in window.correlations))
+        if len(lacking) == len(windows) and (apart := combination_for(pol, present)):
+            first, second = (present[hand] for hand in apart.hands)
+            raise ValueError(
+                f"{dataset.path} has {first} and {second} in separate windows, and {pol} needs "
+                f"both in one; image them with --pol {first},{second}"
+            )
         if len(lacking) == len(windows):
             raise ValueError(
                 f"{requirement(pol)}, but {dataset.path} has only {' '.join(present)}; "

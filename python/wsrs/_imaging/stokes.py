@@ -33,12 +33,20 @@ class Combination(NamedTuple):
     sign: int = 1
     factor: complex = 1
 
+    @property
+    def hands(self) -> list[int]:
+        return [self.first] if self.second is None else [self.first, self.second]
 
-def combination_for(pol: str, correlations: Sequence[str]) -> Combination | None:
+
+def combination_for(
+    pol: str, correlations: Sequence[str], sums_hands: bool = False
+) -> Combination | None:
+    """With `sums_hands`, I is XX + YY and not their mean, and likewise the others."""
     if pol in correlations:
         return Combination(correlations.index(pol))
     for first, second, sign, factor in _PAIRS.get(pol, []):
         if first in correlations and second in correlations:
+            factor *= 1 + (sums_hands and pol in STOKES_CODES)
             return Combination(correlations.index(first), correlations.index(second), sign, factor)
     return None
 
@@ -51,12 +59,13 @@ def requirement(pol: str) -> str:
     )
 
 
-def coefficient(pol: str, correlation: str) -> complex:
+def coefficient(pol: str, correlation: str, sums_hands: bool = False) -> complex:
     """What one jansky in a model's `pol` adds to `correlation`."""
     if pol == correlation:
         return 1
     for first, second, sign, factor in _PAIRS.get(pol, []):
         if correlation in (first, second):
+            factor *= 1 + (sums_hands and pol in STOKES_CODES)
             return (1 if correlation == first else sign) / (2 * factor)
     return 0
 

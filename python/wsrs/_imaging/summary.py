@@ -6,7 +6,8 @@ import numpy as np
 
 from wsrs._files.fits_image import ImageFacts
 from wsrs._imaging.imager import Imager
-from wsrs._imaging.products import describe_column, describe_weights
+from wsrs._imaging.pointings import rotation_to
+from wsrs._imaging.products import describe_column, describe_weights, used_band
 from wsrs._imaging.quantities import format_angle, format_frequency, format_time
 from wsrs._imaging.samples import SampleCounts
 from wsrs._imaging.selection import Selection
@@ -17,7 +18,7 @@ Lines = list[tuple[str, str]]
 def summarise_setup(imager: Imager) -> Lines:
     """What was read and what was chosen, which all intervals share."""
     selection, geometry = imager.selection, imager.geometry
-    options, edges = selection.options, selection.bands.edges
+    options, edges = selection.options, used_band(imager, None) or selection.bands.edges[[0, -1]]
     lines = _summarise_inputs(selection)
     planes = f" in {options.channels_out} planes" if options.channels_out > 1 else ""
     lines.append(("band", f"{format_frequency(edges[0])} to {format_frequency(edges[-1])}{planes}"))
@@ -28,6 +29,7 @@ def summarise_setup(imager: Imager) -> Lines:
     lines.append(("centre", f"{centre} ({centre.frame})"))
     lines.append(("weights", describe_weights(options)))
     lines.append(("layers", f"{imager.layers}, for epsilon {options.epsilon:g}"))
+    lines.append(("threads", imager.threads_summary))
     if imager.memory_summary:
         lines.append(("memory", imager.memory_summary))
     return lines
@@ -55,6 +57,10 @@ def _summarise_inputs(selection: Selection) -> Lines:
         field = f"field {each.field.number} ({each.field.name})"
         windows = f"window{'s' * (len(numbers) > 1)} {','.join(map(str, numbers))}"
         what = f"{describe_column(each, selection.options)}, {field}, {windows}"
+        what += ", with I as the sum of the hands" * each.dataset.sums_hands
+        what += ", turned to the first's centre" * (
+            rotation_to(selection.inputs[0], each) is not None
+        )
         lines.append(("input", f"{each.dataset.path.name}: {what if numbers else 'no row chosen'}"))
     return lines
 

@@ -10,6 +10,7 @@ from wsrs import _core
 from wsrs._operator.geometry import ImageGeometry, check_geometry
 from wsrs._operator.parameters import ParameterFields, Parameters, to_fields
 from wsrs._operator.scalars import real_number, whole_number
+from wsrs._operator.threads import default_threads
 
 Driver = Literal["fftw", "native"]
 
@@ -46,7 +47,7 @@ class Request:
     def threads(self) -> int:
         # Far more threads than cores gain nothing, and might not start.
         cores = _core.available_threads()
-        return min(self.threads_asked or cores, max(cores, 128))
+        return min(self.threads_asked or default_threads(), max(cores, 128))
 
     @property
     def parameter_fields(self) -> ParameterFields | None:

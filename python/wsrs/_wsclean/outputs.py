@@ -93,7 +93,7 @@ class Outputs:
         )
         cards = {"BTYPE": "Intensity", "CDELT4": 1.0, **self._cards(), **facts.cards.get(place, {})}
         header = image_header(plane, cards)
-        header.setdefault("SPECSYS", "TOPOCENT")
+        header.setdefault("SPECSYS", "TOPOCENT")  # as WSClean has, if the data give no frame
         header.setdefault("EQUINOX", 2000.0)
         return header
 

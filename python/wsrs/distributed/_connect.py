@@ -13,6 +13,8 @@ from dask.utils import parse_timedelta
 from distributed import Client, LocalCluster, Security, rpc
 from distributed.utils import silence_logging_cmgr
 
+from wsrs._operator.threads import threads_in_environment
+
 _LOOPBACK = "127.0.0.1"
 
 
@@ -21,12 +23,16 @@ def local_client(workers: int) -> Iterator[Client]:
     """A cluster of processes that cannot be reached from another machine."""
     with ExitStack() as stack:
         # Allocating and freeing layers is much slower under Dask's eager trimming of the heap.
-        untrimmed = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
-        with dask.config.set(untrimmed), _shielded_from_ctrl_c():
+        # It would also set OMP_NUM_THREADS, in this process too.
+        names = "MALLOC_TRIM_THRESHOLD_", "OMP_NUM_THREADS"
+        unset = {f"distributed.nanny.pre-spawn-environ.{name}": None for name in names}
+        threads = threads_in_environment()
+        with dask.config.set(unset), _shielded_from_ctrl_c():
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
                 processes=True,
+                env={"RAYON_NUM_THREADS": str(threads)} if threads else {},
                 host=_LOOPBACK,
                 dashboard_address=None,
                 # Without a dashboard there is still a health page, by default on a fixed port.

@@ -5,6 +5,7 @@ elsewhere, and that is how a worker's death is survived.
 """
 
 import operator
+import os
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +19,7 @@ from distributed import Client, Future, get_worker
 
 import wsrs
 from wsrs import _core
+from wsrs._operator.threads import THREAD_VARIABLES, threads_in_environment
 
 T = TypeVar("T")
 
@@ -147,8 +149,10 @@ def one_at_a_time() -> Iterator[None]:
 
 
 def own_threads(sharing_cores: int) -> int:
-    """On a worker: its part of the cores that it may use."""
-    return max(1, _core.available_threads() // sharing_cores)
+    """On a worker: what its environment says, or else its part of the cores that it may use."""
+    # Dask gives its workers OMP_NUM_THREADS=1 unasked.
+    names = THREAD_VARIABLES[: 1 if os.environ.get("OMP_NUM_THREADS") == "1" else None]
+    return threads_in_environment(names) or max(1, _core.available_threads() // sharing_cores)
 
 
 def own_memory() -> int | None:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wsrs import _core
+from wsrs._operator.threads import default_threads
 from wsrs.reconstruct._clean_options import CleanOptions
 from wsrs.reconstruct._components import Components
 from wsrs.reconstruct._equations import Image, JoinedEquations, Place
@@ -91,7 +92,7 @@ class MinorCycle:
             options.log_spectrum,
             options.deconvolution_channels,
         )
-        bands, threads = range(len(equations.weights)), options.threads or _core.available_threads()
+        bands, threads = range(len(equations.weights)), options.threads or default_threads()
         psfs = [self._psf_of(row, bands) for row in spectra.averaging]
         self._scales = choose_scales(options, equations.geometry.shape, equations.beam_width)
         self._smoothed = Smoothed(psfs, len(equations.pols), self._scales, equations.pager, threads)

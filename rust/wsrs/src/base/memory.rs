@@ -124,9 +124,19 @@ fn map_fresh(bytes: usize) -> Result<MmapRaw> {
 /// The bytes that this process could still use: free memory, within its container's and its own
 /// limits. Infinite where the system does not say.
 pub fn available_memory() -> f64 {
+    available_given(|path| std::fs::read_to_string(path).ok())
+}
+
+/// `read` gives the text of a file of the system.
+fn available_given(read: impl Fn(&str) -> Option<String>) -> f64 {
     let number_after = |path: &str, label: &str| -> Option<f64> {
-        let text = std::fs::read_to_string(path).ok()?;
-        text.split_once(label)?.1.split_whitespace().next()?.parse().ok()
+        let text = read(path)?;
+        text.lines()
+            .find_map(|line| line.strip_prefix(label))?
+            .split_whitespace()
+            .next()?
+            .parse()
+            .ok()
     };
     let used = |label| 1024.0 * number_after("/proc/self/status", label).unwrap_or(0.0);
     let mut limits = vec![
@@ -134,16 +144,61 @@ pub fn available_memory() -> f64 {
         number_after("/proc/self/limits", "Max address space").map(|max| max - used("VmSize:")),
     ];
     // A limit on any enclosing control group applies, in either version of the hierarchy.
-    for line in std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default().lines() {
-        let (root, file, group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
-            [_, "", group] => ("/sys/fs/cgroup", "memory.max", group),
-            [_, "memory", group] => ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", group),
+    for line in read("/proc/self/cgroup").unwrap_or_default().lines() {
+        let (root, [max, usage, total], group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+            [_, "", group] => ("/sys/fs/cgroup", ["max", "current", ""], group),
+            [_, names, group] if names.split(',').any(|name| name == "memory") => {
+                ("/sys/fs/cgroup/memory", ["limit_in_bytes", "usage_in_bytes", "total_"], group)
+            }
             _ => continue,
         };
         for group in std::path::Path::new(group).ancestors() {
-            let max = number_after(&format!("{root}{}/{file}", group.display()), "");
-            limits.push(max.map(|max| max - used("RssAnon:")));
+            let folder = format!("{root}{}", group.display());
+            let number = |file, label: &str| {
+                number_after(&format!("{}/memory.{file}", folder.trim_end_matches('/')), label)
+            };
+            // The kernel drops these when the group runs short. Files in tmpfs are not among them.
+            let reclaimable: f64 = ["active_file", "inactive_file", "slab_reclaimable"]
+                .iter()
+                .filter_map(|name| number("stat", &format!("{total}{name} ")))
+                .sum();
+            let held = (number(usage, "").unwrap_or(0.0) - reclaimable).max(used("RssAnon:"));
+            limits.push(number(max, "").map(|max| max - held));
         }
     }
     limits.into_iter().flatten().fold(f64::INFINITY, f64::min).max(0.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::available_given;
+
+    fn available_with(files: &[(&str, &str)]) -> f64 {
+        let always =
+            [("/proc/meminfo", "MemAvailable: 100 kB"), ("/proc/self/status", "RssAnon: 1 kB")];
+        available_given(|path| {
+            files.iter().chain(&always).find(|file| file.0 == path).map(|file| file.1.to_owned())
+        })
+    }
+
+    #[test]
+    fn a_group_has_left_what_it_does_not_hold_or_can_reclaim() {
+        let second_version = [
+            ("/proc/self/cgroup", "0::/job/step"),
+            ("/sys/fs/cgroup/job/step/memory.max", "max"),
+            ("/sys/fs/cgroup/job/memory.max", "9000"),
+            ("/sys/fs/cgroup/job/memory.current", "8000"),
+            ("/sys/fs/cgroup/job/memory.stat", "file 3500\ninactive_file 2000\nactive_file 500"),
+        ];
+        assert_eq!(available_with(&second_version), 3500.0);
+        assert_eq!(available_with(&second_version[..3]), 9000.0 - 1024.0);
+        assert_eq!(available_with(&second_version[..2]), 102_400.0);
+        let first_version = [
+            ("/proc/self/cgroup", "3:cpu:/other\n2:memory,hugetlb:/job"),
+            ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "9000"),
+            ("/sys/fs/cgroup/memory/memory.usage_in_bytes", "8000"),
+            ("/sys/fs/cgroup/memory/memory.stat", "inactive_file 1\ntotal_inactive_file 3000"),
+        ];
+        assert_eq!(available_with(&first_version), 4000.0);
+    }
 }
