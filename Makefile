@@ -90,4 +90,4 @@ endef
 	$(call install_requirements,run)
 
 .venv/has-tools: .venv/has-dependencies
-	$(call install_requirements,dask test lint)
+	$(call install_requirements,dask jax test lint)

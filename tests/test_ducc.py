@@ -1,6 +1,7 @@
 import inspect
 import re
 import tracemalloc
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -238,3 +239,8 @@ def test_several_correlations_and_unmasked_nan_are_refused():
     case.vis[3, 0] = np.nan
     with pytest.raises(ValueError, match=r"vis\[3, 0\] is \(nan"):
         case.vis2dirty(ducc)
+
+
+@pytest.mark.parametrize("name", ["dirty2vis", "vis2dirty"])
+def test_the_experimental_module_has_the_same_functions(name):
+    assert getattr(import_module("wsrs.ducc.experimental"), name) is getattr(ducc, name)

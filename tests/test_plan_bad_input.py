@@ -161,7 +161,7 @@ def test_a_wrong_shape_or_type_is_named(sums, problem, name, value):
         dirty(sums, problem)
 
 
-@pytest.mark.parametrize("image", [np.ones((21, 16)), np.ones(336), np.ones((16, 21)) * 1j])
+@pytest.mark.parametrize("image", [np.ones((21, 16)), np.ones(336), np.full((16, 21), "1")])
 def test_a_wrong_image_is_named(sums, problem, image):
     problem.image = image
     with pytest.raises(REFUSED, match="image"):

@@ -127,7 +127,8 @@ import wsrs
 for sums in wsrs, wsrs.direct:
     image = sums.dirty([[1, 2, 3]], None, [1], wsrs.ImageGeometry(1, 1, 0.1, 0.1))
     assert abs(image[0, 0] - 1) < 1e-5
-assert not {"astropy", "casacore", "dask", "matplotlib", "scipy", "tqdm"} & set(sys.modules)
+others = {"astropy", "casacore", "dask", "jax", "matplotlib", "scipy", "torch", "tqdm"}
+assert not others & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 

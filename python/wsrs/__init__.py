@@ -8,7 +8,10 @@ each pixel's l and m. Use `dirty` and `predict` once, or make a `Plan` to use ma
 """
 
 from wsrs import _core, direct, streaming, theory
+from wsrs import jax as jax  # not in __all__, where it would hide the framework
+from wsrs import torch as torch
 from wsrs._operator.geometry import ImageGeometry
+from wsrs._operator.hessian import Hessian
 from wsrs._operator.kernel import LeastMisfitKernel
 from wsrs._operator.once import dirty, predict
 from wsrs._operator.parameters import Parameters
@@ -16,6 +19,7 @@ from wsrs._operator.plan import Plan
 from wsrs._operator.solvers import dot_test
 
 __all__ = [
+    "Hessian",
     "ImageGeometry",
     "LeastMisfitKernel",
     "Parameters",

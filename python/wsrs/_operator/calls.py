@@ -29,10 +29,41 @@ class Engine(Protocol):
     def predict(self, image: Array, vis: list[Array], observer: Observer, /) -> Seconds: ...
 
 
-class NormalEngine(Engine, Protocol):
+class Normal(Protocol):
     def normal(
         self, model: Array, weights: list[Weights], image: Array, observer: Observer, /
     ) -> Seconds: ...
+
+
+class NormalEngine(Engine, Normal, Protocol): ...
+
+
+class ComplexImages:
+    """An engine for complex images, whose two parts go through a real one in turn."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+
+    def dirty(
+        self, vis: list[Array], weights: list[Weights], image: Array, observer: Observer
+    ) -> Seconds:
+        part = np.empty(image.shape, image.real.dtype)
+        seconds = [*self._engine.dirty(vis, weights, part, _part_of(observer, 0, 2))]
+        image.real = part
+        with np.errstate(invalid="ignore"):  # a sample that is ignored may be infinite
+            turned = [-1j * each for each in vis]  # Im z = Re(−i z)
+        seconds += self._engine.dirty(turned, weights, part, _part_of(observer, 1, 2))
+        image.imag = part
+        return seconds
+
+    def predict(self, image: Array, vis: list[Array], observer: Observer) -> Seconds:
+        others = list(map(np.empty_like, vis))
+        seconds = [*self._engine.predict(image.real.copy(), vis, _part_of(observer, 0, 2))]
+        seconds += self._engine.predict(image.imag.copy(), others, _part_of(observer, 1, 2))
+        for total, other in zip(vis, others, strict=True):
+            other *= 1j
+            total += other
+        return seconds
 
 
 class Call:
@@ -48,9 +79,15 @@ class Call:
         self._inputs: dict[tuple[str, int], Array] = {}
 
     def dirty(self, engine: Engine, vis: Any, weights: Any, out: Any) -> Array:
+        return self._image(engine, vis, weights, out, self._real)
+
+    def adjoint(self, engine: Engine, vis: Any, weights: Any) -> Array:
+        return self._image(ComplexImages(engine), vis, weights, None, self._complex)
+
+    def _image(self, engine: Engine, vis: Any, weights: Any, out: Any, dtype: Any) -> Array:
         given, leading = self.visibilities(vis)
         all_weights = self.weights(weights, leading, [mask for _, mask in given])
-        image = self._output("out", out, leading + self._geometry.shape, self._real)
+        image = self._output("out", out, leading + self._geometry.shape, dtype)
         for plane, observer in _planes(leading):
             planes = [flat(values[plane], self._complex) for values, _ in given]
             plane_weights = [each.plane(plane, self._real) for each in all_weights]
@@ -61,7 +98,9 @@ class Call:
         return image.result
 
     def predict(self, engine: Engine, image: Any, out: Any) -> Any:
-        return self.predict_read(engine, *self.model(image), out)
+        model, leading = self.model(image, complex_too=True)
+        engine = ComplexImages(engine) if np.iscomplexobj(model.values) else engine
+        return self.predict_read(engine, model, leading, out)
 
     def predict_read(self, engine: Engine, model: Numbers, leading: Shape, out: Any = None) -> Any:
         self._inputs["image", 0] = model.values
@@ -81,7 +120,7 @@ class Call:
         results = [output.result for output in outputs]
         return results if self._listed else results[0]
 
-    def normal(self, engine: NormalEngine, image: Any, weights: Any) -> Array:
+    def normal(self, engine: Normal, image: Any, weights: Any) -> Array:
         model, leading = self.model(image)
         all_weights = self.weights(weights, leading, [None] * len(self._blocks))
         result = np.empty(leading + self._geometry.shape, self._real)
@@ -111,8 +150,8 @@ class Call:
                 self._inputs["weights", number] = values
         return read
 
-    def model(self, image: Any) -> tuple[Numbers, Shape]:
-        model = numbers("image", image)
+    def model(self, image: Any, *, complex_too: bool = False) -> tuple[Numbers, Shape]:
+        model = numbers("image", image, complex_too=complex_too)
         self._inputs["image", 0] = model.values
         return model, leading_shape("image", model.values, self._geometry.shape, "(ny, nx)")
 
@@ -120,7 +159,7 @@ class Call:
         values = model.values[plane]
         if model.mask is not None:
             values = np.where(model.mask[plane], 0, values)
-        return flat(values, self._real)
+        return flat(values, self._complex if np.iscomplexobj(values) else self._real)
 
     @contextmanager
     def naming_faults(self, plane: Shape) -> Iterator[None]:

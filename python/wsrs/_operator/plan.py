@@ -14,6 +14,7 @@ from wsrs._operator.blocks import Block, Coordinates, read_block
 from wsrs._operator.calls import Call, per_block
 from wsrs._operator.driver import engine_for
 from wsrs._operator.geometry import ImageGeometry
+from wsrs._operator.hessian import Hessian, Method
 from wsrs._operator.parameters import Parameters, from_fields
 from wsrs._operator.request import Driver, Options, Request, read_request
 from wsrs._operator.solvers import linear_operator
@@ -124,11 +125,19 @@ class Plan:
         call = self._call()
         return self._timed(call, call.dirty(self._engine, vis, weights, out))
 
+    def adjoint(self, vis: Any, weights: Any = None) -> Array:
+        """The complex image Σ weights · vis · exp(+2πi (…)), whose real part is `dirty`.
+
+        It is the adjoint of `predict` on complex images, and takes twice the time of `dirty`.
+        """
+        call = self._call()
+        return self._timed(call, call.adjoint(self._engine, vis, weights))
+
     def predict(self, image: ArrayLike, out: Any = None) -> Any:
         """The visibilities: Σ image · exp(−2πi (u l + v m + w (n − 1))).
 
         The image holds flux per pixel, and is ignored beyond the horizon. Its leading axes become
-        those of the result.
+        those of the result. A complex image takes twice the time of a real one.
         """
         call = self._call()
         return self._timed(call, call.predict(self._engine, image, out))
@@ -141,6 +150,18 @@ class Plan:
         """
         call = self._call()
         return self._timed(call, call.normal(self._engine, image, weights))
+
+    def hessian(self, weights: Any = None, *, method: Method = "auto") -> Hessian:
+        """`normal` for these weights, as a callable that is prepared for many calls.
+
+        Args:
+            weights: As for `dirty`. Leave them unchanged, since the result may refer to them.
+            method: `"layers"` is a sum of convolutions that equals `normal` to 2 `epsilon`, and
+                visits no sample. `"normal"` calls `normal`. `"auto"` takes layers if they are
+                quicker and fit in `max_memory`, or else in half of the free memory. `"psf"` is one
+                convolution, which ignores the w-term and so is wrong in a wide field.
+        """
+        return Hessian(self, weights, method)
 
     def as_linear_operator(self) -> "LinearOperator":
         """`predict` as a real SciPy `LinearOperator`, whose transpose is `dirty`.

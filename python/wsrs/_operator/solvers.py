@@ -1,11 +1,12 @@
 """A plan as a real matrix, for solvers that want flat vectors."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wsrs._operator.arrays import Array
+from wsrs._operator.arrays import Array, Shape
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -53,6 +54,20 @@ def linear_operator(plan: "Plan") -> "LinearOperator":
 
     matrix = _RealMatrix(plan)
     return LinearOperator(matrix.shape, matrix.forward, matrix.adjoint, dtype=matrix.dtype)
+
+
+def symmetric_operator(
+    apply: Callable[[Array], Array], shape: Shape, dtype: np.dtype[Any]
+) -> "LinearOperator":
+    """For a real, symmetric function of images of this shape."""
+    from scipy.sparse.linalg import LinearOperator
+
+    def product(pixels: Array) -> Array:
+        if np.iscomplexobj(pixels):
+            return product(pixels.real) + 1j * product(pixels.imag)
+        return apply(np.asarray(pixels).reshape(shape)).reshape(-1)
+
+    return LinearOperator((math.prod(shape),) * 2, product, product, dtype=dtype)
 
 
 def dot_test(plan: "Plan", *, seed: int | None = 0) -> float:

@@ -3,6 +3,7 @@
 
 mod arrays;
 mod errors;
+mod hessian;
 mod job;
 mod kernel;
 mod plan;
@@ -32,6 +33,8 @@ use in_precision;
 mod _core {
     use pyo3::prelude::*;
 
+    #[pymodule_export]
+    use crate::hessian::{Convolver, Shares};
     #[pymodule_export]
     use crate::job::{Job, Strips};
     #[pymodule_export]

@@ -154,6 +154,11 @@ impl Plan {
         in_precision!(&self.plan, |plan| plan.error_bound())
     }
 
+    #[getter]
+    fn seconds(&self) -> f64 {
+        in_precision!(&self.plan, |plan| plan.estimated_seconds())
+    }
+
     #[allow(clippy::type_complexity)]
     fn block_copy<'py>(
         &self,

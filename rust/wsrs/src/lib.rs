@@ -71,7 +71,7 @@ pub use transform::{Axis, Cursor, Transform};
 #[doc(hidden)]
 pub use {
     input::RingParameters,
-    plan::{Chunk, Stream},
+    plan::{Chunk, Convolver, Shares, Stream},
     planner::Forecast,
 };
 

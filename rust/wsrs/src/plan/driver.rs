@@ -1,5 +1,6 @@
 //! The crate's own driver: the loop over a job's stages, with rustfft for the transforms.
 
+use std::any::Any;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -49,7 +50,7 @@ pub(super) fn drive<T: Float>(
     mut with_arrays: impl FnMut(&mut Job<T>, Stage) -> Result<()>,
 ) -> Result<Timings> {
     let mut timings = Timings::default();
-    let (mut in_single, mut in_double) = (Transformer::new(SINGLE), Transformer::new(DOUBLE));
+    let (mut in_single, mut in_double) = (Transformer::<f32>::new(), Transformer::<f64>::new());
     while let Some(stage) = job.next_stage()? {
         let (start, monitor) =
             (Instant::now(), Monitor { progress, fraction: job.fraction_done() });
@@ -79,16 +80,21 @@ type PlanFft<W> = fn(usize, FftDirection) -> Arc<dyn Fft<W>>;
 static SINGLE: PlanFft<f32> = |length, direction| FftPlanner::new().plan_fft(length, direction);
 static DOUBLE: PlanFft<f64> = |length, direction| FftPlanner::new().plan_fft(length, direction);
 
+pub(super) fn plan_fft<W: Float>(length: usize, direction: FftDirection) -> Arc<dyn Fft<W>> {
+    let both: [&dyn Any; 2] = [&SINGLE, &DOUBLE];
+    let found = both.into_iter().find_map(|plan| plan.downcast_ref::<PlanFft<W>>());
+    found.expect("there are two precisions")(length, direction)
+}
+
 struct Transformer<W: Float> {
-    plan_fft: PlanFft<W>,
     /// Each FFT so far; a call needs at most four.
     ffts: Vec<Arc<dyn Fft<W>>>,
     buffers: Pool<Buffers<W>>,
 }
 
 impl<W: Float> Transformer<W> {
-    fn new(plan_fft: PlanFft<W>) -> Self {
-        Self { plan_fft, ffts: Vec::new(), buffers: Pool::new() }
+    fn new() -> Self {
+        Self { ffts: Vec::new(), buffers: Pool::new() }
     }
 
     /// Algorithm 5, step 3b, and Algorithm 6, step 3c: the FFTs of one pass.
@@ -104,7 +110,7 @@ impl<W: Float> Transformer<W> {
             (fft.len(), fft.fft_direction()) == (transform.length, direction)
         };
         let known = self.ffts.iter().position(suits).unwrap_or_else(|| {
-            self.ffts.push((self.plan_fft)(transform.length, direction));
+            self.ffts.push(plan_fft(transform.length, direction));
             self.ffts.len() - 1
         });
         let fft = &self.ffts[known];

@@ -2,9 +2,11 @@
 
 mod builder;
 mod chunk;
+mod convolver;
 mod driver;
 mod indexed;
 mod limit;
+mod shares;
 mod stream;
 
 use std::marker::PhantomData;
@@ -15,9 +17,11 @@ use num_complex::Complex;
 use self::builder::Made;
 pub use self::builder::PlanBuilder;
 pub use self::chunk::Chunk;
+pub use self::convolver::Convolver;
 pub use self::driver::Timings;
 use self::driver::drive;
 use self::indexed::Indexed;
+pub use self::shares::Shares;
 pub use self::stream::Stream;
 use crate::base::error::{Result, check_length};
 use crate::base::progress::Progress;
@@ -27,6 +31,7 @@ use crate::input::{
     check_weights,
 };
 use crate::job::{Call, Job, Setup, Stage, thread_allowance, thread_bytes, threads_within};
+use crate::planner::ring_time;
 
 /// The measurement operator for fixed coordinates and one image geometry, and its adjoint.
 ///
@@ -268,6 +273,14 @@ impl<T: Float> Plan<T> {
     /// Whether the arithmetic is in `f64`. It is for an `f32` plan too, if the accuracy needs it.
     pub fn works_in_double(&self) -> bool {
         self.setup.double
+    }
+
+    /// The cost model's estimate for `dirty` or `predict`, on one core.
+    #[doc(hidden)]
+    pub fn estimated_seconds(&self) -> f64 {
+        let Setup { observation, geometry, rings, double, .. } = &*self.setup;
+        let precision = (*double, size_of::<T>());
+        rings.iter().map(|ring| 1e-9 * ring_time(ring, observation, geometry, precision)).sum()
     }
 
     /// A copy of a block's `uvw`, frequencies and flags, from which the plan can be made again.

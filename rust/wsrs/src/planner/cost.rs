@@ -6,6 +6,7 @@
 use super::lengths::Length;
 use super::survey::Survey;
 use super::{INDEX_FRACTION, Piling};
+use crate::base::simd::Level;
 use crate::index::MAX_RUN;
 use crate::input::ImageGeometry;
 use crate::layout::{BRICK, Coarse, TILE};
@@ -114,6 +115,20 @@ pub(super) fn averaging(
         + 2.0 * products / lanes * per.product
         + designed * PER_DESIGNED_CHANNEL
         + 2.0 * real_bytes * nodes * (per.streamed_byte + per.fresh_byte)
+}
+
+/// One layer of a Hessian: the image's rows and all the grid's columns, there and back.
+pub(crate) fn convolution_time(
+    size: [usize; 2],
+    grid: [usize; 2],
+    double: bool,
+    level: Level,
+) -> f64 {
+    let per = rates(level.vector_bytes());
+    let ([columns, rows], lines) = (size.map(|pixels| pixels as f64), grid[0] as f64);
+    let [along_x, along_y] = grid.map(|cells| Length::of(cells, double).time);
+    let moving = lines * rows * per.halfway_byte + columns * rows * per.pixel / 8.0;
+    2.0 * ((rows * along_x + lines * along_y) * per.fft + moving * if double { 16.0 } else { 8.0 })
 }
 
 /// One way to do the work.

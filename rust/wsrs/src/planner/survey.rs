@@ -75,8 +75,13 @@ impl Pick {
 
 impl Survey {
     pub fn new(observation: &Observation) -> Self {
-        let picks = Pick::some(observation, None, SAMPLED_ROWS);
-        Self::of(&picks, observation.extent, observation.bytes() as f64)
+        Self::of_rows(observation, None)
+    }
+
+    pub(super) fn of_rows(observation: &Observation, selection: Option<&Selection>) -> Self {
+        let extent = selection.map_or(observation.extent, |selection| selection.extent);
+        let picks = Pick::some(observation, selection, SAMPLED_ROWS);
+        Self::of(&picks, extent, observation.bytes() as f64)
     }
 
     pub(super) fn of(picks: &[Pick], extent: Extent, bytes: f64) -> Self {

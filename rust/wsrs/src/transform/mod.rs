@@ -13,4 +13,4 @@ pub(crate) use self::queue::Queue;
 pub(crate) use self::resample::{Resampler, resampler_bytes};
 pub(crate) use self::screen::Screen;
 pub use self::strips::{Axis, Transform};
-pub(crate) use self::strips::{Pass, row_strips};
+pub(crate) use self::strips::{Pass, copy_transposed, row_strips};

@@ -289,7 +289,7 @@ fn copy<T: Real, S: Lanes>(from: (&[Complex<T>], usize), to: (&mut [Complex<T>],
 }
 
 #[inline(always)]
-fn copy_transposed<T: Real, S: Lanes>(
+pub(crate) fn copy_transposed<T: Real, S: Lanes>(
     simd: S,
     from: (&[Complex<T>], usize),
     to: (&mut [Complex<T>], usize),

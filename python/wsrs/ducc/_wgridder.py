@@ -1,14 +1,4 @@
-"""ducc0's wgridder interface: `from wsrs import ducc as wgridder`.
-
-Images have shape `(npix_x, npix_y)`, and with (u, v, w) in wavelengths and no flips,
-
-    dirty[i, j] = Σ wgt · Re(vis · exp(2πi (u l + v m − w (n − 1)))) / n
-    l = center_x + (i − npix_x // 2) · pixsize_x        m likewise
-
-Without w-gridding, w is taken as 0 and n as 1. A flip mirrors the pixels about the centre, or
-changes the sign of w. The arguments that tune ducc0 are accepted and have no effect: `nu`, `nv`,
-`sigma_min`, `sigma_max`, `allow_nshift` and `double_precision_accumulation`.
-"""
+"""The functions of `wsrs.ducc`, which translate ducc0's arguments for a plan."""
 
 import math
 from dataclasses import dataclass
@@ -22,8 +12,6 @@ from wsrs._operator.geometry import ImageGeometry, direction_cosines
 from wsrs._operator.plan import Plan
 from wsrs._operator.request import type_for
 from wsrs._operator.scalars import real_number, whole_number, without_unit
-
-__all__ = ["dirty2ms", "dirty2vis", "ms2dirty", "vis2dirty"]
 
 # ducc0's positional arguments have required ones after optional ones, which Python cannot spell.
 _REQUIRED: Any = None

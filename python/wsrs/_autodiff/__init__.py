@@ -1,0 +1,1 @@
+"""A plan's two sums as differentiable operations of other frameworks."""

@@ -1,0 +1,135 @@
+"""A plan's `normal` for fixed weights, at a cost that need not grow with the samples."""
+
+import math
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wsrs import _core
+from wsrs._operator.arrays import Array, Shape, numbers
+from wsrs._operator.blocks import Weights
+from wsrs._operator.calls import Observer, Seconds, per_block
+from wsrs._operator.errors import OutOfMemory, Overflow
+from wsrs._operator.psf_layers import LEAST_EPSILON, PsfLayers
+from wsrs._operator.solvers import symmetric_operator
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
+    from wsrs._operator.plan import Plan
+
+Method = Literal["auto", "layers", "normal", "psf"]
+
+#: Layers must promise this gain, since they also take memory and time to make.
+_LEAST_GAIN = 1.25
+
+
+class Hessian:
+    """x ↦ `plan.normal(x, weights)`. `Plan.hessian` makes one, and threads may share it."""
+
+    def __init__(self, _plan: "Plan", weights: Any, method: Method) -> None:
+        if method not in get_args(Method):
+            raise ValueError(f"method is {method!r}; use 'auto', 'layers', 'normal' or 'psf'")
+        self._plan, self._weights, self._asked = _plan, weights, method
+        self._leading = _leading_shape(_plan, weights)
+        _plan._call().weights(weights, self._leading, [None] * len(_plan._blocks))
+        self._engine: _Convolution | None = None
+        self._reason = "as asked"
+        if method != "normal":
+            try:
+                self._engine, self._weights = self._convolution(), None
+            except (_Unsuited, MemoryError) as reason:
+                if method != "auto":
+                    kind = MemoryError if isinstance(reason, MemoryError) else ValueError
+                    raise kind(f"method is {method!r}, but {reason}; use 'auto'") from None
+                self._reason = f"since {reason}"
+
+    def _convolution(self) -> "_Convolution":
+        if self._leading:
+            raise _Unsuited("the weights or flags have leading axes")
+        layers = PsfLayers(self._plan, exact=self._asked != "psf")
+        if math.isinf(layers.count):
+            raise _Unsuited(f"layers cannot keep an epsilon below {LEAST_EPSILON:g}")
+        if self._asked == "auto" and _LEAST_GAIN * layers.seconds > 2 * self._plan._core.seconds:
+            raise _Unsuited(f"{layers.count} layers would be no quicker")
+        given, needed = self._plan._request.max_memory, layers.bytes + layers.set_up_bytes
+        limit = given or _core.available_memory() / 2
+        if needed > limit:
+            source = "max_memory" if given else "half of the free memory"
+            problem = f"{layers.count} layers need {needed / 1e6:.1f} MB, and {source} is"
+            raise OutOfMemory(f"{problem} {limit / 1e6:.1f} MB", needed, limit, bool(given))
+        convolver = layers.convolver(self._weights, given and given - needed)
+        return _Convolution(convolver, layers, self._plan._request.threads)
+
+    def __call__(self, image: ArrayLike) -> Array:
+        """The product with a real image. Its leading axes become those of the result."""
+        if self._engine is None:
+            return self._plan.normal(image, self._weights)
+        return self._plan._call().normal(self._engine, image, None)
+
+    def as_linear_operator(self) -> "LinearOperator":
+        """A symmetric SciPy `LinearOperator` on `image.ravel()`."""
+        shape = self._leading + self._plan.geometry.shape
+        return symmetric_operator(self, shape, np.finfo(self._plan.dtype).dtype)
+
+    @property
+    def method(self) -> str:
+        """What a call does: `"layers"`, `"normal"` or `"psf"`."""
+        return "normal" if self._engine is None else "psf" if self._asked == "psf" else "layers"
+
+    @property
+    def layers(self) -> int:
+        """The number of convolutions in a call; zero if it calls `normal`."""
+        return 0 if self._engine is None else self._engine.layers
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds, with what a call takes; zero if it calls `normal`."""
+        return 0 if self._engine is None else self._engine.bytes
+
+    def __repr__(self) -> str:
+        if self._engine is None:
+            return f"<wsrs.Hessian: calls normal, {self._reason}>"
+        what = "one approximate PSF" if self.method == "psf" else f"{self.layers} layers"
+        return f"<wsrs.Hessian: {what}, {self.nbytes / 1e6:.1f} MB>"
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a Hessian cannot be pickled; send the plan and weights, and make it again")
+
+
+class _Unsuited(Exception):
+    """Why there are no layers."""
+
+
+class _Convolution:
+    """An engine whose `normal` has its weights built in. It may work in a higher precision."""
+
+    def __init__(self, convolver: _core.Convolver, layers: PsfLayers, threads: int) -> None:
+        self._convolver, self._threads = convolver, threads
+        self._real = np.finfo(layers.dtype).dtype
+        self.layers, self.bytes = int(layers.count), int(layers.bytes)
+
+    def normal(self, model: Array, _: list[Weights], image: Array, observer: Observer) -> Seconds:
+        result = image if image.dtype == self._real else np.empty(image.shape, self._real)
+        self._convolver.apply(model.astype(self._real, copy=False), result, self._threads, observer)
+        if result is not image:
+            if np.abs(result).max() > np.finfo(image.dtype).max:
+                problem = f"the values in image give sums too large for {image.dtype}"
+                raise Overflow(f"{problem}; scale them down", "image")
+            image[:] = result
+        return ()
+
+
+def _leading_shape(plan: "Plan", weights: Any) -> Shape:
+    """The axes that the weights and the flags oblige an image to have."""
+    given = per_block("weights", weights, len(plan._blocks)) if plan._listed else [weights]
+    shapes = []
+    for block, each in zip(plan._blocks, given, strict=True):
+        values = None if each is None else numbers(f"weights{block.label}", each).values
+        arrays = [array for array in (values, block.plane_flags) if array is not None]
+        shapes += [array.shape[: -len(block.shape)] for array in arrays]
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(f"weights and flags have leading axes {shapes}; make them agree") from None
