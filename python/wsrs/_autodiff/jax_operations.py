@@ -4,6 +4,8 @@ JAX transposes without conjugating: the cotangent of V = A x is Re(Aᵀ c), whic
 `dirty`'s operands are each block's visibilities and then each block's weights, of the same rank.
 """
 
+import ctypes
+import mmap
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -107,6 +109,16 @@ def _aligned(shape: ShapedArray) -> Array:
     return memory[start : start + size].view(shape.dtype).reshape(shape.shape)
 
 
+def _on_huge_pages(buffer: Any) -> Array:
+    """NumPy asks for them and XLA does not; faults on small pages can add a fifth to a call."""
+    array = np.asarray(buffer)
+    if hasattr(mmap, "MADV_HUGEPAGE") and array.nbytes >= 4 << 20:
+        skipped = -array.ctypes.data % mmap.PAGESIZE
+        start, size = ctypes.c_void_p(array.ctypes.data + skipped), array.nbytes - skipped
+        ctypes.CDLL(None).madvise(start, ctypes.c_size_t(size), mmap.MADV_HUGEPAGE)
+    return array
+
+
 def _define(
     primitive: Primitive,
     shapes: Callable[..., list[ShapedArray]],
@@ -121,7 +133,7 @@ def _define(
 
     def compiled(*operands: Any, plan: Plan) -> Any:
         def callback(_: object, outputs: Any, *inputs: Any) -> None:
-            write(plan, list(map(np.asarray, outputs)), list(map(np.asarray, inputs)))
+            write(plan, list(map(_on_huge_pages, outputs)), list(map(np.asarray, inputs)))
 
         return buffer_callback(callback, shapes(*operands, plan=plan))(*operands)
 

@@ -4,6 +4,7 @@ Every thread has a single-threaded plan and buffers of its own. FFTW's own threa
 they hang in a forked child.
 """
 
+import math
 import os
 import threading
 from queue import SimpleQueue
@@ -18,6 +19,15 @@ StripShape = tuple[bool, bool, int, int, int]
 
 # The buffers of plans that no thread is using are kept up to this size, or one for each thread.
 _IDLE_BYTES = 8 << 20
+# Each thread that joins a pass holds up the others for as long as it takes to transform this much.
+_BYTES_TO_JOIN = 64 << 10
+
+
+def threads_worth_waking(shape: StripShape, strips: int) -> int:
+    """The n that makes a pass shortest, if it takes work / n, and n times the cost of joining."""
+    double, _, length, lines, _ = shape
+    work = strips * lines * length * (16 if double else 8)
+    return min(strips, 1 + math.isqrt(work // _BYTES_TO_JOIN))
 
 
 class _StripPlan:
@@ -81,9 +91,10 @@ class FftThreads:
 
     def transform(self, shape: StripShape, strips: int) -> None:
         """Does the transform that is due."""
-        while len(self._helpers) < min(self._threads, strips) - 1:
+        wanted = threads_worth_waking(shape, strips)
+        while len(self._helpers) < min(self._threads, wanted) - 1:
             self._start_helper()
-        orders = range(min(len(self._helpers), strips - 1))
+        orders = range(min(len(self._helpers), wanted - 1))
         for _ in orders:
             self._orders.put(shape)
         self._work(self._plans, shape)

@@ -1,6 +1,7 @@
 """A plan's `normal` for fixed weights, at a cost that need not grow with the samples."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
@@ -8,10 +9,9 @@ from numpy.typing import ArrayLike
 
 from wsrs import _core
 from wsrs._operator.arrays import Array, Shape, numbers
-from wsrs._operator.blocks import Weights
-from wsrs._operator.calls import Observer, Seconds, per_block
-from wsrs._operator.errors import OutOfMemory, Overflow
-from wsrs._operator.psf_layers import LEAST_EPSILON, PsfLayers
+from wsrs._operator.calls import per_block
+from wsrs._operator.errors import OutOfMemory
+from wsrs._operator.psf_layers import LEAST_EPSILON, LEAST_GAIN, Convolution, PsfLayers, w_range_of
 from wsrs._operator.solvers import symmetric_operator
 
 if TYPE_CHECKING:
@@ -20,9 +20,6 @@ if TYPE_CHECKING:
     from wsrs._operator.plan import Plan
 
 Method = Literal["auto", "layers", "normal", "psf"]
-
-#: Layers must promise this gain, since they also take memory and time to make.
-_LEAST_GAIN = 1.25
 
 
 class Hessian:
@@ -34,7 +31,7 @@ class Hessian:
         self._plan, self._weights, self._asked = _plan, weights, method
         self._leading = _leading_shape(_plan, weights)
         _plan._call().weights(weights, self._leading, [None] * len(_plan._blocks))
-        self._engine: _Convolution | None = None
+        self._engine: Convolution | None = None
         self._reason = "as asked"
         if method != "normal":
             try:
@@ -45,22 +42,44 @@ class Hessian:
                     raise kind(f"method is {method!r}, but {reason}; use 'auto'") from None
                 self._reason = f"since {reason}"
 
-    def _convolution(self) -> "_Convolution":
+    def _convolution(self) -> Convolution:
         if self._leading:
             raise _Unsuited("the weights or flags have leading axes")
-        layers = PsfLayers(self._plan, exact=self._asked != "psf")
+        plan, request, blocks = self._plan, self._plan._request, self._plan._coordinates()
+        layers = layers_for(plan, None if self._asked == "psf" else w_range_of(blocks))
         if math.isinf(layers.count):
             raise _Unsuited(f"layers cannot keep an epsilon below {LEAST_EPSILON:g}")
-        if self._asked == "auto" and _LEAST_GAIN * layers.seconds > 2 * self._plan._core.seconds:
+        if self._asked == "auto" and LEAST_GAIN * layers.seconds > 2 * plan._core.seconds:
             raise _Unsuited(f"{layers.count} layers would be no quicker")
-        given, needed = self._plan._request.max_memory, layers.bytes + layers.set_up_bytes
+        samples = sum(math.prod(block.shape) for block in plan._blocks)
+        copies = samples * layers.dtype.itemsize + 3 * sum(block.uvw.nbytes for block in blocks)
+        given, needed = request.max_memory, layers.bytes + layers.set_up_bytes + copies
         limit = given or _core.available_memory() / 2
-        if needed > limit:
+        if needed >= limit:
             source = "max_memory" if given else "half of the free memory"
             problem = f"{layers.count} layers need {needed / 1e6:.1f} MB, and {source} is"
             raise OutOfMemory(f"{problem} {limit / 1e6:.1f} MB", needed, limit, bool(given))
-        convolver = layers.convolver(self._weights, given and given - needed)
-        return _Convolution(convolver, layers, self._plan._request.threads)
+
+        request = replace(
+            request,
+            geometry=layers.geometry,
+            epsilon=layers.epsilon,
+            dtype=layers.dtype,
+            parameters=None,
+            max_memory=given and math.ceil(given - needed),
+        )
+        flat = type(plan).__new__(type(plan))
+        flattened = zip(plan._blocks, map(layers.flattened, blocks), strict=True)
+        flat._prepare(list(flattened), plan._listed, request)
+        vis = [np.empty(block.shape, layers.dtype) for block in plan._blocks]
+        psf = np.empty(layers.geometry.shape, np.finfo(layers.dtype).dtype)
+
+        def psf_of(layer: int) -> Array:
+            for block, values in zip(blocks, vis, strict=True):
+                layers.fill(layer, block, values.reshape(-1), request.threads)
+            return flat.dirty(vis if plan._listed else vis[0], self._weights, psf)
+
+        return layers.convolution(psf_of, request.threads)
 
     def __call__(self, image: ArrayLike) -> Array:
         """The product with a real image. Its leading axes become those of the result."""
@@ -102,23 +121,10 @@ class _Unsuited(Exception):
     """Why there are no layers."""
 
 
-class _Convolution:
-    """An engine whose `normal` has its weights built in. It may work in a higher precision."""
-
-    def __init__(self, convolver: _core.Convolver, layers: PsfLayers, threads: int) -> None:
-        self._convolver, self._threads = convolver, threads
-        self._real = np.finfo(layers.dtype).dtype
-        self.layers, self.bytes = int(layers.count), int(layers.bytes)
-
-    def normal(self, model: Array, _: list[Weights], image: Array, observer: Observer) -> Seconds:
-        result = image if image.dtype == self._real else np.empty(image.shape, self._real)
-        self._convolver.apply(model.astype(self._real, copy=False), result, self._threads, observer)
-        if result is not image:
-            if np.abs(result).max() > np.finfo(image.dtype).max:
-                problem = f"the values in image give sums too large for {image.dtype}"
-                raise Overflow(f"{problem}; scale them down", "image")
-            image[:] = result
-        return ()
+def layers_for(plan: "Plan", w_range: tuple[float, float] | None) -> PsfLayers:
+    has_own = plan._request.parameters is not None
+    epsilon = min(plan.error_bound, 0.1) if has_own else plan.epsilon
+    return PsfLayers(plan.geometry, w_range, epsilon, plan._request.double)
 
 
 def _leading_shape(plan: "Plan", weights: Any) -> Shape:

@@ -220,11 +220,15 @@ class Plan:
         return f"<wsrs.Plan: {shapes or 0} {self.dtype} samples, {image}, {accuracy}>"
 
     def __getstate__(self) -> tuple[Any, ...]:
-        copies = (Coordinates(*self._core.block_copy(k)) for k in range(len(self._blocks)))
-        return list(zip(self._blocks, copies, strict=True)), self._listed, self._request
+        read = list(zip(self._blocks, self._coordinates(), strict=True))
+        return read, self._listed, self._request
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._prepare(*state)
+
+    def _coordinates(self) -> list[Coordinates]:
+        """A copy of each block's."""
+        return [Coordinates(*self._core.block_copy(k)) for k in range(len(self._blocks))]
 
     def _call(self) -> Call:
         return Call(self._blocks, self._listed, self.geometry, self.dtype)

@@ -1,110 +1,119 @@
-"""Makes the PSFs whose convolutions add up to a plan's `normal`.
+"""The PSFs whose convolutions add up to `normal`, whoever holds the samples.
 
 `normal` is a convolution in (l, m, n). Its w-term between two pixels is interpolated from a few
-values of w, so that each of those *layers* is a flat convolution between two phase screens.
+values of w, so that each of those *layers* is a flat convolution between two phase screens. A
+layer's PSF is a dirty image, so those of several sets of rows add.
 """
 
 import math
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
 from wsrs import _core, _progress
 from wsrs._operator.arrays import Array
-from wsrs._operator.blocks import SPEED_OF_LIGHT, Coordinates
+from wsrs._operator.blocks import SPEED_OF_LIGHT, Coordinates, Weights
+from wsrs._operator.calls import Observer, Seconds
+from wsrs._operator.errors import Overflow
 from wsrs._operator.geometry import ImageGeometry, direction_cosines
-
-if TYPE_CHECKING:
-    from wsrs._operator.plan import Plan
 
 #: The parts of epsilon for the interpolation in w, and for each PSF, whose errors that can triple.
 _FOR_INTERPOLATION, _FOR_PSFS = 1 / 4, 1 / 8
 #: Below these, single precision will not do, and no precision will.
 _LEAST_IN_SINGLE, LEAST_EPSILON = 1e-5, 1e-11
+#: Layers must promise this gain, since they also take memory and time to make.
+LEAST_GAIN = 1.25
 
 
 class PsfLayers:
-    """What a plan's Hessian would cost as layers, and the means to make them.
+    """What a Hessian would cost as layers, and the means to make them.
 
-    If not `exact`, there is one layer and no screen. `count` is infinite if nothing can be exact.
+    `w_range` bounds |w| in wavelengths. If it is None, there is one layer and no screen, which is
+    the usual approximation. `count` is infinite if no layers can keep `epsilon`.
     """
 
-    def __init__(self, plan: "Plan", *, exact: bool) -> None:
-        self._plan, geometry = plan, plan.geometry
-        self._size = geometry.nx, geometry.ny
-        self._blocks = [Coordinates(*plan._core.block_copy(k)) for k in range(len(plan._blocks))]
-        has_own = plan._request.parameters is not None
-        self.epsilon = min(plan.error_bound, 0.1) if has_own else plan.epsilon
-        self._double = plan._request.double or self.epsilon < _LEAST_IN_SINGLE
-        self.dtype: np.dtype[Any] = np.dtype(np.complex128 if self._double else np.complex64)
+    def __init__(
+        self,
+        geometry: ImageGeometry,
+        w_range: tuple[float, float] | None,
+        epsilon: float,
+        double: bool,
+    ) -> None:
+        self._arguments = geometry, w_range, epsilon, double
+        self._geometry, self._is_exact = geometry, w_range is not None
+        self._size = nx, ny = geometry.nx, geometry.ny
+        self._double = double or epsilon < _LEAST_IN_SINGLE
         self._tilt, depth = _flattest_tilt(geometry)
-        self._exact, tolerance = exact, _FOR_INTERPOLATION * self.epsilon
-        self._shares = _core.Shares.find(_w_range(self._blocks), depth * exact, tolerance)
-        is_possible = self._shares is not None and (self.epsilon >= LEAST_EPSILON or not exact)
-        self.count = self._shares.layers if self._shares and is_possible else math.inf
-        self._cells, seconds = _core.Convolver.cost(self._size, self._double)
+        self._shares = None
+        if w_range is None or epsilon >= LEAST_EPSILON:
+            self._shares = _core.Shares.find(w_range or (0, 0), depth, _FOR_INTERPOLATION * epsilon)
+        self.count = self._shares.layers if self._shares else math.inf
+
+        # A flat sky has no horizon, so it is shrunk far within ours: by a power of two, exactly.
+        dl, dm = geometry.dl, geometry.dm
+        self._zoom = 2.0 ** max(0, math.frexp(16 * math.hypot(nx * dl, ny * dm))[1])
+        #: How the PSFs are to be gridded. They have a pixel for every difference of two pixels.
+        self.geometry = ImageGeometry(2 * nx - 1, 2 * ny - 1, dl / self._zoom, dm / self._zoom)
+        self.epsilon = max(_FOR_PSFS * epsilon, 1e-13)
+        self.dtype: np.dtype[Any] = np.dtype(np.complex128 if self._double else np.complex64)
+
+        cells, seconds = _core.Convolver.cost(self._size, self._double)
         #: Estimated for one call on one core.
         self.seconds = self.count * seconds
+        #: The layers, a call's transforms and the heights; and what making a layer takes besides.
+        self.bytes = (self.count + 1) * cells * self.dtype.itemsize / 2 + 8 * nx * ny
+        self.set_up_bytes = cells * self.dtype.itemsize + 8 * nx * ny
 
-    @property
-    def bytes(self) -> float:
-        """The layers, the heights and a call's transforms."""
-        return (self.count + 1) * self._cells * self.dtype.itemsize / 2 + 8 * math.prod(self._size)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._arguments
 
-    @property
-    def set_up_bytes(self) -> float:
-        """What making them takes besides, but for the plan that grids them."""
-        samples = sum(math.prod(block.shape) for block in self._plan._blocks)
-        rows = sum(block.uvw.nbytes for block in self._blocks)
-        return (samples + self._cells) * self.dtype.itemsize + 3 * rows
+    def flattened(self, block: Coordinates) -> Coordinates:
+        """The coordinates to grid, in which the tilt has moved w into u and v."""
+        rows = block.uvw.reshape(-1, 3)
+        moved = np.zeros(rows.shape)
+        with np.errstate(invalid="ignore", over="ignore"):
+            moved[:, :2] = self._zoom * (rows[:, :2] + rows[:, 2:] * self._tilt)
+        return block._replace(uvw=moved.ravel())
 
-    def convolver(self, weights: Any, max_memory: float | None) -> _core.Convolver:
-        """`weights` are as for the plan's `dirty`. `max_memory` is for the plan that grids them."""
+    def fill(self, layer: int, block: Coordinates, vis: Array, threads: int) -> None:
+        """Sets the flat `vis` to what is gridded, with the weights, for a layer's PSF."""
         assert self._shares is not None
-        flat, threads = self._flat_plan(max_memory), self._plan._request.threads
-        heights = _heights(self._plan.geometry, self._tilt).ravel()
+        if not self._is_exact:
+            return vis.fill(1)
+        self._shares.fill(layer, block.uvw[2::3].copy(), block.freq / SPEED_OF_LIGHT, vis, threads)
+
+    def convolution(self, psf_of: Callable[[int], Array], threads: int) -> "Convolution":
+        assert self._shares is not None
+        heights = _heights(self._geometry, self._tilt).ravel()
         convolver = _core.Convolver(self._size, heights, self._double)
-        vis = [np.empty(block.shape, self.dtype) for block in self._plan._blocks]
-        places = [(each.uvw[2::3].copy(), each.freq / SPEED_OF_LIGHT) for each in self._blocks]
-        psf = None
         for layer in range(self._shares.layers):
-            for values, (w, scales) in zip(vis, places, strict=True):
-                if self._exact:
-                    self._shares.fill(layer, w, scales, values.reshape(-1), threads)
-                else:
-                    values.fill(1)
             with _progress.step(layer, self._shares.layers):
-                psf = flat.dirty(vis if flat._listed else vis[0], weights, psf)
-            convolver.push(self._shares.w_of_layer(layer) * self._exact, psf.ravel(), threads)
-        return convolver
-
-    def _flat_plan(self, max_memory: float | None) -> "Plan":
-        """For every difference of two pixels, with w moved into u and v by the tilt."""
-        plan, (nx, ny) = self._plan, self._size
-        dl, dm = plan.geometry.dl, plan.geometry.dm
-        # A flat sky has no horizon, so it is shrunk far within ours: by a power of two, exactly.
-        zoom = 2.0 ** max(0, math.frexp(16 * math.hypot(nx * dl, ny * dm))[1])
-        read = []
-        for block, (uvw, freq, flags) in zip(plan._blocks, self._blocks, strict=True):
-            rows, moved = uvw.reshape(-1, 3), np.zeros((len(uvw) // 3, 3))
-            with np.errstate(invalid="ignore", over="ignore"):
-                moved[:, :2] = zoom * (rows[:, :2] + rows[:, 2:] * self._tilt)
-            read.append((block, Coordinates(moved.ravel(), freq, flags)))
-        request = replace(
-            plan._request,
-            geometry=ImageGeometry(2 * nx - 1, 2 * ny - 1, dl / zoom, dm / zoom),
-            epsilon=max(_FOR_PSFS * self.epsilon, 1e-13),
-            dtype=self.dtype,
-            parameters=None,
-            max_memory=None if max_memory is None else max(1, int(max_memory)),
-        )
-        flat = type(plan).__new__(type(plan))
-        flat._prepare(read, plan._listed, request)
-        return flat
+                w = self._shares.w_of_layer(layer) if self._is_exact else 0.0
+                convolver.push(w, psf_of(layer).ravel(), threads)
+        return Convolution(convolver, self, threads)
 
 
-def _w_range(blocks: list[Coordinates]) -> tuple[float, float]:
+class Convolution:
+    """An engine whose `normal` has its weights built in. It may work in a higher precision."""
+
+    def __init__(self, convolver: _core.Convolver, layers: PsfLayers, threads: int) -> None:
+        self._convolver, self._threads = convolver, threads
+        self._real = np.finfo(layers.dtype).dtype
+        self.layers, self.bytes = int(layers.count), int(layers.bytes)
+
+    def normal(self, model: Array, _: list[Weights], image: Array, observer: Observer) -> Seconds:
+        result = image if image.dtype == self._real else np.empty(image.shape, self._real)
+        self._convolver.apply(model.astype(self._real, copy=False), result, self._threads, observer)
+        if result is not image:
+            if np.abs(result).max() > np.finfo(image.dtype).max:
+                problem = f"the values in image give sums too large for {image.dtype}"
+                raise Overflow(f"{problem}; scale them down", "image")
+            image[:] = result
+        return ()
+
+
+def w_range_of(blocks: Iterable[Coordinates]) -> tuple[float, float]:
     """Bounds on |w| in wavelengths, over the rows and channels that have any unflagged sample."""
     lowest, highest = math.inf, 0.0
     for uvw, freq, flags in blocks:

@@ -94,6 +94,10 @@ impl Job {
         Ok(with_job!(self, |job| job.fraction_done()))
     }
 
+    fn tasks(&self) -> PyResult<Vec<Vec<[usize; 2]>>> {
+        Ok(with_job!(self, |job| job.tasks()))
+    }
+
     fn index(&self, py: Python) -> PyResult<()> {
         with_job!(self, |job| run(py, self.threads, None, |progress| job.index(progress)))
     }

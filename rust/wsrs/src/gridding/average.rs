@@ -17,8 +17,12 @@ use crate::layout::{Averaging, Group, MAX_PART, Part};
 
 /// A part's values in one row, with room for vectors to overshoot.
 const STRIDE: usize = MAX_PART + 8;
-/// About this many of the caller's samples are a piece of work.
-const PIECE: usize = 1 << 15;
+
+/// The rows in a piece of work.
+pub(crate) fn rows_in_piece(channels: usize) -> usize {
+    const SAMPLES: usize = 1 << 15;
+    (SAMPLES / channels).max(1).next_multiple_of(TOGETHER)
+}
 
 /// What is done to each row.
 #[derive(Clone, Copy)]
@@ -78,7 +82,7 @@ impl Averager<'_> {
         for (group, nodes) in groups {
             let (matrices, width) = (self.matrices(group, work), nodes.len() / group.rows.len());
             let channels = self.observation.blocks[group.block].channels();
-            let piece = (PIECE / channels).max(1).next_multiple_of(TOGETHER);
+            let piece = rows_in_piece(channels);
             let pieces = group.rows.par_chunks(piece).zip(nodes.par_chunks_mut(piece * width));
             pieces.with_max_len(1).try_for_each(|(rows, nodes)| {
                 self.monitor.check()?;

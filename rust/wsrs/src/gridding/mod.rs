@@ -18,7 +18,7 @@ use bytemuck::Zeroable;
 use num_complex::Complex;
 use rayon::prelude::*;
 
-pub(crate) use self::average::Averager;
+pub(crate) use self::average::{Averager, rows_in_piece};
 use self::cube::{Cube, Stack};
 use self::output::Output;
 pub(crate) use self::output::clear;
@@ -35,7 +35,9 @@ use crate::input::{Observation, Weights};
 use crate::layout::{Layout, Projection};
 
 /// A tile's runs are halved until they hold about this many samples.
-const LEAF: usize = 4096;
+pub(crate) const LEAF: usize = 4096;
+/// The tiles that a thread predicts at a time.
+pub(crate) const TILES_PREDICTED: usize = 4;
 /// The progress callback is heard at least once in this many samples.
 const BETWEEN_REPORTS: usize = 16 * LEAF;
 
@@ -117,7 +119,7 @@ impl<T: Real> Gridder<'_, T> {
     ) -> Result<()> {
         let outputs: Vec<_> = vis.iter_mut().map(|vis| Output::new(vis)).collect();
         let model = &*model;
-        self.slab.tiles.par_chunks(16).with_max_len(4).try_for_each(|tiles| {
+        self.slab.tiles.par_chunks(TILES_PREDICTED).with_max_len(16).try_for_each(|tiles| {
             self.monitor.check()?;
             tiles.iter().try_for_each(|tile| {
                 // SAFETY: `model` is borrowed exclusively, and only read.

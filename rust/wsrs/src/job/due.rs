@@ -143,10 +143,8 @@ impl DueStep<'_> {
         (Compiled::<D, D>::get().resample)(&resampler, from, to, add, self.monitor)
     }
 
-    /// This ring's part of all the nodes.
-    fn nodes<'a, D: Float>(&self, all: &'a mut Option<Buffer<u8>>) -> &'a mut [Complex<D>] {
-        let start: usize = self.setup.rings[..self.sweep.ring].iter().map(Ring::nodes).sum();
-        &mut view(all, start + self.ring.nodes())[start..]
+    fn nodes<'a, D: Float>(&self, buffer: &'a mut Option<Buffer<u8>>) -> &'a mut [Complex<D>] {
+        view(buffer, self.ring.nodes())
     }
 
     fn averager<'a>(&'a self, averaging: &'a Averaging) -> Averager<'a> {

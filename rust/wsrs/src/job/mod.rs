@@ -7,6 +7,7 @@ mod exchange;
 mod schedule;
 mod setup;
 mod stages;
+mod tasks;
 mod workspace;
 
 use std::sync::Arc;

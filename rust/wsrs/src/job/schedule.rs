@@ -63,7 +63,8 @@ pub(crate) enum Step {
     Refine,
 }
 
-/// The sweeps of a call, in order. A sample is gridded only when every facet has predicted it.
+/// The sweeps of a call, in order. A sample is gridded only when every facet of its ring has
+/// predicted it. One ring ends before the next begins, so they share the memory for nodes.
 pub(crate) fn sweeps(call: Call, rings: &[Ring]) -> Vec<Sweep> {
     let directions: &[Direction] = match call {
         Call::Dirty => &[Direction::ToImage],
@@ -72,8 +73,8 @@ pub(crate) fn sweeps(call: Call, rings: &[Ring]) -> Vec<Sweep> {
         Call::Normal { fused: true } => &[Direction::Both],
     };
     let mut sweeps = Vec::new();
-    for &direction in directions {
-        for (ring, Ring { layout, .. }) in rings.iter().enumerate() {
+    for (ring, Ring { layout, .. }) in rings.iter().enumerate() {
+        for &direction in directions {
             sweeps.extend((0..layout.facets.len()).map(|facet| Sweep { ring, facet, direction }));
         }
     }

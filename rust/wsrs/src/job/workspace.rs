@@ -21,7 +21,7 @@ pub(crate) struct Capacity {
     grid: usize,
     halfway: usize,
     pixels: usize,
-    /// In the caller's precision: a ring's coarse pixels, and all the rings' nodes.
+    /// In the caller's precision: a ring's coarse pixels, and its nodes.
     coarse_bytes: usize,
     node_bytes: usize,
 }
@@ -37,7 +37,7 @@ impl Capacity {
             pixels: most(|ring| ring.layout.facet_size().iter().product()),
             coarse_bytes: real_bytes
                 * most(|ring| ring.coarse.as_ref().map_or(0, |coarse| coarse.geometry.pixels())),
-            node_bytes: 2 * real_bytes * rings.iter().map(Ring::nodes).sum::<usize>(),
+            node_bytes: 2 * real_bytes * most(Ring::nodes),
         }
     }
 

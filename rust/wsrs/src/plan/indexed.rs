@@ -11,6 +11,9 @@ use crate::input::{ImageGeometry, Observation};
 use crate::job::{Capacity, fixed_bytes};
 use crate::layout::Ring;
 
+/// Scratch space of this size is given back, or the heap would keep it beside every call's memory.
+const WORTH_RELEASING: usize = 32 << 20;
+
 /// Rings with their indexes, which fit in memory.
 pub(super) struct Indexed {
     pub rings: Vec<Ring>,
@@ -73,6 +76,9 @@ impl Indexed {
                     memory::release_unused();
                 }
             }
+        }
+        if scratch > WORTH_RELEASING {
+            memory::release_unused();
         }
         let remade_bytes = if indexes.iter().any(Option::is_none) { largest } else { 0 };
         let fixed_bytes = always + kept + scratch + remade_bytes;

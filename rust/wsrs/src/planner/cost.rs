@@ -34,7 +34,7 @@ struct Rates {
     pixel: f64,
     /// Starting and joining the threads for a layer's stages.
     layer: f64,
-    /// The first touch of fresh memory.
+    /// The first touch of fresh memory, as in a virtual machine. It also keeps plans small.
     fresh_byte: f64,
     corrected_pixel: f64,
     /// One vector multiply-add of an interpolation, and one byte that it passes through in order.
@@ -42,23 +42,23 @@ struct Rates {
     streamed_byte: f64,
 }
 
-/// On a 2 GHz Skylake. The last three are those of [`NARROWER`], scaled.
+/// On a Zen 5.
 const AVX512: Rates = Rates {
-    sample: 17.0,
-    tap_term: 0.15,
-    cell: 0.62,
-    lone_cell: 0.0,
-    run: 140.0,
-    tile: 4000.0,
-    stored_byte: 0.09,
-    halfway_byte: 0.37,
-    fft: 1.0,
-    pixel: 1.9,
-    layer: 300_000.0,
-    fresh_byte: 0.2,
-    corrected_pixel: 5.0,
-    product: 0.45,
-    streamed_byte: 0.2,
+    sample: 5.0,
+    tap_term: 0.02,
+    cell: 0.33,
+    lone_cell: 0.05,
+    run: 95.0,
+    tile: 300.0,
+    stored_byte: 0.11,
+    halfway_byte: 0.2,
+    fft: 0.47,
+    pixel: 0.5,
+    layer: 200_000.0,
+    fresh_byte: 1.0,
+    corrected_pixel: 2.7,
+    product: 0.55,
+    streamed_byte: 0.06,
 };
 
 /// On a Zen 3, with AVX2.
@@ -72,9 +72,9 @@ const NARROWER: Rates = Rates {
     stored_byte: 0.04,
     halfway_byte: 0.185,
     fft: 0.59,
-    pixel: 2.34,
+    pixel: 1.0,
     layer: 200_000.0,
-    fresh_byte: 0.35,
+    fresh_byte: 1.2,
     corrected_pixel: 5.0,
     product: 0.25,
     streamed_byte: 0.14,

@@ -10,7 +10,7 @@ use crate::base::simd::{Lanes, with_simd};
 use crate::layout::Layout;
 
 /// Rows in a piece of work.
-const ROWS: usize = 16;
+pub(crate) const CORRECTED_ROWS: usize = 16;
 
 pub(crate) struct Correction {
     /// h_x and h_y by distance in pixels from a facet's centre.
@@ -44,9 +44,9 @@ impl Correction {
         let (nx, width, surface) = (layout.geometry.nx, screen.width(), &screen.facet.surface);
         let along_x = self.along_x(screen);
         let image = &mut image[surface.rows.start * nx..surface.rows.end * nx];
-        image.par_chunks_mut(ROWS * nx).enumerate().try_for_each(|(piece, rows)| {
+        image.par_chunks_mut(CORRECTED_ROWS * nx).enumerate().try_for_each(|(piece, rows)| {
             monitor.check()?;
-            for (row, pixels) in (piece * ROWS..).zip(rows.chunks_mut(nx)) {
+            for (row, pixels) in (piece * CORRECTED_ROWS..).zip(rows.chunks_mut(nx)) {
                 let pixels = &mut pixels[surface.columns.clone()];
                 let Some(sum) = sum else {
                     pixels.fill(D::ZERO);
@@ -74,9 +74,10 @@ impl Correction {
     ) -> Result<()> {
         let (nx, width, surface) = (layout.geometry.nx, screen.width(), &screen.facet.surface);
         let along_x = self.along_x(screen);
-        let pieces = model[..width * screen.height()].par_chunks_mut(ROWS * width).enumerate();
+        let pieces =
+            model[..width * screen.height()].par_chunks_mut(CORRECTED_ROWS * width).enumerate();
         let fault = pieces.find_map_first(|(piece, rows)| {
-            for (row, model) in (piece * ROWS..).zip(rows.chunks_mut(width)) {
+            for (row, model) in (piece * CORRECTED_ROWS..).zip(rows.chunks_mut(width)) {
                 let image_row = surface.rows.start + row;
                 let pixels = &image[image_row * nx..][surface.columns.clone()];
                 if !with_simd!(layout.level, |simd| self

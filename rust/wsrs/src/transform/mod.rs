@@ -7,10 +7,10 @@ mod resample;
 mod screen;
 mod strips;
 
-pub(crate) use self::correction::Correction;
+pub(crate) use self::correction::{CORRECTED_ROWS, Correction};
 pub use self::queue::Cursor;
 pub(crate) use self::queue::Queue;
-pub(crate) use self::resample::{Resampler, resampler_bytes};
+pub(crate) use self::resample::{RESAMPLED_GROUPS, Resampler, resampler_bytes};
 pub(crate) use self::screen::Screen;
 pub use self::strips::{Axis, Transform};
 pub(crate) use self::strips::{Pass, copy_transposed, row_strips};

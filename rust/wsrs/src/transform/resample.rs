@@ -17,6 +17,8 @@ use crate::layout::Coarse;
 const STREAMS: usize = 8;
 /// Columns that go through all their rows before the next do, so that their sums stay cached.
 const COLUMNS: usize = 512;
+/// The fewest groups of rows in a piece of work.
+pub(crate) const RESAMPLED_GROUPS: usize = 4;
 
 /// A matrix for each axis.
 pub(crate) struct Resampler<T> {
@@ -58,7 +60,7 @@ impl<T: Real> Resampler<T> {
         // The padding keeps the rows out of each other's cache sets.
         let stride = self.widths[0].next_multiple_of(64) + 16;
         let pieces = to.par_chunks_mut(TOGETHER * self.widths[1]).enumerate();
-        pieces.with_min_len(4).try_for_each_init(
+        pieces.with_min_len(RESAMPLED_GROUPS).try_for_each_init(
             || vec![T::ZERO; TOGETHER * stride],
             |sums, (group, to)| {
                 monitor.check()?;

@@ -1,0 +1,145 @@
+"""Simulates a planned call on more cores than there are, and checks that on one and two.
+
+    python benchmarks/many_cores.py [OBSERVATION ...]
+
+A call on one thread is recorded: the time of each stage, its rounds and tasks, and the serial time
+between stages. Each round's tasks then go to whichever core is free first. Starting a stage or a
+round, waking a thread and holding the GIL cost what they are measured to cost here. Memory
+bandwidth, NUMA and the serial code within a stage are left out, so the result is an upper bound.
+"""
+
+import heapq
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from queue import SimpleQueue
+from threading import Thread
+
+import numpy as np
+from observations import DIRECTIONS, OBSERVATIONS, Observation, quickest, read_arguments
+
+from wsrs._operator.blocks import Weights
+from wsrs._operator.fftw import FftThreads, StripShape, _StripPlan, threads_worth_waking
+
+CORES = (2, 16, 64)
+
+
+@dataclass
+class Stage:
+    seconds: float
+    #: Before it, on one thread.
+    serial: float
+    #: Each task's work, and the part of that which cannot be shared.
+    rounds: list[list[list[int]]]
+    strips: StripShape | None
+
+
+def record(observation: Observation, direction: str) -> list[Stage]:
+    core, stages = observation.plan(threads=1)._core, []
+    vis, image = [observation.vis.ravel().copy()], observation.image.ravel().copy()
+    weights = [Weights(observation.weights.ravel(), True, True)]
+    for _ in range(2):  # the first touches fresh memory
+        job, stages = getattr(core, f"{direction}_job")(), []
+        work = {
+            "grid": partial(job.grid, vis, weights),
+            "degrid": partial(job.degrid, vis),
+            "correct_model": partial(job.correct_model, image),
+            "correct_image": partial(job.correct_image, image),
+        }
+        with closing(FftThreads(job)) as threads, closing(job):
+            ended = time.perf_counter()
+            for name, strips in iter(job.next_stage, None):
+                serial, rounds = time.perf_counter() - ended, job.tasks()
+                start = time.perf_counter()
+                threads.transform(*strips) if strips else work[name]()
+                ended = time.perf_counter()
+                stages.append(Stage(ended - start, serial, rounds, strips and strips[0]))
+    return stages
+
+
+def typical(call: Callable[[], object]) -> float:
+    return float(np.median([quickest(1, call=call)["call"] for _ in range(500)]))
+
+
+class Overheads:
+    """In seconds, as measured on passes that have no work."""
+
+    def __init__(self) -> None:
+        there, back = SimpleQueue(), SimpleQueue()
+        Thread(target=lambda: [back.put(each) for each in iter(there.get, None)]).start()
+        #: From waking a thread until it runs.
+        self.wake = typical(lambda: (there.put(0), back.get())) / 2
+        there.put(None)
+
+        job = OBSERVATIONS["snapshot"].plan(threads=17)._core.dirty_job()
+        job.close()
+        with closing(FftThreads(job)) as threads:
+            #: What each of Python's threads adds to a pass, as they take the GIL in turn.
+            self.join = typical(lambda: threads.transform((False, False, 8, 8, 8), 10**9)) / 16
+        plan = _StripPlan((False, False, 1, 1, 1))
+        exchange, execute = plan._strips.exchange, plan._fft.execute
+        #: For which a strip holds the GIL.
+        self.strip = typical(lambda: [(exchange(job), execute()) for _ in range(100)]) / 100
+
+
+def round_work(tasks: list[list[int]], cores: int) -> float:
+    """The most work that any core does."""
+    free = [0.0] * cores
+    for work, span in tasks:
+        pieces = -(-work // span)
+        for _ in range(pieces):
+            heapq.heapreplace(free, free[0] + work / pieces)
+    return max(free)
+
+
+def simulate(
+    stages: list[Stage], cores: int, costs: Overheads, capped: bool = True
+) -> dict[str, float]:
+    """The call's seconds, by what they go on. Unless `capped`, every thread joins every pass."""
+    spent = dict.fromkeys(["work", "idle cores", "serial", "waking", "GIL"], 0.0)
+    for stage in stages:
+        threads, rounds = cores, stage.rounds
+        if stage.strips:
+            strips = len(rounds[0])
+            threads = min(cores, threads_worth_waking(stage.strips, strips) if capped else strips)
+        total = sum(work for tasks in rounds for work, _ in tasks)
+        longest = sum(round_work(tasks, threads) for tasks in rounds) / max(total, 1)
+        spent["serial"] += stage.serial
+        spent["work"] += stage.seconds / cores
+        spent["idle cores"] += stage.seconds * max(longest - 1 / cores, 0)
+        if stage.strips:
+            spent["waking"] += costs.join * (threads - 1) + 2 * costs.wake * (threads > 1)
+            spent["GIL"] += max(costs.strip * total - stage.seconds * longest, 0)
+        else:  # rayon's threads wake one another in a tree
+            spent["waking"] += costs.wake * (2 + sum(np.log2(min(cores, len(r))) for r in rounds))
+    return spent
+
+
+def report(name: str, direction: str, repeats: int, costs: Overheads) -> None:
+    observation = replace(OBSERVATIONS[name])
+    stages = record(observation, direction)
+    one = sum(stage.seconds + stage.serial for stage in stages)
+    plans = {str(threads): observation.plan(threads=threads) for threads in (1, 2)}
+    calls = {threads: partial(observation.run, plan, direction) for threads, plan in plans.items()}
+    measured = quickest(repeats, **calls)
+    simulated = [simulate(stages, cores, costs) for cores in CORES]
+    speeds = [one / sum(spent.values()) for spent in simulated]
+    limit = max(set(simulated[-1]) - {"work"}, key=simulated[-1].__getitem__)
+    cells = [f"{one / measured['1']:.2f}", f"{measured['1'] / measured['2']:.2f}"]
+    cells += [f"{speeds[0]:.2f}", *(f"{speed:.1f}" for speed in speeds[1:])]
+    cells.append(f"{one / sum(simulate(stages, CORES[-1], costs, False).values()):.1f}")
+    cells.append(f"{limit}, {simulated[-1][limit] / sum(simulated[-1].values()):.0%}")
+    print(f"| {name} | {direction} |", " | ".join(cells), "|", flush=True)
+
+
+if __name__ == "__main__":
+    arguments = read_arguments(__doc__, ["sparse", "dense", "wide", "deep", "channels"])
+    costs = Overheads()
+    print("Overheads in µs:", {name: round(1e6 * each, 2) for name, each in vars(costs).items()})
+    print("| Observation | Call | Record over run | Two: measured | Two | 16 | 64 ", end="")
+    print("| 64, uncapped | Largest loss on 64 |\n" + "| --- " * 9 + "|")
+    for name in arguments.observations:
+        for direction in DIRECTIONS:
+            report(name, direction, arguments.repeats, costs)
