@@ -160,7 +160,7 @@ def rings_in(accumulator):
 
 def ringed_problem(**options):
     geometry = wsrs.ImageGeometry(nx=700, ny=600, dl=-1e-4, dm=1e-4, l0=0.002)
-    return with_core(geometry, rows=12000, freq=np.linspace(1.0e9, 1.2e9, 64), **options)
+    return with_core(geometry, rows=48000, freq=np.linspace(1.0e9, 1.2e9, 64), **options)
 
 
 #: A hint of so many samples makes rings worth having.
@@ -172,8 +172,8 @@ VAST = {"samples": 3e7}
 def test_rings_match_the_exact_sum(dtype, epsilon, fft):
     problem = ringed_problem()
     # Later chunks reach further in w than their rings were made for, and one has no long rows.
-    problem.uvw[8000:10000] *= [1e-2, 1e-2, 1]
-    problem.uvw[10000:] *= 1e-2
+    problem.uvw[32000:40000] *= [1e-2, 1e-2, 1]
+    problem.uvw[40000:] *= 1e-2
     vis, weights, model = problem.data(dtype)
     flags = weights > 2
     options = {"dtype": dtype, "epsilon": epsilon, "fft": fft, **VAST}
@@ -185,7 +185,8 @@ def test_rings_match_the_exact_sum(dtype, epsilon, fft):
     assert len(kinds) > 1
     pixels = np.s_[::599, ::233]
     l, m = (each[pixels].ravel() for each in directions(problem.geometry))
-    matrix = fringes(problem.uvw, problem.freq, l, m).reshape(vis.size, -1)
+    parts = np.array_split(problem.uvw, 100)
+    matrix = np.concatenate([fringes(uvw, problem.freq, l, m) for uvw in parts])
     exact = (matrix.conj().T @ (vis * weights * ~flags).ravel()).real
     assert relative_error(accumulator.image()[pixels].ravel(), exact) <= epsilon
 
