@@ -6,6 +6,7 @@
 use super::lengths::Length;
 use super::survey::Survey;
 use super::{INDEX_FRACTION, Piling};
+use crate::base::simd::Level;
 use crate::index::MAX_RUN;
 use crate::input::ImageGeometry;
 use crate::layout::{BRICK, Coarse, TILE};
@@ -33,7 +34,7 @@ struct Rates {
     pixel: f64,
     /// Starting and joining the threads for a layer's stages.
     layer: f64,
-    /// The first touch of fresh memory.
+    /// The first touch of fresh memory, as in a virtual machine. It also keeps plans small.
     fresh_byte: f64,
     corrected_pixel: f64,
     /// One vector multiply-add of an interpolation, and one byte that it passes through in order.
@@ -41,23 +42,23 @@ struct Rates {
     streamed_byte: f64,
 }
 
-/// On a 2 GHz Skylake. The last three are those of [`NARROWER`], scaled.
+/// On a Zen 5.
 const AVX512: Rates = Rates {
-    sample: 17.0,
-    tap_term: 0.15,
-    cell: 0.62,
-    lone_cell: 0.0,
-    run: 140.0,
-    tile: 4000.0,
-    stored_byte: 0.09,
-    halfway_byte: 0.37,
-    fft: 1.0,
-    pixel: 1.9,
-    layer: 300_000.0,
-    fresh_byte: 0.2,
-    corrected_pixel: 5.0,
-    product: 0.45,
-    streamed_byte: 0.2,
+    sample: 5.0,
+    tap_term: 0.02,
+    cell: 0.33,
+    lone_cell: 0.05,
+    run: 95.0,
+    tile: 300.0,
+    stored_byte: 0.11,
+    halfway_byte: 0.2,
+    fft: 0.47,
+    pixel: 0.5,
+    layer: 200_000.0,
+    fresh_byte: 1.0,
+    corrected_pixel: 2.7,
+    product: 0.55,
+    streamed_byte: 0.06,
 };
 
 /// On a Zen 3, with AVX2.
@@ -71,9 +72,9 @@ const NARROWER: Rates = Rates {
     stored_byte: 0.04,
     halfway_byte: 0.185,
     fft: 0.59,
-    pixel: 2.34,
+    pixel: 1.0,
     layer: 200_000.0,
-    fresh_byte: 0.35,
+    fresh_byte: 1.2,
     corrected_pixel: 5.0,
     product: 0.25,
     streamed_byte: 0.14,
@@ -114,6 +115,20 @@ pub(super) fn averaging(
         + 2.0 * products / lanes * per.product
         + designed * PER_DESIGNED_CHANNEL
         + 2.0 * real_bytes * nodes * (per.streamed_byte + per.fresh_byte)
+}
+
+/// One layer of a Hessian: the image's rows and all the grid's columns, there and back.
+pub(crate) fn convolution_time(
+    size: [usize; 2],
+    grid: [usize; 2],
+    double: bool,
+    level: Level,
+) -> f64 {
+    let per = rates(level.vector_bytes());
+    let ([columns, rows], lines) = (size.map(|pixels| pixels as f64), grid[0] as f64);
+    let [along_x, along_y] = grid.map(|cells| Length::of(cells, double).time);
+    let moving = lines * rows * per.halfway_byte + columns * rows * per.pixel / 8.0;
+    2.0 * ((rows * along_x + lines * along_y) * per.fft + moving * if double { 16.0 } else { 8.0 })
 }
 
 /// One way to do the work.
