@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
-from simulated_ms import WSRS, files
+from simulated_ms import WSRS, add_feeds, files
 
 from sparse_array import observe_sparsely
 
@@ -47,17 +47,6 @@ def clean_both(path: Path, pixels: list[str], casa: str, folder: Path) -> float:
 
 def total_size(folder: Path, side: str) -> float:
     return float(np.nansum(np.abs(fits.getdata(folder / f"{side}-model.fits"))))
-
-
-def add_feeds(path: Path) -> None:
-    """tclean needs a row for each antenna."""
-    with files.open_table(path, "ANTENNA") as antennas, files.open_table(path, "FEED") as feeds:
-        feeds.addrows(antennas.nrows())
-        cells = {"NUM_RECEPTORS": 2, "SPECTRAL_WINDOW_ID": -1, "POLARIZATION_TYPE": ["X", "Y"]}
-        cells |= {"BEAM_OFFSET": np.zeros((2, 2)), "RECEPTOR_ANGLE": np.zeros(2)}
-        for row in range(antennas.nrows()):
-            for column, value in (cells | {"ANTENNA_ID": row, "POL_RESPONSE": np.eye(2)}).items():
-                feeds.putcell(column, row, value)
 
 
 def main() -> None:

@@ -32,6 +32,17 @@ class Run(NamedTuple):
     peak_bytes: int
 
 
+def add_feeds(path: Path) -> None:
+    """tclean needs a row for each antenna."""
+    with files.open_table(path, "ANTENNA") as antennas, files.open_table(path, "FEED") as feeds:
+        feeds.addrows(antennas.nrows())
+        cells = {"NUM_RECEPTORS": 2, "SPECTRAL_WINDOW_ID": -1, "POLARIZATION_TYPE": ["X", "Y"]}
+        cells |= {"BEAM_OFFSET": np.zeros((2, 2)), "RECEPTOR_ANGLE": np.zeros(2)}
+        for row in range(antennas.nrows()):
+            for column, value in (cells | {"ANTENNA_ID": row, "POL_RESPONSE": np.eye(2)}).items():
+                feeds.putcell(column, row, value)
+
+
 def parser_for(description: str, *, size: int, scale: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter

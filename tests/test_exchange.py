@@ -11,7 +11,6 @@ from casacore import tables
 
 from file_reference import relative_error
 from simulated_files import (
-    PIXEL,
     SCALE,
     SIZE,
     SOURCES,

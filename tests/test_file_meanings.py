@@ -66,7 +66,9 @@ def test_the_aips_flag_table_flags_what_its_rules_say(tmp_path, seed):
             "CHANS": np.sort(rng.integers(1, 5, 2)),
             "PFLAGS": rng.random(4) < 0.7,
         }
-        rules.append(rule := {k: v if rng.random() < 0.6 else RULE[k] for k, v in rule.items()})
+        kept = rng.choice(["ANTS", "TIME RANGE"])  # so that no rule flags everything
+        rule = {k: v if k == kept or rng.random() < 0.6 else RULE[k] for k, v in rule.items()}
+        rules.append(rule)
         (first, second), (start, end) = rule["ANTS"], rule["TIME RANGE"]
         rows = np.full(len(days), rule["SUBARRAY"] < 2 and rule["FREQ ID"] < 2)
         rows &= (rule["SOURCE"] == 0) | (simulation.field + 1 == rule["SOURCE"])
@@ -151,10 +153,11 @@ def test_what_uvfits_holds_and_is_not_applied_is_named(tmp_path):
     path = write_uvfits(tmp_path / "obs.uvfits", simulate(), cards={"BUNIT": "K STR"})
     for name in "SN", "BP":
         append(path, fits.BinTableHDU(np.zeros(1, [("TIME", "f8")]), name=f"AIPS {name}"))
-    with pytest.warns(UserWarning) as caught:
+    with (
+        pytest.warns(UserWarning, match=r"tables \(SN, BP\) are not applied"),
+        pytest.warns(UserWarning, match="in K STR"),
+    ):
         pixels_of(path)
-    said = " ".join(str(each.message) for each in caught)
-    assert "tables (SN, BP) are not applied" in said and "in K STR" in said
     assert "(SN, BP)" in str(imaging.info(path))
     for cards, refusal in ({"CROTA7": 12.0}, "CROTA7 is 12"), ({"POLCONV": "half"}, "avg or sum"):
         with pytest.raises(ValueError, match=refusal):
