@@ -31,7 +31,7 @@ result = {
 }
 """
 CLEAN_LINE = f"""
-tclean("line.ms", imagename="line", imsize={files.SIZE}, cell="{files.PIXEL!r}rad", specmode="cube",
+tclean("line.ms", imagename="line", imsize={files.SIZE}, cell="{files.PIXEL}rad", specmode="cube",
        outframe="LSRK", interpolation="nearest", restfreq="1420.4MHz", niter=10**4,
        threshold="1mJy", pblimit=-1e-9, datacolumn="data")
 exportfits("line.model", "frequency.fits")
