@@ -22,7 +22,7 @@ def inputs(tmp_path_factory):
     write_uvfits(folder / "xy.uvfits", simulate(correlations=["XY"]))
     write_uvfits(folder / "ncp.uvfits", simulate(), suffix="---NCP")
     write_uvfits(folder / "fields.uvfits", simulate(fields=[("one", 60, 40), ("two", 61, 40)]))
-    write_uvfits(folder / "elsewhere.uvfits", simulate(fields=[("two", 61, 40)]))
+    write_uvfits(folder / "elsewhere.uvfits", simulate(fields=[("two", 60, -55)]))
     write_uvfits(folder / "b1950.uvfits", simulate(), cards={"EPOCH": 1950.0})
     write_measurement_set(folder / "flagged.ms", simulate(flagged=1))
     negative = simulate(flagged=0)
@@ -91,7 +91,7 @@ def complaint(capfd, *arguments):
         ("ncp.uvfits", "UU---NCP"),
         ("fields.uvfits", "--field: 1 (one), 2 (two)"),
         ("fields.uvfits --field three", "--field: 1 (one), 2 (two)"),
-        ("good.ms elsewhere.uvfits", "45.96amin apart"),
+        ("good.ms elsewhere.uvfits", "95deg apart"),
         ("good.ms b1950.uvfits", "different frames"),
         ("good.ms --scale 1.5", "--scale 1.5 has no unit"),
         ("good.ms --scale 1parsec", "--scale 1parsec is not an angle"),

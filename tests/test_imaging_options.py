@@ -308,7 +308,7 @@ def test_info(path, simulation, capsys):
     said = capsys.readouterr().out
     longest = np.hypot(*simulation.uvw.T[:2]).max() * 178e6 / SPEED_OF_LIGHT
     assert f"to {longest:.0f} wavelengths" in said
-    assert "4 channels of 2 MHz, 178 MHz to 172 MHz; XX XY YX YY" in said
+    assert "4 channels of 2 MHz, 178 MHz to 172 MHz (TOPOCENT); XX XY YX YY" in said
     flat = replace(simulation, uvw=simulation.uvw * [1, 1, 1e-4])
     assert "w-term   matters" in said
     assert "does not matter" in str(imaging.info(write_uvfits(path.with_name("flat"), flat)))
