@@ -5,7 +5,7 @@ They run on the CPU, and need the extra `wsrs[jax]`. Complex cotangents follow J
 
 from typing import Any
 
-from wsrs._autodiff.arguments import operations
+from wsrs._operator.autodiff.arguments import operations
 from wsrs._operator.plan import Plan
 
 __all__ = ["dirty", "predict"]

@@ -28,7 +28,7 @@ def operations(framework: str, plan: object) -> ModuleType:
     if find_spec(framework) is None:
         problem = f"wsrs.{framework} needs {framework}, which is not installed"
         raise ModuleNotFoundError(f"{problem}; pip install 'wsrs[{framework}]'", name=framework)
-    return import_module(f"wsrs._autodiff.{framework}_operations")
+    return import_module(f"wsrs._operator.autodiff.{framework}_operations")
 
 
 def by_block(plan: Plan, vis: Any, weights: Any) -> list[Samples]:

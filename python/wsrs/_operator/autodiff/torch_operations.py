@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from wsrs._autodiff.arguments import as_given, by_block, check_image, check_samples
 from wsrs._operator.arrays import Array
+from wsrs._operator.autodiff.arguments import as_given, by_block, check_image, check_samples
 from wsrs._operator.plan import Plan
 
 

@@ -18,8 +18,8 @@ from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from wsrs._autodiff.arguments import as_given, by_block, check_image, check_samples
 from wsrs._operator.arrays import Array
+from wsrs._operator.autodiff.arguments import as_given, by_block, check_image, check_samples
 from wsrs._operator.plan import Plan
 
 _predict, _dirty = Primitive("wsrs_predict"), Primitive("wsrs_dirty")
