@@ -20,7 +20,6 @@ from simulated_ms import add_feeds, files
 from wsrs import imaging
 
 FLUX, LINE_CHANNEL = 3.0, 40
-PIXELS = {"size": files.SIZE, "scale": files.SCALE}
 
 MEASURE_CUBE = """
 importfits("cube-image.fits", "cube.image")
@@ -70,7 +69,7 @@ def check_cube(casa: str) -> Checks:
     simulation = observe(bands=[(100e6, 160e6, 5)])
     simulation.windows[0].flags[:, 2] = True
     write("cube.ms", simulation)
-    imaging.reconstruct("cube.ms", output="cube", channels_out=5, threshold=1e-5, **PIXELS)
+    imaging.reconstruct("cube.ms", output="cube", channels_out=5, threshold=1e-5, **files.PIXELS)
     found = in_casa(casa, MEASURE_CUBE)
     yield found["frame"] == "TOPO", f"imhead lists the cube's frame as {found['frame']}"
     fluxes = np.ravel(found["fluxes"])
@@ -100,7 +99,7 @@ def check_concat(casa: str) -> Checks:
         simulation = observe(bands=[(140e6, 146e6, channels)])
         simulation.mjd += day
         write(f"{name}.ms", simulation)
-        imaging.reconstruct(f"{name}.ms", model_column="MODEL_DATA", threshold=1e-5, **PIXELS)
+        imaging.reconstruct(f"{name}.ms", model_column="MODEL_DATA", threshold=1e-5, **files.PIXELS)
     in_casa(casa, CONCATENATE)
     pairs = list(zip(column("both.ms", "MODEL_DATA"), column("both.ms", "DATA"), strict=True))
     rows = 2 * len(simulation.uvw)

@@ -21,6 +21,7 @@ CIRCULAR = ("RR", "RL", "LR", "LL")
 START_MJD = 60000.0
 #: The sources lie on pixels of this size, and within an image of this many of them.
 SCALE, PIXEL, SIZE = "2amin", np.radians(2 / 60), 64
+PIXELS = {"size": SIZE, "scale": SCALE}
 #: Pixels to the east and to the north of the phase centre, and Stokes I, Q, U and V in Jy.
 SOURCES = (
     (10, -6, (3.0, 0.6, -0.4, 0.2)),

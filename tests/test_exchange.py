@@ -11,7 +11,7 @@ from casacore import tables
 
 from file_reference import relative_error
 from simulated_files import (
-    SCALE,
+    PIXELS,
     SIZE,
     SOURCES,
     SPEED_OF_LIGHT,
@@ -25,7 +25,6 @@ from simulated_files import (
 from wsclean_runs import column
 from wsrs import imaging
 
-PIXELS = {"size": SIZE, "scale": SCALE}
 UNPOLARISED = [(east, north, (stokes[0], 0, 0, 0)) for east, north, stokes in SOURCES]
 
 

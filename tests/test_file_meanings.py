@@ -10,8 +10,7 @@ from file_reference import relative_error
 from simulated_files import (
     CIRCULAR,
     LINEAR,
-    SCALE,
-    SIZE,
+    PIXELS,
     START_MJD,
     open_table,
     simulate,
@@ -21,7 +20,6 @@ from simulated_files import (
 from wsclean_runs import column
 from wsrs import imaging
 
-PIXELS = {"size": SIZE, "scale": SCALE}
 RULE = {"SOURCE": 0, "SUBARRAY": 0, "FREQ ID": -1, "ANTS": (0, 0), "TIME RANGE": (0, 0)}
 RULE |= {"IFS": (0, 0), "CHANS": (0, 0), "PFLAGS": (True,) * 4}
 

@@ -9,8 +9,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from simulated_files import (
-    SCALE,
-    SIZE,
+    PIXELS,
     START_MJD,
     add_sources,
     open_table,
@@ -20,8 +19,6 @@ from simulated_files import (
 )
 from wsrs import _core, imaging
 from wsrs._operator.request import read_request
-
-PIXELS = {"size": SIZE, "scale": SCALE}
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ from astropy.io import fits
 from file_reference import error_against_direct_sum, relative_error, simulated_samples
 from simulated_files import (
     PIXEL,
+    PIXELS,
     SCALE,
     SIZE,
     SPEED_OF_LIGHT,
@@ -22,7 +23,6 @@ from sparse_array import observe_sparsely
 from wsrs import imaging
 from wsrs._cli import main
 
-PIXELS = {"size": SIZE, "scale": SCALE}
 JOINED = PIXELS | {"channels_out": 4, "join_channels": True}
 #: Pixels east and north, the flux at 150 MHz, and the spectral index.
 POINTS = np.array([(10, -6, 3, -0.9), (-21, 17, 1, 0.3), (-4, -25, 0.3, -1.5)])

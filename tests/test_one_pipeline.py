@@ -11,7 +11,15 @@ import pytest
 from astropy.io import fits
 
 from file_reference import error_against_direct_sum, relative_error, simulated_samples
-from simulated_files import SCALE, SIZE, open_table, simulate, write_measurement_set, write_uvfits
+from simulated_files import (
+    PIXELS,
+    SCALE,
+    SIZE,
+    open_table,
+    simulate,
+    write_measurement_set,
+    write_uvfits,
+)
 from test_predict_command import SIGNALLED, column, contents, fringes, write_model
 from wsrs import imaging
 from wsrs._cli import main
@@ -21,7 +29,6 @@ from wsrs.reconstruct._minor_cycle import MinorCycle
 
 psutil = pytest.importorskip("psutil")
 
-PIXELS = {"size": SIZE, "scale": SCALE}
 FLAGS = ["--size", str(SIZE), "--scale", SCALE]
 PRODUCTS = ("dirty", "psf", "model", "residual", "image")
 #: The scan of each of the eight time stamps, which are 8/7 of an hour apart.

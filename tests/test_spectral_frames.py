@@ -13,7 +13,7 @@ from astropy.utils import iers
 from casacore import images
 
 from simulated_files import (
-    SCALE,
+    PIXELS,
     SIZE,
     SPEED_OF_LIGHT,
     START_MJD,
@@ -26,7 +26,6 @@ from wsrs import imaging
 from wsrs._files.doppler import doppler_factors
 from wsrs._files.sky import B1950, Direction
 
-PIXELS = {"size": SIZE, "scale": SCALE}
 SITE = -1601185.4, -5041977.5, 3554875.9
 FIRST, WIDTH, CHANNELS = 150e6, 2e3, 32
 

@@ -186,10 +186,10 @@ def _read_tables(
     tables = {}
     for hdu in found:
         name = hdu.text("EXTNAME")
-        if name in extensions:
-            versions = (each.number("EXTVER", 1) for each in (hdu, extensions[name]))
-            if name != "AIPS FG" or next(versions) < next(versions):
-                continue
+        if (earlier := extensions.get(name)) is not None and (
+            name != "AIPS FG" or hdu.number("EXTVER", 1) < earlier.number("EXTVER", 1)
+        ):
+            continue
         extensions[name] = hdu
         if name in ("AIPS AN", "AIPS FG", "AIPS FQ", "AIPS NX", "AIPS SU"):
             tables[name] = hdu.read_table(stream)

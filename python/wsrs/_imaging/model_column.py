@@ -14,6 +14,7 @@ from wsrs._imaging.budget import Budget
 from wsrs._imaging.degridding import BandModel, Predicted, Target
 from wsrs._imaging.executor import Executor
 from wsrs._imaging.overlap import overlap_behind
+from wsrs._imaging.samples import fringes
 from wsrs._imaging.selection import Input, Selection
 from wsrs._imaging.stokes import coefficient, remainder
 from wsrs._imaging.weights import spectral_gain
@@ -111,12 +112,12 @@ def _store(
     sums = draft.dataset.sums_hands
     factors = np.array([[coefficient(p, c, sums) for c in window.correlations] for p in pols], "c8")
     rest = remainder(pols, window.correlations) * bool(keeps_rest and draft.previous)
-    phase_per_metre = -2 * np.pi * target.channels.freq / SPEED_OF_LIGHT
-    is_shifted = np.abs(target.delays).max() * np.abs(phase_per_metre).max() > 1e-8
+    freq = target.channels.freq
+    is_shifted = 2 * np.pi * np.abs(target.delays).max() * freq.max() / SPEED_OF_LIGHT > 1e-8
     for part in piece_slices(len(target.rows), len(window.freq) * len(window.correlations)):
         piece, rows = vis[:, part], target.rows[part]
         if is_shifted:
-            piece = piece * np.exp(1j * np.outer(target.delays[part], phase_per_metre))
+            piece = piece * fringes(-target.delays[part], freq, np.empty_like(piece[0]))
         values = np.zeros((*piece.shape[1:], factors.shape[1]), np.complex64)
         for pol, correlation in np.argwhere(factors):
             values[..., correlation] += factors[pol, correlation] * piece[pol]

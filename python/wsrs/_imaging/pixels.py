@@ -14,6 +14,7 @@ from wsrs._imaging.pointings import check_pointings
 from wsrs._imaging.quantities import format_angle, round_angle_down
 from wsrs._imaging.selection import Selection
 from wsrs._imaging.spectral_frames import check_frames
+from wsrs._operator.geometry import n_minus_one
 
 _PIXELS_PER_FRINGE = 4
 _SIZES = (256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
@@ -76,7 +77,7 @@ class Coverage:
     def w_phase(self, size: int, scale: float) -> float:
         """The largest phase, in radians, that ignoring w would leave in the image's corner."""
         radius2 = min(1.0, 2 * (size * scale / 2) ** 2)
-        return math.tau * self.w_max * radius2 / (1 + math.sqrt(1 - radius2))
+        return math.tau * self.w_max * -float(n_minus_one(radius2))
 
 
 def check_request(selection: Selection) -> None:

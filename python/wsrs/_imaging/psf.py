@@ -1,6 +1,5 @@
 """The two kinds of image that the samples give, which differ only in the values gridded."""
 
-import math
 from collections.abc import Sequence
 from enum import Enum
 
@@ -9,6 +8,7 @@ import numpy as np
 from wsrs import ImageGeometry
 from wsrs._imaging.samples import Samples, fringes
 from wsrs._imaging.selection import ImageKey
+from wsrs._operator.geometry import n_minus_one
 
 
 class Kind(Enum):
@@ -42,8 +42,7 @@ def weights_of(batch: Sequence[Samples], key: ImageKey) -> list[np.ndarray]:
 
 def _central_source(samples: Samples, geometry: ImageGeometry) -> np.ndarray:
     vis = np.empty(samples.vis.shape[1:], samples.vis.dtype)
-    radius2 = geometry.l0**2 + geometry.m0**2
-    direction = np.array([geometry.l0, geometry.m0, -radius2 / (1 + math.sqrt(1 - radius2))])
+    direction = np.array([geometry.l0, geometry.m0, n_minus_one(geometry.l0**2 + geometry.m0**2)])
     paths = np.einsum("ra,a", samples.uvw, -direction)
     for rows in samples.pieces():
         fringes(paths[rows], samples.freq, vis[rows])

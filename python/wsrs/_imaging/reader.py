@@ -42,12 +42,13 @@ class Reader:
         selection, each = self._selection, self.inputs[number]
         for interval, chunk in selection.chunks(each, rows, size):
             if interval in self.intervals:
+                times = chunk.times() if each.dataset.has_times else np.full(len(chunk.uvw), np.nan)
                 for samples, widths in self._by_band(interval, chunk, each, with_values):
                     if selection.options.uv_range is not None:
                         self._limit_uv(samples, *selection.options.uv_range)
                     if selection.options.wsclean is not None:
                         self._limit_uvw(samples, selection.options.wsclean)
-                    self._note_extent(number, chunk, samples.only(self._keys), widths)
+                    self._note_extent(number, chunk.window, samples.only(self._keys), times, widths)
                     if self._geometry is not None:
                         self.drop_beyond_nyquist(samples, self._geometry)
                     if (wanted := samples.only(self._keys)).keys:
@@ -85,7 +86,9 @@ class Reader:
                 self._count(key, SampleCounts(own_weights.size, dropped))
             yield Samples(keys, uvw, channels.freq[chosen], vis, weights), channels.widths[chosen]
 
-    def _note_extent(self, number: int, chunk: Chunk, samples: Samples, widths: np.ndarray) -> None:
+    def _note_extent(
+        self, number: int, window: int, samples: Samples, times: np.ndarray, widths: np.ndarray
+    ) -> None:
         rows = samples.live_rows()
         if not rows.any():
             return
@@ -94,13 +97,12 @@ class Reader:
         is_unknown = number not in self._have_values and len(samples.vis)
         if is_unknown and samples.vis.any(where=samples.weights > 0):
             self._have_values.add(number)
-        times = chunk.times()[rows] if self.inputs[number].dataset.has_times else np.empty(0)
         extent = Extent(
-            float(np.fmin.reduce(times, initial=np.inf)),
-            float(np.fmax.reduce(times, initial=-np.inf)),
+            float(np.fmin.reduce(times[rows], initial=np.inf)),
+            float(np.fmax.reduce(times[rows], initial=-np.inf)),
             float((samples.freq - widths / 2)[used].min()),
             float((samples.freq + widths / 2)[used].max()),
-            frozenset([chunk.window]),
+            frozenset([window]),
             number in self._have_values,
             bool(samples.uvw.any(where=rows[:, None])),
         )
@@ -149,8 +151,7 @@ class Reader:
 def _rephase(vis: np.ndarray, paths: np.ndarray, freq: np.ndarray) -> None:
     """(pols, rows, channels), in place."""
     for rows in piece_slices(len(paths), 4 * len(freq)) if len(vis) else ():
-        fringes(paths[rows], freq, factors := np.empty_like(vis[0, rows]))
-        vis[:, rows] *= factors
+        vis[:, rows] *= fringes(paths[rows], freq, np.empty_like(vis[0, rows]))
 
 
 @np.errstate(all="ignore")

@@ -96,11 +96,12 @@ def has_sane_uvw(uvw: np.ndarray) -> np.ndarray:
     return np.asarray((np.abs(uvw) < _LONGEST_BASELINE).all(axis=1))
 
 
-def fringes(paths: np.ndarray, freq: np.ndarray, out: np.ndarray) -> None:
+def fringes(paths: np.ndarray, freq: np.ndarray, out: np.ndarray) -> np.ndarray:
     """Fill (rows, channels) with exp(2πi · path / wavelength), for paths in metres."""
     turns = np.outer(paths / SPEED_OF_LIGHT, freq)
     phases = (2 * np.pi * (turns - np.rint(turns))).astype(out.real.dtype)
     out.real, out.imag = np.cos(phases), np.sin(phases)
+    return out
 
 
 def telling_rows(uvw: np.ndarray) -> np.ndarray:

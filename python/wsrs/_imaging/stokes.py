@@ -38,15 +38,19 @@ class Combination(NamedTuple):
         return [self.first] if self.second is None else [self.first, self.second]
 
 
+def _pairs(pol: str, sums_hands: bool) -> list[tuple[str, str, int, complex]]:
+    """With `sums_hands`, I is XX + YY and not their mean, and likewise the others."""
+    scale = 2 if sums_hands and pol in STOKES_CODES else 1
+    return [(a, b, sign, scale * factor) for a, b, sign, factor in _PAIRS.get(pol, [])]
+
+
 def combination_for(
     pol: str, correlations: Sequence[str], sums_hands: bool = False
 ) -> Combination | None:
-    """With `sums_hands`, I is XX + YY and not their mean, and likewise the others."""
     if pol in correlations:
         return Combination(correlations.index(pol))
-    for first, second, sign, factor in _PAIRS.get(pol, []):
+    for first, second, sign, factor in _pairs(pol, sums_hands):
         if first in correlations and second in correlations:
-            factor *= 1 + (sums_hands and pol in STOKES_CODES)
             return Combination(correlations.index(first), correlations.index(second), sign, factor)
     return None
 
@@ -63,9 +67,8 @@ def coefficient(pol: str, correlation: str, sums_hands: bool = False) -> complex
     """What one jansky in a model's `pol` adds to `correlation`."""
     if pol == correlation:
         return 1
-    for first, second, sign, factor in _PAIRS.get(pol, []):
+    for first, second, sign, factor in _pairs(pol, sums_hands):
         if correlation in (first, second):
-            factor *= 1 + (sums_hands and pol in STOKES_CODES)
             return (1 if correlation == first else sign) / (2 * factor)
     return 0
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +42,11 @@ class ImageGeometry:
     def shape(self) -> tuple[int, int]:
         """The shape of an image, `(ny, nx)`."""
         return self.ny, self.nx
+
+
+def n_minus_one(radius2: Any) -> Any:
+    """From l² + m², worked out so that nothing cancels."""
+    return -radius2 / (1 + np.sqrt(1 - np.minimum(radius2, 1)))
 
 
 def direction_cosines(geometry: ImageGeometry) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

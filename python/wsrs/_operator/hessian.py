@@ -46,7 +46,7 @@ class Hessian:
         if self._leading:
             raise _Unsuited("the weights or flags have leading axes")
         plan, request, blocks = self._plan, self._plan._request, self._plan._coordinates()
-        layers = layers_for(plan, None if self._asked == "psf" else w_range_of(blocks))
+        layers = _layers_for(plan, None if self._asked == "psf" else w_range_of(blocks))
         if math.isinf(layers.count):
             raise _Unsuited(f"layers cannot keep an epsilon below {LEAST_EPSILON:g}")
         if self._asked == "auto" and LEAST_GAIN * layers.seconds > 2 * plan._core.seconds:
@@ -121,7 +121,7 @@ class _Unsuited(Exception):
     """Why there are no layers."""
 
 
-def layers_for(plan: "Plan", w_range: tuple[float, float] | None) -> PsfLayers:
+def _layers_for(plan: "Plan", w_range: tuple[float, float] | None) -> PsfLayers:
     has_own = plan._request.parameters is not None
     epsilon = min(plan.error_bound, 0.1) if has_own else plan.epsilon
     return PsfLayers(plan.geometry, w_range, epsilon, plan._request.double)

@@ -38,7 +38,8 @@ class Plan:
             complex64, or to 1e-13 for complex128.
         dtype: The visibilities' type. Images and weights have the matching real type.
         flags: True for samples to ignore; it broadcasts. They are predicted as zero.
-        threads: The default is the cores that this process may use.
+        threads: The default is `RAYON_NUM_THREADS`, else `OMP_NUM_THREADS`, else the cores that
+            this process may use.
         fft: `"fftw"` for pyFFTW, or `"native"` for the Rust crate's own driver.
         parameters: Kernels and crops to use exactly, whatever error they give.
         max_memory: The bytes that the plan and a call may use, the caller's arrays aside. A low

@@ -16,7 +16,7 @@ from wsrs._operator.arrays import Array
 from wsrs._operator.blocks import SPEED_OF_LIGHT, Coordinates, Weights
 from wsrs._operator.calls import Observer, Seconds
 from wsrs._operator.errors import Overflow
-from wsrs._operator.geometry import ImageGeometry, direction_cosines
+from wsrs._operator.geometry import ImageGeometry, direction_cosines, n_minus_one
 
 #: The parts of epsilon for the interpolation in w, and for each PSF, whose errors that can triple.
 _FOR_INTERPOLATION, _FOR_PSFS = 1 / 4, 1 / 8
@@ -40,7 +40,6 @@ class PsfLayers:
         epsilon: float,
         double: bool,
     ) -> None:
-        self._arguments = geometry, w_range, epsilon, double
         self._geometry, self._is_exact = geometry, w_range is not None
         self._size = nx, ny = geometry.nx, geometry.ny
         self._double = double or epsilon < _LEAST_IN_SINGLE
@@ -64,9 +63,6 @@ class PsfLayers:
         #: The layers, a call's transforms and the heights; and what making a layer takes besides.
         self.bytes = (self.count + 1) * cells * self.dtype.itemsize / 2 + 8 * nx * ny
         self.set_up_bytes = cells * self.dtype.itemsize + 8 * nx * ny
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self._arguments
 
     def flattened(self, block: Coordinates) -> Coordinates:
         """The coordinates to grid, in which the tilt has moved w into u and v."""
@@ -127,10 +123,6 @@ def w_range_of(blocks: Iterable[Coordinates]) -> tuple[float, float]:
     return min(lowest, highest), highest
 
 
-def _n_minus_one(r2: Any) -> Any:
-    return -r2 / (1 + np.sqrt(1 - np.minimum(r2, 1)))
-
-
 def _heights(geometry: ImageGeometry, tilt: Array) -> Array:
     """Each pixel's n − 1, less the tilted plane; NaN beyond the horizon."""
     l, m = direction_cosines(geometry)
@@ -138,7 +130,7 @@ def _heights(geometry: ImageGeometry, tilt: Array) -> Array:
     for row, north in zip(heights, m, strict=True):
         r2 = l * l + north * north
         plane = tilt[0] * (l - geometry.l0) + tilt[1] * (north - geometry.m0)
-        row[:] = np.where(r2 < 1, _n_minus_one(r2) - plane, np.nan)
+        row[:] = np.where(r2 < 1, n_minus_one(r2) - plane, np.nan)
     return heights
 
 
@@ -146,13 +138,13 @@ def _flattest_tilt(geometry: ImageGeometry) -> tuple[Array, float]:
     """The slopes of a plane, level or tangent at the image's middle, and the heights' range."""
     l, m = direction_cosines(geometry)
     nearest, farthest = (extreme(l * l) + extreme(m * m) for extreme in (np.min, np.max))
-    level = np.zeros(2), float(_n_minus_one(nearest) - _n_minus_one(farthest))
+    level = np.zeros(2), float(n_minus_one(nearest) - n_minus_one(farthest))
     if farthest >= 1:
         return level
     # What is left is concave: highest where the plane touches the sphere, and lowest in a corner.
     middle = np.array([geometry.l0, geometry.m0])
-    top = _n_minus_one(middle @ middle)
+    top = n_minus_one(middle @ middle)
     tilt = -middle / (1 + top)
     corners = np.array([[east, north] for east in l[[0, -1]] for north in m[[0, -1]]])
-    bottom = np.min(_n_minus_one(np.sum(corners**2, axis=1)) - (corners - middle) @ tilt)
+    bottom = np.min(n_minus_one(np.sum(corners**2, axis=1)) - (corners - middle) @ tilt)
     return min(level, (tilt, max(float(top - bottom), 0.0)), key=lambda pair: pair[1])

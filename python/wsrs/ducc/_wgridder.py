@@ -47,7 +47,7 @@ def vis2dirty(
 ) -> Array:
     """The dirty image, in the precision of `vis`. It is written to `dirty` if that is given.
 
-    Samples count where `mask` is not zero. `nthreads=0` uses every core.
+    Samples count where `mask` is not zero. `nthreads=0` takes a plan's default.
     """
     dtype = np.dtype(type_for(vis))
     if len(shape := getattr(vis, "shape", ())) > 2:

@@ -57,7 +57,7 @@ def clean(
         multiscale: Use extended components as well as points.
         max_iterations: The most minor iterations in all.
         max_cycles: The most major cycles. None is 30, or up to 120 if sidelobes keep them short.
-        threads: For the minor cycles; None for all cores. The plan has its own.
+        threads: For the minor cycles; None for a plan's default. The plan has its own.
         on_cycle: Called with the result so far, at the start and after each major cycle.
         auto_mask: Below this multiple of the RMS, clean only where there are components already.
         local_rms: Judge each peak by the RMS around it.

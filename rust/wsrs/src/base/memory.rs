@@ -129,15 +129,7 @@ pub fn available_memory() -> f64 {
 
 /// `read` gives the text of a file of the system.
 fn available_given(read: impl Fn(&str) -> Option<String>) -> f64 {
-    let number_after = |path: &str, label: &str| -> Option<f64> {
-        let text = read(path)?;
-        text.lines()
-            .find_map(|line| line.strip_prefix(label))?
-            .split_whitespace()
-            .next()?
-            .parse()
-            .ok()
-    };
+    let number_after = |path: &str, label: &str| number_in(&read(path)?, label);
     let used = |label| 1024.0 * number_after("/proc/self/status", label).unwrap_or(0.0);
     let mut limits = vec![
         number_after("/proc/meminfo", "MemAvailable:").map(|kib| 1024.0 * kib),
@@ -154,19 +146,25 @@ fn available_given(read: impl Fn(&str) -> Option<String>) -> f64 {
         };
         for group in std::path::Path::new(group).ancestors() {
             let folder = format!("{root}{}", group.display());
-            let number = |file, label: &str| {
-                number_after(&format!("{}/memory.{file}", folder.trim_end_matches('/')), label)
-            };
+            let file = |name| read(&format!("{}/memory.{name}", folder.trim_end_matches('/')));
+            let number = |name| number_in(&file(name)?, "");
+            let Some(max) = number(max) else { continue };
             // The kernel drops these when the group runs short. Files in tmpfs are not among them.
+            let stat = file("stat").unwrap_or_default();
             let reclaimable: f64 = ["active_file", "inactive_file", "slab_reclaimable"]
                 .iter()
-                .filter_map(|name| number("stat", &format!("{total}{name} ")))
+                .filter_map(|name| number_in(&stat, &format!("{total}{name} ")))
                 .sum();
-            let held = (number(usage, "").unwrap_or(0.0) - reclaimable).max(used("RssAnon:"));
-            limits.push(number(max, "").map(|max| max - held));
+            let held = (number(usage).unwrap_or(0.0) - reclaimable).max(used("RssAnon:"));
+            limits.push(Some(max - held));
         }
     }
     limits.into_iter().flatten().fold(f64::INFINITY, f64::min).max(0.0)
+}
+
+/// The first on the line that begins with `label`.
+fn number_in(text: &str, label: &str) -> Option<f64> {
+    text.lines().find_map(|line| line.strip_prefix(label))?.split_whitespace().next()?.parse().ok()
 }
 
 #[cfg(test)]

@@ -124,26 +124,21 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         let in_rings = RingPlanner::if_worthwhile(&planner, plain, &observation, monitor)?;
         let Choice { parameters, double, .. } =
             in_rings.and_then(|rings| rings.choose(limit.bytes)).unwrap_or(plain);
-        let layout = |parameters| Layout::new(self.geometry, parameters, survey.extent, level);
-        let Some(chosen) = parameters.rings() else {
-            let rings = vec![Ring::whole(layout(parameters)?)];
-            return Stream::new(
-                (self.geometry, parameters),
-                rings,
-                double,
-                forecast.planes,
-                limit.bytes,
-            );
-        };
         // The outermost ring takes whatever the others cannot, even if it has none of the sample.
-        let list = chosen.list();
-        let mut rings = vec![Ring::whole(layout(list[0].plain())?)];
-        let ladder =
-            Ladder::new(&self.geometry, list.iter().map(|ring| ring.step), chosen.tolerance);
-        let selections = ladder.split(&observation, monitor)?;
-        for ((ring, coarse), selection) in list.iter().zip(ladder.pixels).zip(selections).skip(1) {
-            let extent = forecast.widen(selection.extent);
-            rings.push(Ring::empty(&self.geometry, ring, coarse, extent, level)?);
+        let outermost = parameters.rings().map_or(parameters, |chosen| chosen.list()[0].plain());
+        let mut rings =
+            vec![Ring::whole(Layout::new(self.geometry, outermost, survey.extent, level)?)];
+        if let Some(chosen) = parameters.rings() {
+            let list = chosen.list();
+            let ladder =
+                Ladder::new(&self.geometry, list.iter().map(|ring| ring.step), chosen.tolerance);
+            let selections = ladder.split(&observation, monitor)?;
+            for ((ring, coarse), selection) in
+                list.iter().zip(ladder.pixels).zip(selections).skip(1)
+            {
+                let extent = forecast.widen(selection.extent);
+                rings.push(Ring::empty(&self.geometry, ring, coarse, extent, level)?);
+            }
         }
         Stream::new((self.geometry, parameters), rings, double, forecast.planes, limit.bytes)
     }
