@@ -58,6 +58,7 @@ def assert_same_images(got, want, tolerance, falls=False):
         ("one", "-weight briggs 0", "-weight briggs -0.7"),
         ("one", "", "-weighting-rank-filter 1.5"),
         ("one", "", "-weighting-rank-filter 0"),
+        ("one", "", "-weighting-rank-filter 0.99"),
         ("one", "-weight briggs 1", "-weighting-rank-filter 1"),
         ("one", "", "-weighting-rank-filter-size 5"),
         ("one", "-channels-out 3", "-mf-weighting"),

@@ -18,7 +18,8 @@ class WSCleanConventions:
 
     #: The weights' grid is this many times the image's size.
     padding: float = 1.2
-    #: No cell's factor exceeds this multiple of the mean in a box of so many cells. 0 is no limit.
+    #: No cell's factor exceeds this multiple of the mean in a box of so many cells.
+    #: Below 1, there is no limit.
     rank_filter: float = 3.0
     rank_filter_size: int = 16
     #: Whether all bands share one grid of weights. None follows `join_channels`.

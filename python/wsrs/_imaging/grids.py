@@ -148,7 +148,7 @@ class _PaddedGrid(WeightGrid):
         else:
             scheme(factors, self.options.robust, 0.0)
         factors, empty = factors[:-1], float(factors[-1])
-        if scheme is not None and conventions.rank_filter:
+        if scheme is not None and conventions.rank_filter >= 1:
             mean = self._local_mean(rows, columns, factors, empty)
             np.minimum(factors, conventions.rank_filter * mean, out=factors)
         along_u, along_v = self._cells_per_wavelength
