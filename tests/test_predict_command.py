@@ -204,7 +204,8 @@ sys.exit(main(arguments))
         ("putcol", signal.SIGKILL, False),
         ("putcol", signal.SIGINT, False),
         ("renamecol", signal.SIGKILL, False),
-        ("removecols", signal.SIGTERM, True),
+        ("removecols", signal.SIGKILL, False),
+        ("removecols", signal.SIGTERM, False),
     ],
 )
 def test_a_kill_leaves_every_column_whole(path, simulation, tmp_path, method, number, is_replaced):

@@ -1,9 +1,10 @@
 """Opens casacore tables, and turns the library's failures into errors that name the file."""
 
 import math
+import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,18 @@ def reading(path: Path) -> Iterator[Table]:
         tables_module().table(str(path), ack=False, lockoptions="autonoread") as table,
     ):
         yield table
+
+
+def is_open_here(path: Path) -> bool:
+    """Whether this process has a handle on the table, as far as its open files show."""
+    files = [file.stat() for file in path.glob("table.*") if file.exists()]
+    own = {(file.st_dev, file.st_ino) for file in files}
+    for descriptor in Path("/dev/fd").glob("*"):
+        with suppress(OSError):  # it was the listing's own
+            file = os.fstat(int(descriptor.name))
+            if (file.st_dev, file.st_ino) in own:
+                return True
+    return False
 
 
 def limit_caches(table: Table) -> None:

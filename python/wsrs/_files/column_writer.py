@@ -1,8 +1,10 @@
 """Writes a column of a Measurement Set so that a kill part-way harms no existing column.
 
 Values go to a draft column with files of its own, which takes its name only when it is whole.
+Where it can be, this is done in shadows of the tables, which then take their place in one step.
 """
 
+import errno
 import fcntl
 import os
 import re
@@ -21,15 +23,19 @@ from wsrs._files.casacore_tables import (
     TABLE_LOCK,
     Table,
     explained,
+    is_open_here,
     own_parts,
     reading,
     tables_module,
 )
 from wsrs._files.dataset import Chunk, Window, piece_slices
 from wsrs._files.measurement_set import MeasurementSet
+from wsrs._files.shadow import Shadows
 
 DRAFT = "WSRS_UNFINISHED"
 _REPLACED = "WSRS_REPLACED"
+#: The storage managers that can drop one of their columns. They rewrite their file to do so.
+_DROPS_IN_PLACE = ("StandardStMan", "IncrementalStMan")
 _TILE_VALUES = 1 << 15
 #: Files kept open at once, well within the usual limit on descriptors.
 _MOST_HELD = 128
@@ -37,7 +43,8 @@ _MOST_HELD = 128
 
 @dataclass(frozen=True)
 class Draft:
-    #: The Measurement Set, or the parts of a multi-MS.
+    #: The Measurement Set or the parts of a multi-MS, and what is written: those, or their shadows.
+    originals: Sequence[Table]
     tables: Sequence[Table]
     dataset: MeasurementSet
     #: The column that it will replace, if there is one.
@@ -74,12 +81,12 @@ class Draft:
     def _selecting(self, rows: np.ndarray) -> Iterator[tuple[Table, int, slice]]:
         """Tables in which some of `rows`, which rise, are neighbours; and the first of them."""
         offset = 0
-        for table in self.tables:
+        for original, table in zip(self.originals, self.tables, strict=True):
             with TABLE_LOCK:
                 part = slice(*np.searchsorted(rows, [offset, offset + table.nrows()]).tolist())
                 own, offset = rows[part] - offset, offset + table.nrows()
                 if own.size:
-                    table.lock()  # closing any other handle on the table drops the lock
+                    original.lock()  # closing any other handle on the table drops the lock
                     contiguous = own[-1] - own[0] == len(own) - 1
                     with nullcontext(table) if contiguous else table.selectrows(own) as chosen:
                         yield chosen, int(own[0]) if contiguous else 0, part
@@ -112,16 +119,14 @@ def check_column(dataset: MeasurementSet, name: str, option: str, *, overwrite: 
 @contextmanager
 def drafting(dataset: MeasurementSet, name: str) -> Iterator[Draft]:
     """Give a draft that becomes the column `name` if the block succeeds. Fill every row."""
-    parts = own_parts(dataset.path)
-    with explained(dataset.path, "write to"), ExitStack() as stack:
-        tables = [stack.enter_context(_locked(part)) for part in parts]
+    with explained(dataset.path, "write to"), _editing(dataset.path, name) as (originals, tables):
         try:
             with _changing_columns(tables):
                 _remove(tables, DRAFT)  # left by a kill
                 _remove(tables, _REPLACED)
                 _add_draft(tables, dataset)
             previous = name if name in tables[0].colnames() else None
-            yield Draft(tables, dataset, previous)
+            yield Draft(originals, tables, dataset, previous)
             for table in tables:
                 table.flush()
             with _changing_columns(tables):
@@ -136,29 +141,80 @@ def drafting(dataset: MeasurementSet, name: str) -> Iterator[Draft]:
 
 
 @contextmanager
-def _locked(path: Path) -> Iterator[Table]:
-    """casacore's permanent lock would pass to the handles that the calling program has, and stay.
-
-    Its ordinary lock lapses now and then, so one on the folder keeps other runs of wsrs out.
-    """
-    refusal = OSError(f"{path} is locked by another program; close it there first")
+def _editing(path: Path, name: str) -> Iterator[tuple[list[Table], list[Table]]]:
+    """The parts, locked, and the tables in which to replace the column `name`."""
+    parts = own_parts(path)
+    shadows = Shadows(path, parts)
     with ExitStack() as stack:
-        stack.callback(os.close, folder := os.open(path, os.O_RDONLY))
+        for part in parts:
+            stack.enter_context(_locked_folder(part))
+        shadows.settle()  # after a kill
+        stack.callback(shadows.settle)
+        # casacore would not notice that the files of a table that it has open were exchanged.
+        is_in_use = any(map(is_open_here, parts))
+        originals = [stack.enter_context(_locked_table(part)) for part in parts]
+        with ExitStack() as writing:
+            tables = originals
+            if not is_in_use:
+                try:
+                    shadows.make([_files_rewritten(table, name) for table in originals])
+                    tables = [writing.enter_context(_locked_table(each)) for each in shadows.paths]
+                except (OSError, RuntimeError) as error:
+                    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+                        raise
+                for table in originals:
+                    table.unlock()  # copying the lock file has dropped the lock unbeknown to it
+                    table.lock()
+            rows = [table.nrows() for table in tables]
+            yield originals, tables
+        if tables is not originals:
+            for table in originals:
+                table.lock()
+            if shadows.are_stale() or rows != [table.nrows() for table in originals]:
+                raise OSError(f"another program changed {path} while {name} was made; run again")
+            shadows.commit()
+
+
+def _files_rewritten(table: Table, name: str) -> list[str]:
+    """The data files that casacore changes, and does not just delete, to drop the old column."""
+    return [
+        f"table.f{manager['SEQNR']}"
+        for manager in table.getdminfo().values()
+        if manager["TYPE"] in _DROPS_IN_PLACE
+        and any({old} < set(manager["COLUMNS"]) for old in (name, _REPLACED))
+    ]
+
+
+@contextmanager
+def _locked_folder(path: Path) -> Iterator[None]:
+    """casacore's lock lapses now and then, so one on the folder keeps other runs of wsrs out."""
+    folder = os.open(path, os.O_RDONLY)
+    try:
         try:
             fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise refusal from None
+            raise _locked_by_another(path) from None
         except OSError:
             pass  # some cluster file systems have no such locks
-        table = tables_module().table(
-            str(path), readonly=False, ack=False, lockoptions="autonoread"
-        )
-        stack.enter_context(table)
+        yield
+    finally:
+        os.close(folder)
+
+
+@contextmanager
+def _locked_table(path: Path) -> Iterator[Table]:
+    # A permanent lock would pass to the handles that the calling program has, and stay.
+    opened = tables_module().table(str(path), readonly=False, ack=False, lockoptions="autonoread")
+    with opened as table:
         with suppress(RuntimeError):
             table.lock(write=True, nattempts=1)
         if not table.haslock(write=True):
-            raise refusal
+            raise _locked_by_another(path)
         yield table
+
+
+def _locked_by_another(path: Path) -> OSError:
+    return OSError(f"{path} is locked by another program; close it there first")
 
 
 def _add_draft(tables: Sequence[Table], dataset: MeasurementSet) -> None:
@@ -187,8 +243,7 @@ def _remove(tables: Sequence[Table], name: str) -> None:
         column
         for table in tables
         for manager in table.getdminfo().values()
-        if name in manager["COLUMNS"]
-        and manager["TYPE"] not in ("StandardStMan", "IncrementalStMan")
+        if name in manager["COLUMNS"] and manager["TYPE"] not in _DROPS_IN_PLACE
         for column in manager["COLUMNS"]
         if column != name
     ]
