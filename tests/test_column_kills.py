@@ -124,7 +124,7 @@ def test_what_another_program_changes_meanwhile_is_not_lost(tmp_path):
         with open_table(path) as table:
             table.putkeyword("NOTE", "kept")
 
-    with pytest.raises(OSError, match="another program changed .* run again"):
+    with pytest.raises(OSError, match=r"another program changed .* run again"):
         write(path, interfere)
     assert contents(path) == before
     with open_table(path) as table:
