@@ -7,10 +7,11 @@ of 34 point sources each have 8 Jy of noise in the real part and in the imaginar
 import argparse
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter, maximum_filter
+from scipy.ndimage import convolve, distance_transform_edt, gaussian_filter, maximum_filter
 from scipy.spatial import KDTree
 
 import wsrs
@@ -20,6 +21,8 @@ from wsrs.reconstruct import MaximumEntropyResult, maximum_entropy
 Array = NDArray[np.float64]
 
 DISPLAY_WIDTH = 2.24 / 512  # as a share of the image's
+#: "both" fits to χ² = N, and then by the evidence with that model as the default level.
+RULES = ("both", "chi-squared", "evidence")
 APERTURE_PIXELS = 2.5  # the radius within which a source's flux is summed
 
 
@@ -30,6 +33,7 @@ class Experiment:
     noise_jy: float = 8.0
     seed: int = 1
     smoothing: float = 0.0
+    rule: str = RULES[0]
 
     @property
     def image_noise_jy(self) -> float:
@@ -59,7 +63,11 @@ class Experiment:
         noise = np.random.default_rng(self.seed).normal(0, self.noise_jy, (2, self.samples))
         vis = wsrs.predict(uvw, None, sky, geometry, epsilon=1e-8) + noise[0] + 1j * noise[1]
         plan = wsrs.Plan(uvw, None, geometry, epsilon=1e-3, dtype=np.complex64)
-        return maximum_entropy(plan, vis, noise=self.noise_jy, smoothing=self.smoothing)
+        fit = partial(maximum_entropy, plan, vis, noise=self.noise_jy, smoothing=self.smoothing)
+        first = fit(evidence=self.rule == "evidence")
+        if self.rule != "both":
+            return first
+        return fit(evidence=True, default=np.maximum(first.model, 1e-12))
 
     def residual_rms(self, result: MaximumEntropyResult) -> float:
         cosine = (np.arange(self.size) - self.size // 2) * 2 / self.size
@@ -81,6 +89,15 @@ class Experiment:
         apart, nearest = KDTree(np.column_stack([rows, columns])).query(pixels)
         inside = apart <= APERTURE_PIXELS
         return distances, np.bincount(nearest[inside], result.model.ravel()[inside])
+
+    def highest_elsewhere(self, result: MaximumEntropyResult) -> tuple[float, float]:
+        """Away from the sources: the model's most flux in an aperture, and the restored peak."""
+        is_empty = np.ones(result.model.shape, bool)
+        is_empty[self.sources()[:2]] = False
+        away = distance_transform_edt(is_empty) > 3 * APERTURE_PIXELS
+        aperture = np.hypot(*np.ogrid[-3:4, -3:4]) <= APERTURE_PIXELS
+        fluxes = convolve(result.model, aperture.astype(float), mode="constant")
+        return float(fluxes[away].max()), float(result.restored()[away].max())
 
 
 def displayed(result: MaximumEntropyResult) -> Array:
@@ -114,12 +131,13 @@ def main() -> None:
     parser.add_argument(
         "--smoothing", type=float, default=0.0, help="in pixels (default: %(default)s)"
     )
+    parser.add_argument("--rule", choices=RULES, default=RULES[0], help="default: %(default)s")
     arguments = parser.parse_args()
-    experiment = Experiment(seed=arguments.seed, smoothing=arguments.smoothing)
+    experiment = Experiment(seed=arguments.seed, smoothing=arguments.smoothing, rule=arguments.rule)
 
     started = time.perf_counter()
     result = experiment.reconstruct()
-    print(f"{result.cycles} cycles in {time.perf_counter() - started:.1f} s: {result.message}")
+    print(f"after {time.perf_counter() - started:.1f} s, {result.message}")
     distances, fluxes = experiment.measure(result)
     rows, columns, true_fluxes = experiment.sources()
     # The entropy holds back a little of each source, which is left in the residual.
@@ -137,6 +155,11 @@ def main() -> None:
         f"residual RMS {experiment.residual_rms(result):.4f} Jy/beam; "
         f"the noise is {experiment.image_noise_jy:.4f}"
     )
+    sigma, (flux, peak) = experiment.image_noise_jy, experiment.highest_elsewhere(result)
+    left = result.residual[rows, columns].mean()
+    print(f"the residual at the sources averages {left / sigma:.1f} σ")
+    print(f"elsewhere, the restored peak is {peak / sigma:.1f} σ; no aperture tops {flux:.2f} Jy")
+    print(f"the model has {result.model.sum():.0f} Jy, and the sources {true_fluxes.sum():.0f} Jy")
     draw(result, arguments.output)
     print(f"wrote {arguments.output}")
 

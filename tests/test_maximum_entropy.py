@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
+from exact_sum import directions, fringes
 from wide_field import blob, observe, points
 from wsrs.reconstruct import maximum_entropy
 
@@ -22,9 +23,69 @@ def reduced_chi_squared(field, model, noise):
     return np.mean(np.abs((field.vis - field.predict(model)) / noise) ** 2) / 2
 
 
-def test_the_papers_hemisphere_in_small(tmp_path):
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "hemisphere.py"))
+@pytest.fixture(scope="module")
+def example():
+    return runpy.run_path(str(Path(__file__).parents[1] / "examples" / "hemisphere.py"))
+
+
+def test_the_evidence_takes_the_hemispheres_sources_out_of_the_residual(example):
     experiment = example["Experiment"](size=256, samples=8224, noise_jy=4.0)
+    result, sigma = experiment.reconstruct(), experiment.image_noise_jy
+    (rows, columns, true_fluxes), (distances, fluxes) = (
+        experiment.sources(),
+        experiment.measure(result),
+    )
+    assert result.converged
+    assert abs(result.residual[rows, columns].mean()) < 3 * sigma
+    assert experiment.highest_elsewhere(result)[1] < 5.5 * sigma
+    assert distances.max() <= 1
+    np.testing.assert_allclose(fluxes, true_fluxes, atol=0.3)
+
+
+@pytest.mark.parametrize("smoothing", [0, 2.0])
+@pytest.mark.parametrize("noise", [NOISE, None])
+def test_the_evidence_is_greatest_by_the_dense_matrix(noise, smoothing):
+    sky = blob(SHAPE, 12, 16, 1.5, 4.0) + blob(SHAPE, 6, 24, 1.2, 2.0)
+    field = observe(sky, degrees=30, noise=NOISE)
+    level, count = 0.002, len(field.vis)
+    options = {"noise": noise, "default": level, "smoothing": smoothing}
+    result = maximum_entropy(field.plan(epsilon=1e-7), field.vis, evidence=True, **options)
+    assert result.converged
+    assert result.noise == pytest.approx(NOISE, rel=0.04)
+    assert result.reduced_chi_squared == pytest.approx(
+        reduced_chi_squared(field, result.model, result.noise), rel=1e-5
+    )
+
+    pixels = np.eye(result.model.size).reshape(-1, *SHAPE)
+    width = smoothing / np.sqrt(8 * np.log(2))
+    blur = gaussian_filter(pixels, (0, width, width), mode="constant").reshape(len(pixels), -1)
+    response = fringes(field.uvw, None, *directions(field.geometry)) @ blur / result.noise
+    hidden = np.maximum(np.linalg.solve(blur, result.model.ravel()), 1e-12)
+    logs = np.log(hidden / level)
+    pull = blur @ result.residual.ravel() * count / result.noise**2
+    alpha = np.sum(hidden * pull * logs) / np.sum(hidden * logs**2)
+    scaled = response * np.sqrt(hidden)
+    eigenvalues = np.linalg.eigvalsh((scaled.conj().T @ scaled).real)
+    good = np.sum(eigenvalues / (alpha + eigenvalues))
+    assert -2 * alpha * np.sum(hidden - level - hidden * logs) == pytest.approx(good, rel=0.25)
+
+
+def test_the_evidence_makes_nothing_of_pure_noise():
+    field = observe(np.zeros(SHAPE), degrees=30, noise=NOISE)
+    result = maximum_entropy(field.plan(), field.vis, evidence=True)
+    assert result.converged
+    assert result.restored().max() < 5 * NOISE / np.sqrt(len(field.vis))
+
+
+def test_the_evidence_ends_on_data_without_noise():
+    field = observe(points(SHAPE, (2, 28, 3.0)))
+    result = maximum_entropy(field.plan(dtype=np.complex64), field.vis, evidence=True)
+    assert "rounding" in result.message
+    assert result.restored()[2, 28] == pytest.approx(3, rel=0.02)
+
+
+def test_the_papers_hemisphere_in_small(example, tmp_path):
+    experiment = example["Experiment"](size=256, samples=8224, noise_jy=4.0, rule="chi-squared")
     result = experiment.reconstruct()
     distances, fluxes = experiment.measure(result)
 

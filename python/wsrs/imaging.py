@@ -141,6 +141,7 @@ def reconstruct(  # type: ignore[misc]
     noise: Any = None,
     default: Any = None,
     smoothing: Any = None,
+    evidence: bool = False,
     size: int | Sequence[int] | None = None,
     scale: Any = None,
     center: Any = None,

@@ -126,6 +126,11 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--default", metavar="FLUX", help="the default level per pixel (default: from the data)")
     add("--smoothing", metavar="ANGLE", help="width of the intrinsic correlation function")
+    add(
+        "--evidence",
+        action="store_true",
+        help="choose the entropy's weight by the evidence, which fits the sources more closely",
+    )
 
 
 def _widths(text: str) -> list[float]:

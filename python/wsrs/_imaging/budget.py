@@ -172,6 +172,13 @@ class MemoryPlan:
         return room - self._pageable_bytes - self._solver_peak
 
     @property
+    def spare(self) -> float:
+        """What this process has beside its samples, its images and a solver at its peak."""
+        held = self._held_bytes if self.holds_samples and self.worker_budget is None else 0
+        images = 0 if self.pages_images else self._pageable_bytes
+        return self.budget.bytes - held - images - self._solver_peak
+
+    @property
     def _planes(self) -> int:
         selection = self.selection
         pols = len(stokes_axis(selection.options.pols))

@@ -19,9 +19,10 @@ from wsrs._progress import report
 class HeldPartition(KeepingPartition):
     def __init__(self, selection: Selection, spans: Sequence[Span]) -> None:
         super().__init__(selection, spans)
-        # Both by `ImageKey.coordinates`.
+        # All by `ImageKey.coordinates`.
         self._samples: dict[tuple[int, int], list[Samples]] = {}
         self.plans: dict[tuple[int, int], Plan] = {}
+        self._seconds: dict[tuple[int, int], float] = {}
         self._is_cut = False
 
     def load(self, setup: Setup) -> Totals[None]:
@@ -65,6 +66,14 @@ class HeldPartition(KeepingPartition):
         weights = weights_of(self._samples[key.coordinates], key)
         return self._plan(setup, key).normal(model, weights)
 
+    def _normal_seconds(self, setup: Setup, key: ImageKey) -> float:
+        if key.coordinates not in self._seconds:
+            self._plan(setup, key)
+        return 2 * self._seconds[key.coordinates]
+
+    def _drop_plans(self) -> None:
+        self.plans.clear()
+
     def _of(self, keys: Sequence[ImageKey]) -> list[Samples]:
         wanted = set(keys)
         nearby = (self._samples.get(c, []) for c in sorted({key.coordinates for key in keys}))
@@ -82,4 +91,5 @@ class HeldPartition(KeepingPartition):
                 max_memory=setup.room - options.image_bytes(setup.pixels.shape),
                 **options.for_gridder,
             )
+            self._seconds[key.coordinates] = self.plans[key.coordinates]._core.seconds
         return self.plans[key.coordinates]

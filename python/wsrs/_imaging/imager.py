@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import groupby, product
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from wsrs._imaging.executor import Executor
 from wsrs._imaging.extent import Extent, merged
 from wsrs._imaging.grids import needs_density, weight_grid
 from wsrs._imaging.held import HeldPartition
+from wsrs._imaging.layer_psfs import NormalCost, PsfRequest
 from wsrs._imaging.options import describe_threads
 from wsrs._imaging.partition import Gridded, Partition, Setup, Totals
 from wsrs._imaging.pixels import (
@@ -35,6 +37,7 @@ from wsrs._imaging.spectral_frames import warn_of_drift
 from wsrs._imaging.streamed import FilePartition, ScratchPartition
 from wsrs._imaging.weights import DataSums, Weighting, WeightSums
 from wsrs._operator.errors import Overflow
+from wsrs._operator.psf_layers import Convolution
 from wsrs._progress import reporting, stage, step, within
 
 Put = Callable[[ImageKey, Kind, np.ndarray], object]
@@ -55,6 +58,7 @@ class Imager:
     ) -> None:
         options = selection.options
         self.selection, self._executor = selection, executor
+        self.workers = executor.workers
         self.counts: dict[ImageKey, SampleCounts] = {}
         #: These two have only the images with any weight.
         self.sums: dict[ImageKey, WeightSums] = {}
@@ -66,6 +70,7 @@ class Imager:
         self._weightings: dict[ImageKey, Any] = {}
         self._kind: type[Partition] | None = None
         self._has_bad_values = False
+        self._hessians = WeakSet[Convolution]()
 
         check_request(selection)
         scratch_folder(options.temp_dir)
@@ -114,6 +119,26 @@ class Imager:
     def normal(self, key: ImageKey, model: np.ndarray) -> np.ndarray:
         """The dirty image of a model's visibilities, not normalised."""
         return self._kept_total("normal", key, key, model)
+
+    def normal_cost(self, key: ImageKey) -> NormalCost:
+        return self._kept_total("normal_cost", key, key)
+
+    def layer_psfs(self, key: ImageKey, request: PsfRequest) -> np.ndarray:
+        return self._kept_total("layer_psfs", key, key, request)
+
+    def rooms_beside(self, needed: float) -> tuple[float, float]:
+        """The bytes that a Hessian would leave: in this process, and to each partition."""
+        here = self._memory.spare - self._hessian_bytes - needed
+        is_here = self._memory.worker_budget is None
+        return here, here if is_here else self._setup(self._weightings).room
+
+    def set_aside(self, hessian: Convolution) -> None:
+        """Its memory is not given out again while it lives."""
+        self._hessians.add(hessian)
+
+    @property
+    def _hessian_bytes(self) -> float:
+        return sum(each.bytes for each in self._hessians)
 
     def data_sums(self, key: ImageKey) -> DataSums:
         return self._kept_total("data_sums", key, key)
@@ -290,7 +315,8 @@ class Imager:
     def _setup(self, weighted: Iterable[ImageKey]) -> Setup:
         """With room for the densities of the images that are being `weighted`."""
         densities = len({key.weighted_with(self.selection.options) for key in weighted})
-        return Setup(self._memory.room(self._finished, densities), self.geometry)
+        hessians = self._hessian_bytes if self._memory.worker_budget is None else 0
+        return Setup(self._memory.room(self._finished, densities) - hessians, self.geometry)
 
     def _total(self, method: str, *arguments: Any) -> Any:
         self._passes += self._kind is FilePartition

@@ -6,7 +6,7 @@ brings all that it depends on, and any process can take over from one that has d
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -15,13 +15,14 @@ from wsrs import ImageGeometry
 from wsrs._imaging.beam import Spacings
 from wsrs._imaging.budget import ROW_BYTES, sample_bytes
 from wsrs._imaging.grids import WeightGrid
+from wsrs._imaging.layer_psfs import NormalCost, PsfGridder, PsfRequest
 from wsrs._imaging.pixels import Coverage
 from wsrs._imaging.psf import Kind
 from wsrs._imaging.reader import Reader
 from wsrs._imaging.samples import SampleCounts, Samples
 from wsrs._imaging.selection import ImageKey, Selection, Span, selected_in
 from wsrs._imaging.weights import DataSums, Weighting, WeightSums, add_to_densities
-from wsrs._progress import report
+from wsrs._progress import report, reporting, within
 
 T = TypeVar("T")
 Counts = Mapping[ImageKey, SampleCounts]
@@ -169,6 +170,30 @@ class KeepingPartition(Partition):
         self.weigh(setup, weighting)
         return self._normal(setup, key, model) if self._sums[key].weight else 0.0
 
+    def normal_cost(self, setup: Setup, weighting: Weighting, key: ImageKey) -> NormalCost:
+        self.weigh(setup, weighting)
+        if not self._sums[key].weight:
+            return NormalCost()
+        costs = [NormalCost(self._normal_seconds(setup, key))]
+        self._visit(
+            setup, [key], lambda batch: costs.extend(map(NormalCost.of, batch)), with_values=False
+        )
+        return sum(costs, NormalCost())
+
+    def layer_psfs(
+        self, setup: Setup, weighting: Weighting, key: ImageKey, request: PsfRequest
+    ) -> np.ndarray | float:
+        """The PSFs of some layers of a Hessian."""
+        self.weigh(setup, weighting)
+        if not self._sums[key].weight:
+            return 0.0
+        self._drop_plans()
+        gridder = PsfGridder(request, self.selection.options)
+        with reporting(within(0, 1 / 2)):
+            self._visit(replace(setup, room=request.room), [key], gridder.add, with_values=False)
+        with reporting(within(1 / 2, 1)):
+            return gridder.finish()
+
     def data_sums(self, setup: Setup, weighting: Weighting, key: ImageKey) -> DataSums:
         self.weigh(setup, weighting)
         sums: list[DataSums] = []
@@ -191,6 +216,12 @@ class KeepingPartition(Partition):
             report(0.0)  # so that it can be cancelled
         self._sums |= sums
         return Totals()
+
+    def _drop_plans(self) -> None:
+        """Frees what is kept only for speed."""
+
+    @abstractmethod
+    def _normal_seconds(self, setup: Setup, key: ImageKey) -> float: ...
 
     @abstractmethod
     def _keep(self, setup: Setup, reader: Reader) -> None: ...

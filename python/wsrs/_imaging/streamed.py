@@ -35,6 +35,8 @@ Coverage = list[tuple[np.ndarray, np.ndarray]]
 
 #: Of a gridding pass's progress; the rest is for the last transforms.
 _READING_FRACTION = 0.85
+#: Seconds in `normal`, with the scratch files in the system's cache.
+_FOR_A_SAMPLE_ON_DISK = 1e-8
 
 
 class FilePartition(Partition):
@@ -179,6 +181,10 @@ class ScratchPartition(KeepingPartition):
         with step(1, 2):
             gridder = _Gridder(stream, [key], [Kind.DIRTY], with_spacings=False)
             return self._grid(gridder, with_predictions(), key).images[Kind.DIRTY]
+
+    def _normal_seconds(self, setup: Setup, key: ImageKey) -> float:
+        gridding = self._batch_and_stream(setup, key)[1].estimated_seconds()
+        return 2 * gridding + _FOR_A_SAMPLE_ON_DISK * self._scratch.size(key)
 
     def _grid(
         self, gridder: "_Gridder", batches: Generator[list[Samples], None, None], key: ImageKey

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
@@ -11,7 +12,7 @@ from wsrs import _core
 from wsrs._operator.arrays import Array, Shape, numbers
 from wsrs._operator.calls import per_block
 from wsrs._operator.errors import OutOfMemory
-from wsrs._operator.psf_layers import LEAST_EPSILON, LEAST_GAIN, Convolution, PsfLayers, w_range_of
+from wsrs._operator.psf_layers import LEAST_EPSILON, Convolution, PsfLayers, w_range_of
 from wsrs._operator.solvers import symmetric_operator
 
 if TYPE_CHECKING:
@@ -49,10 +50,11 @@ class Hessian:
         layers = _layers_for(plan, None if self._asked == "psf" else w_range_of(blocks))
         if math.isinf(layers.count):
             raise _Unsuited(f"layers cannot keep an epsilon below {LEAST_EPSILON:g}")
-        if self._asked == "auto" and LEAST_GAIN * layers.seconds > 2 * plan._core.seconds:
+        if self._asked == "auto" and math.isinf(_calls_to_repay(plan, layers)):
             raise _Unsuited(f"{layers.count} layers would be no quicker")
-        samples = sum(math.prod(block.shape) for block in plan._blocks)
-        copies = samples * layers.dtype.itemsize + 3 * sum(block.uvw.nbytes for block in blocks)
+        copies = _samples(plan) * layers.dtype.itemsize + 3 * sum(
+            block.uvw.nbytes for block in blocks
+        )
         given, needed = request.max_memory, layers.bytes + layers.set_up_bytes + copies
         limit = given or _core.available_memory() / 2
         if needed >= limit:
@@ -117,6 +119,23 @@ class Hessian:
         raise TypeError("a Hessian cannot be pickled; send the plan and weights, and make it again")
 
 
+class PlanOffer:
+    """A plan's Hessian, for a solver to make if it will call it often enough."""
+
+    def __init__(self, plan: "Plan", weights: Any) -> None:
+        self._plan, self._weights = plan, weights
+
+    @cached_property
+    def calls_to_repay(self) -> float:
+        plan = self._plan
+        if plan._request.parameters is not None:  # which layers would not honour
+            return math.inf
+        return _calls_to_repay(plan, _layers_for(plan, w_range_of(plan._coordinates())))
+
+    def take(self) -> Hessian:
+        return Hessian(self._plan, self._weights, "auto")
+
+
 class _Unsuited(Exception):
     """Why there are no layers."""
 
@@ -125,6 +144,14 @@ def _layers_for(plan: "Plan", w_range: tuple[float, float] | None) -> PsfLayers:
     has_own = plan._request.parameters is not None
     epsilon = min(plan.error_bound, 0.1) if has_own else plan.epsilon
     return PsfLayers(plan.geometry, w_range, epsilon, plan._request.double)
+
+
+def _calls_to_repay(plan: "Plan", layers: PsfLayers) -> float:
+    return layers.calls_to_repay(2 * plan._core.seconds, _samples(plan))
+
+
+def _samples(plan: "Plan") -> int:
+    return sum(math.prod(block.shape) for block in plan._blocks)
 
 
 def _leading_shape(plan: "Plan", weights: Any) -> Shape:

@@ -23,7 +23,12 @@ _FOR_INTERPOLATION, _FOR_PSFS = 1 / 4, 1 / 8
 #: Below these, single precision will not do, and no precision will.
 _LEAST_IN_SINGLE, LEAST_EPSILON = 1e-5, 1e-11
 #: Layers must promise this gain, since they also take memory and time to make.
-LEAST_GAIN = 1.25
+_LEAST_GAIN = 1.25
+#: Making a layer takes about these seconds for each sample in single precision, on one core, and
+#: about so many times its convolution.
+_FOR_A_SAMPLE, _FOR_TRANSFORMS = 3e-8, 4
+#: Seconds, for planning the PSFs and so that no layers are made for a gain that nobody would see.
+_FIXED = 0.1
 
 
 class PsfLayers:
@@ -40,6 +45,7 @@ class PsfLayers:
         epsilon: float,
         double: bool,
     ) -> None:
+        self._arguments = geometry, w_range, epsilon, double
         self._geometry, self._is_exact = geometry, w_range is not None
         self._size = nx, ny = geometry.nx, geometry.ny
         self._double = double or epsilon < _LEAST_IN_SINGLE
@@ -63,6 +69,18 @@ class PsfLayers:
         #: The layers, a call's transforms and the heights; and what making a layer takes besides.
         self.bytes = (self.count + 1) * cells * self.dtype.itemsize / 2 + 8 * nx * ny
         self.set_up_bytes = cells * self.dtype.itemsize + 8 * nx * ny
+        self.psf_bytes = math.prod(self.geometry.shape) * self.dtype.itemsize / 2
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PsfLayers, self._arguments
+
+    def calls_to_repay(self, normal_seconds: float, samples: float) -> float:
+        """After how many calls the layers have saved the time to make them, if they ever do."""
+        if _LEAST_GAIN * self.seconds > normal_seconds:
+            return math.inf
+        gridding = self.count * samples * _FOR_A_SAMPLE * (1 + self._double)
+        making = _FIXED + gridding + _FOR_TRANSFORMS * self.seconds
+        return making / (normal_seconds - self.seconds)
 
     def flattened(self, block: Coordinates) -> Coordinates:
         """The coordinates to grid, in which the tilt has moved w into u and v."""

@@ -61,6 +61,7 @@ class Stream:
             request.dtype,
             np.finfo(request.dtype).dtype,
         )
+        self.threads = request.threads
         budget = request.max_memory or min(_core.available_memory() / 2, 2.0**40)
         # One plane of the image is needed for sums.
         self.kept_bytes = kept_fraction * budget
@@ -97,23 +98,25 @@ class Stream:
         if (chunk := self.reserve(coordinates)) is not None:
             return chunk
         self.release()
-        size = sum(each.uvw.size // 3 * each.freq.size for each in coordinates)
+        self._core = self._core_for(coordinates, planes)
+        if (chunk := self.reserve(coordinates)) is None:
+            self.release()
+        return chunk
+
+    def estimated_seconds(self) -> float:
+        """For one image in one direction, on one core. The chunks must come `by_angle`."""
+        return self._core_for([], 1).seconds
+
+    def _core_for(self, first: list[Coordinates], planes: int) -> _core.Stream:
+        size = sum(each.uvw.size // 3 * each.freq.size for each in first)
         headroom = 1.25 if self._coverage else 2.0
         if self._by_angle:  # the first chunk is then no fair sample, in size or in coverage
             size, shown = self._by_angle, self._coverage
         else:
-            shown = self._coverage + coordinates
-        forecast = (
-            self._samples or _USUAL_CHUNKS * size,
-            size,
-            planes,
-            headroom,
-            bool(self._by_angle),
-        )
-        self._core = _core.Stream(shown, self._request, forecast)
-        if (chunk := self.reserve(coordinates)) is None:
-            self.release()
-        return chunk
+            shown = self._coverage + first
+        samples = self._samples or _USUAL_CHUNKS * size
+        forecast = samples, size, planes, headroom, bool(self._by_angle)
+        return _core.Stream(shown, self._request, forecast)
 
     def engine_for(self, coordinates: list[Coordinates]) -> Engine:
         """For a chunk that is too large to pile up: a plan, which sweeps through its layers."""

@@ -19,6 +19,8 @@ Pixels = NDArray[np.float64]  # the values of the allowed pixels, in a row
 
 _MAX_STEPS = 60
 _MEMORY = 4  # earlier steps that the optimiser keeps, at two images each
+_MAX_TRACE_STEPS, _MAX_PROBES = 100, 8
+_TRACE_TOTAL = 200  # of the estimates of G, which makes their mean good to a tenth
 
 
 @dataclass(frozen=True)
@@ -133,10 +135,50 @@ class EntropyFitter:
         )
         return best
 
-    def _moved(self, start: Fit, hidden: Pixels, alpha: float) -> Fit:
+    def entropy(self, fit: Fit) -> float:
+        hidden, default = fit.hidden, np.broadcast_to(self._default, fit.hidden.shape)
+        return float(hidden.sum() - default.sum()) - dot(hidden, np.log(hidden / default))
+
+    def most_measurements(self, fit: Fit) -> float:
+        """An upper bound on `good_measurements`, from the diagonal alone."""
+        return float(np.sum(1 - fit.alpha / self._curvature(fit)))
+
+    def good_measurements(self, fit: Fit, tolerance: float) -> float:
+        """Gull's G = tr A (α + A)⁻¹, for A = √h C H C √h: how many numbers the data settle.
+
+        It is a mean over random signs r of r·r − α r·(α + A)⁻¹ r, by conjugate gradients. Their
+        error in that is at most the square of their residual, which is brought to `tolerance`.
+        """
+        from scipy.sparse import diags
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        root, size = np.sqrt(fit.hidden), len(fit.hidden)
+
+        def product(x: Pixels) -> Pixels:
+            response = self.blur(self._equations.normal(self._model_of(root * x)))
+            return np.asarray(fit.alpha * x + root * response[self._allowed])
+
+        matrix = LinearOperator((size, size), product, dtype=float)
+        scales, rng = diags(1 / self._curvature(fit)), np.random.default_rng(0)
+        limits = {"rtol": 0, "atol": math.sqrt(tolerance), "maxiter": _MAX_TRACE_STEPS}
+        found: list[float] = []
+        # One estimate has a variance of at most 2 G.
+        while sum(found) < _TRACE_TOTAL and len(found) < _MAX_PROBES:
+            signs = rng.choice([-1.0, 1.0], size)
+            found.append(size - fit.alpha * dot(signs, cg(matrix, signs, M=scales, **limits)[0]))
+        return max(0.0, sum(found) / len(found))
+
+    def _curvature(self, fit: Fit) -> Pixels:
+        """The diagonal of α + A."""
+        return fit.alpha + self.blurred_psf_peak * fit.hidden
+
+    def _model_of(self, hidden: Pixels) -> Image:
         model: Image = np.zeros(self._allowed.shape)
         model[self._allowed] = hidden
-        model = self.blur(model)
+        return self.blur(model)
+
+    def _moved(self, start: Fit, hidden: Pixels, alpha: float) -> Fit:
+        model = self._model_of(hidden)
         # Only the change goes through the operator, so rounding shrinks with it, and single
         # precision is enough for the line search.
         change = np.empty_like(start.residual)

@@ -8,7 +8,7 @@ so neither method needs a visibility, and the visibilities may live on other mac
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -21,8 +21,10 @@ from wsrs._files.fits_image import Beam, beyond_horizon
 from wsrs._files.temporary import Pager
 from wsrs._imaging.weights import DataSums
 from wsrs._operator.arrays import either, numbers
+from wsrs._operator.hessian import PlanOffer
+from wsrs.reconstruct._normal import Image as Image
+from wsrs.reconstruct._normal import WeightedNormal
 
-Image = NDArray[np.floating]
 #: A band and a polarisation, counted among those that are solved together.
 Place = tuple[int, int]
 
@@ -38,8 +40,7 @@ class NormalEquations:
     dirty: Image
     #: The response to 1 Jy in the middle pixel. Elsewhere the w-term changes it.
     psf: Image
-    #: x ↦ Re Aᴴ W A x, for x of the dirty image's type.
-    weighted_normal: Callable[[Image], Image]
+    weighted_normal: WeightedNormal
     sums: DataSums
 
     def normal(self, image: Image) -> Image:
@@ -165,11 +166,12 @@ def equations_of(plan: Plan, vis: Any, weights: Any = None) -> NormalEquations:
         sums = DataSums.of(np.asarray(vis), weights)
     if sums.samples == 0:
         raise ValueError("nothing to reconstruct: every sample is flagged or has no weight")
+    offer = PlanOffer(plan, weights) if isinstance(plan, Plan) else None
     return NormalEquations(
         plan.geometry,
         dirty / sums.weight,
         plan.dirty(response, weights) / sums.weight,
-        lambda image: plan.normal(image, weights),
+        WeightedNormal(lambda image: plan.normal(image, weights), offer),
         sums,
     )
 

@@ -71,7 +71,7 @@ class _Run:
         misfit = equations.mean({place: plane.power for place, plane in planes.items()})
         self.fit = _Fit(models, residuals, misfit, none)
         self.iterations = self._cycles = self._discards = self._hovers = 0
-        self._threshold = self._last_threshold = math.inf
+        self._threshold = self._last_threshold = self._peak = math.inf
         self._is_stuck = self._met_negative = False
         # Beyond the minor cycle's PSF, sidelobes stay in the residual. Below their level, a peak
         # may be one of them.
@@ -100,7 +100,7 @@ class _Run:
         if is_local and self._mask.is_closed:
             # The mask now spares the artefacts, and a local RMS would only spare the sources.
             survey = minor_cycle.survey(fit.residuals, is_local=False)
-        peak = survey.peak
+        self._peak = peak = survey.peak
         self.fit = replace(fit, has_more=has_more)
         limits = self._mask.limits(self._final_limits(survey), survey)
         converged, message = self._ending(peak)
@@ -166,6 +166,7 @@ class _Run:
             # Of joined bands, only the mean need be positive.
             if self._options.non_negative and len(equations.planes) == 1:
                 np.maximum(model, 0, out=model)
+            plane.weighted_normal.expect(self._cycles_ahead(found))
             response = plane.normal(model)
             residuals[place] = residual = equations.pager.zeros(model.shape, model.dtype)
             np.subtract(plane.dirty, response, out=residual)
@@ -178,6 +179,17 @@ class _Run:
         if not gain >= 0:
             return None
         return _Fit(found.models, residuals, old.misfit - gain, found.components, found.has_more)
+
+    def _cycles_ahead(self, found: Found) -> float:
+        """A guess, which counts this one. A run that has been long is likely to go on as long."""
+        if not found.has_more and not self._hovers:
+            return 1
+        spare = self._options.max_iterations - self.iterations
+        most = min(self._max_cycles - self._cycles + 1, spare / found.iterations)
+        falls = 1.0
+        if self._depth < 1 and 0 < self._threshold < self._peak:
+            falls = math.log(self._threshold / self._peak) / math.log(1 - self._depth)
+        return min(most, max(falls, self._cycles))
 
     def _sure_peak(self) -> float:
         """With few baselines, the residual's RMS is that of sidelobes, and hides real sources."""

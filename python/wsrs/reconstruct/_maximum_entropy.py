@@ -26,6 +26,8 @@ _LARGEST_STEP = 3.0  # in α: a longer one leaves the optimiser too poor a start
 _ROUGH, _FINE = 0.1, 0.02  # balance of data and entropy on the way, and at the end
 _LOW_PEAK, _DEEP_HOLE = 1.25, 2.0  # times the highest, and the deepest, that noise would make
 _SLOW_FALL = 0.15  # of the misfit, in a cycle
+_USUAL_CALLS = 80  # of the operator, in a run
+_NEAR = 0.1  # how closely, in their logarithm, the two sides of the evidence's equation must agree
 
 
 def maximum_entropy(
@@ -36,6 +38,7 @@ def maximum_entropy(
     noise: Noise = None,
     default: ArrayLike | None = None,
     smoothing: float = 0.0,
+    evidence: bool = False,
     mask: ArrayLike | None = None,
     max_cycles: int = 30,
     on_cycle: Callable[[MaximumEntropyResult], object] | None = None,
@@ -55,11 +58,13 @@ def maximum_entropy(
             or an image. None spreads the dirty image's peak evenly over the pixels.
         smoothing: The full width at half maximum, in pixels, of the intrinsic correlation function,
             a Gaussian. The model is a hidden image of greatest entropy, blurred by it.
+        evidence: Stop at the α of greatest evidence (Gull 1989), which fits more closely. If
+            `noise` is None, the evidence estimates that too.
         mask: An image that is true where the hidden image may hold flux.
         max_cycles: The most values of α, the weight of the entropy, to try.
         on_cycle: Called with the result so far, at the start and after each cycle.
     """
-    options = MaximumEntropyOptions(noise, default, smoothing, max_cycles)
+    options = MaximumEntropyOptions(noise, default, smoothing, evidence, max_cycles)
     equations = equations_of(plan, vis, weights)
     return last_cycle(options.cycles(equations, equations.allowed(mask)), on_cycle)
 
@@ -69,6 +74,7 @@ class MaximumEntropyOptions:
     noise: Noise
     default: ArrayLike | None
     smoothing: float
+    evidence: bool
     max_cycles: int
 
     def __post_init__(self) -> None:
@@ -102,14 +108,19 @@ class MaximumEntropyOptions:
         if noise == "weights":
             noise = math.sqrt(equations.sums.samples / equations.sums.weight)
         search = _Search(equations, fitter)
-        steps = search.to_quiet_residual() if noise is None else search.to_misfit(2 * noise**2)
+        if self.evidence:
+            steps = search.to_evidence(noise)
+        else:
+            steps = search.to_quiet_residual() if noise is None else search.to_misfit(2 * noise**2)
 
         for cycle, (fit, ending) in enumerate(steps):
             if ending is None and cycle == self.max_cycles:
                 ending = False, f"stopped short of the target after {cycle} cycles, the limit"
             converged, message = ending or (False, "unfinished")
             misfit = max(fit.misfit, equations.resolution)
-            sigma = math.sqrt(misfit / 2) if noise is None else noise
+            sigma = noise or math.sqrt(misfit / 2)
+            if self.evidence:
+                sigma = search.likeliest_noise(fit, noise)
             yield MaximumEntropyResult(
                 model=fit.model.astype(equations.dirty.dtype),
                 residual=fit.residual,
@@ -125,6 +136,7 @@ class MaximumEntropyOptions:
             )
             if ending is not None:
                 return
+            equations.weighted_normal.expect(_USUAL_CALLS * (1 + self.evidence))
 
     def _default_level(
         self, equations: NormalEquations, allowed: NDArray[np.bool_]
@@ -154,7 +166,7 @@ Ending = tuple[bool, str] | None  # whether the target was reached, and in words
 
 
 class _Search:
-    """The two ways to choose α. Each yields the default image and then a fit for each cycle."""
+    """The three ways to choose α. Each yields the default image and then a fit for each cycle."""
 
     def __init__(self, equations: NormalEquations, fitter: EntropyFitter) -> None:
         self._equations = equations
@@ -226,6 +238,54 @@ class _Search:
             yield fit, (False, message)
         else:
             yield fit, (True, "the residual has no peak above its noise")
+
+    def to_evidence(self, noise: float | None) -> Iterator[tuple[Fit, Ending]]:
+        """Classic maximum entropy: until −2αS, in units of χ², equals the good measurements."""
+        fit = self._fitter.start()
+        if self._peak(fit) <= self._image_noise(fit):
+            yield fit, (True, "the default image leaves no peak above the noise")
+            return
+        alpha, tolerance = self._fitter.first_alpha(fit), _ROUGH
+        # Each is log α and the excess there, at the nearest tries on either side.
+        above: tuple[float, float] | None = None
+        below: tuple[float, float] | None = None
+        while True:
+            yield fit, None
+            fit = self._fitter.solve(fit, alpha, tolerance)
+            if fit.misfit <= 100 * self._equations.resolution:
+                yield fit, _ROUNDING
+                return
+            here = math.log(alpha), self._excess(fit, noise)
+            above, below = (here, below) if here[1] > 0 else (above, here)
+            is_narrow = above is not None and below is not None and above[0] - below[0] < _NEAR
+            if (abs(here[1]) < _NEAR or is_narrow) and tolerance == _FINE:
+                yield fit, (True, "the entropy's weight has the greatest evidence")
+                return
+            if tolerance == _ROUGH and here[1] < _NEAR:
+                # A rough fit is short of its α's, and so is no bound for fine ones.
+                tolerance, above, below = _FINE, None, None
+            elif above is not None and below is not None:
+                share = np.clip(above[1] / (above[1] - below[1]), 0.2, 0.8)
+                alpha = math.exp(above[0] + share * (below[0] - above[0]))
+            else:  # the excess grows at least as fast as log α, once the data are fitted at all
+                step = np.clip(2 * abs(here[1]), _NEAR, math.log(_LARGEST_STEP))
+                alpha *= math.exp(-math.copysign(step, here[1]))
+
+    def likeliest_noise(self, fit: Fit, given: float | None) -> float:
+        """If none is given, that for which χ² − 2αS equals the number of data."""
+        if given is not None:
+            return given
+        penalty = 0 if math.isinf(fit.alpha) else -2 * fit.alpha * self._fitter.entropy(fit)
+        return math.sqrt((max(fit.misfit, self._equations.resolution) + penalty) / 2)
+
+    def _excess(self, fit: Fit, noise: float | None) -> float:
+        """The logarithm of −2αS over G. It is positive if a lower α has greater evidence."""
+        variance = self.likeliest_noise(fit, noise) ** 2 / self._equations.sums.samples
+        structure = -2 * fit.alpha * self._fitter.entropy(fit) / variance
+        good = self._fitter.most_measurements(fit)
+        if structure < _LARGEST_STEP * good:
+            good = self._fitter.good_measurements(fit, _NEAR / 4 * structure)
+        return math.log(max(structure, 1e-9) / max(good, 1e-9))
 
     def _peak(self, fit: Fit, sign: int = 1) -> float:
         """The RMS of the noise whose highest pixel would match the residual's."""

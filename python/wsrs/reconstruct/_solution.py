@@ -13,6 +13,7 @@ from wsrs._files.fits_image import Beam, ImageFacts
 from wsrs._files.source_list import SourceList
 from wsrs._imaging.boxed_beam import nominal_beam
 from wsrs._imaging.degridding import BandModel
+from wsrs._imaging.hessians import HessianOffer
 from wsrs._imaging.imager import Imager
 from wsrs._imaging.models import ModelFiles
 from wsrs._imaging.products import (
@@ -34,6 +35,7 @@ from wsrs._progress import say, stage
 from wsrs.reconstruct._choice import MethodChoice
 from wsrs.reconstruct._equations import JoinedEquations, NormalEquations, Place, dot
 from wsrs.reconstruct._masks import Masks
+from wsrs.reconstruct._normal import WeightedNormal
 from wsrs.reconstruct._reconstruction import PRODUCTS, Reconstruction
 from wsrs.reconstruct._restore import BeamChoice, restore
 from wsrs.reconstruct._result import Cycle
@@ -110,7 +112,7 @@ class Solution:
     def _plane(self, key: ImageKey) -> NormalEquations:
         """Any initial model goes into its cube, and out of the dirty image."""
         imager, (dirty, psf, model) = self._imager, (self._cubes[n][key] for n in PRODUCTS[:3])
-        normal = partial(imager.normal, key)
+        normal = WeightedNormal(partial(imager.normal, key), HessianOffer(imager, key))
         plane = NormalEquations(imager.geometry, dirty, psf, normal, imager.data_sums(key))
         if self._start is None:
             return plane

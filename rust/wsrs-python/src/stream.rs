@@ -48,6 +48,11 @@ impl Stream {
     }
 
     #[getter]
+    fn seconds(&self) -> f64 {
+        in_precision!(&self.stream, |stream| stream.estimated_seconds())
+    }
+
+    #[getter]
     fn parameter_fields(&self) -> ParameterFields {
         fields(in_precision!(&self.stream, |stream| stream.parameters()))
     }

@@ -122,7 +122,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         let planner = Planner { piling, ..self.planner(&survey, budget, level) };
         let plain = planner.choose(limit.bytes).ok_or_else(|| self.unreachable())?;
         let in_rings = RingPlanner::if_worthwhile(&planner, plain, &observation, monitor)?;
-        let Choice { parameters, double, .. } =
+        let Choice { parameters, double, time, .. } =
             in_rings.and_then(|rings| rings.choose(limit.bytes)).unwrap_or(plain);
         // The outermost ring takes whatever the others cannot, even if it has none of the sample.
         let outermost = parameters.rings().map_or(parameters, |chosen| chosen.list()[0].plain());
@@ -140,7 +140,8 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
                 rings.push(Ring::empty(&self.geometry, ring, coarse, extent, level)?);
             }
         }
-        Stream::new((self.geometry, parameters), rings, double, forecast.planes, limit.bytes)
+        let chosen = (self.geometry, parameters, 1e-9 * time);
+        Stream::new(chosen, rings, double, forecast.planes, limit.bytes)
     }
 
     /// All the parameters that [`build`](Self::build) chooses among, with their estimated seconds

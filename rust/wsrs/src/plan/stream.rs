@@ -26,6 +26,7 @@ use crate::planner::{INDEX_FRACTION, MOST_CHUNKS};
 pub struct Stream<T> {
     geometry: ImageGeometry,
     parameters: Parameters,
+    seconds: f64,
     /// From the outermost, without rows. Each takes those up to the |w| of its layout's extent.
     rings: Vec<Ring>,
     double: bool,
@@ -41,7 +42,7 @@ pub struct Stream<T> {
 
 impl<T: Float> Stream<T> {
     pub(super) fn new(
-        (geometry, parameters): (ImageGeometry, Parameters),
+        (geometry, parameters, seconds): (ImageGeometry, Parameters, f64),
         rings: Vec<Ring>,
         double: bool,
         planes: usize,
@@ -57,6 +58,7 @@ impl<T: Float> Stream<T> {
         Ok(Self {
             geometry,
             parameters,
+            seconds,
             rings,
             double,
             max_bytes,
@@ -70,6 +72,11 @@ impl<T: Float> Stream<T> {
     /// The parameters that were chosen.
     pub fn parameters(&self) -> Parameters {
         self.parameters
+    }
+
+    /// The cost model's time for all the forecast samples, in one direction and on one core.
+    pub fn estimated_seconds(&self) -> f64 {
+        self.seconds
     }
 
     /// Indexes samples, unless they reach too far in w or their index is too large for the stream.

@@ -1,0 +1,154 @@
+"""Reconstructions that change from `normal` to a Hessian: when they do, and that it is the same."""
+
+import logging
+
+import numpy as np
+import pytest
+
+import wsrs
+from file_reference import relative_error
+from simulated_files import SCALE, simulate, write_measurement_set
+from test_distributed import client, cluster  # noqa: F401
+from wide_field import observe, points
+from wsrs import imaging
+from wsrs._cli import main
+from wsrs._imaging.budget import MemoryPlan, SolverMemory
+from wsrs._imaging.executor import Executor
+from wsrs._imaging.hessians import HessianOffer
+from wsrs._imaging.imager import Imager
+from wsrs._imaging.options import parse_options
+from wsrs._imaging.psf import Kind
+from wsrs._imaging.selection import select
+from wsrs._operator.psf_layers import PsfLayers
+from wsrs.distributed._executor import DaskExecutor
+from wsrs.reconstruct import clean, maximum_entropy
+
+# ruff: noqa: F811
+PIXELS = {"size": (45, 38), "scale": SCALE}
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    simulation = simulate(bands=((140e6, 146e6, 4), (178e6, 166e6, 7)))
+    for window in simulation.windows:  # one worker has no V at all
+        window.flags[: len(window.flags) // 2 + 1, :, 1] = True
+    return write_measurement_set(tmp_path_factory.mktemp("hessian") / "obs.ms", simulation)
+
+
+@pytest.fixture(params=[True, False], ids=["held", "streamed"])
+def is_held(request, monkeypatch):
+    monkeypatch.setattr(MemoryPlan, "holds_samples", request.param)
+
+
+def repaid_after(monkeypatch, calls):
+    monkeypatch.setattr(PsfLayers, "calls_to_repay", lambda *_: calls)
+
+
+def counted(monkeypatch, owner, name):
+    calls, method = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *args: calls.append(None) or method(*args))
+    return calls
+
+
+def imager_of(path, executor, **options):
+    selection = select(path, parse_options(**PIXELS | options))
+    imager = Imager(selection, executor, 5, SolverMemory("a test", 40, 40))
+    imager.make_images([Kind.DIRTY], lambda *_: None)
+    return imager
+
+
+@pytest.mark.parametrize("is_local", [True, False], ids=["here", "workers"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"weight": "briggs", "pol": "IV", "channels_out": 2},
+        {"center": (60.5, 39.6), "taper": "8amin", "epsilon": 1e-6},
+        {"spw": 1, "epsilon": 1e-9},
+    ],
+)
+def test_the_imagers_hessian_is_its_normal(client, path, is_held, is_local, options):
+    imager = imager_of(path, Executor() if is_local else DaskExecutor(client), **options)
+    own = imager.selection.options
+    model = np.random.default_rng(0).normal(size=imager.geometry.shape).astype(own.real)
+    for key in imager.sums:
+        offer = HessianOffer(imager, key)
+        assert offer.calls_to_repay > 0
+        found, expected = offer.take()(model), imager.normal(key, model)
+        assert found.dtype == expected.dtype
+        assert relative_error(found, expected) < 2 * own.epsilon
+
+
+def test_a_hessians_memory_is_given_out_only_once(path):
+    imager = imager_of(path, Executor(), memory="200MB")
+    before = imager.rooms_beside(0)[0]
+    hessian = HessianOffer(imager, *imager.sums).take()
+    assert imager.rooms_beside(0)[0] < before
+    del hessian
+    assert imager.rooms_beside(0)[0] == before
+
+
+def test_psfs_are_made_in_turn_where_room_is_short(path, is_held, monkeypatch):
+    imager = imager_of(path, Executor())
+    (key,), model = imager.sums, np.eye(*imager.geometry.shape, dtype=np.float32)
+    passes = counted(monkeypatch, Imager, "layer_psfs")
+    together = HessianOffer(imager, key).take()(model)
+    assert len(passes) == 1
+    monkeypatch.setattr("wsrs._imaging.hessians.psfs_at_once", lambda *_: 2)
+    assert relative_error(HessianOffer(imager, key).take()(model), together) < 1e-5
+    assert len(passes) > 2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"major_gain": 0.3, "threshold": 0.05},
+        {"major_gain": 0.3, "threshold": 0.05, "channels_out": 2, "join_channels": True},
+        {"method": "maxent"},
+    ],
+)
+def test_the_samples_are_then_visited_a_fixed_few_times(
+    path, is_held, options, monkeypatch, caplog
+):
+    calls = counted(monkeypatch, Imager, "normal")
+    repaid_after(monkeypatch, np.inf)
+    expected = imaging.reconstruct(path, **PIXELS, **options)
+    assert len(calls) > 8
+    calls.clear()
+    repaid_after(monkeypatch, 2)
+    with caplog.at_level(logging.INFO, "wsrs"):
+        found = imaging.reconstruct(path, **PIXELS, **options)
+    assert len(calls) <= 2
+    assert caplog.text.count("hessian  ") == options.get("channels_out", 1)
+    assert relative_error(found.image, expected.image) < 0.01
+
+
+def test_without_the_memory_the_samples_serve(path, monkeypatch):
+    repaid_after(monkeypatch, 2)
+    calls = counted(monkeypatch, Imager, "normal")
+    options = {"size": 300, "scale": SCALE, "major_gain": 0.3, "threshold": 0.05}
+    assert imaging.reconstruct(path, memory="60MB", **options).converged
+    assert len(calls) > 8
+
+
+def test_the_cost_model_takes_a_hessian_only_where_it_repays(monkeypatch):
+    sky = points((16, 16), (3, 11, 1.0), (9, 5, 0.5))
+    field = observe(sky, degrees=1, noise=5.0, times=60)
+    calls = counted(monkeypatch, wsrs.Plan, "normal")
+    result = maximum_entropy(field.plan(), field.vis, noise=5.0)
+    assert len(calls) == 1
+    exact = field.dirty(field.vis - field.predict(result.model))
+    np.testing.assert_allclose(result.residual, exact, atol=2e-5)
+
+    calls.clear()
+    assert clean(field.plan(), field.vis).cycles <= len(calls)
+    calls.clear()
+    maximum_entropy(field.plan(parameters=field.plan().parameters), field.vis, noise=5.0)
+    assert len(calls) > 8
+
+
+def test_the_command_takes_the_evidence(path, tmp_path, capsys):
+    command = ["reconstruct", str(path), "-o", str(tmp_path / "sky"), "--size", "40", "--evidence"]
+    assert main(command) != 0
+    assert "--evidence has no effect on --method clean" in capsys.readouterr().err
+    assert main([*command, "--scale", SCALE, "--method", "maxent"]) == 0
+    assert "greatest evidence" in capsys.readouterr().out
