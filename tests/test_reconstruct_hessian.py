@@ -38,6 +38,7 @@ def path(tmp_path_factory):
 @pytest.fixture(params=[True, False], ids=["held", "streamed"])
 def is_held(request, monkeypatch):
     monkeypatch.setattr(MemoryPlan, "holds_samples", request.param)
+    return request.param
 
 
 def repaid_after(monkeypatch, calls):
@@ -87,15 +88,16 @@ def test_a_hessians_memory_is_given_out_only_once(path):
     assert imager.rooms_beside(0)[0] == before
 
 
-def test_psfs_are_made_in_turn_where_room_is_short(path, is_held, monkeypatch):
+def test_psfs_share_a_pass_only_if_it_is_streamed_and_there_is_room(path, is_held, monkeypatch):
     imager = imager_of(path, Executor())
     (key,), model = imager.sums, np.eye(*imager.geometry.shape, dtype=np.float32)
     passes = counted(monkeypatch, Imager, "layer_psfs")
-    together = HessianOffer(imager, key).take()(model)
-    assert len(passes) == 1
+    roomy = HessianOffer(imager, key).take()(model)
+    assert len(passes) > 2 if is_held else len(passes) == 1
+    passes.clear()
     monkeypatch.setattr("wsrs._imaging.hessians.psfs_at_once", lambda *_: 2)
-    assert relative_error(HessianOffer(imager, key).take()(model), together) < 1e-5
-    assert len(passes) > 2
+    assert relative_error(HessianOffer(imager, key).take()(model), roomy) < 1e-5
+    assert len(passes) > 1
 
 
 @pytest.mark.parametrize(

@@ -45,6 +45,8 @@ class HessianOffer:
         at_once = min(psfs_at_once(layers, for_gridding), math.floor(here / 2 / layers.psf_bytes))
         if at_once < 1:
             return None
+        if imager.holds_samples:  # a pass then reads nothing, so more would only take memory
+            at_once = 1
         psfs: list[np.ndarray] = []
         samples = self._cost.samples / imager.workers
         threads = read_request(imager.geometry, threads=self._options.threads).threads

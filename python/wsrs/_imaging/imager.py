@@ -120,6 +120,10 @@ class Imager:
         """The dirty image of a model's visibilities, not normalised."""
         return self._kept_total("normal", key, key, model)
 
+    @property
+    def holds_samples(self) -> bool:
+        return self._kind is HeldPartition
+
     def normal_cost(self, key: ImageKey) -> NormalCost:
         return self._kept_total("normal_cost", key, key)
 
@@ -165,7 +169,7 @@ class Imager:
         if memory.worker_budget is not None:
             count = memory.workers
             where = f"on {count} worker{'s' * (count > 1)} {where}{' each' * (count > 1)}"
-        if self._kind is HeldPartition:
+        if self.holds_samples:
             return None if memory.worker_budget is None else f"held {where}"
         is_kept = self._kind is ScratchPartition
         passes = self._passes + is_kept
@@ -176,7 +180,7 @@ class Imager:
         if not needs_coverage(self.selection.options):
             return Coverage()
         self._start(HeldPartition if self._memory.holds_samples else FilePartition)
-        with stage("reading" if self._kind is HeldPartition else "surveying"):
+        with stage("reading" if self.holds_samples else "surveying"):
             found = self._total("coverage", Setup(self._memory.gridding_budget.bytes))
         self.counts = dict(found.counts)
         self._require_samples()
