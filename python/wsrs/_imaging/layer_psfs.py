@@ -9,9 +9,9 @@ import numpy as np
 from wsrs._imaging.budget import ROW_BYTES, batch_samples, least_workspace
 from wsrs._imaging.options import Options
 from wsrs._imaging.samples import Samples
-from wsrs._operator.blocks import SPEED_OF_LIGHT, Weights, read_block
+from wsrs._operator.blocks import Weights, read_block
 from wsrs._operator.chunked import Summation
-from wsrs._operator.psf_layers import PsfLayers
+from wsrs._operator.psf_layers import PsfLayers, w_range_of
 from wsrs._operator.stream import Stream
 
 #: Of the room, for the batches that are being read and the values that are made for them.
@@ -34,11 +34,9 @@ class NormalCost:
     @classmethod
     def of(cls, samples: Samples) -> "NormalCost":
         """Without the seconds."""
-        w = np.abs(samples.uvw[samples.live_rows(), 2])
-        if not w.size:
-            return cls()
-        scales = samples.freq / SPEED_OF_LIGHT
-        return cls(0.0, w.size * scales.size, w.min() * scales.min(), w.max() * scales.max())
+        block, coordinates = read_block(samples.uvw[samples.live_rows()], samples.freq, None)
+        count = math.prod(block.shape)
+        return cls(0.0, count, *w_range_of([coordinates])) if count else cls()
 
     def __add__(self, other: "NormalCost") -> "NormalCost":
         return NormalCost(

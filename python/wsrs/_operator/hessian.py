@@ -52,9 +52,8 @@ class Hessian:
             raise _Unsuited(f"layers cannot keep an epsilon below {LEAST_EPSILON:g}")
         if self._asked == "auto" and math.isinf(_calls_to_repay(plan, layers)):
             raise _Unsuited(f"{layers.count} layers would be no quicker")
-        copies = _samples(plan) * layers.dtype.itemsize + 3 * sum(
-            block.uvw.nbytes for block in blocks
-        )
+        uvw_bytes = sum(block.uvw.nbytes for block in blocks)
+        copies = _samples(plan) * layers.dtype.itemsize + 3 * uvw_bytes
         given, needed = request.max_memory, layers.bytes + layers.set_up_bytes + copies
         limit = given or _core.available_memory() / 2
         if needed >= limit:
