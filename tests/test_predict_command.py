@@ -195,23 +195,37 @@ def signalled(self, *args, **kwargs):
 setattr(table, name, signalled)
 sys.exit(main(arguments))
 """
+WITHOUT_LINKS = """
+import os
+def refuse(*args, **kwargs):
+    raise PermissionError("this file system has no links")
+os.symlink = refuse
+"""
 
 
 @pytest.mark.parametrize(
-    ("method", "number", "is_replaced"),
+    ("method", "number", "way", "is_replaced"),
     [
-        ("addcols", signal.SIGKILL, False),
-        ("putcol", signal.SIGKILL, False),
-        ("putcol", signal.SIGINT, False),
-        ("renamecol", signal.SIGKILL, False),
-        ("removecols", signal.SIGKILL, False),
-        ("removecols", signal.SIGTERM, False),
+        ("addcols", signal.SIGKILL, "shadow", False),
+        ("putcol", signal.SIGKILL, "shadow", False),
+        ("putcol", signal.SIGINT, "shadow", False),
+        ("renamecol", signal.SIGKILL, "shadow", False),
+        ("removecols", signal.SIGKILL, "shadow", False),
+        ("removecols", signal.SIGTERM, "shadow", False),
+        ("addcols", signal.SIGKILL, "in place", False),
+        ("putcol", signal.SIGKILL, "in place", False),
+        ("putcol", signal.SIGINT, "in place", False),
+        ("renamecol", signal.SIGKILL, "in place", False),
+        ("removecols", signal.SIGTERM, "in place", True),
     ],
 )
-def test_a_kill_leaves_every_column_whole(path, simulation, tmp_path, method, number, is_replaced):
+def test_a_kill_leaves_every_column_whole(
+    path, simulation, tmp_path, method, number, way, is_replaced
+):
     before, model = contents(path), write_model(tmp_path / "model.fits")
     arguments = ["predict", str(model), str(path), "--column", "DATA", "--overwrite"]
-    result = subprocess.run([sys.executable, "-c", SIGNALLED, method, f"{number:d}", *arguments])
+    code = WITHOUT_LINKS + SIGNALLED if way == "in place" else SIGNALLED
+    result = subprocess.run([sys.executable, "-c", code, method, f"{number:d}", *arguments])
     assert result.returncode in (-number, 128 + number)
     after = contents(path)
     changed = [name for name in before if after[name] != before[name]]
