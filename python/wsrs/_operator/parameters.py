@@ -6,8 +6,9 @@ from typing import Any, Literal, Self
 
 from wsrs._operator.scalars import real_number, whole_number
 
-# Width, crop, z offset, kernel crop, facets, whether stacking is "nearest", layers, rings.
-ParameterFields = tuple[Any, Any, bool, Any, Any, bool, int | None, Any]
+# Width, crop, z offset, kernel crop, facets, whether stacking is "nearest", layers, the taps of a
+# flat array's warp, rings.
+ParameterFields = tuple[Any, Any, bool, Any, Any, bool, int | None, int, Any]
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ class Parameters:
     stacking: Literal["improved", "nearest"] = "improved"
     layers: int | None = None
 
-    # Not a field, so that `dataclasses.asdict` and `replace` give the plain method.
+    # Not fields, so that `dataclasses.asdict` and `replace` give the plain method.
+    _warp_taps = 0
     _rings = None
 
     def __post_init__(self) -> None:
@@ -64,7 +66,7 @@ class Parameters:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Parameters):
             return NotImplemented
-        return (astuple(self), self._rings) == (astuple(other), other._rings)
+        return astuple(self) == astuple(other) and _unseen(self) == _unseen(other)
 
     def __hash__(self) -> int:
         return hash(astuple(self))
@@ -115,17 +117,21 @@ def _spread(value: Any, axes: int) -> Any:
     return value if value is None or isinstance(value, tuple) else (value,) * axes
 
 
+def _unseen(parameters: Parameters) -> tuple[int, Any]:
+    return parameters._warp_taps, parameters._rings
+
+
 def to_fields(parameters: Parameters) -> ParameterFields:
     width, crop = _spread(parameters.width, 3), _spread(parameters.crop, 3)
     kernel_crop, nearest = _spread(parameters.kernel_crop, 3), parameters.stacking == "nearest"
     if nearest:
         width = (*width[:2], 1)
     z_offset, facets, layers = parameters.z_offset, parameters.facets, parameters.layers
-    return width, crop, z_offset, kernel_crop, facets, nearest, layers, parameters._rings
+    return width, crop, z_offset, kernel_crop, facets, nearest, layers, *_unseen(parameters)
 
 
 def from_fields(fields: ParameterFields) -> Parameters:
-    width, crop, z_offset, kernel_crop, facets, nearest, layers, rings = fields
+    width, crop, z_offset, kernel_crop, facets, nearest, layers, warp_taps, rings = fields
     parameters = Parameters(
         width,
         crop,
@@ -136,5 +142,6 @@ def from_fields(fields: ParameterFields) -> Parameters:
         layers=layers,
     )
     if rings is not None:
+        object.__setattr__(parameters, "_warp_taps", warp_taps)
         object.__setattr__(parameters, "_rings", rings)
     return parameters

@@ -14,9 +14,18 @@ use crate::threads::run;
 use crate::{Precision, in_precision};
 
 /// Width, crop, z offset, kernel crop, facets, whether stacking is to the nearest layer, layers,
-/// rings.
-pub type ParameterFields =
-    ([usize; 3], [f64; 3], bool, Option<[f64; 3]>, [usize; 2], bool, Option<usize>, Option<Rings>);
+/// the taps of a warp, rings.
+pub type ParameterFields = (
+    [usize; 3],
+    [f64; 3],
+    bool,
+    Option<[f64; 3]>,
+    [usize; 2],
+    bool,
+    Option<usize>,
+    usize,
+    Option<Rings>,
+);
 /// With their tolerance, and whether they work in double precision.
 type Rings = (Vec<RingFields>, f64, bool);
 /// Step, whether it is averaged, width, crop, kernel crop, facets.
@@ -49,7 +58,7 @@ fn geometry(object: &Bound<PyAny>) -> PyResult<ImageGeometry> {
 
 fn parameters(object: &Bound<PyAny>) -> PyResult<Option<Parameters>> {
     let Some(fields) = object.extract::<Option<ParameterFields>>()? else { return Ok(None) };
-    let (width, crop, z_offset, kernel_crop, facets, nearest, layers, rings) = fields;
+    let (width, crop, z_offset, kernel_crop, facets, nearest, layers, taps, rings) = fields;
     let mut parameters = Parameters::new(1, 0.25);
     (parameters.width, parameters.crop, parameters.z_offset) = (width, crop, z_offset);
     (parameters.kernel_crop, parameters.facets) = (kernel_crop, facets);
@@ -64,7 +73,7 @@ fn parameters(object: &Bound<PyAny>) -> PyResult<Option<Parameters>> {
         facets,
     };
     let list: Vec<_> = list.into_iter().map(ring).collect();
-    parameters.with_rings(&list, tolerance, double).map(Some).map_err(to_python)
+    Ok(Some(parameters.with_rings(&list, tolerance, double).map_err(to_python)?.with_warp(taps)))
 }
 
 impl Request {
@@ -135,11 +144,12 @@ impl Plan {
         blocks: Vec<BlockCoordinates>,
         request: Request,
         rings: Vec<(usize, bool)>,
+        flat: bool,
     ) -> PyResult<Option<(ParameterFields, f64)>> {
         let blocks = arrays::blocks(&blocks)?;
         let found = run(py, request.threads, None, |_| match request.double {
-            true => request.builder::<f64>(&blocks, None).in_rings(&rings),
-            false => request.builder::<f32>(&blocks, None).in_rings(&rings),
+            true => request.builder::<f64>(&blocks, None).in_rings(&rings, flat),
+            false => request.builder::<f32>(&blocks, None).in_rings(&rings, flat),
         })?;
         Ok(found.map(|(parameters, seconds)| (fields(parameters), seconds)))
     }
@@ -263,7 +273,7 @@ pub fn fields(parameters: Parameters) -> ParameterFields {
     let ring = |r: RingParameters| (r.step, r.averaged, r.width, r.crop, r.kernel_crop, r.facets);
     let rings = (parameters.ring_fields())
         .map(|(list, tolerance, double)| (list.into_iter().map(ring).collect(), tolerance, double));
-    (width, crop, z_offset, kernel_crop, facets, nearest, layers, rings)
+    (width, crop, z_offset, kernel_crop, facets, nearest, layers, parameters.warp_taps(), rings)
 }
 
 fn seconds(timings: Timings) -> Seconds {

@@ -9,4 +9,5 @@ pub mod memory;
 pub mod pool;
 pub mod progress;
 pub mod real;
+pub mod shared;
 pub mod simd;

@@ -1,6 +1,7 @@
 //! Floor 2: what the caller gives, and the checks on it.
 
 mod checks;
+mod frame;
 mod geometry;
 mod observation;
 mod parameters;
@@ -11,6 +12,7 @@ mod weights;
 pub(crate) use self::checks::{
     check_broken_rows, check_visibilities, check_weights, explain, find_bad_pixel, find_bad_value,
 };
+pub(crate) use self::frame::Frame;
 pub use self::geometry::ImageGeometry;
 pub(crate) use self::geometry::n_minus_one;
 pub use self::observation::{Block, SPEED_OF_LIGHT};

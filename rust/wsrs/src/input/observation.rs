@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
+use super::Frame;
 use crate::base::bits::pack_bits;
 use crate::base::error::{Error, Result, check_length, in_block};
 use crate::base::progress::Monitor;
@@ -49,8 +50,11 @@ pub(crate) enum ChannelOrder {
 }
 
 /// A [`Block`], owned. Within the crate, channels are numbered by rising frequency.
+#[derive(Clone)]
 pub(crate) struct OwnedBlock {
     pub uvw: Vec<[f64; 3]>,
+    /// The caller's `uvw`, if that has been turned; otherwise empty.
+    unturned: Vec<[f64; 3]>,
     pub freq: Vec<f64>,
     /// Wavelengths per metre for each channel, padded.
     pub scales: Vec<f64>,
@@ -103,6 +107,7 @@ impl OwnedBlock {
         };
         Ok(Self {
             uvw: Vec::with_capacity(rows),
+            unturned: Vec::new(),
             freq: block.freq.to_vec(),
             scales,
             columns,
@@ -122,6 +127,22 @@ impl OwnedBlock {
             .collect();
         self.broken_rows.extend(broken);
         Extent::of(self, rows)
+    }
+
+    /// A row that is not finite stays as it was, so that an error can name its axis.
+    fn turned(&self, frame: Frame) -> Self {
+        let turn = |&uvw: &[f64; 3]| {
+            if uvw.iter().all(|value| value.is_finite()) { frame.turn(uvw) } else { uvw }
+        };
+        let mut block = self.clone();
+        block.unturned = self.uvw.par_iter().with_min_len(1 << 14).map(turn).collect();
+        std::mem::swap(&mut block.uvw, &mut block.unturned);
+        block
+    }
+
+    /// In the caller's axes.
+    pub fn given_uvw(&self) -> &[[f64; 3]] {
+        if self.unturned.is_empty() { &self.uvw } else { &self.unturned }
     }
 
     #[inline(always)]
@@ -253,6 +274,8 @@ pub(crate) struct Observation {
     /// The block of each channel, counting channels through all blocks.
     pub block_of_channel: Vec<u32>,
     pub extent: Extent,
+    /// The axes of `uvw`, unless they are the caller's.
+    pub frame: Option<Frame>,
 }
 
 impl Observation {
@@ -268,7 +291,26 @@ impl Observation {
             blocks.push(owned);
             block_of_channel.extend(block.freq.iter().map(|_| number as u32));
         }
-        Ok(Self { blocks, block_of_channel, extent })
+        Ok(Self { blocks, block_of_channel, extent, frame: None })
+    }
+
+    /// The same samples in other axes.
+    pub fn turned(&self, frame: Frame, monitor: Monitor) -> Result<Self> {
+        let turn = |block: &OwnedBlock| monitor.check().map(|()| block.turned(frame));
+        let blocks: Vec<_> = self.blocks.iter().map(turn).collect::<Result<_>>()?;
+        let extents = blocks.iter().map(|block| Extent::of(block, 0..block.uvw.len()));
+        Ok(Self {
+            extent: extents.fold(Extent::EMPTY, Extent::join),
+            blocks,
+            block_of_channel: self.block_of_channel.clone(),
+            frame: Some(frame),
+        })
+    }
+
+    /// l, m and n − 1 of the point at which every sample's phase is zero.
+    pub fn phase_centre(&self) -> [f64; 3] {
+        let [l, m, n] = self.frame.map_or([0.0, 0.0, 1.0], |frame| frame.turn([0.0, 0.0, 1.0]));
+        [l, m, n - 1.0]
     }
 
     /// Whether any sample is left out of the index.
@@ -290,7 +332,7 @@ impl Observation {
     pub fn bytes(&self) -> usize {
         self.blocks
             .iter()
-            .map(|w| size_of_val(&w.uvw[..]) + w.flags.len() + 24 * w.channels())
+            .map(|w| 24 * (w.uvw.len() + w.unturned.len()) + w.flags.len() + 24 * w.channels())
             .sum()
     }
 }

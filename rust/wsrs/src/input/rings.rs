@@ -48,6 +48,8 @@ pub(crate) struct Rings {
     pub tolerance: f64,
     /// Whether the arithmetic is in double precision.
     pub double: bool,
+    /// For a flat array, the taps of the filter that undoes the warp; otherwise zero.
+    pub warp_taps: usize,
 }
 
 impl Rings {
@@ -93,6 +95,18 @@ impl Parameters {
             *by_step.get_mut(ring.step).ok_or_else(beyond)? = Some(ring);
         }
         let plain = RingParameters::new(0, false, &self);
-        Ok(Self { rings: Some(Rings { plain, by_step, tolerance, double }), ..self })
+        Ok(Self { rings: Some(Rings { plain, by_step, tolerance, double, warp_taps: 0 }), ..self })
+    }
+
+    /// Puts the rings on the warped pixels of a flat array, unless `taps` is zero.
+    #[doc(hidden)]
+    pub fn with_warp(self, taps: usize) -> Self {
+        Self { rings: self.rings.map(|rings| Rings { warp_taps: taps, ..rings }), ..self }
+    }
+
+    /// What [`Self::with_warp`] was given.
+    #[doc(hidden)]
+    pub fn warp_taps(&self) -> usize {
+        self.rings().map_or(0, |rings| rings.warp_taps)
     }
 }

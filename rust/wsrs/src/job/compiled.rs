@@ -15,7 +15,7 @@ use crate::gridding::{Averager, Gridder};
 use crate::index::Store;
 use crate::input::Weights;
 use crate::layout::Layout;
-use crate::transform::{Correction, Cursor, Pass, Queue, Resampler, Screen};
+use crate::transform::{Correction, Cursor, Pass, Queue, Resampler, Screen, Warper};
 
 /// For arithmetic in `W` on the caller's arrays of `D`.
 #[allow(clippy::type_complexity)]
@@ -32,6 +32,8 @@ pub(crate) struct Compiled<W, D> {
     pub expand: fn(&Averager, &mut [Complex<D>], &mut [&mut [Complex<D>]]) -> Result<()>,
     pub reweigh: fn(&Averager, &[Weights<D>], &mut [Complex<D>]) -> Result<()>,
     pub resample: fn(&Resampler<D>, &[D], &mut [D], bool, Monitor) -> Result<()>,
+    pub warp: fn(&Warper<D>, &[D], [&mut [D]; 2], Monitor) -> Result<()>,
+    pub unwarp: fn(&Warper<D>, [&mut [D]; 3], Monitor) -> Result<()>,
 }
 
 static SINGLE: Compiled<f32, f32> = Compiled::instantiate();
@@ -57,6 +59,8 @@ impl<W: Real, D: Float> Compiled<W, D> {
             expand: |averager, nodes, vis| averager.expand(nodes, vis),
             reweigh: |averager, weights, nodes| averager.reweigh(weights, nodes),
             resample: Resampler::apply,
+            warp: |warper, image, others, monitor| warper.warp(image, others, monitor),
+            unwarp: |warper, images, monitor| warper.unwarp(images, monitor),
         }
     }
 }

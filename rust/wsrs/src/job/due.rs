@@ -7,7 +7,7 @@ use super::buffers::Buffers;
 use super::compiled::Compiled;
 use super::schedule::{Step, Sweep};
 use super::workspace::view;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::memory::Buffer;
 use crate::base::progress::Monitor;
 use crate::base::real::{Float, Real};
@@ -15,7 +15,7 @@ use crate::gridding::{Averager, Gridder, Scratch, clear};
 use crate::index::Index;
 use crate::input::{Weights, explain, find_bad_pixel};
 use crate::layout::{Averaging, Coarse, Ring};
-use crate::transform::{Correction, Resampler, Screen};
+use crate::transform::{Correction, Resampler, Screen, Warper};
 
 /// A step, and all that it reads. Its arithmetic is in `W`, on the caller's arrays of `D`.
 pub(super) struct DueStep<'a> {
@@ -36,14 +36,33 @@ impl DueStep<'_> {
         image: &[D],
     ) -> Result<()> {
         let (layout, model) = (&self.ring.layout, workspace.side.pixels.as_mut_slice());
-        let correct = Compiled::get().correct_model;
-        let Some(coarse) = &self.ring.coarse else {
-            return correct(self.correction, layout, self.screen, image, model, self.monitor);
+        let bad_pixel = || find_bad_pixel(&self.setup.geometry, image);
+        let Some(warp) = &self.setup.warp else {
+            return self.read_pixels(image, &mut workspace.coarse, model, bad_pixel);
         };
-        let pixels = view(&mut workspace.coarse, coarse.geometry.pixels());
+        let [warped, between] = workspace.warped.each_mut().map(|b| view(b, warp.most_pixels()));
+        if self.step == Step::Warp {
+            let (warper, apply) = (Warper::new(warp, layout.level), Compiled::<D, D>::get().warp);
+            return explain(apply(&warper, image, [between, warped], self.monitor), bad_pixel);
+        }
+        self.read_pixels(&warped[..warp.geometry.pixels()], &mut workspace.coarse, model, bad_pixel)
+    }
+
+    /// From the pixels that all the rings share.
+    fn read_pixels<W: Real, D: Float>(
+        &self,
+        shared: &[D],
+        coarse_pixels: &mut Option<Buffer<u8>>,
+        model: &mut [W],
+        bad_pixel: impl FnOnce() -> Error,
+    ) -> Result<()> {
+        let (layout, correct) = (&self.ring.layout, Compiled::get().correct_model);
+        let Some(coarse) = &self.ring.coarse else {
+            return correct(self.correction, layout, self.screen, shared, model, self.monitor);
+        };
+        let pixels = view(coarse_pixels, coarse.geometry.pixels());
         if self.step == Step::Coarsen {
-            let result = self.resample(coarse, image, pixels);
-            return explain(result, || find_bad_pixel(&self.setup.geometry, image));
+            return explain(self.resample(coarse, shared, pixels), bad_pixel);
         }
         correct(self.correction, layout, self.screen, pixels, model, self.monitor)
     }
@@ -120,6 +139,23 @@ impl DueStep<'_> {
         let has_layers = self.index.is_some_and(|index| !index.layers.is_empty());
         let side = second_side.as_mut().unwrap_or(&mut workspace.side);
         let sum = has_layers.then_some(&*side.pixels.as_mut_slice());
+        let image = match &self.setup.warp {
+            None => image,
+            Some(warp) => {
+                // The first holds the warped model, until the last ring has predicted it.
+                let [between, warped] =
+                    workspace.warped.each_mut().map(|b| view(b, warp.most_pixels()));
+                if self.step == Step::Unwarp {
+                    let warper = Warper::new(warp, self.ring.layout.level);
+                    return (Compiled::<D, D>::get().unwarp)(
+                        &warper,
+                        [warped, between, image],
+                        self.monitor,
+                    );
+                }
+                &mut warped[..warp.geometry.pixels()]
+            }
+        };
         let pixels = match &self.ring.coarse {
             None => image,
             Some(coarse) => {
@@ -138,7 +174,7 @@ impl DueStep<'_> {
     fn resample<D: Float>(&self, coarse: &Coarse, from: &[D], to: &mut [D]) -> Result<()> {
         let refines = self.step == Step::Refine;
         let resampler =
-            Resampler::new(coarse, &self.setup.geometry, refines, self.ring.layout.level);
+            Resampler::new(coarse, self.setup.gridded(), refines, self.ring.layout.level);
         let add = refines && self.sweep.ring > 0;
         (Compiled::<D, D>::get().resample)(&resampler, from, to, add, self.monitor)
     }
@@ -158,7 +194,8 @@ impl DueStep<'_> {
         };
         let (observation, _) = self.ring.samples(&self.setup.observation);
         let (layout, monitor) = (&self.ring.layout, self.monitor);
-        let (projection, slab) = (layout.projection(&self.screen.facet), &index.slabs[slab]);
+        let projection = layout.projection(&self.screen.facet).about(observation.phase_centre());
+        let slab = &index.slabs[slab];
         Gridder { observation, layout, projection, index, slab, scratch, monitor }
     }
 }

@@ -221,6 +221,15 @@ impl<T: Float> Job<T> {
         if writes && has_gaps && self.index.is_some() {
             self.steps.insert(1, Step::ClearVisibilities);
         }
+        if self.setup.warp.is_some() && self.index.is_some() {
+            match sweep.direction {
+                Direction::FromImage if self.swept == 0 => self.steps.insert(0, Step::Warp),
+                Direction::ToImage if self.swept + 1 == self.sweeps.len() => {
+                    self.steps.push(Step::Unwarp)
+                }
+                _ => {}
+            }
+        }
     }
 
     fn open(&mut self, layer: usize) {
@@ -237,8 +246,8 @@ impl<T: Float> Job<T> {
     fn stage(&self) -> Option<Stage> {
         Some(match self.due.filter(|_| !self.has_failed)? {
             Step::Index => Stage::Index,
-            Step::Coarsen | Step::CorrectModel => Stage::CorrectModel,
-            Step::CorrectImage | Step::Refine => Stage::CorrectImage,
+            Step::Warp | Step::Coarsen | Step::CorrectModel => Stage::CorrectModel,
+            Step::CorrectImage | Step::Refine | Step::Unwarp => Stage::CorrectImage,
             Step::Slab { .. }
             | Step::ClearVisibilities
             | Step::ClearNodes

@@ -40,7 +40,9 @@ pub(crate) enum Step {
     ClearVisibilities,
     /// Zero the ring's nodes, likewise.
     ClearNodes,
-    /// From the image to the ring's coarse pixels.
+    /// From the image to a flat array's warped pixels.
+    Warp,
+    /// From those or the image to the ring's coarse pixels.
     Coarsen,
     /// From the visibilities to the ring's nodes; in `normal`, weighs the predicted nodes.
     Average,
@@ -61,6 +63,8 @@ pub(crate) enum Step {
     Expand,
     /// The adjoint of `Coarsen`.
     Refine,
+    /// The adjoint of `Warp`.
+    Unwarp,
 }
 
 /// The sweeps of a call, in order. A sample is gridded only when every facet of its ring has

@@ -5,11 +5,13 @@ use std::sync::{Arc, Mutex};
 use super::workspace::{AnyWorkspace, Capacity};
 use crate::index::Index;
 use crate::input::{ImageGeometry, Observation};
-use crate::layout::Ring;
+use crate::layout::{Ring, Warp, gridded};
 
 pub(crate) struct Setup {
     pub observation: Observation,
     pub geometry: ImageGeometry,
+    /// For a flat array. The rings then make its warped pixels, and `observation` is turned.
+    pub warp: Option<Warp>,
     pub rings: Vec<Ring>,
     /// Whether the arithmetic is in double precision.
     pub double: bool,
@@ -19,4 +21,11 @@ pub(crate) struct Setup {
     /// The last call's workspace. The lock is only ever tried, since in a forked child its holder
     /// may not exist.
     pub spare: Mutex<Option<AnyWorkspace>>,
+}
+
+impl Setup {
+    /// The pixels that the rings add up to.
+    pub fn gridded(&self) -> &ImageGeometry {
+        gridded(&self.geometry, self.warp.as_ref())
+    }
 }

@@ -6,7 +6,7 @@ use crate::base::banded::TOGETHER;
 use crate::base::real::Float;
 use crate::gridding::{LEAF, TILES_PREDICTED, rows_in_piece};
 use crate::index::Tile;
-use crate::transform::{CORRECTED_ROWS, RESAMPLED_GROUPS};
+use crate::transform::{CORRECTED_ROWS, RESAMPLED_GROUPS, WARPED_LINES};
 
 /// Moving a tile between a cube and the store takes about as long as so many samples.
 const TILE_IN_SAMPLES: usize = 100;
@@ -40,7 +40,11 @@ impl<T: Float> Job<T> {
                 vec![equal(self.screen.height().div_ceil(CORRECTED_ROWS), 1)]
             }
             (Some(Step::Coarsen), ..) => resampled(ring.layout.geometry.ny),
-            (Some(Step::Refine), ..) => resampled(self.setup.geometry.ny),
+            (Some(Step::Refine), ..) => resampled(self.setup.gridded().ny),
+            (Some(Step::Warp | Step::Unwarp), ..) => (self.setup.warp.iter())
+                .flat_map(|warp| warp.stretches)
+                .map(|pass| equal(pass.lines.count.div_ceil(WARPED_LINES), 1))
+                .collect(),
             _ => vec![equal(self.transform().map_or(1, |transform| transform.strips), 1)],
         }
     }

@@ -9,8 +9,8 @@ use crate::base::memory::{Buffer, mapped_bytes};
 use crate::base::real::Real;
 use crate::index::{Brick, CUTTER_BYTES, Layer, Occupancy, Store};
 use crate::input::ImageGeometry;
-use crate::layout::{BRICK, Layout, Ring};
-use crate::transform::{resampler_bytes, row_strips};
+use crate::layout::{BRICK, Layout, Ring, Warp, gridded};
+use crate::transform::{resampler_bytes, row_strips, warper_bytes};
 
 /// What a workspace must hold: the most that any facet of any ring needs.
 #[derive(Debug, Clone)]
@@ -21,14 +21,15 @@ pub(crate) struct Capacity {
     grid: usize,
     halfway: usize,
     pixels: usize,
-    /// In the caller's precision: a ring's coarse pixels, and its nodes.
+    /// In the caller's precision: a ring's coarse pixels, each of two warped images, and nodes.
     coarse_bytes: usize,
+    warped_bytes: usize,
     node_bytes: usize,
 }
 
 impl Capacity {
     /// With no layers yet, for a caller whose numbers have `real_bytes`.
-    pub fn new(rings: &[Ring], real_bytes: usize) -> Self {
+    pub fn new(rings: &[Ring], warp: Option<&Warp>, real_bytes: usize) -> Self {
         let most = |of: fn(&Ring) -> usize| rings.iter().map(of).max().unwrap_or(0);
         Self {
             slots: vec![0; most(|ring| ring.layout.w_width())],
@@ -37,6 +38,7 @@ impl Capacity {
             pixels: most(|ring| ring.layout.facet_size().iter().product()),
             coarse_bytes: real_bytes
                 * most(|ring| ring.coarse.as_ref().map_or(0, |coarse| coarse.geometry.pixels())),
+            warped_bytes: real_bytes * warp.map_or(0, Warp::most_pixels),
             node_bytes: 2 * real_bytes * most(Ring::nodes),
         }
     }
@@ -57,7 +59,8 @@ impl Capacity {
     /// The bytes of a [`Workspace`].
     pub fn bytes(&self, double: bool) -> usize {
         let brick = if double { size_of::<Brick<f64>>() } else { size_of::<Brick<f32>>() };
-        let others = [self.halfway * brick, self.coarse_bytes, self.node_bytes];
+        let others =
+            [self.halfway * brick, self.coarse_bytes, 2 * self.warped_bytes, self.node_bytes];
         self.side_bytes(double) + others.into_iter().map(mapped_bytes).sum::<usize>()
     }
 
@@ -88,12 +91,13 @@ pub(crate) fn thread_bytes(rings: &[Ring], image: &ImageGeometry, double: bool) 
 /// What a call needs beside its workspace, for a caller whose numbers have `real_bytes`.
 pub(crate) fn fixed_bytes(
     rings: &[Ring],
-    image: &ImageGeometry,
+    (image, warp): (&ImageGeometry, Option<&Warp>),
     (double, real_bytes): (bool, usize),
     max_bytes: f64,
 ) -> usize {
-    let coarse = rings.iter().flat_map(|ring| &ring.coarse);
+    let (image, coarse) = (gridded(image, warp), rings.iter().flat_map(|ring| &ring.coarse));
     coarse.map(|coarse| resampler_bytes(coarse, image, real_bytes)[0]).max().unwrap_or(0)
+        + warp.map_or(0, warper_bytes)
         + thread_allowance(thread_bytes(rings, image, double), max_bytes)
 }
 
@@ -131,6 +135,7 @@ pub(crate) struct Workspace<T> {
     pub halfway: Buffer<Brick<T>>,
     /// In the caller's precision, which need not be `T`: see [`view`].
     pub coarse: Option<Buffer<u8>>,
+    pub warped: [Option<Buffer<u8>>; 2],
     pub nodes: Option<Buffer<u8>>,
 }
 
@@ -141,6 +146,7 @@ impl<T: Real> Workspace<T> {
             side: Side::new(capacity)?,
             halfway: Buffer::new(capacity.halfway)?,
             coarse: in_bytes(capacity.coarse_bytes)?,
+            warped: [in_bytes(capacity.warped_bytes)?, in_bytes(capacity.warped_bytes)?],
             nodes: in_bytes(capacity.node_bytes)?,
         })
     }

@@ -2,7 +2,7 @@
 //!
 //! The weights are real, so one matrix serves both directions and either sign of s.
 
-use std::f64::consts::{FRAC_PI_2, PI};
+use std::f64::consts::{FRAC_PI_2, PI, TAU};
 use std::sync::Arc;
 
 use nalgebra::{DMatrix, Dyn, QR};
@@ -35,6 +35,12 @@ impl Interpolator {
         Self { factors: waves(&rates, &nodes).qr(), nodes, rates }
     }
 
+    /// With so many nodes at unit spacing about zero, for up to `cycles` in each unit.
+    pub fn on_pixels(taps: usize, cycles: f64) -> Self {
+        let nodes = (0..taps).map(|tap| tap as f64 - 0.5 * (taps - 1) as f64);
+        Self::new(nodes.collect(), TAU * cycles)
+    }
+
     /// With the fewest nodes that keep `tolerance` and [`LEBESGUE`] for all |x| ≤ 1, if any do.
     pub fn on_interval(band: f64, tolerance: f64) -> Arc<Option<Self>> {
         let rung = (band.ln_1p() / RUNG.ln()).ceil().max(1.0) as i32;
@@ -54,6 +60,21 @@ impl Interpolator {
         let mut weights = rotated.rows(0, self.nodes.len()).into_owned();
         self.factors.r().solve_upper_triangular_mut(&mut weights);
         weights
+    }
+
+    /// Each node's weight for |x| ≤ `limit`, as a polynomial on each of some equal intervals. They
+    /// run from −1 to 1 across the interval, and have their `terms` from the lowest power.
+    pub fn tabulate(&self, limit: f64, intervals: usize, terms: usize) -> Vec<Vec<f64>> {
+        let within = |k: usize| (PI * (k as f64 + 0.5) / terms as f64).cos();
+        let point =
+            |k: usize| ((2 * (k / terms) + 1) as f64 + within(k % terms)) / intervals as f64;
+        let points = Vec::from_iter((0..intervals * terms).map(|k| limit * (point(k) - 1.0)));
+        let powers = DMatrix::from_fn(terms, terms, |k, power| within(k).powi(power as i32)).qr();
+        let of_node = |weights: Vec<f64>| {
+            let found = powers.solve(&DMatrix::from_vec(terms, intervals, weights));
+            found.expect("the Chebyshev points are distinct").as_slice().to_vec()
+        };
+        self.weights(&points).row_iter().map(|row| of_node(row.iter().copied().collect())).collect()
     }
 
     /// The worst error at these points, and the largest sum of the sizes of a point's weights.

@@ -10,11 +10,10 @@ use std::sync::Arc;
 use nalgebra::DMatrix;
 use rayon::prelude::*;
 
+use super::Surface;
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
-use crate::input::{
-    Block, ImageGeometry, Observation, OwnedBlock, SPEED_OF_LIGHT, Selection, n_minus_one,
-};
+use crate::input::{Block, ImageGeometry, Observation, OwnedBlock, SPEED_OF_LIGHT, Selection};
 use crate::kernel::{Interpolator, WIDEST_BAND, nodes_needed};
 
 /// The most channels in a part. Each costs a multiplication for every node of its part.
@@ -31,15 +30,18 @@ const FITTED_PART: f64 = 0.95;
 /// How far a row's phase turns across its band, for one image.
 #[derive(Clone, Copy)]
 pub(crate) struct Turns {
-    /// The largest |l|, |m| and |n − 1|.
+    /// The furthest that l, m and n lie from the phase centre's.
     farthest: [f64; 3],
 }
 
 impl Turns {
-    pub fn new(image: &ImageGeometry) -> Self {
-        let l = image.l(0).abs().max(image.l(image.nx - 1).abs()).min(1.0);
-        let m = image.m(0).abs().max(image.m(image.ny - 1).abs()).min(1.0);
-        Self { farthest: [l, m, -n_minus_one(l * l + m * m)] }
+    pub fn new(image: &ImageGeometry, observation: &Observation) -> Self {
+        let [l, m] = [[image.l(0), image.l(image.nx - 1)], [image.m(0), image.m(image.ny - 1)]];
+        let heights = Surface::cut(image, [1, 1], false)[0].g_range;
+        let (ends, centre) = ([l, m, heights], observation.phase_centre());
+        let from_centre =
+            |axis: usize| ends[axis].map(|end| (end.clamp(-1.0, 1.0) - centre[axis]).abs());
+        Self { farthest: [0, 1, 2].map(from_centre).map(|[a, b]| a.max(b)) }
     }
 
     /// The row's group. All rows that turn too far to gain are in the last.
@@ -110,7 +112,7 @@ impl Averaging {
         tolerance: f64,
         monitor: Monitor,
     ) -> Result<Self> {
-        let (turns, mut graded) = (Turns::new(image), Vec::new());
+        let (turns, mut graded) = (Turns::new(image, observation), Vec::new());
         for (number, (block, rows)) in observation.blocks.iter().zip(&selection.rows).enumerate() {
             let grade = |&row: &u32| turns.grade(block, row as usize) as u8;
             let grades: Vec<u8> = rows.par_iter().with_min_len(1 << 12).map(grade).collect();
@@ -130,7 +132,8 @@ impl Averaging {
         let (groups, coordinates): (Vec<_>, Vec<_>) =
             graded.into_par_iter().with_max_len(1).map(make).collect::<Result<_>>()?;
         let blocks: Vec<_> = coordinates.iter().map(|(uvw, freq)| Block::new(uvw, freq)).collect();
-        Ok(Self { groups, nodes: Observation::new(&blocks, monitor)? })
+        let nodes = Observation { frame: observation.frame, ..Observation::new(&blocks, monitor)? };
+        Ok(Self { groups, nodes })
     }
 
     /// With the copy of the coordinates that making it took.

@@ -3,7 +3,7 @@
 //! A sample's fringe has u + w ∂n/∂l cycles for each unit of l. If that is within a *band* below
 //! half a cycle for each coarse pixel, then a short filter gives the fringe at the image's pixels.
 
-use std::f64::consts::{FRAC_PI_2, TAU};
+use std::f64::consts::FRAC_PI_2;
 
 use nalgebra::DMatrix;
 
@@ -99,8 +99,7 @@ impl Coarse {
     }
 
     fn interpolator(&self) -> Interpolator {
-        let nodes = (0..self.taps).map(|tap| tap as f64 - 0.5 * (self.taps - 1) as f64);
-        Interpolator::new(nodes.collect(), TAU * self.band)
+        Interpolator::on_pixels(self.taps, self.band)
     }
 
     fn offsets(&self) -> Vec<f64> {
@@ -109,12 +108,17 @@ impl Coarse {
 }
 
 /// The factor by which each further tap lowers the worst error.
-fn decay(band: f64) -> f64 {
+pub(super) fn decay(band: f64) -> f64 {
     (FRAC_PI_2 * band).tan()
 }
 
+/// The inverse of [`decay`].
+pub(super) fn band_for(decay: f64) -> f64 {
+    decay.atan() / FRAC_PI_2
+}
+
 /// The range of n's slope `along` one axis of a rectangle, unless that nears the horizon.
-fn slopes(along: [f64; 2], [low, high]: [f64; 2]) -> Option<[f64; 2]> {
+pub(super) fn slopes(along: [f64; 2], [low, high]: [f64; 2]) -> Option<[f64; 2]> {
     let mut range = [f64::INFINITY, f64::NEG_INFINITY];
     for x in along {
         for y in [low, high, 0f64.max(low).min(high)] {
@@ -134,10 +138,12 @@ pub(crate) fn misfit_gain(facets: [usize; 2]) -> f64 {
 }
 
 const SMOOTH_GAIN: f64 = 1.1;
-const JUMP_GAIN: f64 = 1.5;
+pub(super) const JUMP_GAIN: f64 = 1.5;
 
 #[cfg(test)]
 mod tests {
+    use std::f64::consts::TAU;
+
     use num_complex::Complex;
 
     use super::*;

@@ -9,6 +9,7 @@ mod coarse;
 mod facet;
 mod projection;
 mod ring;
+mod warp;
 
 use std::sync::Arc;
 
@@ -17,6 +18,7 @@ pub(crate) use self::coarse::{Coarse, misfit_gain};
 pub(crate) use self::facet::{Facet, Surface};
 pub(crate) use self::projection::{Projection, cell_in_tile, fold};
 pub(crate) use self::ring::{Ladder, Ring};
+pub(crate) use self::warp::{Filter, INTERVALS, Stretch, Warp, gridded};
 use crate::base::error::{Error, Result};
 use crate::base::simd::Level;
 use crate::input::{Extent, ImageGeometry, Parameters, Stacking};

@@ -45,6 +45,11 @@ impl Projection {
         }
     }
 
+    /// For samples whose phase is zero at this l, m and n − 1.
+    pub fn about(self, centre: [f64; 3]) -> Self {
+        Self { phase: [0, 1, 2].map(|axis| self.phase[axis] - 2.0 * centre[axis]), ..self }
+    }
+
     #[inline(always)]
     pub fn ray(&self, [u, v, w]: [f64; 3]) -> Ray {
         let sign = 1f64.copysign(w);

@@ -11,11 +11,11 @@ use crate::base::memory;
 use crate::base::progress::{Monitor, Progress};
 use crate::base::real::Float;
 use crate::base::simd::Level;
-use crate::input::{Block, Extent, ImageGeometry, Observation, Parameters, Selection};
-use crate::layout::{Ladder, Layout, Ring, Surface};
+use crate::input::{Block, Extent, ImageGeometry, Observation, Parameters};
+use crate::layout::{Filter, Ladder, Layout, Ring, Surface, Warp, gridded};
 use crate::planner::{
-    Budget, Choice, Forecast, Interpolations, Piling, Planner, Quality, RingPlanner, Survey,
-    epsilon_range,
+    Budget, Choice, Flat, Forecast, Interpolations, Piling, Planner, Quality, RingPlanner, Survey,
+    epsilon_range, fit_plane, shortcut,
 };
 
 /// More layers than this, for the whole image at a crop of ¼, mean that units were mistaken.
@@ -23,8 +23,12 @@ const PLAUSIBLE_LAYERS: usize = 20_000;
 /// Rings that do not fit in memory are chosen afresh this often, before the plain method is used.
 const TRIES_WITH_RINGS: usize = 3;
 
+/// For a flat array, the turned rows and their pixels.
+type Turned = Option<(Observation, Warp)>;
+
 /// What the builder settles on.
 pub(super) struct Made {
+    pub flat: Turned,
     pub indexed: Indexed,
     pub parameters: Parameters,
     pub error_bound: f64,
@@ -114,34 +118,34 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         }
         check_plausible(&self.geometry, &observation.extent)?;
         let monitor = Monitor::at_start(self.progress);
-        let mut survey = Survey::new(&observation).scaled_to(forecast.samples);
-        // An averaged ring's nodes span the whole band, whatever is flagged.
-        let unflagged = Selection::split(&observation, 1, |_, _| 0, monitor)?[0].extent;
-        survey.extent = forecast.widen(Extent { max: unflagged.max, ..survey.extent });
+        let survey = forecast.survey(&observation, monitor)?;
         let piling = Some(Piling { forecast, share: 1.0, resampling: 0.0 });
         let planner = Planner { piling, ..self.planner(&survey, budget, level) };
         let plain = planner.choose(limit.bytes).ok_or_else(|| self.unreachable())?;
-        let in_rings = RingPlanner::if_worthwhile(&planner, plain, &observation, monitor)?;
-        let Choice { parameters, double, time, .. } =
-            in_rings.and_then(|rings| rings.choose(limit.bytes)).unwrap_or(plain);
+        let (Choice { parameters, double, time, .. }, flat) =
+            shortcut(&planner, plain, &observation, (limit.bytes, monitor))?
+                .unwrap_or((plain, None));
+        let (observation, warp, extent) = match flat {
+            Some(Flat { turned, warp, survey, .. }) => (turned, Some(warp), survey.extent),
+            None => (observation, None, survey.extent),
+        };
+        let image = gridded(&self.geometry, warp.as_ref());
         // The outermost ring takes whatever the others cannot, even if it has none of the sample.
         let outermost = parameters.rings().map_or(parameters, |chosen| chosen.list()[0].plain());
-        let mut rings =
-            vec![Ring::whole(Layout::new(self.geometry, outermost, survey.extent, level)?)];
+        let mut rings = vec![Ring::whole(Layout::new(*image, outermost, extent, level)?)];
         if let Some(chosen) = parameters.rings() {
             let list = chosen.list();
-            let ladder =
-                Ladder::new(&self.geometry, list.iter().map(|ring| ring.step), chosen.tolerance);
+            let ladder = Ladder::new(image, list.iter().map(|ring| ring.step), chosen.tolerance);
             let selections = ladder.split(&observation, monitor)?;
             for ((ring, coarse), selection) in
                 list.iter().zip(ladder.pixels).zip(selections).skip(1)
             {
                 let extent = forecast.widen(selection.extent);
-                rings.push(Ring::empty(&self.geometry, ring, coarse, extent, level)?);
+                rings.push(Ring::empty(image, ring, coarse, extent, level)?);
             }
         }
         let chosen = (self.geometry, parameters, 1e-9 * time);
-        Stream::new(chosen, rings, double, forecast.planes, limit.bytes)
+        Stream::new(chosen, (warp, rings), double, forecast.planes, limit.bytes)
     }
 
     /// All the parameters that [`build`](Self::build) chooses among, with their estimated seconds
@@ -153,18 +157,35 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         Ok(all.iter().map(|choice| (choice.parameters, 1e-9 * choice.time)).collect())
     }
 
-    /// Parameters with a ring at each of these steps, averaged or not, whatever they cost; and
-    /// their estimated seconds on one core. `None` if they cannot keep the accuracy.
+    /// Parameters with a ring at each of these steps, averaged or not, and perhaps as a `flat` array,
+    /// whatever they cost; and their estimated seconds on one core. `None` if they cannot keep the
+    /// accuracy.
     #[doc(hidden)]
-    pub fn in_rings(self, rings: &[(usize, bool)]) -> Result<Option<(Parameters, f64)>> {
+    pub fn in_rings(
+        self,
+        rings: &[(usize, bool)],
+        flat: bool,
+    ) -> Result<Option<(Parameters, f64)>> {
         let (observation, budget, level, limit) = self.check()?;
         let (survey, monitor) = (Survey::new(&observation), Monitor::at_start(self.progress));
         let planner = self.planner(&survey, budget, level);
         let plain = planner.choose(limit.bytes).ok_or_else(|| self.unreachable())?;
         let steps: Vec<_> =
             (0..STEPS).filter(|&s| s == 0 || rings.iter().any(|r| r.0 == s)).collect();
-        let choice = RingPlanner::new(&planner, plain, &observation, &steps, monitor)?
-            .and_then(|planner| planner.each_class(|step| rings.contains(&(step, true))));
+        let each_class = |planner: &Planner, whole, observation: &Observation| {
+            let classes = RingPlanner::new(planner, whole, observation, &steps, monitor)?;
+            Ok(classes.and_then(|classes| classes.each_class(|step| rings.contains(&(step, true)))))
+        };
+        let choice = if !flat {
+            each_class(&planner, plain, &observation)?
+        } else if let Some(flat) =
+            Flat::new(&planner, &plain, &observation, (limit.bytes, monitor))?
+        {
+            each_class(&flat.planner(&planner), flat.whole, &flat.turned)?
+                .and_then(|inner| flat.choice(&planner, &plain, inner))
+        } else {
+            None
+        };
         Ok(choice.map(|choice| (choice.parameters, 1e-9 * choice.time)))
     }
 
@@ -193,7 +214,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             budget,
             double_data: T::DOUBLE,
             double: None,
-            interpolations: Interpolations::new(None, None, T::DOUBLE),
+            interpolations: Interpolations::new(None, T::DOUBLE),
             level,
             piling: None,
         }
@@ -217,31 +238,31 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             choice if choice.bytes > 4.0 * limit.bytes => Err(limit.refuse(choice.bytes)),
             choice => Ok(choice),
         };
-        let make = |Choice { parameters, double, error, .. }| {
-            let rings = self.lay_out(observation, parameters, level)?;
-            let indexed = self.index(observation, rings, double, limit)?;
-            Ok(Made { indexed, parameters, error_bound: error })
+        let make = |Choice { parameters, double, error, .. }, flat: Option<Flat>| {
+            let flat = flat.map(|flat| (flat.turned, flat.warp));
+            let rings = self.lay_out((observation, &flat), parameters, level)?;
+            let indexed = self.index((observation, &flat), rings, double, limit)?;
+            Ok(Made { flat, indexed, parameters, error_bound: error })
         };
         // Memory is only estimated until the samples are indexed, so the aim may need lowering.
         let lowered =
             |choice: &Choice, needed: f64| choice.bytes * (limit.bytes / needed).min(1.0) * 0.9;
         let mut plain = choose(limit.bytes)?;
         let monitor = Monitor::at_start(self.progress);
-        if let Some(rings) = RingPlanner::if_worthwhile(&planner, plain, observation, monitor)? {
-            let mut aim = limit.bytes;
-            for _ in 0..TRIES_WITH_RINGS {
-                let Some(choice) = rings.choose(aim) else { break };
-                match make(choice) {
-                    Err(Error::Memory { needed, .. }) => aim = lowered(&choice, needed),
-                    // The plain method may still be within the limit on channels.
-                    Err(Error::Invalid { .. }) => break,
-                    result => return result,
-                }
+        let mut aim = limit.bytes;
+        for _ in 0..TRIES_WITH_RINGS {
+            let found = shortcut(&planner, plain, observation, (aim, monitor))?;
+            let Some((choice, flat)) = found else { break };
+            match make(choice, flat) {
+                Err(Error::Memory { needed, .. }) => aim = lowered(&choice, needed),
+                // The plain method may still be within the limit on channels.
+                Err(Error::Invalid { .. }) => break,
+                result => return result,
             }
         }
         let mut aim = limit.bytes;
         loop {
-            match make(plain) {
+            match make(plain, None) {
                 Err(Error::Memory { needed, .. }) if plain.bytes <= aim => {
                     aim = lowered(&plain, needed)
                 }
@@ -259,17 +280,19 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         level: Level,
         limit: Limit,
     ) -> Result<Made> {
-        if parameters.rings().is_none() {
+        let mut flat = self.flat_as_given(observation, &parameters)?;
+        if parameters.rings().is_none() || (parameters.warp_taps() > 0 && flat.is_none()) {
             parameters = parameters.without_rings();
         }
         loop {
             let (rings, chosen) =
-                (self.lay_out(observation, parameters, level)?, parameters.rings());
+                (self.lay_out((observation, &flat), parameters, level)?, parameters.rings());
+            let shared = Interpolations::new(flat.as_ref().map(|(_, warp)| warp), T::DOUBLE);
             let qualities: Vec<_> = rings.iter().map(|ring| Quality::of(&ring.layout)).collect();
             let error_in = |double| {
                 let of_ring = |(ring, &quality): (&Ring, _)| {
                     let channels = ring.averaging().and(chosen).map(|chosen| chosen.tolerance);
-                    let between = Interpolations::new(ring.coarse.as_ref(), channels, T::DOUBLE);
+                    let between = shared.in_ring(ring.coarse.as_ref(), channels);
                     between.error(quality, ring.layout.parameters.facets, double)
                 };
                 rings.iter().zip(&qualities).map(of_ring).fold(0.0, f64::max)
@@ -280,9 +303,9 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
                 || error_in(false) > accepted || !budget.stays_adjoint(qualities[0], false);
             let double = T::DOUBLE || chosen.map_or_else(single_fails, |chosen| chosen.double);
             let (size, error_bound) = (rings[0].layout.facet_size(), error_in(double));
-            match self.index(observation, rings, double, limit) {
+            match self.index((observation, &flat), rings, double, limit) {
                 Err(Error::Memory { .. }) if chosen.is_some() => {
-                    parameters = parameters.without_rings()
+                    (parameters, flat) = (parameters.without_rings(), None)
                 }
                 // The same kernels serve smaller facets.
                 Err(Error::Memory { .. })
@@ -291,35 +314,45 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
                     let longer = usize::from(size[1] >= size[0]);
                     parameters.facets[longer] += parameters.facets[longer].div_ceil(2);
                 }
-                result => return result.map(|indexed| Made { indexed, parameters, error_bound }),
+                result => {
+                    return result.map(|indexed| Made { flat, indexed, parameters, error_bound });
+                }
             }
         }
     }
 
+    /// The plane and its pixels follow from the rows, so they are found again. `None` if the
+    /// parameters have no warp, or these rows and this image can have none.
+    fn flat_as_given(&self, given: &Observation, parameters: &Parameters) -> Result<Turned> {
+        let filter =
+            parameters.rings().and_then(|rings| Filter::new(rings.warp_taps, rings.tolerance));
+        let Some(filter) = filter.filter(|_| given.extent.samples > 0) else { return Ok(None) };
+        let turned = given.turned(fit_plane(given).0, Monitor::at_start(self.progress))?;
+        Ok(Warp::new(&self.geometry, (&turned, 1.0), filter).map(|warp| (turned, warp)))
+    }
+
     fn lay_out(
         &self,
-        observation: &Observation,
+        (given, flat): (&Observation, &Turned),
         parameters: Parameters,
         level: Level,
     ) -> Result<Vec<Ring>> {
-        Ring::lay_out(
-            observation,
-            self.geometry,
-            parameters,
-            level,
-            Monitor::at_start(self.progress),
-        )
+        let (observation, image) =
+            flat.as_ref().map_or((given, self.geometry), |(turned, warp)| (turned, warp.geometry));
+        Ring::lay_out(observation, image, parameters, level, Monitor::at_start(self.progress))
     }
 
     fn index(
         &self,
-        observation: &Observation,
+        (given, flat): (&Observation, &Turned),
         rings: Vec<Ring>,
         double: bool,
         limit: Limit,
     ) -> Result<Indexed> {
+        let (observation, warp) =
+            flat.as_ref().map_or((given, None), |(turned, warp)| (turned, Some(warp)));
         let precision = (double, size_of::<T>());
-        Indexed::new((observation, &self.geometry), rings, precision, limit, self.progress)
+        Indexed::new((observation, &self.geometry, warp), rings, precision, limit, self.progress)
     }
 }
 

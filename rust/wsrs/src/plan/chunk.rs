@@ -133,7 +133,8 @@ impl Chunk {
             if !index.layers.iter().all(is_reserved) {
                 return Err(unreserved);
             }
-            let projection = layout.projection(&layout.facets[facet]);
+            let projection =
+                layout.projection(&layout.facets[facet]).about(observation.phase_centre());
             for slab in &index.slabs {
                 let gridder =
                     Gridder { observation, layout, projection, index, slab, scratch, monitor };

@@ -9,7 +9,7 @@ use crate::base::progress::{Monitor, Progress};
 use crate::index::Index;
 use crate::input::{ImageGeometry, Observation};
 use crate::job::{Capacity, fixed_bytes};
-use crate::layout::Ring;
+use crate::layout::{Ring, Warp};
 
 /// Scratch space of this size is given back, or the heap would keep it beside every call's memory.
 const WORTH_RELEASING: usize = 32 << 20;
@@ -32,7 +32,7 @@ impl Indexed {
     /// Indexes each facet, and keeps as many of the indexes as fit. The caller's arrays hold
     /// numbers of `real_bytes`.
     pub fn new(
-        (observation, image): (&Observation, &ImageGeometry),
+        (observation, image, warp): (&Observation, &ImageGeometry, Option<&Warp>),
         rings: Vec<Ring>,
         (double, real_bytes): (bool, usize),
         limit: Limit,
@@ -40,8 +40,8 @@ impl Indexed {
     ) -> Result<Self> {
         let always = observation.bytes()
             + rings.iter().map(Ring::bytes).sum::<usize>()
-            + fixed_bytes(&rings, image, (double, real_bytes), limit.bytes);
-        let mut capacity = Capacity::new(&rings, real_bytes);
+            + fixed_bytes(&rings, (image, warp), (double, real_bytes), limit.bytes);
+        let mut capacity = Capacity::new(&rings, warp, real_bytes);
         let (mut indexes, mut layers) = (Vec::<Option<Arc<Index>>>::new(), 0);
         let (mut kept, mut largest, mut scratch) = (0, 0, 0);
         let facets: Vec<_> = (rings.iter())

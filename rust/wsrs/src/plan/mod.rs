@@ -31,7 +31,8 @@ use crate::input::{
     check_weights,
 };
 use crate::job::{Call, Job, Setup, Stage, thread_allowance, thread_bytes, threads_within};
-use crate::planner::ring_time;
+use crate::layout::gridded;
+use crate::planner::{ring_time, warping};
 
 /// The measurement operator for fixed coordinates and one image geometry, and its adjoint.
 ///
@@ -82,10 +83,11 @@ impl<T: Float> Plan<T> {
     }
 
     fn new(
-        (observation, geometry): (Observation, ImageGeometry),
-        Made { indexed, parameters, error_bound }: Made,
+        (given, geometry): (Observation, ImageGeometry),
+        Made { flat, indexed, parameters, error_bound }: Made,
         max_bytes: f64,
     ) -> Self {
+        let (observation, warp) = flat.map_or((given, None), |(turned, warp)| (turned, Some(warp)));
         let mut room = (max_bytes - indexed.bytes() as f64).max(0.0);
         let Indexed { rings, double, indexes, capacity, layers, remade_bytes, .. } = indexed;
 
@@ -99,12 +101,12 @@ impl<T: Float> Plan<T> {
         if for_normal <= room {
             room -= for_normal;
         }
-        let each = thread_bytes(&rings, &geometry, double);
+        let each = thread_bytes(&rings, gridded(&geometry, warp.as_ref()), double);
         let for_threads = thread_allowance(each, max_bytes) as f64 + room;
         let most_threads = threads_within(each, remade_bytes, for_threads);
 
         let spare = Mutex::new(None);
-        let setup = Setup { observation, geometry, rings, double, indexes, capacity, spare };
+        let setup = Setup { observation, geometry, warp, rings, double, indexes, capacity, spare };
         Self {
             setup: Arc::new(setup),
             parameters,
@@ -278,9 +280,12 @@ impl<T: Float> Plan<T> {
     /// The cost model's estimate for `dirty` or `predict`, on one core.
     #[doc(hidden)]
     pub fn estimated_seconds(&self) -> f64 {
-        let Setup { observation, geometry, rings, double, .. } = &*self.setup;
-        let precision = (*double, size_of::<T>());
-        rings.iter().map(|ring| 1e-9 * ring_time(ring, observation, geometry, precision)).sum()
+        let Setup { observation, warp, rings, double, .. } = &*self.setup;
+        let (image, precision) = (self.setup.gridded(), (*double, size_of::<T>()));
+        let vector_bytes = rings[0].layout.level.vector_bytes();
+        let of_warp = warp.iter().map(|warp| warping(warp, size_of::<T>() as f64, vector_bytes));
+        let of_rings = rings.iter().map(|ring| ring_time(ring, observation, image, precision));
+        1e-9 * of_rings.chain(of_warp).sum::<f64>()
     }
 
     /// A copy of a block's `uvw`, frequencies and flags, from which the plan can be made again.
@@ -291,6 +296,6 @@ impl<T: Float> Plan<T> {
         number: usize,
     ) -> Option<(Vec<[f64; 3]>, Vec<f64>, Option<Vec<bool>>)> {
         let block = self.setup.observation.blocks.get(number)?;
-        Some((block.uvw.clone(), block.freq.clone(), block.unpack_flags()))
+        Some((block.given_uvw().to_vec(), block.freq.clone(), block.unpack_flags()))
     }
 }

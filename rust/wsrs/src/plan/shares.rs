@@ -5,7 +5,6 @@
 
 use std::f64::consts::PI;
 
-use nalgebra::DMatrix;
 use num_complex::Complex;
 use rayon::prelude::*;
 
@@ -46,12 +45,13 @@ impl Shares {
         let parts = (1.1 * band / WIDEST_BAND).ceil();
         let found = Interpolator::on_interval(band / parts, tolerance);
         let interpolator = (*found).as_ref()?;
+        let tables = interpolator.tabulate(1.0, INTERVALS, TERMS);
         Some(Self {
             lowest,
             part_width: width / parts,
             parts: parts as usize,
             nodes: interpolator.nodes.clone(),
-            tables: tabulate(interpolator)?,
+            tables: tables.iter().map(|table| table.as_chunks().0.to_vec()).collect(),
         })
     }
 
@@ -100,18 +100,4 @@ impl Shares {
             Monitor::at_start(progress).check()
         })
     }
-}
-
-/// The polynomials through each node's weights at the Chebyshev points of each interval.
-fn tabulate(interpolator: &Interpolator) -> Option<Vec<Vec<[f64; TERMS]>>> {
-    let within = |k: usize| (PI * (k as f64 + 0.5) / TERMS as f64).cos();
-    let point = |k: usize| ((2 * (k / TERMS) + 1) as f64 + within(k % TERMS)) / INTERVALS as f64;
-    let points = Vec::from_iter((0..INTERVALS * TERMS).map(|k| point(k) - 1.0));
-    let powers = DMatrix::from_fn(TERMS, TERMS, |k, power| within(k).powi(power as i32)).qr();
-    let of_node = |weights: Vec<f64>| {
-        let terms = powers.solve(&DMatrix::from_vec(TERMS, INTERVALS, weights))?;
-        Some(terms.as_slice().as_chunks().0.to_vec())
-    };
-    let weights = interpolator.weights(&points);
-    weights.row_iter().map(|row| of_node(row.iter().copied().collect())).collect()
 }

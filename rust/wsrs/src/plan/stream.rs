@@ -19,12 +19,13 @@ use crate::input::{
     check_visibilities, check_weights, explain, find_bad_value,
 };
 use crate::job::{Call, Capacity, Job, Setup, fixed_bytes};
-use crate::layout::{Ladder, Ring};
+use crate::layout::{Ladder, Ring, Warp, gridded};
 use crate::planner::{INDEX_FRACTION, MOST_CHUNKS};
 
 /// Made by [`PlanBuilder::stream`](crate::PlanBuilder::stream).
 pub struct Stream<T> {
     geometry: ImageGeometry,
+    warp: Option<Warp>,
     parameters: Parameters,
     seconds: f64,
     /// From the outermost, without rows. Each takes those up to the |w| of its layout's extent.
@@ -43,7 +44,7 @@ pub struct Stream<T> {
 impl<T: Float> Stream<T> {
     pub(super) fn new(
         (geometry, parameters, seconds): (ImageGeometry, Parameters, f64),
-        rings: Vec<Ring>,
+        (warp, rings): (Option<Warp>, Vec<Ring>),
         double: bool,
         planes: usize,
         max_bytes: f64,
@@ -57,6 +58,7 @@ impl<T: Float> Stream<T> {
         let (extents, nodes) = (rings.iter().map(|ring| ring.layout.extent).collect(), Vec::new());
         Ok(Self {
             geometry,
+            warp,
             parameters,
             seconds,
             rings,
@@ -79,10 +81,16 @@ impl<T: Float> Stream<T> {
         self.seconds
     }
 
-    /// Indexes samples, unless they reach too far in w or their index is too large for the stream.
+    /// Indexes samples, unless they reach too far or their index is too large for the stream.
     pub fn chunk(&self, blocks: &[Block], progress: Option<Progress>) -> Result<Option<Chunk>> {
         let monitor = Monitor::at_start(progress);
-        let observation = Observation::new(blocks, monitor)?;
+        let mut observation = Observation::new(blocks, monitor)?;
+        if let Some(warp) = &self.warp {
+            observation = observation.turned(warp.frame, monitor)?;
+            if !warp.fits(&observation) {
+                return Ok(None);
+            }
+        }
         let Some(rings) = self.split(&observation, monitor)? else { return Ok(None) };
         let mut chunk = Chunk { observation, parts: Vec::new() };
         for (place, (number, ring)) in rings.into_iter().enumerate() {
@@ -120,8 +128,8 @@ impl<T: Float> Stream<T> {
             if selection.extent.samples > 0 {
                 let (rows, tolerance) =
                     ((given, selection), ring.averaged.then_some(chosen.tolerance));
-                let ring =
-                    self.rings[number].with_rows(rows, &self.geometry, tolerance, monitor)?;
+                let image = gridded(&self.geometry, self.warp.as_ref());
+                let ring = self.rings[number].with_rows(rows, image, tolerance, monitor)?;
                 rings.push((number, ring));
             }
         }
@@ -136,13 +144,18 @@ impl<T: Float> Stream<T> {
         for &(number, layout, _) in &indexes {
             extents[number] = extents[number].join(layout.extent);
         }
-        let mut capacity = Capacity::new(&self.rings, size_of::<T>());
+        let mut capacity = Capacity::new(&self.rings, self.warp.as_ref(), size_of::<T>());
         for (Ring { layout, .. }, extent) in self.rings.iter().zip(&extents) {
             capacity.include_columns(layout, layout.columns_in_reach(extent));
         }
         let precision = (self.double, size_of::<T>());
         let working = capacity.bytes(self.double)
-            + fixed_bytes(&self.rings, &self.geometry, precision, self.max_bytes);
+            + fixed_bytes(
+                &self.rings,
+                (&self.geometry, self.warp.as_ref()),
+                precision,
+                self.max_bytes,
+            );
         let indexing = (INDEX_FRACTION * self.max_bytes)
             .max(2.0 * chunk.bytes(size_of::<T>()))
             .max(chunk.bytes(0) + size_of_val(&self.nodes[..]) as f64);
@@ -236,7 +249,7 @@ impl<T: Float> Stream<T> {
     fn job(&mut self, plane: usize, call: Call) -> Result<Job<T>> {
         let rings: Vec<_> = self.rings.iter().map(Ring::without_rows).collect();
         let (pile, mut indexes) = (&*pile_of(&mut self.piles, plane)?, Vec::new());
-        let mut capacity = Capacity::new(&rings, size_of::<T>());
+        let mut capacity = Capacity::new(&rings, self.warp.as_ref(), size_of::<T>());
         for (ring, Ring { layout, .. }) in rings.iter().enumerate() {
             let index = |facet| {
                 let layers = in_either!(pile, |pile| pile.layers(ring, facet));
@@ -248,7 +261,8 @@ impl<T: Float> Stream<T> {
         capacity.slots.fill(0);
         let observation = Observation::new(&[], Monitor::at_start(None))?;
         let (geometry, double, spare) = (self.geometry, self.double, Mutex::new(None));
-        let setup = Setup { observation, geometry, rings, double, indexes, capacity, spare };
+        let warp = self.warp.clone();
+        let setup = Setup { observation, geometry, warp, rings, double, indexes, capacity, spare };
         Job::new(Arc::new(setup), call, Some(self.piles[plane].clone()))
     }
 }

@@ -4,9 +4,9 @@
 //! axis at the worst pixel. So the bound holds for any coverage, even one sample or a regular grid.
 //! A ring's interpolations add their own worst errors, and magnify those beneath them.
 
-use crate::input::Stacking;
+use crate::input::{LEAST_TOLERANCE, MOST_TOLERANCE, Stacking};
 use crate::kernel::{LEBESGUE, Rating};
-use crate::layout::{Coarse, Layout, misfit_gain};
+use crate::layout::{Coarse, Layout, Warp, misfit_gain};
 
 /// Rounding in the transforms and sums, in machine epsilons, before the correction magnifies it.
 const MAGNIFIED_ROUNDING: f64 = 1.6;
@@ -42,21 +42,31 @@ fn in_quadrature(a: f64, b: f64) -> f64 {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Interpolations {
     double_data: bool,
-    /// The worst errors over pixels and over channels, where there is such an interpolation.
+    /// The worst errors over coarse pixels, warped pixels and channels, where there are such.
     pixels: Option<f64>,
+    warp: Option<f64>,
     channels: Option<f64>,
 }
 
 impl Interpolations {
-    pub fn new(coarse: Option<&Coarse>, channels: Option<f64>, double_data: bool) -> Self {
-        Self { double_data, pixels: coarse.map(Coarse::error), channels }
+    pub fn new(warp: Option<&Warp>, double_data: bool) -> Self {
+        Self { double_data, pixels: None, warp: warp.map(Warp::error), channels: None }
+    }
+
+    /// With those of a ring.
+    pub fn in_ring(self, coarse: Option<&Coarse>, channels: Option<f64>) -> Self {
+        Self { pixels: coarse.map(Coarse::error), channels, ..self }
     }
 
     /// The bound on the error of one sample at one pixel.
     pub fn error(&self, quality: Quality, facets: [usize; 2], double: bool) -> f64 {
         let (mut misfit, mut rounding) = (quality.misfit, quality.rounding(double));
         let stored = machine_epsilon(self.double_data);
-        for (error, gain) in [(self.pixels, misfit_gain(facets)), (self.channels, LEBESGUE)] {
+        // A warp's lines cross the facets' edges along both axes.
+        let of_warp = (self.warp, misfit_gain([facets[0].max(facets[1]); 2]));
+        for (error, gain) in
+            [(self.pixels, misfit_gain(facets)), of_warp, (self.channels, LEBESGUE)]
+        {
             let Some(error) = error else { continue };
             misfit = error + gain * misfit;
             rounding =
@@ -138,6 +148,12 @@ impl Budget {
         let floor = epsilon_range(true)[0].min(epsilon) * 0.5;
         let stored = output_rounding(self.double_data, facets);
         (((epsilon - stored) * fraction).max(floor) + stored).min(epsilon)
+    }
+
+    /// What each kind of interpolation may add to the error, if any can be so accurate.
+    pub fn tolerance(&self) -> Option<f64> {
+        const PART: f64 = 0.125;
+        Some((PART * self.error([1, 1])).min(MOST_TOLERANCE)).filter(|&t| t >= LEAST_TOLERANCE)
     }
 
     pub fn stays_adjoint(&self, quality: Quality, double: bool) -> bool {

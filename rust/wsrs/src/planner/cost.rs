@@ -9,7 +9,7 @@ use super::{INDEX_FRACTION, Piling};
 use crate::base::simd::Level;
 use crate::index::MAX_RUN;
 use crate::input::ImageGeometry;
-use crate::layout::{BRICK, Coarse, TILE};
+use crate::layout::{BRICK, Coarse, TILE, Warp};
 
 /// Nanoseconds for each unit of work.
 struct Rates {
@@ -101,6 +101,16 @@ pub(super) fn resampling(
     let products = (pixels + (pixels * coarse_pixels).sqrt()) * (coarse.taps + 6) as f64 / lanes;
     products * per.product
         + real_bytes * (2.0 * pixels * per.streamed_byte + coarse_pixels * per.fresh_byte)
+}
+
+/// Interpolating between a flat array's warped pixels and the image's.
+pub(crate) fn warping(warp: &Warp, real_bytes: f64, vector_bytes: usize) -> f64 {
+    let (per, lanes) = (rates(vector_bytes), vector_bytes as f64 / real_bytes);
+    let pixels = warp.stretches.iter().map(|pass| (pass.own.count * pass.lines.count) as f64);
+    let products = (warp.filter.taps as f64 / lanes).ceil() * (warp.filter.terms + 1) as f64;
+    pixels.sum::<f64>() * (per.corrected_pixel + products * per.product)
+        + 2.0 * real_bytes * warp.most_pixels() as f64 * per.fresh_byte
+        + PER_RING
 }
 
 /// Averaging so many channels to `nodes`, by so many `products` with weights for `designed` channels.

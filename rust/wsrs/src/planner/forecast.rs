@@ -1,6 +1,9 @@
 //! What the planner assumes of a stream, whose samples it cannot all see.
 
-use crate::input::Extent;
+use super::Survey;
+use crate::base::error::Result;
+use crate::base::progress::Monitor;
+use crate::input::{Extent, Observation, Selection};
 
 /// Each chunk that is added to a brick rounds it again, so a pile takes no more than this many.
 pub(crate) const MOST_CHUNKS: usize = 256;
@@ -28,6 +31,25 @@ impl Forecast {
     /// What to allow for, given the extent of the samples that were shown.
     pub(crate) fn widen(&self, Extent { samples, max: [u, v, w], .. }: Extent) -> Extent {
         Extent { samples, w_min: 0.0, max: [u, v, w * self.headroom] }
+    }
+
+    /// Of all the samples, given those that were shown.
+    pub(crate) fn survey(&self, shown: &Observation, monitor: Monitor) -> Result<Survey> {
+        let mut survey = Survey::new(shown).scaled_to(self.samples);
+        // An averaged ring's nodes span the whole band, whatever is flagged.
+        let unflagged = Selection::split(shown, 1, |_, _| 0, monitor)?[0].extent;
+        survey.extent = self.widen(Extent { max: unflagged.max, ..survey.extent });
+        Ok(survey)
+    }
+
+    /// Whether the samples shown come from all over the observation, and so need little headroom.
+    pub(super) fn is_covered(&self) -> bool {
+        self.headroom < 1.5
+    }
+
+    /// The same for u and v, which a flat array's pixels limit.
+    pub(crate) fn uv_headroom(&self) -> f64 {
+        self.headroom.sqrt()
     }
 
     pub(super) fn chunks(&self) -> f64 {

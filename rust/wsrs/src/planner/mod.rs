@@ -5,15 +5,18 @@
 
 mod accuracy;
 mod cost;
+mod flat;
 mod forecast;
 mod lengths;
 mod review;
 mod rings;
+mod shortcuts;
 mod survey;
 
 pub(crate) use self::accuracy::{Budget, Interpolations, Quality, epsilon_range};
 use self::cost::Design;
-pub(crate) use self::cost::convolution_time;
+pub(crate) use self::cost::{convolution_time, warping};
+pub(crate) use self::flat::{Flat, fit_plane};
 use self::forecast::CHUNK_ROUNDING;
 pub use self::forecast::Forecast;
 pub(crate) use self::forecast::{INDEX_FRACTION, MOST_CHUNKS, Piling};
@@ -21,6 +24,7 @@ use self::lengths::Length;
 pub(crate) use self::lengths::convolution_grid;
 pub(crate) use self::review::ring_time;
 pub(crate) use self::rings::RingPlanner;
+pub(crate) use self::shortcuts::shortcut;
 pub(crate) use self::survey::Survey;
 use crate::base::limits::{MAX_CROP, MAX_WIDTH};
 use crate::base::simd::Level;

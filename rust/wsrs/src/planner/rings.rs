@@ -8,23 +8,16 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::accuracy::Interpolations;
 use super::survey::{Pick, Survey};
 use super::{Choice, INDEX_FRACTION, Piling, Planner, cost};
 use crate::base::error::Result;
 use crate::base::limits::STEPS;
 use crate::base::progress::Monitor;
-use crate::input::{
-    Extent, LEAST_TOLERANCE, MOST_TOLERANCE, Observation, RingParameters, Selection,
-};
+use crate::input::{Extent, Observation, RingParameters, Selection};
 use crate::layout::{Ladder, Turns, expected_nodes};
 
-/// The part of the error budget that each kind of interpolation gets.
-const TOLERANCE: f64 = 0.125;
 /// Rows of each class that are looked at.
 const PICKS: usize = 128;
-/// Rings must gain this much, since only without them can `normal` be fused.
-const HANDICAP: f64 = 1.1;
 /// A further ring must gain this much on the one that it is cut from.
 const SPLIT_HANDICAP: f64 = 1.04;
 /// Nanoseconds of estimated work that pay for trying one cut.
@@ -83,12 +76,9 @@ impl<'a> RingPlanner<'a> {
         steps: &[usize],
         monitor: Monitor,
     ) -> Result<Option<Self>> {
-        let tolerance = (TOLERANCE * planner.budget.error([1, 1])).min(MOST_TOLERANCE);
-        if tolerance < LEAST_TOLERANCE {
-            return Ok(None);
-        }
+        let Some(tolerance) = planner.budget.tolerance() else { return Ok(None) };
         let ladder = Ladder::new(&planner.geometry, steps.iter().copied(), tolerance);
-        let turns = Turns::new(&planner.geometry);
+        let turns = Turns::new(&planner.geometry, observation);
         let mut classes: Vec<_> = (steps.iter().copied().zip(ladder.split(observation, monitor)?))
             .map(|(step, selection)| Class::new(step, observation, &selection, turns, tolerance))
             .collect();
@@ -107,12 +97,12 @@ impl<'a> RingPlanner<'a> {
         Ok(Some(Self { planner, plain, tolerance, ladder, classes }))
     }
 
-    /// The quickest rings within `max_bytes`, if they beat the plain method.
+    /// The quickest rings within `max_bytes`.
     pub fn choose(&self, max_bytes: f64) -> Option<Choice> {
         let all = self.trimmed(0..self.classes.len())?;
         let mut known = HashMap::from([(all.clone(), self.best(all.clone(), max_bytes))]);
         let offers = self.divide(all, max_bytes, &mut known)?;
-        self.join(&offers).filter(|choice| HANDICAP * choice.time < self.plain.time)
+        self.join(&offers)
     }
 
     /// A ring for each class that has rows, whatever it costs.
@@ -225,11 +215,10 @@ impl<'a> RingPlanner<'a> {
         let planner = Planner {
             geometry: coarse.map_or(image, |coarse| coarse.geometry),
             survey: &Survey::of(&picks, extent, bytes),
-            interpolations: Interpolations::new(
-                coarse,
-                averaged.then_some(self.tolerance),
-                double_data,
-            ),
+            interpolations: self
+                .planner
+                .interpolations
+                .in_ring(coarse, averaged.then_some(self.tolerance)),
             double: Some(self.plain.double),
             piling,
             ..*self.planner

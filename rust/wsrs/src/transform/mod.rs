@@ -6,6 +6,7 @@ mod queue;
 mod resample;
 mod screen;
 mod strips;
+mod warper;
 
 pub(crate) use self::correction::{CORRECTED_ROWS, Correction};
 pub use self::queue::Cursor;
@@ -14,3 +15,4 @@ pub(crate) use self::resample::{RESAMPLED_GROUPS, Resampler, resampler_bytes};
 pub(crate) use self::screen::Screen;
 pub use self::strips::{Axis, Transform};
 pub(crate) use self::strips::{Pass, copy_transposed, row_strips};
+pub(crate) use self::warper::{WARPED_LINES, Warper, warper_bytes};

@@ -19,7 +19,7 @@ const RINGS: [(usize, bool); 3] = [(0, true), (2, false), (5, true)];
 
 fn keeps_the_promises<T: Sample>(epsilon: f64, rounding: f64) -> Result<(), Error> {
     let problem = with_core::<T>();
-    let (parameters, _) = problem.builder().epsilon(epsilon).in_rings(&RINGS)?.unwrap();
+    let (parameters, _) = problem.builder().epsilon(epsilon).in_rings(&RINGS, false)?.unwrap();
     let plan = problem.builder().parameters(parameters).build()?;
     assert_eq!(plan.parameters().ring_fields().unwrap().0.len(), RINGS.len());
     assert!(plan.error_bound() <= epsilon);
@@ -44,7 +44,7 @@ fn rings_are_accurate_and_adjoint() -> Result<(), Error> {
 #[test]
 fn changing_a_field_discards_the_rings() -> Result<(), Error> {
     let problem = with_core::<f64>();
-    let (mut parameters, _) = problem.builder().in_rings(&RINGS)?.unwrap();
+    let (mut parameters, _) = problem.builder().in_rings(&RINGS, false)?.unwrap();
     parameters.width = [3; 3];
     let plan = problem.builder().parameters(parameters).build()?;
     assert!(plan.parameters().ring_fields().is_none());

@@ -1,0 +1,130 @@
+//! Chooses whether to image the rows as a flat array, and with which filter.
+
+use super::survey::{Pick, Survey};
+use super::{Choice, Interpolations, Planner, cost};
+use crate::base::error::Result;
+use crate::base::progress::Monitor;
+use crate::input::{Frame, Observation, RingParameters};
+use crate::layout::{Filter, Warp};
+
+/// Rows to which the plane is fitted.
+const PICKS: usize = 512;
+/// The most of w's root mean square that the plane may leave.
+const MOST_LEFT: f64 = 0.4;
+/// Nanoseconds of estimated work that pay for a try.
+const WORTH_A_TRY: f64 = 1e7;
+/// A wide band keeps the warped pixels few, and a narrow one the filter short.
+const BANDS: [f64; 2] = [0.37, 0.27];
+
+/// The axes of the plane that fits the rows best, and the fraction of w that is left in them.
+pub(crate) fn fit_plane(observation: &Observation) -> (Frame, f64) {
+    let mut moments = [[0.0; 3]; 3];
+    for Pick { block, row, weight, span, .. } in Pick::some(observation, None, PICKS) {
+        let uvw = observation.blocks[block].uvw[row].map(|metres| metres * span[1]);
+        for k in 0..9 {
+            moments[k / 3][k % 3] += weight * uvw[k / 3] * uvw[k % 3];
+        }
+    }
+    let [[uu, uv, uw], [_, vv, vw], [_, _, ww]] = moments;
+    // Of the planes through baselines that lie in a line, this takes the least tilted.
+    let ridge = 1e-9 * (uu + vv);
+    let (uu, vv) = (uu + ridge, vv + ridge);
+    let slopes = [uw * vv - vw * uv, vw * uu - uw * uv].map(|each| each / (uu * vv - uv * uv));
+    let [a, b] = if slopes.iter().all(|slope| slope.is_finite()) { slopes } else { [0.0; 2] };
+    let left = if ww > 0.0 { (1.0 - (a * uw + b * vw) / ww).max(0.0).sqrt() } else { 1.0 };
+    (Frame::of_plane([a, b]), left)
+}
+
+/// Rows in the axes of their plane, and the pixels on which they are imaged.
+pub(crate) struct Flat {
+    pub turned: Observation,
+    pub warp: Warp,
+    pub survey: Survey,
+    /// One ring on the warped pixels, without the time of the warp.
+    pub whole: Choice,
+}
+
+impl Flat {
+    /// If the rows lie near a plane, and the plain method takes long enough.
+    pub fn if_worthwhile(
+        planner: &Planner,
+        plain: &Choice,
+        given: &Observation,
+        (max_bytes, monitor): (f64, Monitor),
+    ) -> Result<Option<Self>> {
+        // A stream that has seen only its first chunk cannot know that the rest share its plane.
+        let is_known = planner.piling.is_none_or(|piling| piling.forecast.is_covered());
+        if !is_known || plain.time < WORTH_A_TRY || fit_plane(given).1 > MOST_LEFT {
+            return Ok(None);
+        }
+        Self::new(planner, plain, given, (max_bytes, monitor))
+    }
+
+    /// `None` if no warp keeps the accuracy, within `max_bytes`.
+    pub fn new(
+        planner: &Planner,
+        plain: &Choice,
+        given: &Observation,
+        (max_bytes, monitor): (f64, Monitor),
+    ) -> Result<Option<Self>> {
+        let Some(tolerance) = planner.budget.tolerance() else { return Ok(None) };
+        let turned = given.turned(fit_plane(given).0, monitor)?;
+        let (survey, headroom) = match planner.piling {
+            None => (Survey::new(&turned), 1.0),
+            Some(piling) => {
+                (piling.forecast.survey(&turned, monitor)?, piling.forecast.uv_headroom())
+            }
+        };
+        let real_bytes = if planner.double_data { 8 } else { 4 };
+        let offer = |band: f64| {
+            let filter = Filter::new(Filter::taps_for(band, tolerance), tolerance)?;
+            let warp = Warp::new(&planner.geometry, (&turned, headroom), filter)?;
+            let bytes = survey.bytes + (2 * real_bytes * warp.most_pixels()) as f64;
+            let survey = Survey { bytes, ..survey.clone() };
+            let whole = on_warped(planner, plain, &warp, &survey).choose(max_bytes)?;
+            let time = whole.time + warp_time(planner, &warp);
+            (whole.bytes <= max_bytes).then_some((time, warp, survey, whole))
+        };
+        let best = BANDS.into_iter().filter_map(offer).min_by(|a, b| a.0.total_cmp(&b.0));
+        Ok(best.map(|(_, warp, survey, whole)| Self { turned, warp, survey, whole }))
+    }
+
+    /// The planner for the turned rows on the warped pixels.
+    pub fn planner<'a>(&'a self, planner: &Planner<'a>) -> Planner<'a> {
+        on_warped(planner, &self.whole, &self.warp, &self.survey)
+    }
+
+    /// Makes a choice for the warped pixels one for the image, whose `plain` method it carries.
+    pub fn choice(&self, planner: &Planner, plain: &Choice, inner: Choice) -> Option<Choice> {
+        let rings = match inner.parameters.ring_fields() {
+            Some((rings, ..)) => rings,
+            None => vec![RingParameters::new(0, false, &inner.parameters)],
+        };
+        let parameters =
+            plain.parameters.with_rings(&rings, planner.budget.tolerance()?, inner.double);
+        Some(Choice {
+            parameters: parameters.ok()?.with_warp(self.warp.filter.taps),
+            time: inner.time + warp_time(planner, &self.warp),
+            ..inner
+        })
+    }
+}
+
+fn on_warped<'a>(
+    planner: &Planner<'a>,
+    like: &Choice,
+    warp: &Warp,
+    survey: &'a Survey,
+) -> Planner<'a> {
+    Planner {
+        geometry: warp.geometry,
+        survey,
+        double: Some(like.double),
+        interpolations: Interpolations::new(Some(warp), planner.double_data),
+        ..*planner
+    }
+}
+
+fn warp_time(planner: &Planner, warp: &Warp) -> f64 {
+    cost::warping(warp, if planner.double_data { 8.0 } else { 4.0 }, planner.level.vector_bytes())
+}

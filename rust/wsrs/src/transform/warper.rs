@@ -1,0 +1,274 @@
+//! Between a flat array's warped pixels and the image's: two passes of a filter, and their adjoint.
+//!
+//! A pass reads lines and writes columns, so the second pass also has its lines whole in memory.
+
+use bytemuck::cast_slice;
+use num_complex::Complex;
+use rayon::prelude::*;
+
+use crate::base::error::{Error, Result};
+use crate::base::progress::Monitor;
+use crate::base::real::{ROUNDER, Real, all_finite, complex_lanes, sum_each};
+use crate::base::shared::Shared;
+use crate::base::simd::{Lanes, Level, load, prefetch_range, store, with_simd};
+use crate::layout::{INTERVALS, Stretch, Warp};
+
+/// Lines that go side by side, in a piece of work. Their pixels at one place fill a cache line.
+pub(crate) const WARPED_LINES: usize = 16;
+/// Lines whose filters are evaluated together, which keeps the multipliers busy.
+const CHAINS: usize = 4;
+/// How many pixels ahead memory is asked for.
+const LOOKAHEAD: usize = 8;
+
+pub(crate) struct Warper<'a, T> {
+    warp: &'a Warp,
+    /// The taps, and zeros up to a whole number of vectors.
+    padded: usize,
+    /// `[interval][vector of taps][power, from the highest][lane]`, for offsets from −½ to ½.
+    table: Vec<T>,
+    level: Level,
+}
+
+/// Where one pixel of each line lies among the warped pixels.
+struct Places<T> {
+    /// The first tap's pixel times [`INTERVALS`], plus the interval.
+    intervals: [u32; WARPED_LINES],
+    offsets: [T; WARPED_LINES],
+}
+
+impl<'a, T: Real> Warper<'a, T> {
+    pub fn new(warp: &'a Warp, level: Level) -> Self {
+        let (lanes, terms) = (level.vector_bytes() / size_of::<T>(), warp.filter.terms);
+        let (taps, padded) = (warp.filter.table(), warp.filter.taps.next_multiple_of(lanes));
+        let entry = |at: usize| {
+            let (interval, vector) =
+                (at / (padded * terms), at % (padded * terms) / (lanes * terms));
+            let (power, tap) = (terms - 1 - at / lanes % terms, vector * lanes + at % lanes);
+            let term = taps.get(tap).map_or(0.0, |tap| tap[interval * terms + power]);
+            T::of(term * f64::from(1 << power))
+        };
+        Self { warp, padded, table: (0..INTERVALS * padded * terms).map(entry).collect(), level }
+    }
+
+    /// Interpolates the image. A result that is not finite gives [`Error::Overflow`].
+    pub fn unwarp(&self, [warped, between, image]: [&mut [T]; 3], monitor: Monitor) -> Result<()> {
+        self.interpolate(&self.warp.stretches[0], warped, between, monitor)?;
+        self.interpolate(&self.warp.stretches[1], between, image, monitor)
+    }
+
+    /// The adjoint of [`Self::unwarp`].
+    pub fn warp(
+        &self,
+        image: &[T],
+        [between, warped]: [&mut [T]; 2],
+        monitor: Monitor,
+    ) -> Result<()> {
+        self.spread(&self.warp.stretches[1], image, between, monitor)?;
+        self.spread(&self.warp.stretches[0], between, warped, monitor)
+    }
+
+    fn interpolate(
+        &self,
+        stretch: &Stretch,
+        from: &[T],
+        to: &mut [T],
+        monitor: Monitor,
+    ) -> Result<()> {
+        let (length, to) = (stretch.warped.count, Shared::new(to));
+        let pieces = from[..length * stretch.lines.count].par_chunks(WARPED_LINES * length);
+        pieces.enumerate().try_for_each(|(piece, lines)| {
+            monitor.check()?;
+            let piece = Piece::new(self, stretch, piece * WARPED_LINES);
+            // SAFETY: each piece has its own columns.
+            finite_or_error(unsafe {
+                with_simd!(self.level, |simd| piece.interpolate(simd, lines, &to))
+            })
+        })
+    }
+
+    fn spread(&self, stretch: &Stretch, from: &[T], to: &mut [T], monitor: Monitor) -> Result<()> {
+        let length = stretch.warped.count;
+        let pieces = to[..length * stretch.lines.count].par_chunks_mut(WARPED_LINES * length);
+        pieces.enumerate().try_for_each(|(piece, lines)| {
+            monitor.check()?;
+            let piece = Piece::new(self, stretch, piece * WARPED_LINES);
+            finite_or_error(with_simd!(self.level, |simd| piece.spread(simd, from, lines)))
+        })
+    }
+}
+
+fn finite_or_error(is_finite: bool) -> Result<()> {
+    if is_finite { Ok(()) } else { Err(Error::Overflow { name: "image" }) }
+}
+
+/// The bytes of a [`Warper`], and of what it is made from.
+pub(crate) fn warper_bytes(warp: &Warp) -> usize {
+    64 * INTERVALS * warp.filter.terms * warp.filter.taps
+}
+
+/// Neighbouring lines of a pass. If there are too few, the last stands in for the rest.
+struct Piece<'a, T> {
+    table: &'a [T],
+    padded: usize,
+    terms: usize,
+    stretch: &'a Stretch,
+    first: usize,
+    count: usize,
+    /// For each line, where it starts in the piece, and 1 − y².
+    starts: [usize; WARPED_LINES],
+    room: [f64; WARPED_LINES],
+    /// Takes x and n to a position in intervals.
+    factors: [f64; 3],
+}
+
+impl<'a, T: Real> Piece<'a, T> {
+    fn new(warper: &'a Warper<T>, stretch: &'a Stretch, first: usize) -> Self {
+        let (count, filter) = (WARPED_LINES.min(stretch.lines.count - first), warper.warp.filter);
+        let lines: [usize; WARPED_LINES] = std::array::from_fn(|line| line.min(count - 1));
+        let scale = INTERVALS as f64 / stretch.warped.step;
+        let start = stretch.warped.at(filter.taps / 2 - 1);
+        Self {
+            table: &warper.table,
+            padded: warper.padded,
+            terms: filter.terms,
+            stretch,
+            first,
+            count,
+            starts: lines.map(|line| line * stretch.warped.count),
+            room: lines.map(|line| 1.0 - stretch.lines.at(first + line).powi(2)),
+            factors: [scale * stretch.lean[0], scale * stretch.lean[1], -scale * start - 0.5],
+        }
+    }
+
+    #[inline(always)]
+    fn places(&self, pixel: usize) -> Places<T> {
+        let (x, [per_x, per_n, constant]) = (self.stretch.own.at(pixel), self.factors);
+        let mut places = Places { intervals: [0; WARPED_LINES], offsets: [T::ZERO; WARPED_LINES] };
+        for line in 0..WARPED_LINES {
+            let position = (per_x * x + constant) + per_n * (self.room[line] - x * x).sqrt();
+            let rounded = position + ROUNDER;
+            places.intervals[line] = rounded.to_bits() as u32;
+            places.offsets[line] = T::of(position - (rounded - ROUNDER));
+        }
+        places
+    }
+
+    /// Gives `visit` each vector of taps of some lines from `first`, and where in the piece it applies.
+    #[inline(always)]
+    fn filter<S: Lanes>(
+        &self,
+        simd: S,
+        places: &Places<T>,
+        first: usize,
+        mut visit: impl FnMut(usize, usize, T::Vector<S>),
+    ) {
+        let (lanes, len) = (size_of::<T::Vector<S>>() / size_of::<T>(), self.padded * self.terms);
+        let (mut tables, mut starts) = ([self.table; CHAINS], [0; CHAINS]);
+        let mut offsets = [T::splat(simd, T::ZERO); CHAINS];
+        for k in 0..CHAINS {
+            let interval = places.intervals[first + k] as usize;
+            tables[k] = &self.table[interval % INTERVALS * len..][..len];
+            starts[k] = self.starts[first + k] + interval / INTERVALS;
+            offsets[k] = T::splat(simd, places.offsets[first + k]);
+        }
+        for tap in (0..self.padded).step_by(lanes) {
+            // SAFETY: each table has `terms` vectors for each vector of taps.
+            let term = |k: usize, term: usize| unsafe {
+                load(
+                    tables[k]
+                        .get_unchecked(tap * self.terms + term * lanes..)
+                        .get_unchecked(..lanes),
+                )
+            };
+            let mut taps = offsets;
+            for k in 0..CHAINS {
+                taps[k] = term(k, 0);
+            }
+            for number in 1..self.terms {
+                for k in 0..CHAINS {
+                    taps[k] = T::times_plus(simd, taps[k], offsets[k], term(k, number));
+                }
+            }
+            for k in 0..CHAINS {
+                visit(k, starts[k] + tap, taps[k]);
+            }
+        }
+    }
+
+    /// Where a pixel of the first line lies in the transposed array.
+    #[inline(always)]
+    fn across(&self, pixel: usize) -> usize {
+        pixel * self.stretch.lines.count + self.first
+    }
+
+    /// Whether the results are finite.
+    ///
+    /// # Safety
+    /// No other thread may use this piece's columns of `to`.
+    #[inline(always)]
+    unsafe fn interpolate<S: Lanes>(&self, simd: S, lines: &[T], to: &Shared<T>) -> bool {
+        let mut is_finite = true;
+        for pixel in 0..self.stretch.own.count {
+            prefetch_range(to.address(self.across(pixel + LOOKAHEAD)), WARPED_LINES);
+            let (places, zero) = (self.places(pixel), T::splat(simd, T::ZERO));
+            let mut vectors = [zero; WARPED_LINES];
+            for first in (0..WARPED_LINES).step_by(CHAINS) {
+                let mut sums = [zero; CHAINS];
+                self.filter(
+                    simd,
+                    &places,
+                    first,
+                    #[inline(always)]
+                    |k, at, taps| {
+                        sums[k] = T::times_plus(simd, taps, load(&lines[at..]), sums[k]);
+                    },
+                );
+                vectors[first..][..CHAINS].copy_from_slice(&sums);
+            }
+            let mut halves = [Complex::<T>::default(); WARPED_LINES];
+            for first in (0..WARPED_LINES).step_by(complex_lanes::<T, S>()) {
+                store(&mut halves[first..], sum_each::<T, S>(simd, &vectors[first..]));
+            }
+            let mut values = [T::ZERO; WARPED_LINES];
+            for (value, half) in values.iter_mut().zip(cast_slice::<_, [T; 2]>(&halves)) {
+                *value = half[0] + half[1];
+            }
+            is_finite &= all_finite(&values);
+            // SAFETY: passed on to the caller.
+            let to = unsafe { to.part(self.across(pixel), self.count) };
+            match to.first_chunk_mut() {
+                Some(whole) => *whole = values,
+                None => to.copy_from_slice(&values[..self.count]),
+            }
+        }
+        is_finite
+    }
+
+    /// The adjoint of [`Self::interpolate`].
+    #[inline(always)]
+    fn spread<S: Lanes>(&self, simd: S, from: &[T], lines: &mut [T]) -> bool {
+        lines.fill(T::ZERO);
+        for pixel in 0..self.stretch.own.count {
+            let ahead = from.as_ptr().wrapping_add(self.across(pixel + LOOKAHEAD));
+            prefetch_range(ahead, WARPED_LINES);
+            let (places, from) = (self.places(pixel), &from[self.across(pixel)..][..self.count]);
+            for first in (0..self.count).step_by(CHAINS) {
+                let mut values = [T::splat(simd, T::ZERO); CHAINS];
+                for k in 0..CHAINS {
+                    values[k] = T::splat(simd, from.get(first + k).copied().unwrap_or(T::ZERO));
+                }
+                self.filter(
+                    simd,
+                    &places,
+                    first,
+                    #[inline(always)]
+                    |k, at, taps| {
+                        let sum = T::times_plus(simd, taps, values[k], load(&lines[at..]));
+                        store(&mut lines[at..], sum);
+                    },
+                );
+            }
+        }
+        all_finite(lines)
+    }
+}
