@@ -32,6 +32,9 @@ type NamedStage = (&'static str, Option<(StripShape, usize)>);
 /// Whether it is in double precision, whether it is inverse, length, lines and stride.
 type StripShape = (bool, bool, usize, usize, usize);
 
+/// Its work, the part of that which cannot be shared, and the tasks that wait for it.
+type Task = ([usize; 2], Vec<u32>);
+
 #[pyclass(frozen, module = "wsrs._core")]
 pub struct Job {
     /// Shared while threads exchange strips. `None` once it is closed.
@@ -94,7 +97,7 @@ impl Job {
         Ok(with_job!(self, |job| job.fraction_done()))
     }
 
-    fn tasks(&self) -> PyResult<Vec<Vec<[usize; 2]>>> {
+    fn tasks(&self) -> PyResult<Vec<Vec<Task>>> {
         Ok(with_job!(self, |job| job.tasks()))
     }
 

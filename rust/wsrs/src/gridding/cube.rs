@@ -9,8 +9,11 @@ use num_complex::Complex;
 
 use crate::base::real::{Real, complex_lanes, transpose};
 use crate::base::simd::{Lanes, load, store};
-use crate::index::{Brick, Store, Tile, brick_number, reached};
+use crate::index::{Brick, Layer, Store, Tile, brick_number, reached};
 use crate::layout::{BRICK, Layout, TILE, fold};
+
+/// The complex numbers in the longest vector.
+const MOST_LANES: usize = 8;
 
 /// Cells from one u to the next. One to spare keeps rows out of each other's cache sets.
 pub(super) const fn stride(width: usize) -> usize {
@@ -41,13 +44,22 @@ pub(super) struct Stack<'a, T> {
     pub layout: &'a Layout,
 }
 
-impl<T> Stack<'_, T> {
-    /// The taps in w that land on layers as they are, or else those that are folded.
+impl<'a, T: Real> Stack<'a, T> {
+    /// The stored layers of so many taps from `first`: of those that land as they are, or else of
+    /// those that are folded. `None` if there are no such taps.
     #[inline(always)]
-    fn taps(&self, mirrored: bool) -> std::ops::Range<usize> {
-        let width = self.layout.w_width();
-        let folded = (self.first_layer.min(0).unsigned_abs() as usize).min(width);
-        if mirrored { 0..folded } else { folded..width }
+    fn layers(
+        &self,
+        first: usize,
+        count: usize,
+        mirrored: bool,
+    ) -> Option<[Option<&'a Layer<T>>; MOST_LANES]> {
+        let mut layers = [None; MOST_LANES];
+        for (tap, found) in (first..self.layout.w_width().min(first + count)).zip(&mut layers) {
+            let layer = self.first_layer + tap as i32;
+            *found = ((layer < 0) == mirrored).then(|| self.store.layer(fold(layer)));
+        }
+        layers[..count].iter().any(Option::is_some).then_some(layers)
     }
 }
 
@@ -120,38 +132,27 @@ impl Cube {
     #[inline(always)]
     pub unsafe fn add_to<T: Real, S: Lanes>(&self, simd: S, tile: &Tile, stack: Stack<T>) {
         let (lanes, bricks) = (complex_lanes::<T, S>(), stack.layout.bricks());
-        for mirrored in [false, true] {
-            let (taps, conjugate) = (stack.taps(mirrored), conjugator::<T, S>(simd, mirrored));
-            for (local, brick) in tile.bricks(bricks).filter(|_| !taps.is_empty()) {
-                let number = brick_number(brick, bricks, mirrored);
-                for vector in taps.start / lanes..taps.end.div_ceil(lanes) {
-                    let mut targets: [Option<(&mut Brick<T>, bool)>; 8] = Default::default();
-                    for tap in taps.start.max(vector * lanes)..taps.end.min((vector + 1) * lanes) {
-                        let layer = stack.store.layer(fold(stack.first_layer + tap as i32));
+        for vector in 0..self.vectors {
+            let cells = self.cells::<T::Vector<S>>(vector);
+            for mirrored in [false, true] {
+                let Some(layers) = stack.layers(vector * lanes, lanes, mirrored) else { continue };
+                for (local, brick) in tile.bricks(bricks) {
+                    let number = brick_number(brick, bricks, mirrored);
+                    let mut targets: [Option<&mut Brick<T>>; MOST_LANES] = Default::default();
+                    for k in 0..lanes {
                         // SAFETY: the caller reserves the brick, and these taps' layers differ.
-                        targets[tap % lanes] = unsafe { layer.brick_mut(number) };
-                    }
-                    let cells = self.cells::<T::Vector<S>>(vector);
-                    for at in (0..BRICK * BRICK).step_by(lanes) {
-                        let row = &cells
-                            [Self::row_start(self.stride, local, at / BRICK) + at % BRICK..]
-                            [..lanes];
-                        let mut square = [conjugate; 8];
-                        for k in 0..lanes {
-                            square[k] = row[if mirrored { lanes - 1 - k } else { k }];
-                        }
-                        transpose::<T, S>(simd, &mut square);
-                        let at = if mirrored { BRICK * BRICK - lanes - at } else { at };
-                        for k in 0..lanes {
-                            if let Some((target, written)) = &mut targets[k] {
-                                let before =
-                                    if *written { load(&target[at..]) } else { Zeroable::zeroed() };
-                                store(
-                                    &mut target[at..],
-                                    T::times_plus(simd, square[k], conjugate, before),
-                                );
+                        let found = layers[k].and_then(|layer| unsafe { layer.brick_mut(number) });
+                        if let Some((target, written)) = found {
+                            if !written {
+                                *target = [Complex::default(); BRICK * BRICK];
                             }
+                            targets[k] = Some(target);
                         }
+                    }
+                    let cells = (&cells[Self::row_start(self.stride, local, 0)..], self.stride);
+                    match mirrored {
+                        false => add_brick::<T, S, false>(simd, cells, targets),
+                        true => add_brick::<T, S, true>(simd, cells, targets),
                     }
                 }
             }
@@ -165,47 +166,91 @@ impl Cube {
     #[inline(always)]
     pub unsafe fn read_from<T: Real, S: Lanes>(&mut self, simd: S, tile: &Tile, stack: Stack<T>) {
         let (lanes, bricks, stride) = (complex_lanes::<T, S>(), stack.layout.bricks(), self.stride);
-        let (folded, nothing) = (stack.taps(true), [Complex::default(); BRICK * BRICK]);
-        for (local, brick) in tile.bricks(bricks) {
-            for vector in 0..self.vectors {
-                let cells = self.cells_mut::<T::Vector<S>>(vector);
-                for mirrored in [false, true] {
-                    if mirrored && folded.end <= vector * lanes {
-                        break;
-                    }
-                    let (taps, conjugate) =
-                        (stack.taps(mirrored), conjugator::<T, S>(simd, mirrored));
-                    let mut sources = [&nothing; 8];
-                    for tap in taps.start.max(vector * lanes)..taps.end.min((vector + 1) * lanes) {
-                        let layer = stack.store.layer(fold(stack.first_layer + tap as i32));
+        let nothing = [Complex::default(); BRICK * BRICK];
+        for vector in 0..self.vectors {
+            let (cells, mut add) = (self.cells_mut::<T::Vector<S>>(vector), false);
+            for mirrored in [false, true] {
+                let Some(layers) = stack.layers(vector * lanes, lanes, mirrored) else { continue };
+                for (local, brick) in tile.bricks(bricks) {
+                    let number = brick_number(brick, bricks, mirrored);
+                    let mut sources = [&nothing; MOST_LANES];
+                    for k in 0..lanes {
                         // SAFETY: the caller rules out writers.
-                        let source = unsafe { layer.brick(brick_number(brick, bricks, mirrored)) };
-                        sources[tap % lanes] = source.unwrap_or(&nothing);
+                        let found = layers[k].and_then(|layer| unsafe { layer.brick(number) });
+                        sources[k] = found.unwrap_or(&nothing);
                     }
-                    for at in (0..BRICK * BRICK).step_by(lanes) {
-                        let mut square = [conjugate; 8];
-                        for k in 0..lanes {
-                            square[k] = load(
-                                &sources[k]
-                                    [if mirrored { BRICK * BRICK - lanes - at } else { at }..],
-                            );
-                        }
-                        transpose::<T, S>(simd, &mut square);
-                        let row = &mut cells
-                            [Self::row_start(stride, local, at / BRICK) + at % BRICK..][..lanes];
-                        for k in 0..lanes {
-                            // Folded taps fill the lanes that the first pass left zero.
-                            row[k] = if mirrored {
-                                T::times_plus(simd, square[lanes - 1 - k], conjugate, row[k])
-                            } else {
-                                square[k]
-                            };
-                        }
+                    let cells = (&mut cells[Self::row_start(stride, local, 0)..], stride);
+                    match (mirrored, add) {
+                        (false, _) => read_brick::<T, S, false, false>(simd, sources, cells),
+                        (true, false) => read_brick::<T, S, true, false>(simd, sources, cells),
+                        // Folded taps fill the lanes that the first pass left zero.
+                        (true, true) => read_brick::<T, S, true, true>(simd, sources, cells),
                     }
+                }
+                add = true;
+            }
+        }
+    }
+}
+
+/// Adds each lane of a brick's `cells`, whose rows are `stride` apart, to a brick of its own.
+#[inline(always)]
+fn add_brick<T: Real, S: Lanes, const MIRRORED: bool>(
+    simd: S,
+    (cells, stride): (&[T::Vector<S>], usize),
+    mut targets: [Option<&mut Brick<T>>; MOST_LANES],
+) {
+    let (lanes, conjugate) = (complex_lanes::<T, S>(), conjugator::<T, S>(simd, MIRRORED));
+    for u in 0..BRICK {
+        let row = &cells[along::<MIRRORED>(u) * stride..][..BRICK];
+        for part in 0..BRICK / lanes {
+            let mut square = [conjugate; MOST_LANES];
+            for k in 0..lanes {
+                square[k] = row[along::<MIRRORED>(part * lanes + k)];
+            }
+            transpose::<T, S>(simd, &mut square);
+            for k in 0..lanes {
+                if let Some(target) = &mut targets[k] {
+                    let target = &mut target[u * BRICK + part * lanes..];
+                    store(target, T::times_plus(simd, square[k], conjugate, load(target)));
                 }
             }
         }
     }
+}
+
+/// The adjoint of [`add_brick`]. Unless it is to `ADD`, it replaces the cells.
+#[inline(always)]
+fn read_brick<T: Real, S: Lanes, const MIRRORED: bool, const ADD: bool>(
+    simd: S,
+    sources: [&Brick<T>; MOST_LANES],
+    (cells, stride): (&mut [T::Vector<S>], usize),
+) {
+    let (lanes, conjugate) = (complex_lanes::<T, S>(), conjugator::<T, S>(simd, MIRRORED));
+    for u in 0..BRICK {
+        let row = &mut cells[along::<MIRRORED>(u) * stride..][..BRICK];
+        for part in 0..BRICK / lanes {
+            let mut square = [conjugate; MOST_LANES];
+            for k in 0..lanes {
+                square[k] = load(&sources[k][u * BRICK + part * lanes..]);
+            }
+            transpose::<T, S>(simd, &mut square);
+            for k in 0..lanes {
+                let cell = &mut row[along::<MIRRORED>(part * lanes + k)];
+                *cell = match (ADD, MIRRORED) {
+                    (true, _) => T::times_plus(simd, square[k], conjugate, *cell),
+                    (false, true) => T::times(simd, square[k], conjugate),
+                    (false, false) => square[k],
+                };
+            }
+        }
+    }
+}
+
+/// A place along a brick's side, or its mirror image.
+#[inline(always)]
+fn along<const MIRRORED: bool>(place: usize) -> usize {
+    if MIRRORED { BRICK - 1 - place } else { place }
 }
 
 /// A factor that conjugates a vector, or leaves it alone.

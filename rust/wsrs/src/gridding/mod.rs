@@ -152,20 +152,17 @@ impl<T: Real> Gridder<'_, T> {
         sum: impl Fn(&Tile) -> Result<Cube> + Sync,
     ) -> Result<()> {
         let store = &*store;
-        for round in &self.slab.rounds {
-            round.par_iter().with_max_len(1).try_for_each(|task| {
-                self.monitor.check()?;
-                for tile in &self.slab.tiles[task.clone()] {
-                    let cube = sum(tile)?;
-                    // SAFETY: the store is borrowed exclusively, and a round's tasks have no
-                    // brick in common.
-                    unsafe { self.write(&cube, tile, store) };
-                    self.scratch.cubes.give(cube);
-                }
-                Ok(())
-            })?;
-        }
-        Ok(())
+        self.slab.tasks.run(|tiles| {
+            self.monitor.check()?;
+            for tile in &self.slab.tiles[tiles] {
+                let cube = sum(tile)?;
+                // SAFETY: the store is borrowed exclusively, and tasks that run at once have no
+                // brick in common.
+                unsafe { self.write(&cube, tile, store) };
+                self.scratch.cubes.give(cube);
+            }
+            Ok(())
+        })
     }
 
     /// # Safety

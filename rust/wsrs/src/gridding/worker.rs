@@ -90,7 +90,6 @@ impl<T: Real> Worker<T> {
             self.taps.evaluate(simd, tables, [&u[start..], &v[start..], &w[start..]], count);
             let footprints = Footprints {
                 taps: &self.taps,
-
                 cells: &cells[start..][..count],
                 width,
                 vectors: tables.vectors,

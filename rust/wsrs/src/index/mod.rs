@@ -8,6 +8,8 @@ mod pile;
 mod runs;
 mod slab;
 mod store;
+mod tasks;
+mod tile;
 
 use rayon::prelude::*;
 
@@ -16,8 +18,11 @@ pub(crate) use self::occupancy::Occupancy;
 pub(crate) use self::pile::{AnyPile, Pile, RingIndexes};
 pub(crate) use self::runs::{CUTTER_BYTES, MAX_RUN, Run};
 use self::runs::{Cutter, Keys, SortedRuns, TileRuns};
-pub(crate) use self::slab::{Slab, Tile, brick_number, reached};
+pub(crate) use self::slab::Slab;
 pub(crate) use self::store::{Brick, Layer, Store};
+use self::tasks::Scheduler;
+pub(crate) use self::tasks::Task;
+pub(crate) use self::tile::{Tile, brick_number, reached};
 use crate::base::error::Result;
 use crate::base::limits::FEW_THREADS;
 use crate::base::memory::Buffer;
@@ -68,9 +73,16 @@ impl Index {
         monitor.check()?;
         let slabs: Vec<Slab> = tiles
             .par_chunk_by(|a, b| a.0 == b.0)
-            .map(|tiles| {
-                Slab::new(tiles[0].0, tiles.iter().map(|(_, tile)| tile.clone()).collect(), layout)
-            })
+            .map_init(
+                || Scheduler::new(layout.bricks()),
+                |scheduler, tiles| {
+                    Slab::new(
+                        tiles[0].0,
+                        tiles.iter().map(|(_, tile)| tile.clone()).collect(),
+                        scheduler,
+                    )
+                },
+            )
             .collect();
         let layers = occupied_layers(&slabs, layout);
         Ok(Self { runs, run_count, slabs, layers, scratch_bytes })
@@ -93,9 +105,10 @@ impl Index {
     }
 
     pub fn bytes(&self) -> usize {
-        let tiles: usize = self.slabs.iter().map(|slab| slab.tiles.len()).sum();
+        let slabs: usize =
+            self.slabs.iter().map(|slab| size_of_val(&slab.tiles[..]) + slab.tasks.bytes()).sum();
         let occupancies: usize = self.layers.iter().map(|(_, occupancy)| occupancy.bytes()).sum();
-        size_of_val(self.runs()) + tiles * (size_of::<Tile>() + 8) + occupancies
+        size_of_val(self.runs()) + slabs + occupancies
     }
 }
 

@@ -42,7 +42,7 @@ impl DueStep<'_> {
         };
         let [warped, between] = workspace.warped.each_mut().map(|b| view(b, warp.most_pixels()));
         if self.step == Step::Warp {
-            let (warper, apply) = (Warper::new(warp, layout.level), Compiled::<D, D>::get().warp);
+            let (warper, apply) = (Warper::new(warp, layout.level)?, Compiled::<D, D>::get().warp);
             return explain(apply(&warper, image, [between, warped], self.monitor), bad_pixel);
         }
         self.read_pixels(&warped[..warp.geometry.pixels()], &mut workspace.coarse, model, bad_pixel)
@@ -146,7 +146,7 @@ impl DueStep<'_> {
                 let [between, warped] =
                     workspace.warped.each_mut().map(|b| view(b, warp.most_pixels()));
                 if self.step == Step::Unwarp {
-                    let warper = Warper::new(warp, self.ring.layout.level);
+                    let warper = Warper::new(warp, self.ring.layout.level)?;
                     return (Compiled::<D, D>::get().unwarp)(
                         &warper,
                         [warped, between, image],

@@ -5,7 +5,7 @@ use super::schedule::{Direction, Step};
 use crate::base::banded::TOGETHER;
 use crate::base::real::Float;
 use crate::gridding::{LEAF, TILES_PREDICTED, rows_in_piece};
-use crate::index::Tile;
+use crate::index::{Task, Tile};
 use crate::transform::{CORRECTED_ROWS, RESAMPLED_GROUPS, WARPED_LINES};
 
 /// Moving a tile between a cube and the store takes about as long as so many samples.
@@ -13,11 +13,12 @@ const TILE_IN_SAMPLES: usize = 100;
 
 impl<T: Float> Job<T> {
     /// The rounds of the stage that is due, which follow one another, and each one's tasks. A task
-    /// is its work and the part of that which threads cannot share, in some unit of the stage's.
+    /// is its work and the part of that which threads cannot share, in some unit of the stage's;
+    /// and the tasks of its round that wait for it.
     #[doc(hidden)]
-    pub fn tasks(&self) -> Vec<Vec<[usize; 2]>> {
+    pub fn tasks(&self) -> Vec<Vec<([usize; 2], Vec<u32>)>> {
         let ring = &self.setup.rings[self.sweep().ring];
-        let equal = |count: usize, work: usize| vec![[work; 2]; count];
+        let equal = |count: usize, work: usize| vec![([work; 2], Vec::new()); count];
         let resampled = |rows: usize| vec![equal(rows.div_ceil(TOGETHER * RESAMPLED_GROUPS), 1)];
         match (self.due, &self.index, ring.averaging()) {
             (Some(Step::Slab { slab }), Some(index), _) => {
@@ -25,15 +26,15 @@ impl<T: Float> Job<T> {
                 if self.sweep().direction == Direction::FromImage {
                     return vec![slab.tiles.chunks(TILES_PREDICTED).map(task).collect()];
                 }
-                let tasks = |round: &Vec<_>| {
-                    round.iter().cloned().map(|tiles| task(&slab.tiles[tiles])).collect()
+                let listed = |each: &Task| {
+                    (task(&slab.tiles[each.tiles.clone()]).0, slab.tasks.after(each).to_vec())
                 };
-                slab.rounds.iter().map(tasks).collect()
+                vec![slab.tasks.list.iter().map(listed).collect()]
             }
             (Some(Step::Average | Step::Expand), _, Some(averaging)) => (averaging.groups.iter())
                 .map(|group| {
                     let rows = rows_in_piece(self.setup.observation.blocks[group.block].channels());
-                    group.rows.chunks(rows).map(|rows| [rows.len(); 2]).collect()
+                    group.rows.chunks(rows).map(|rows| ([rows.len(); 2], Vec::new())).collect()
                 })
                 .collect(),
             (Some(Step::CorrectModel | Step::CorrectImage), ..) => {
@@ -51,7 +52,10 @@ impl<T: Float> Job<T> {
 }
 
 /// Tiles are taken in turn, but a full one is shared.
-fn task(tiles: &[Tile]) -> [usize; 2] {
-    [usize::MAX, LEAF]
-        .map(|most| tiles.iter().map(|tile| tile.samples.min(most) + TILE_IN_SAMPLES).sum())
+fn task(tiles: &[Tile]) -> ([usize; 2], Vec<u32>) {
+    (
+        [usize::MAX, LEAF]
+            .map(|most| tiles.iter().map(|tile| tile.samples.min(most) + TILE_IN_SAMPLES).sum()),
+        Vec::new(),
+    )
 }

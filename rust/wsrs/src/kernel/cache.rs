@@ -6,18 +6,18 @@ use std::sync::{Arc, Mutex};
 ///
 /// A child forked while another thread held the lock inherits it locked for ever. So the lock is
 /// only ever tried, and a caller that does not get it makes its own value.
-pub(super) struct Cache<Key, Value> {
+pub(crate) struct Cache<Key, Value> {
     capacity: usize,
     /// Oldest first.
     entries: Mutex<Vec<(Key, Arc<Value>)>>,
 }
 
 impl<Key: PartialEq, Value> Cache<Key, Value> {
-    pub(super) const fn new(capacity: usize) -> Self {
+    pub(crate) const fn new(capacity: usize) -> Self {
         Self { capacity, entries: Mutex::new(Vec::new()) }
     }
 
-    pub(super) fn get_or_make(&self, key: Key, make: impl FnOnce() -> Value) -> Arc<Value> {
+    pub(crate) fn get_or_make(&self, key: Key, make: impl FnOnce() -> Value) -> Arc<Value> {
         if let Ok(mut entries) = self.entries.try_lock()
             && let Some(index) = entries.iter().position(|(known, _)| *known == key)
         {

@@ -24,7 +24,7 @@ use std::sync::Arc;
 use crate::base::error::Error;
 use crate::base::limits::{MAX_CROP, MAX_DESIGN_CROP, MAX_WIDTH};
 pub(crate) use bandlimited::{Interpolator, LEBESGUE, WIDEST_BAND, nodes_needed};
-use cache::Cache;
+pub(crate) use cache::Cache;
 pub(crate) use misfit::Rating;
 use misfit::Taps;
 use series::{chebyshev, even_quadrature, interpolate, polynomial};

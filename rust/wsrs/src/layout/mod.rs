@@ -18,7 +18,7 @@ pub(crate) use self::coarse::{Coarse, misfit_gain};
 pub(crate) use self::facet::{Facet, Surface};
 pub(crate) use self::projection::{Projection, cell_in_tile, fold};
 pub(crate) use self::ring::{Ladder, Ring};
-pub(crate) use self::warp::{Filter, INTERVALS, Stretch, Warp, gridded};
+pub(crate) use self::warp::{Filter, INTERVALS, Stretch, TERMS, Warp, gridded};
 use crate::base::error::{Error, Result};
 use crate::base::simd::Level;
 use crate::input::{Extent, ImageGeometry, Parameters, Stacking};
@@ -28,6 +28,9 @@ use crate::kernel::LeastMisfitKernel;
 pub(crate) const BRICK: usize = 8;
 /// Cells along the side of a tile: the samples whose first taps fall in it are gridded together.
 pub(crate) const TILE: usize = 16;
+
+/// The error of each series for the phase or the correction, as a part of the kernels' misfit.
+pub(crate) const SERIES_PART: f64 = 1e-3;
 
 /// Beyond this, a position or phase has lost most of its fraction to rounding.
 const MAX_POSITION: f64 = (1u64 << 44) as f64;
@@ -125,6 +128,13 @@ impl Layout {
 
     pub fn w_width(&self) -> usize {
         self.kernels[2].width()
+    }
+
+    /// The error at which a series for the phase or the correction may stop: far below the kernels'
+    /// misfit, or else below the rounding.
+    pub fn negligible(&self, double: bool) -> f64 {
+        let misfit = self.kernels.iter().map(|kernel| kernel.error_bound()).fold(1.0, f64::min);
+        (SERIES_PART * misfit).max(if double { 2e-17 } else { 1e-8 })
     }
 
     pub fn bricks(&self) -> [usize; 2] {

@@ -5,27 +5,32 @@
 //! pixel along one axis alone, so two passes of one-dimensional interpolation undo them.
 
 use std::f64::consts::TAU;
+use std::sync::Arc;
 
 use rayon::prelude::*;
 
 use super::coarse::{band_for, decay, slopes};
 use crate::input::{Frame, ImageGeometry, Observation, OwnedBlock};
-use crate::kernel::Interpolator;
+use crate::kernel::{Cache, Interpolator};
 
 /// Filters have a multiple of this many taps, and lines have room for a multiple of twice that.
 const TAP_STEP: usize = 8;
 const MOST_TAPS: usize = 128;
 /// A filter is kept as polynomials in the offset, on so many intervals of a pixel.
 pub(crate) const INTERVALS: usize = 64;
+/// The terms that they may have.
+pub(crate) const TERMS: [usize; 3] = [3, 4, 6];
 const WIDEST_BAND: f64 = 0.39;
 /// The parts of the tolerance that a filter and its polynomials may each add.
 const PER_FILTER: f64 = 0.25;
-const PER_TABLE: f64 = 0.025;
+const PER_TABLE: f64 = 0.25;
 /// The most that a filter's taps add up to, in size.
 const FILTER_LEBESGUE: f64 = 2.8;
 /// The machine epsilons by which the turns can misplace a direction or a baseline.
 const TURN_ROUNDING: f64 = 4.0;
 const MOST_PIXELS: f64 = (1 << 22) as f64;
+
+static TABLES: Cache<Filter, Vec<Vec<f64>>> = Cache::new(4);
 
 /// Evenly spaced direction cosines.
 #[derive(Debug, Clone, Copy)]
@@ -82,8 +87,15 @@ impl Warp {
         let columns = Ticks { first: image.l(0), step: image.dl, count: image.nx };
         let rows = Ticks { first: image.m(0), step: image.dm, count: image.ny };
         let stretch = |axis: usize, own: Ticks, lines: Ticks| {
-            let widest = |slopes| filter.band / (headroom * fastest(turned, &frame, axis, slopes));
-            Stretch::new(frame.leans[axis], own, lines, &filter, widest)
+            let widest = |fastest: f64| filter.band / (headroom * fastest);
+            let exactly = |slopes| widest(fastest(turned, &frame, axis, slopes));
+            Stretch::new(
+                frame.leans[axis],
+                [own, lines],
+                &filter,
+                widest(turned.extent.max[axis]),
+                exactly,
+            )
         };
         let along_y = stretch(1, rows, columns)?;
         let along_x = stretch(0, columns, along_y.warped)?;
@@ -140,12 +152,12 @@ fn fastest(turned: &Observation, frame: &Frame, axis: usize, [least, most]: [f64
 }
 
 impl Stretch {
-    /// `widest` gives the largest warped pixel that a range of slopes allows.
+    /// A warped pixel is at most `about`, and what `widest` gives for a range of slopes.
     fn new(
         lean: [f64; 2],
-        own: Ticks,
-        lines: Ticks,
+        [own, lines]: [Ticks; 2],
         filter: &Filter,
+        about: f64,
         widest: impl Fn([f64; 2]) -> f64,
     ) -> Option<Self> {
         let ([cos, sin], across) = (lean, lines.ends());
@@ -158,10 +170,8 @@ impl Stretch {
         }
         // A fringe that chirps must stay within the band for some way beyond the filter.
         let reach = (filter.taps + 2 * TAP_STEP) as f64;
-        let slopes_with = |step: f64| slopes([low - reach * step, high + reach * step], across);
-        let largest = (high - low).max(own.step.abs()) / (2.0 * reach);
-        let about = widest(slopes_with(0.0)?).min(largest);
-        let slopes = slopes_with(about)?;
+        let about = about.min((high - low).max(own.step.abs()) / (2.0 * reach));
+        let slopes = slopes([low - reach * about, high + reach * about], across)?;
         let step = widest(slopes).min(about);
         let pixels = Some(((high - low) / step).ceil()).filter(|&pixels| pixels <= MOST_PIXELS)?;
         // An odd length keeps neighbouring lines out of each other's cache sets.
@@ -172,7 +182,7 @@ impl Stretch {
 }
 
 /// Interpolates at any offset between the middle two of its taps.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Filter {
     pub taps: usize,
     /// The terms of each polynomial.
@@ -194,7 +204,7 @@ impl Filter {
             return None;
         }
         let band = band_for((PER_FILTER * tolerance).powf(1.0 / taps as f64)).min(WIDEST_BAND);
-        let mut filters = (2..).map(|terms| Self { taps, terms, band });
+        let mut filters = TERMS.into_iter().map(|terms| Self { taps, terms, band });
         filters.find(|filter| filter.table_error() <= PER_TABLE * tolerance)
     }
 
@@ -209,8 +219,10 @@ impl Filter {
     }
 
     /// For each tap and interval, a polynomial from −1 to 1 across it, from the lowest power.
-    pub fn table(&self) -> Vec<Vec<f64>> {
-        Interpolator::on_pixels(self.taps, self.band).tabulate(0.5, INTERVALS, self.terms)
+    pub fn table(&self) -> Arc<Vec<Vec<f64>>> {
+        TABLES.get_or_make(*self, || {
+            Interpolator::on_pixels(self.taps, self.band).tabulate(0.5, INTERVALS, self.terms)
+        })
     }
 }
 
@@ -227,7 +239,7 @@ mod tests {
         for tolerance in [MOST_TOLERANCE, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9, 1e-11, LEAST_TOLERANCE] {
             for band in [0.2, 0.27, 0.33, 0.38] {
                 let filter = Filter::new(Filter::taps_for(band, tolerance), tolerance).unwrap();
-                assert!(filter.band >= band && filter.error() <= 0.3 * tolerance);
+                assert!(filter.band >= band && filter.error() <= 0.501 * tolerance);
                 let table = filter.table();
                 for interval in (0..INTERVALS).step_by(3) {
                     for x in [-1.0, 0.3] {

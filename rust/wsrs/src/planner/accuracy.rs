@@ -6,12 +6,15 @@
 
 use crate::input::{LEAST_TOLERANCE, MOST_TOLERANCE, Stacking};
 use crate::kernel::{LEBESGUE, Rating};
-use crate::layout::{Coarse, Layout, Warp, misfit_gain};
+use crate::layout::{Coarse, Layout, SERIES_PART, Warp, misfit_gain};
 
 /// Rounding in the transforms and sums, in machine epsilons, before the correction magnifies it.
 const MAGNIFIED_ROUNDING: f64 = 1.6;
 /// Rounding in long sums, phases and the output, which does not grow with the correction.
 const PLAIN_ROUNDING: f64 = 5.0;
+
+/// The series that are cut short, with their tails. Each errs by a part of one of three misfits.
+const SERIES: f64 = 3.0;
 
 pub(crate) fn epsilon_range(double: bool) -> [f64; 2] {
     [if double { 1e-13 } else { 1e-6 }, 1e-1]
@@ -60,7 +63,8 @@ impl Interpolations {
 
     /// The bound on the error of one sample at one pixel.
     pub fn error(&self, quality: Quality, facets: [usize; 2], double: bool) -> f64 {
-        let (mut misfit, mut rounding) = (quality.misfit, quality.rounding(double));
+        let (mut misfit, mut rounding) =
+            (quality.misfit * (1.0 + SERIES * SERIES_PART), quality.rounding(double));
         let stored = machine_epsilon(self.double_data);
         // A warp's lines cross the facets' edges along both axes.
         let of_warp = (self.warp, misfit_gain([facets[0].max(facets[1]); 2]));

@@ -85,7 +85,12 @@ impl Flat {
             let time = whole.time + warp_time(planner, &warp);
             (whole.bytes <= max_bytes).then_some((time, warp, survey, whole))
         };
-        let best = BANDS.into_iter().filter_map(offer).min_by(|a, b| a.0.total_cmp(&b.0));
+        let [wide, narrow] = BANDS;
+        let is_coarse = |warp: &Warp| warp.geometry.pixels() < planner.geometry.pixels() / 2;
+        let wide = offer(wide);
+        let narrow =
+            wide.as_ref().filter(|(_, warp, ..)| is_coarse(warp)).and_then(|_| offer(narrow));
+        let best = wide.into_iter().chain(narrow).min_by(|a, b| a.0.total_cmp(&b.0));
         Ok(best.map(|(_, warp, survey, whole)| Self { turned, warp, survey, whole }))
     }
 

@@ -22,6 +22,7 @@ const PICKS: usize = 128;
 const SPLIT_HANDICAP: f64 = 1.04;
 /// Nanoseconds of estimated work that pay for trying one cut.
 const WORTH_A_TRY: f64 = 2.5e7;
+pub(super) const WORTH_A_LOOK: f64 = 2.0 * WORTH_A_TRY;
 /// A ring is averaged only if that keeps less than this fraction, since its nodes take memory.
 const MOST_KEPT: f64 = 0.55;
 
@@ -62,7 +63,7 @@ impl<'a> RingPlanner<'a> {
         observation: &Observation,
         monitor: Monitor,
     ) -> Result<Option<Self>> {
-        if plain.time < 2.0 * WORTH_A_TRY {
+        if plain.time < WORTH_A_LOOK {
             return Ok(None);
         }
         Self::new(planner, plain, observation, &Vec::from_iter(0..STEPS), monitor)

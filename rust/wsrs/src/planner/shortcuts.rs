@@ -1,5 +1,6 @@
 //! Chooses among the ways to beat the plain method: rings, a flat array, or both.
 
+use super::rings::WORTH_A_LOOK;
 use super::{Choice, Flat, Planner, RingPlanner};
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
@@ -7,8 +8,6 @@ use crate::input::Observation;
 
 /// They must gain this much, since only without them can `normal` be fused.
 const HANDICAP: f64 = 1.1;
-/// Rings alone are not tried if the plane gains more than they ever do without averaging.
-const OUT_OF_REACH: f64 = 3.0;
 
 /// The quickest choice within `max_bytes`, if it beats the plain method; and its plane, if any.
 pub(crate) fn shortcut(
@@ -26,9 +25,8 @@ pub(crate) fn shortcut(
     if let Some(flat) = Flat::if_worthwhile(planner, &plain, given, (max_bytes, monitor))? {
         let inner = in_rings(&flat.planner(planner), flat.whole, &flat.turned)?;
         let choice = flat.choice(planner, &plain, inner.unwrap_or(flat.whole));
-        let is_unrivalled = OUT_OF_REACH * flat.whole.time < plain.time;
         best = choice.filter(|choice| HANDICAP * choice.time < plain.time).map(|c| (c, Some(flat)));
-        if is_unrivalled && best.is_some() {
+        if best.as_ref().is_some_and(|(choice, _)| choice.time < WORTH_A_LOOK) {
             return Ok(best);
         }
     }

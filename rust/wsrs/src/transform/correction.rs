@@ -27,7 +27,7 @@ impl Correction {
             let x = |pixels: usize| (pixels as f64 / layout.grid[axis] as f64).min(kernel.crop());
             (0..=layout.facet_size()[axis] / 2).map(|pixels| kernel.correction(x(pixels))).collect()
         });
-        let series = layout.kernels[2].correction_series(if double { 0.0 } else { 1e-8 });
+        let series = layout.kernels[2].correction_series(layout.negligible(double));
         Self { along, series, z_crop: layout.kernels[2].crop() }
     }
 

@@ -18,11 +18,6 @@ use crate::input::n_minus_one;
 const MOST_TERMS: usize = 8;
 const MOST_POWERS: usize = 13;
 
-/// The phase error, in radians, at which a series may stop: far below the rounding.
-fn negligible(double: bool) -> f64 {
-    if double { 2e-17 } else { 1e-8 }
-}
-
 /// What all of a facet's layers share.
 pub(super) struct Remainder {
     /// a₀ and b₀, and the largest |b − b₀|.
@@ -34,6 +29,8 @@ pub(super) struct Remainder {
     terms: Vec<Vec<f64>>,
     /// A bound on |C|.
     largest: f64,
+    /// The phase error, in radians, at which a series may stop.
+    negligible: f64,
 }
 
 impl Remainder {
@@ -42,7 +39,7 @@ impl Remainder {
         l_squared: &[f64],
         [low, high]: [f64; 2],
         highest_w: f64,
-        double: bool,
+        negligible: f64,
     ) -> Option<Self> {
         let least = l_squared.iter().copied().fold(f64::INFINITY, f64::min);
         let most = l_squared.iter().copied().fold(0.0, f64::max);
@@ -62,11 +59,11 @@ impl Remainder {
             let (at_middle, columns) = taylor.split_last()?;
             let term: Vec<f64> = columns.iter().map(|term| term - at_middle).collect();
             let size = term.iter().fold(0.0, |size, term| term.abs().max(size));
-            if k > 0 && 2.0 * size * TAU * highest_w <= negligible(double) {
+            if k > 0 && 2.0 * size * TAU * highest_w <= negligible {
                 let height =
                     |a: &f64| n_minus_one(a + middle[1]) - n_minus_one(middle[0] + middle[1]);
                 let along_l = l_squared.iter().map(height).collect();
-                return Some(Self { middle, half_range, along_l, terms, largest });
+                return Some(Self { middle, half_range, along_l, terms, largest, negligible });
             }
             terms.push(term);
             largest += size;
@@ -105,11 +102,11 @@ impl Factors {
         ramp: impl Fn(usize) -> f64,
     ) {
         self.powers = 0;
-        let Some(Remainder { along_l, terms, largest, .. }) = remainder else { return };
+        let Some(Remainder { along_l, terms, largest, negligible, .. }) = remainder else { return };
         let (angle, mut term) = (TAU * w.abs() * largest, 1.0);
         let is_negligible = |&power: &usize| {
             term *= angle / power as f64;
-            term <= negligible(T::DOUBLE)
+            term <= *negligible
         };
         let Some(powers) = (1..=MOST_POWERS).find(is_negligible) else { return };
         (self.columns, self.terms, self.powers) = (along_l.len(), terms.len(), powers);

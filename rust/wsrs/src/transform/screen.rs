@@ -38,7 +38,7 @@ impl Screen {
         l_squared.resize(l_squared.len() + SPAN, l_squared[0]);
         let r2 = facet.surface.r2_range[1];
         let highest_w = layout.extent.max[2] + layout.w_width() as f64 * facet.spacing;
-        let negligible = (0.5 * f64::EPSILON * r2).max(if double { 0.0 } else { 1e-9 / highest_w });
+        let negligible = (0.5 * f64::EPSILON * r2).max(0.1 * layout.negligible(double) / highest_w);
         let mut series = vec![-0.5];
         loop {
             let k = series.len();
@@ -53,7 +53,7 @@ impl Screen {
         }
         let m_squared = || facet.surface.rows.clone().map(|i| geometry.m(i).powi(2));
         let range = [m_squared().fold(f64::INFINITY, f64::min), m_squared().fold(0.0, f64::max)];
-        let remainder = Remainder::new(&l_squared, range, highest_w, double);
+        let remainder = Remainder::new(&l_squared, range, highest_w, layout.negligible(double));
         Self { geometry, facet: facet.clone(), grid: layout.grid, l_squared, series, remainder }
     }
 

@@ -7,11 +7,12 @@ use num_complex::Complex;
 use rayon::prelude::*;
 
 use crate::base::error::{Error, Result};
+use crate::base::memory::Buffer;
 use crate::base::progress::Monitor;
 use crate::base::real::{ROUNDER, Real, all_finite, complex_lanes, sum_each};
 use crate::base::shared::Shared;
 use crate::base::simd::{Lanes, Level, load, prefetch_range, store, with_simd};
-use crate::layout::{INTERVALS, Stretch, Warp};
+use crate::layout::{INTERVALS, Stretch, TERMS, Warp};
 
 /// Lines that go side by side, in a piece of work. Their pixels at one place fill a cache line.
 pub(crate) const WARPED_LINES: usize = 16;
@@ -25,7 +26,7 @@ pub(crate) struct Warper<'a, T> {
     /// The taps, and zeros up to a whole number of vectors.
     padded: usize,
     /// `[interval][vector of taps][power, from the highest][lane]`, for offsets from −½ to ½.
-    table: Vec<T>,
+    table: Buffer<T>,
     level: Level,
 }
 
@@ -37,17 +38,22 @@ struct Places<T> {
 }
 
 impl<'a, T: Real> Warper<'a, T> {
-    pub fn new(warp: &'a Warp, level: Level) -> Self {
+    pub fn new(warp: &'a Warp, level: Level) -> Result<Self> {
         let (lanes, terms) = (level.vector_bytes() / size_of::<T>(), warp.filter.terms);
         let (taps, padded) = (warp.filter.table(), warp.filter.taps.next_multiple_of(lanes));
-        let entry = |at: usize| {
-            let (interval, vector) =
-                (at / (padded * terms), at % (padded * terms) / (lanes * terms));
-            let (power, tap) = (terms - 1 - at / lanes % terms, vector * lanes + at % lanes);
-            let term = taps.get(tap).map_or(0.0, |tap| tap[interval * terms + power]);
-            T::of(term * f64::from(1 << power))
-        };
-        Self { warp, padded, table: (0..INTERVALS * padded * terms).map(entry).collect(), level }
+        let mut table = Buffer::new(INTERVALS * padded * terms)?;
+        let mut vectors = table.as_mut_slice().chunks_mut(lanes);
+        for interval in 0..INTERVALS {
+            for first in (0..padded).step_by(lanes) {
+                for (power, vector) in (0..terms).rev().zip(&mut vectors) {
+                    for (tap, entry) in (first..).zip(vector) {
+                        let term = taps.get(tap).map_or(0.0, |tap| tap[interval * terms + power]);
+                        *entry = T::of(term * f64::from(1 << power));
+                    }
+                }
+            }
+        }
+        Ok(Self { warp, padded, table, level })
     }
 
     /// Interpolates the image. A result that is not finite gives [`Error::Overflow`].
@@ -128,7 +134,8 @@ impl<'a, T: Real> Piece<'a, T> {
         let scale = INTERVALS as f64 / stretch.warped.step;
         let start = stretch.warped.at(filter.taps / 2 - 1);
         Self {
-            table: &warper.table,
+            // SAFETY: it is never written once it is made.
+            table: unsafe { warper.table.part(0, INTERVALS * warper.padded * filter.terms) },
             padded: warper.padded,
             terms: filter.terms,
             stretch,
@@ -153,44 +160,50 @@ impl<'a, T: Real> Piece<'a, T> {
         places
     }
 
-    /// Gives `visit` each vector of taps of some lines from `first`, and where in the piece it applies.
+    /// For some lines from `first`, gives `visit` each vector of taps, with the line's number among
+    /// them and the vector's place in the piece. That is at least a vector short of `len`.
     #[inline(always)]
     fn filter<S: Lanes>(
         &self,
         simd: S,
-        places: &Places<T>,
-        first: usize,
+        at: (&Places<T>, usize, usize),
+        visit: impl FnMut(usize, usize, T::Vector<S>),
+    ) {
+        match TERMS.iter().position(|&terms| terms == self.terms) {
+            Some(0) => self.filter_of::<S, { TERMS[0] }>(simd, at, visit),
+            Some(1) => self.filter_of::<S, { TERMS[1] }>(simd, at, visit),
+            _ => self.filter_of::<S, { TERMS[2] }>(simd, at, visit),
+        }
+    }
+
+    #[inline(always)]
+    fn filter_of<S: Lanes, const N: usize>(
+        &self,
+        simd: S,
+        (places, first, len): (&Places<T>, usize, usize),
         mut visit: impl FnMut(usize, usize, T::Vector<S>),
     ) {
-        let (lanes, len) = (size_of::<T::Vector<S>>() / size_of::<T>(), self.padded * self.terms);
-        let (mut tables, mut starts) = ([self.table; CHAINS], [0; CHAINS]);
+        let lanes = size_of::<T::Vector<S>>() / size_of::<T>();
+        let (table, vectors): (&[[T::Vector<S>; N]], _) =
+            (cast_slice(self.table).as_chunks().0, self.padded / lanes);
+        assert!(table.len() == INTERVALS * vectors && self.padded <= len);
+        let (mut rows, mut starts) = ([0; CHAINS], [0; CHAINS]);
         let mut offsets = [T::splat(simd, T::ZERO); CHAINS];
         for k in 0..CHAINS {
             let interval = places.intervals[first + k] as usize;
-            tables[k] = &self.table[interval % INTERVALS * len..][..len];
-            starts[k] = self.starts[first + k] + interval / INTERVALS;
+            rows[k] = interval % INTERVALS * vectors;
+            starts[k] = (self.starts[first + k] + interval / INTERVALS).min(len - self.padded);
             offsets[k] = T::splat(simd, places.offsets[first + k]);
         }
-        for tap in (0..self.padded).step_by(lanes) {
-            // SAFETY: each table has `terms` vectors for each vector of taps.
-            let term = |k: usize, term: usize| unsafe {
-                load(
-                    tables[k]
-                        .get_unchecked(tap * self.terms + term * lanes..)
-                        .get_unchecked(..lanes),
-                )
-            };
-            let mut taps = offsets;
+        for vector in 0..vectors {
             for k in 0..CHAINS {
-                taps[k] = term(k, 0);
-            }
-            for number in 1..self.terms {
-                for k in 0..CHAINS {
-                    taps[k] = T::times_plus(simd, taps[k], offsets[k], term(k, number));
+                // SAFETY: the table has so many vectors for each interval.
+                let terms = unsafe { table.get_unchecked(rows[k] + vector) };
+                let mut taps = terms[0];
+                for term in 1..N {
+                    taps = T::times_plus(simd, taps, offsets[k], terms[term]);
                 }
-            }
-            for k in 0..CHAINS {
-                visit(k, starts[k] + tap, taps[k]);
+                visit(k, starts[k] + vector * lanes, taps);
             }
         }
     }
@@ -216,11 +229,14 @@ impl<'a, T: Real> Piece<'a, T> {
                 let mut sums = [zero; CHAINS];
                 self.filter(
                     simd,
-                    &places,
-                    first,
+                    (&places, first, lines.len()),
                     #[inline(always)]
                     |k, at, taps| {
-                        sums[k] = T::times_plus(simd, taps, load(&lines[at..]), sums[k]);
+                        // SAFETY: `filter` keeps a whole vector within the lines.
+                        let pixels = load(unsafe {
+                            lines.get_unchecked(at..at + 2 * complex_lanes::<T, S>())
+                        });
+                        sums[k] = T::times_plus(simd, taps, pixels, sums[k]);
                     },
                 );
                 vectors[first..][..CHAINS].copy_from_slice(&sums);
@@ -259,12 +275,14 @@ impl<'a, T: Real> Piece<'a, T> {
                 }
                 self.filter(
                     simd,
-                    &places,
-                    first,
+                    (&places, first, lines.len()),
                     #[inline(always)]
                     |k, at, taps| {
-                        let sum = T::times_plus(simd, taps, values[k], load(&lines[at..]));
-                        store(&mut lines[at..], sum);
+                        // SAFETY: `filter` keeps a whole vector within the lines.
+                        let pixels = unsafe {
+                            lines.get_unchecked_mut(at..at + 2 * complex_lanes::<T, S>())
+                        };
+                        store(pixels, T::times_plus(simd, taps, values[k], load(pixels)));
                     },
                 );
             }
