@@ -3,13 +3,14 @@
     python benchmarks/many_cores.py [OBSERVATION ...]
 
 A call on one thread is recorded: the time of each stage, its rounds and tasks, and the serial time
-between stages. Each round's tasks then go to whichever core is free first. Starting a stage or a
+between stages. A task that is ready goes to whichever core is free first. Starting a stage or a
 round, waking a thread and holding the GIL cost what they are measured to cost here. Memory
 bandwidth, NUMA and the serial code within a stage are left out, so the result is an upper bound.
 """
 
 import heapq
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -24,6 +25,8 @@ from wsrs._operator.blocks import Weights
 from wsrs._operator.fftw import FftThreads, StripShape, _StripPlan, threads_worth_waking
 
 CORES = (2, 16, 64)
+#: Its work and the part of that which cannot be shared, and the tasks that wait for it.
+Task = tuple[list[int], list[int]]
 
 
 @dataclass
@@ -31,8 +34,7 @@ class Stage:
     seconds: float
     #: Before it, on one thread.
     serial: float
-    #: Each task's work, and the part of that which cannot be shared.
-    rounds: list[list[list[int]]]
+    rounds: list[list[Task]]
     strips: StripShape | None
 
 
@@ -84,13 +86,22 @@ class Overheads:
         self.strip = typical(lambda: [(exchange(job), execute()) for _ in range(100)]) / 100
 
 
-def round_work(tasks: list[list[int]], cores: int) -> float:
-    """The most work that any core does."""
-    free = [0.0] * cores
-    for work, span in tasks:
-        pieces = -(-work // span)
+def round_work(tasks: list[Task], cores: int) -> float:
+    """How long a round takes, in its units of work."""
+    free, starts = [0.0] * cores, [0.0] * len(tasks)
+    awaited = Counter(later for _, followers in tasks for later in followers)
+    ready = [(0.0, number) for number in range(len(tasks)) if not awaited[number]]
+    while ready:
+        start, number = heapq.heappop(ready)
+        (work, span), followers = tasks[number]
+        pieces, end = -(-work // span), start
         for _ in range(pieces):
-            heapq.heapreplace(free, free[0] + work / pieces)
+            end = max(free[0], start) + work / pieces
+            heapq.heapreplace(free, end)
+        for later in followers:
+            starts[later], awaited[later] = max(starts[later], end), awaited[later] - 1
+            if not awaited[later]:
+                heapq.heappush(ready, (starts[later], later))
     return max(free)
 
 
@@ -104,7 +115,7 @@ def simulate(
         if stage.strips:
             strips = len(rounds[0])
             threads = min(cores, threads_worth_waking(stage.strips, strips) if capped else strips)
-        total = sum(work for tasks in rounds for work, _ in tasks)
+        total = sum(work for tasks in rounds for (work, _), _ in tasks)
         longest = sum(round_work(tasks, threads) for tasks in rounds) / max(total, 1)
         spent["serial"] += stage.serial
         spent["work"] += stage.seconds / cores

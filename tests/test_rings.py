@@ -40,10 +40,10 @@ FINE = np.linspace(1.0e9, 1.1e9, 50)
 ACCURACIES = [(np.complex64, 1e-2), (np.complex64, 1e-5), (np.complex128, 1e-11)]
 
 
-def in_rings(blocks, geometry, rings, facets=None, **options):
+def in_rings(blocks, geometry, rings, facets=None, flat=False, **options):
     """The planner's parameters for these (step, averaged) pairs; perhaps with other facets."""
     coordinates = [read_block(uvw, freq, None)[1] for uvw, freq in blocks]
-    found = _core.Plan.in_rings(coordinates, read_request(geometry, **options), rings)
+    found = _core.Plan.in_rings(coordinates, read_request(geometry, **options), rings, flat)
     if found is None:
         return None
     *plain, (chosen, tolerance, double) = found[0]
@@ -154,6 +154,11 @@ def test_any_rings_keep_the_promises(problem, rings, accuracy, fft, flagged_frac
     blocks, rings = [(problem.uvw, problem.freq)], list(rings.items())
     parameters = in_rings(blocks, problem.geometry, rings, dtype=dtype, epsilon=epsilon)
     assume(parameters is not None)
+    assert_promises_kept(problem, parameters, accuracy, fft, flagged_fraction)
+
+
+def assert_promises_kept(problem, parameters, accuracy, fft, flagged_fraction):
+    dtype, epsilon = accuracy
     options = {"parameters": parameters, "dtype": dtype, "fft": fft}
     plan = problem.plan(**options)
     assert plan.error_bound <= epsilon

@@ -33,7 +33,7 @@ pub(crate) struct Compiled<W, D> {
     pub reweigh: fn(&Averager, &[Weights<D>], &mut [Complex<D>]) -> Result<()>,
     pub resample: fn(&Resampler<D>, &[D], &mut [D], bool, Monitor) -> Result<()>,
     pub warp: fn(&Warper<D>, &[D], [&mut [D]; 2], Monitor) -> Result<()>,
-    pub unwarp: fn(&Warper<D>, [&mut [D]; 3], Monitor) -> Result<()>,
+    pub unwarp: fn(&Warper<D>, [&mut [D]; 2], &mut [D], Monitor) -> Result<()>,
 }
 
 static SINGLE: Compiled<f32, f32> = Compiled::instantiate();
@@ -60,7 +60,7 @@ impl<W: Real, D: Float> Compiled<W, D> {
             reweigh: |averager, weights, nodes| averager.reweigh(weights, nodes),
             resample: Resampler::apply,
             warp: |warper, image, others, monitor| warper.warp(image, others, monitor),
-            unwarp: |warper, images, monitor| warper.unwarp(images, monitor),
+            unwarp: |warper, others, image, monitor| warper.unwarp(others, image, monitor),
         }
     }
 }

@@ -1,20 +1,21 @@
 //! Does one step, on whichever of the caller's arrays and the ring's own it concerns.
 
+use bytemuck::{cast_slice, cast_slice_mut};
 use num_complex::Complex;
 
 use super::Setup;
 use super::buffers::Buffers;
 use super::compiled::Compiled;
 use super::schedule::{Step, Sweep};
-use super::workspace::view;
-use crate::base::error::{Error, Result};
+use super::workspace::{Places, Workspace, view};
+use crate::base::error::Result;
 use crate::base::memory::Buffer;
 use crate::base::progress::Monitor;
 use crate::base::real::{Float, Real};
 use crate::gridding::{Averager, Gridder, Scratch, clear};
-use crate::index::Index;
+use crate::index::{Brick, Index};
 use crate::input::{Weights, explain, find_bad_pixel};
-use crate::layout::{Averaging, Coarse, Ring};
+use crate::layout::{Averaging, Coarse, Ring, Warp};
 use crate::transform::{Correction, Resampler, Screen, Warper};
 
 /// A step, and all that it reads. Its arithmetic is in `W`, on the caller's arrays of `D`.
@@ -35,36 +36,27 @@ impl DueStep<'_> {
         Buffers { workspace, .. }: &mut Buffers<W>,
         image: &[D],
     ) -> Result<()> {
-        let (layout, model) = (&self.ring.layout, workspace.side.pixels.as_mut_slice());
+        let Workspace { side, passing, warped } = workspace;
+        let (layout, compiled) = (&self.ring.layout, Compiled::<W, D>::get());
         let bad_pixel = || find_bad_pixel(&self.setup.geometry, image);
-        let Some(warp) = &self.setup.warp else {
-            return self.read_pixels(image, &mut workspace.coarse, model, bad_pixel);
-        };
-        let [warped, between] = workspace.warped.each_mut().map(|b| view(b, warp.most_pixels()));
-        if self.step == Step::Warp {
-            let (warper, apply) = (Warper::new(warp, layout.level)?, Compiled::<D, D>::get().warp);
-            return explain(apply(&warper, image, [between, warped], self.monitor), bad_pixel);
+        let mut pixels = image;
+        if let (Some(warp), Some([warped, _])) = (&self.setup.warp, warped) {
+            if self.step == Step::Warp {
+                let (warper, images) =
+                    (Warper::new(warp, layout.level)?, warp_images(warp, passing, warped));
+                return explain((compiled.warp)(&warper, image, images, self.monitor), bad_pixel);
+            }
+            pixels = cast_slice(warped.as_mut_slice());
         }
-        self.read_pixels(&warped[..warp.geometry.pixels()], &mut workspace.coarse, model, bad_pixel)
-    }
-
-    /// From the pixels that all the rings share.
-    fn read_pixels<W: Real, D: Float>(
-        &self,
-        shared: &[D],
-        coarse_pixels: &mut Option<Buffer<u8>>,
-        model: &mut [W],
-        bad_pixel: impl FnOnce() -> Error,
-    ) -> Result<()> {
-        let (layout, correct) = (&self.ring.layout, Compiled::get().correct_model);
-        let Some(coarse) = &self.ring.coarse else {
-            return correct(self.correction, layout, self.screen, shared, model, self.monitor);
-        };
-        let pixels = view(coarse_pixels, coarse.geometry.pixels());
-        if self.step == Step::Coarsen {
-            return explain(self.resample(coarse, shared, pixels), bad_pixel);
+        if let Some(coarse) = &self.ring.coarse {
+            let coarse_pixels = view(passing, self.places::<D>().coarse);
+            if self.step == Step::Coarsen {
+                return explain(self.resample(coarse, pixels, coarse_pixels), bad_pixel);
+            }
+            pixels = coarse_pixels;
         }
-        correct(self.correction, layout, self.screen, pixels, model, self.monitor)
+        let model = side.pixels.as_mut_slice();
+        (compiled.correct_model)(self.correction, layout, self.screen, pixels, model, self.monitor)
     }
 
     pub fn grid<W: Real, D: Float>(
@@ -77,7 +69,7 @@ impl DueStep<'_> {
         let Some(averaging) = self.ring.averaging() else {
             return (compiled.grid)(&self.gridder(scratch), vis, weights, store);
         };
-        let nodes = self.nodes(&mut workspace.nodes);
+        let nodes = self.nodes(&mut workspace.passing);
         if self.step == Step::Average {
             return (compiled.average)(&self.averager(averaging), vis, weights, nodes);
         }
@@ -93,7 +85,7 @@ impl DueStep<'_> {
         weights: &[Weights<D>],
     ) -> Result<()> {
         if let (Some(averaging), Step::Average) = (self.ring.averaging(), self.step) {
-            let nodes = self.nodes(&mut buffers.workspace.nodes);
+            let nodes = self.nodes(&mut buffers.workspace.passing);
             return (Compiled::<W, D>::get().reweigh)(&self.averager(averaging), weights, nodes);
         }
         self.grid(buffers, &Vec::from_iter(held.iter().map(|vis| &**vis)), weights)
@@ -105,7 +97,7 @@ impl DueStep<'_> {
         vis: &mut [&mut [Complex<D>]],
     ) -> Result<()> {
         let (compiled, store) = (Compiled::get(), &mut workspace.side.store);
-        let (nodes, add) = (self.nodes(&mut workspace.nodes), self.sweep.facet > 0);
+        let (nodes, add) = (self.nodes(&mut workspace.passing), self.sweep.facet > 0);
         match (self.step, self.ring.averaging()) {
             (Step::ClearVisibilities, _) => clear(vis, self.monitor),
             (Step::ClearNodes, _) => clear(&mut [nodes], self.monitor),
@@ -136,38 +128,28 @@ impl DueStep<'_> {
         Buffers { workspace, second_side, .. }: &mut Buffers<W>,
         image: &mut [D],
     ) -> Result<()> {
+        let Workspace { side, passing, warped } = workspace;
+        let (layout, compiled) = (&self.ring.layout, Compiled::<W, D>::get());
+        let mut pixels = image;
+        if let (Some(warp), Some([_, warped])) = (&self.setup.warp, warped) {
+            if self.step == Step::Unwarp {
+                let (warper, images) =
+                    (Warper::new(warp, layout.level)?, warp_images(warp, passing, warped));
+                return (compiled.unwarp)(&warper, images, pixels, self.monitor);
+            }
+            pixels = cast_slice_mut(warped.as_mut_slice());
+        }
+        if let Some(coarse) = &self.ring.coarse {
+            let coarse_pixels = view(passing, self.places::<D>().coarse);
+            if self.step == Step::Refine {
+                return self.resample(coarse, coarse_pixels, pixels);
+            }
+            pixels = coarse_pixels;
+        }
         let has_layers = self.index.is_some_and(|index| !index.layers.is_empty());
-        let side = second_side.as_mut().unwrap_or(&mut workspace.side);
-        let sum = has_layers.then_some(&*side.pixels.as_mut_slice());
-        let image = match &self.setup.warp {
-            None => image,
-            Some(warp) => {
-                // The first holds the warped model, until the last ring has predicted it.
-                let [between, warped] =
-                    workspace.warped.each_mut().map(|b| view(b, warp.most_pixels()));
-                if self.step == Step::Unwarp {
-                    let warper = Warper::new(warp, self.ring.layout.level)?;
-                    return (Compiled::<D, D>::get().unwarp)(
-                        &warper,
-                        [warped, between, image],
-                        self.monitor,
-                    );
-                }
-                &mut warped[..warp.geometry.pixels()]
-            }
-        };
-        let pixels = match &self.ring.coarse {
-            None => image,
-            Some(coarse) => {
-                let pixels = view(&mut workspace.coarse, coarse.geometry.pixels());
-                if self.step == Step::Refine {
-                    return self.resample(coarse, pixels, image);
-                }
-                pixels
-            }
-        };
-        let correct = Compiled::get().correct_image;
-        correct(self.correction, &self.ring.layout, self.screen, sum, pixels, self.monitor)
+        let sum =
+            has_layers.then_some(&*second_side.as_mut().unwrap_or(side).pixels.as_mut_slice());
+        (compiled.correct_image)(self.correction, layout, self.screen, sum, pixels, self.monitor)
     }
 
     /// The first ring writes the image, and the others add to it.
@@ -179,8 +161,15 @@ impl DueStep<'_> {
         (Compiled::<D, D>::get().resample)(&resampler, from, to, add, self.monitor)
     }
 
-    fn nodes<'a, D: Float>(&self, buffer: &'a mut Option<Buffer<u8>>) -> &'a mut [Complex<D>] {
-        view(buffer, self.ring.nodes())
+    fn places<D>(&self) -> Places {
+        Places::of(self.ring, size_of::<D>())
+    }
+
+    fn nodes<'a, W: Real, D: Float>(
+        &self,
+        passing: &'a mut Buffer<Brick<W>>,
+    ) -> &'a mut [Complex<D>] {
+        view(passing, self.places::<D>().nodes)
     }
 
     fn averager<'a>(&'a self, averaging: &'a Averaging) -> Averager<'a> {
@@ -198,4 +187,16 @@ impl DueStep<'_> {
         let slab = &index.slabs[slab];
         Gridder { observation, layout, projection, index, slab, scratch, monitor }
     }
+}
+
+/// The pixels between a warp's two passes, and the warped ones.
+fn warp_images<'a, W: Real, D: Float>(
+    warp: &Warp,
+    passing: &'a mut Buffer<Brick<W>>,
+    warped: &'a mut Buffer<u8>,
+) -> [&'a mut [D]; 2] {
+    [
+        view(passing, 0..size_of::<D>() * warp.pixels_between()),
+        cast_slice_mut(warped.as_mut_slice()),
+    ]
 }

@@ -7,10 +7,11 @@ use super::Job;
 use super::buffers::Buffers;
 use super::compiled::Compiled;
 use super::schedule::Step;
+use super::workspace::Places;
 use crate::base::either::Either;
 use crate::base::error::{Error, Result, check_length};
 use crate::base::real::{Float, Real};
-use crate::index::Store;
+use crate::index::{Brick, Store};
 use crate::transform::{Cursor, Pass, Transform};
 
 impl<T: Float> Job<T> {
@@ -65,6 +66,7 @@ impl<T: Float> Job<T> {
         let store =
             piled.map_or(&side.store, |stores| &stores[self.sweep().ring][self.sweep().facet]);
         let layer_number = self.index.as_ref()?.layers[layer].0;
+        let ring = &self.setup.rings[self.sweep().ring];
         let pass = Pass {
             transform,
             layout: self.layout(),
@@ -72,7 +74,8 @@ impl<T: Float> Job<T> {
             layer: store.layer(layer_number),
             layer_number,
             first: layer == 0,
-            halfway: &buffers.workspace.halfway,
+            halfway: &buffers.workspace.passing,
+            halfway_start: Places::of(ring, size_of::<T>()).halfway / size_of::<Brick<A>>(),
             pixels: &side.pixels,
         };
         let (input, output) = (try_cast_slice_mut(input).ok()?, try_cast_slice(output).ok()?);

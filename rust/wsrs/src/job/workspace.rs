@@ -1,5 +1,7 @@
 //! The memory that a call works in, and how much of it an index calls for.
 
+use std::ops::Range;
+
 use bytemuck::{Pod, cast_slice_mut};
 
 use crate::base::either::Either;
@@ -9,63 +11,87 @@ use crate::base::memory::{Buffer, mapped_bytes};
 use crate::base::real::Real;
 use crate::index::{Brick, CUTTER_BYTES, Layer, Occupancy, Store};
 use crate::input::ImageGeometry;
-use crate::layout::{BRICK, Layout, Ring, Warp, gridded};
+use crate::layout::{BRICK, Ring, Warp, gridded};
 use crate::transform::{resampler_bytes, row_strips, warper_bytes};
+
+/// Where a ring keeps things in [`Workspace::passing`], in bytes.
+pub(super) struct Places {
+    /// These two are in the caller's precision.
+    pub nodes: Range<usize>,
+    pub coarse: Range<usize>,
+    /// The start of the halfway buffer.
+    pub halfway: usize,
+}
+
+impl Places {
+    pub fn of(ring: &Ring, real_bytes: usize) -> Self {
+        let aligned = |bytes: usize| bytes.next_multiple_of(size_of::<Brick<f64>>());
+        let nodes = 0..2 * real_bytes * ring.nodes();
+        let pixels = ring.coarse.as_ref().map_or(0, |coarse| coarse.geometry.pixels());
+        let coarse = aligned(nodes.end)..aligned(nodes.end) + real_bytes * pixels;
+        // With one facet, the coarse pixels are needed only before its transforms or after them.
+        let halfway =
+            if ring.layout.facets.len() == 1 { coarse.start } else { aligned(coarse.end) };
+        Self { nodes, coarse, halfway }
+    }
+}
 
 /// What a workspace must hold: the most that any facet of any ring needs.
 #[derive(Debug, Clone)]
 pub(crate) struct Capacity {
     /// Bricks, for each slot of the store.
     pub slots: Vec<usize>,
-    /// Bricks in a grid and in the halfway buffer, and pixels in a facet.
+    /// Bricks in a grid, and pixels in a facet.
     grid: usize,
-    halfway: usize,
     pixels: usize,
-    /// In the caller's precision: a ring's coarse pixels, each of two warped images, and nodes.
-    coarse_bytes: usize,
+    passing_bytes: usize,
+    /// Each of two warped images.
     warped_bytes: usize,
-    node_bytes: usize,
+    /// Whether the arithmetic is in double precision, and the bytes in the caller's numbers.
+    double: bool,
+    real_bytes: usize,
 }
 
 impl Capacity {
-    /// With no layers yet, for a caller whose numbers have `real_bytes`.
-    pub fn new(rings: &[Ring], warp: Option<&Warp>, real_bytes: usize) -> Self {
-        let most = |of: fn(&Ring) -> usize| rings.iter().map(of).max().unwrap_or(0);
+    /// With no layers yet.
+    pub fn new(rings: &[Ring], warp: Option<&Warp>, (double, real_bytes): (bool, usize)) -> Self {
+        let most = |of: &dyn Fn(&Ring) -> usize| rings.iter().map(of).max().unwrap_or(0);
+        let between = real_bytes * warp.map_or(0, Warp::pixels_between);
         Self {
-            slots: vec![0; most(|ring| ring.layout.w_width())],
-            grid: most(|ring| ring.layout.brick_count()),
-            halfway: 0,
-            pixels: most(|ring| ring.layout.facet_size().iter().product()),
-            coarse_bytes: real_bytes
-                * most(|ring| ring.coarse.as_ref().map_or(0, |coarse| coarse.geometry.pixels())),
-            warped_bytes: real_bytes * warp.map_or(0, Warp::most_pixels),
-            node_bytes: 2 * real_bytes * most(Ring::nodes),
+            slots: vec![0; most(&|ring| ring.layout.w_width())],
+            grid: most(&|ring| ring.layout.brick_count()),
+            pixels: most(&|ring| ring.layout.facet_size().iter().product()),
+            passing_bytes: most(&|ring| Places::of(ring, real_bytes).coarse.end).max(between),
+            warped_bytes: real_bytes * warp.map_or(0, |warp| warp.geometry.pixels()),
+            double,
+            real_bytes,
         }
     }
 
-    pub fn include(&mut self, layout: &Layout, layers: &[(usize, Occupancy)]) {
+    pub fn include(&mut self, ring: &Ring, layers: &[(usize, Occupancy)]) {
         for (layer, occupancy) in layers {
-            let slot = &mut self.slots[layer % layout.w_width()];
+            let slot = &mut self.slots[layer % ring.layout.w_width()];
             *slot = occupancy.bricks.max(*slot);
-            self.include_columns(layout, occupancy.columns.len());
+            self.include_columns(ring, occupancy.columns.len());
         }
     }
 
     /// For a layer with so many occupied columns of bricks.
-    pub fn include_columns(&mut self, layout: &Layout, columns: usize) {
-        self.halfway = self.halfway.max(columns * row_strips(layout.facet_size()[1]));
+    pub fn include_columns(&mut self, ring: &Ring, columns: usize) {
+        let brick = if self.double { size_of::<Brick<f64>>() } else { size_of::<Brick<f32>>() };
+        let halfway = columns * row_strips(ring.layout.facet_size()[1]) * brick;
+        self.passing_bytes =
+            self.passing_bytes.max(Places::of(ring, self.real_bytes).halfway + halfway);
     }
 
     /// The bytes of a [`Workspace`].
-    pub fn bytes(&self, double: bool) -> usize {
-        let brick = if double { size_of::<Brick<f64>>() } else { size_of::<Brick<f32>>() };
-        let others =
-            [self.halfway * brick, self.coarse_bytes, 2 * self.warped_bytes, self.node_bytes];
-        self.side_bytes(double) + others.into_iter().map(mapped_bytes).sum::<usize>()
+    pub fn bytes(&self) -> usize {
+        self.side_bytes() + mapped_bytes(self.passing_bytes) + 2 * mapped_bytes(self.warped_bytes)
     }
 
     /// The bytes of a [`Side`].
-    pub fn side_bytes(&self, double: bool) -> usize {
+    pub fn side_bytes(&self) -> usize {
+        let double = self.double;
         let layer_bytes = if double { Layer::<f64>::bytes } else { Layer::<f32>::bytes };
         let layers = self.slots.iter().map(|&bricks| layer_bytes(self.grid, bricks));
         layers.chain([self.pixels * if double { 8 } else { 4 }]).map(mapped_bytes).sum()
@@ -132,30 +158,28 @@ impl<T: Real> Side<T> {
 /// What every call needs. It serves each facet in turn.
 pub(crate) struct Workspace<T> {
     pub side: Side<T>,
-    pub halfway: Buffer<Brick<T>>,
-    /// In the caller's precision, which need not be `T`: see [`view`].
-    pub coarse: Option<Buffer<u8>>,
-    pub warped: [Option<Buffer<u8>>; 2],
-    pub nodes: Option<Buffer<u8>>,
+    /// What one ring at a time needs: see [`Places`]. Before the first and after the last, it holds
+    /// the pixels between a warp's two passes.
+    pub passing: Buffer<Brick<T>>,
+    /// For a flat array, the warped model and the warped result.
+    pub warped: Option<[Buffer<u8>; 2]>,
 }
 
 impl<T: Real> Workspace<T> {
     pub fn new(capacity: &Capacity) -> Result<Self> {
-        let in_bytes = |bytes: usize| (bytes > 0).then(|| Buffer::new(bytes)).transpose();
+        let warped =
+            || Ok([Buffer::new(capacity.warped_bytes)?, Buffer::new(capacity.warped_bytes)?]);
         Ok(Self {
             side: Side::new(capacity)?,
-            halfway: Buffer::new(capacity.halfway)?,
-            coarse: in_bytes(capacity.coarse_bytes)?,
-            warped: [in_bytes(capacity.warped_bytes)?, in_bytes(capacity.warped_bytes)?],
-            nodes: in_bytes(capacity.node_bytes)?,
+            passing: Buffer::new(capacity.passing_bytes.div_ceil(size_of::<Brick<T>>()))?,
+            warped: (capacity.warped_bytes > 0).then(warped).transpose()?,
         })
     }
 }
 
-/// The first `len` elements of a buffer of the caller's precision; none if there is no buffer.
-pub(super) fn view<E: Pod>(buffer: &mut Option<Buffer<u8>>, len: usize) -> &mut [E] {
-    let bytes = buffer.as_mut().map(|buffer| &mut buffer.as_mut_slice()[..len * size_of::<E>()]);
-    bytes.map_or(&mut [], cast_slice_mut)
+/// Some of a buffer's bytes, as numbers of the caller's precision, which need not be the buffer's.
+pub(super) fn view<B: Pod, E: Pod>(buffer: &mut Buffer<B>, bytes: Range<usize>) -> &mut [E] {
+    cast_slice_mut(&mut cast_slice_mut::<_, u8>(buffer.as_mut_slice())[bytes])
 }
 
 pub(crate) type AnyWorkspace = Either<Workspace<f32>, Workspace<f64>>;

@@ -17,13 +17,13 @@ use crate::kernel::{Cache, Interpolator};
 const TAP_STEP: usize = 8;
 const MOST_TAPS: usize = 128;
 /// A filter is kept as polynomials in the offset, on so many intervals of a pixel.
-pub(crate) const INTERVALS: usize = 64;
+pub(crate) const INTERVALS: usize = 80;
 /// The terms that they may have.
 pub(crate) const TERMS: [usize; 3] = [3, 4, 6];
 const WIDEST_BAND: f64 = 0.39;
 /// The parts of the tolerance that a filter and its polynomials may each add.
-const PER_FILTER: f64 = 0.25;
-const PER_TABLE: f64 = 0.25;
+const PER_FILTER: f64 = 0.125;
+const PER_TABLE: f64 = 0.125;
 /// The most that a filter's taps add up to, in size.
 const FILTER_LEBESGUE: f64 = 2.8;
 /// The machine epsilons by which the turns can misplace a direction or a baseline.
@@ -121,9 +121,9 @@ impl Warp {
             + TAU * TURN_ROUNDING * f64::EPSILON * self.longest
     }
 
-    /// The pixels of the larger of the warped image and that between the two passes.
-    pub fn most_pixels(&self) -> usize {
-        self.geometry.ny * self.geometry.nx.max(self.stretches[0].own.count)
+    /// The pixels between the two passes.
+    pub fn pixels_between(&self) -> usize {
+        self.geometry.ny * self.stretches[0].own.count
     }
 }
 
@@ -239,7 +239,7 @@ mod tests {
         for tolerance in [MOST_TOLERANCE, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9, 1e-11, LEAST_TOLERANCE] {
             for band in [0.2, 0.27, 0.33, 0.38] {
                 let filter = Filter::new(Filter::taps_for(band, tolerance), tolerance).unwrap();
-                assert!(filter.band >= band && filter.error() <= 0.501 * tolerance);
+                assert!(filter.band >= band && filter.error() <= 0.251 * tolerance);
                 let table = filter.table();
                 for interval in (0..INTERVALS).step_by(3) {
                     for x in [-1.0, 0.3] {

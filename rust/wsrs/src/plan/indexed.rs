@@ -41,27 +41,27 @@ impl Indexed {
         let always = observation.bytes()
             + rings.iter().map(Ring::bytes).sum::<usize>()
             + fixed_bytes(&rings, (image, warp), (double, real_bytes), limit.bytes);
-        let mut capacity = Capacity::new(&rings, warp, real_bytes);
+        let mut capacity = Capacity::new(&rings, warp, (double, real_bytes));
         let (mut indexes, mut layers) = (Vec::<Option<Arc<Index>>>::new(), 0);
         let (mut kept, mut largest, mut scratch) = (0, 0, 0);
         let facets: Vec<_> = (rings.iter())
             .flat_map(|ring| ring.layout.facets.iter().map(move |facet| (ring, facet)))
             .collect();
         for (number, &(ring, facet)) in facets.iter().enumerate() {
-            let before_indexing = (always + capacity.bytes(double)) as f64;
+            let before_indexing = (always + capacity.bytes()) as f64;
             if before_indexing > limit.bytes {
                 return Err(limit.refuse(before_indexing));
             }
             let monitor = Monitor { progress, fraction: number as f64 / facets.len() as f64 };
             let index = Index::new(ring.samples(observation), &ring.layout, facet, monitor)?;
-            capacity.include(&ring.layout, &index.layers);
+            capacity.include(ring, &index.layers);
             layers += index.layers.len();
             (kept, largest) = (kept + index.bytes(), largest.max(index.bytes()));
             // Freeing one facet's index and making the next fragments the heap.
             let holes = if facets.len() > 1 { (index.scratch_bytes + largest) / 2 } else { 0 };
             scratch = scratch.max(index.scratch_bytes + holes);
             indexes.push(Some(Arc::new(index)));
-            let essential = always + capacity.bytes(double) + scratch + largest;
+            let essential = always + capacity.bytes() + scratch + largest;
             if essential as f64 > limit.bytes {
                 drop(indexes);
                 memory::release_unused();
@@ -88,6 +88,6 @@ impl Indexed {
     }
 
     pub fn bytes(&self) -> usize {
-        self.fixed_bytes + self.capacity.bytes(self.double)
+        self.fixed_bytes + self.capacity.bytes()
     }
 }

@@ -93,8 +93,7 @@ impl<T: Float> Plan<T> {
 
         // Fusing spares `normal` the visibilities, and a second evaluation of their kernels, but
         // needs the layers twice. It pays in both time and memory where those are the smaller.
-        let (vis, side) =
-            (observation.samples() * size_of::<Complex<T>>(), capacity.side_bytes(double));
+        let (vis, side) = (observation.samples() * size_of::<Complex<T>>(), capacity.side_bytes());
         let fuses =
             parameters.rings().is_none() && rings[0].layout.facets.len() == 1 && side <= vis;
         let for_normal = if fuses { side } else { vis } as f64;

@@ -144,12 +144,13 @@ impl<T: Float> Stream<T> {
         for &(number, layout, _) in &indexes {
             extents[number] = extents[number].join(layout.extent);
         }
-        let mut capacity = Capacity::new(&self.rings, self.warp.as_ref(), size_of::<T>());
-        for (Ring { layout, .. }, extent) in self.rings.iter().zip(&extents) {
-            capacity.include_columns(layout, layout.columns_in_reach(extent));
+        let mut capacity =
+            Capacity::new(&self.rings, self.warp.as_ref(), (self.double, size_of::<T>()));
+        for (ring, extent) in self.rings.iter().zip(&extents) {
+            capacity.include_columns(ring, ring.layout.columns_in_reach(extent));
         }
         let precision = (self.double, size_of::<T>());
-        let working = capacity.bytes(self.double)
+        let working = capacity.bytes()
             + fixed_bytes(
                 &self.rings,
                 (&self.geometry, self.warp.as_ref()),
@@ -249,14 +250,14 @@ impl<T: Float> Stream<T> {
     fn job(&mut self, plane: usize, call: Call) -> Result<Job<T>> {
         let rings: Vec<_> = self.rings.iter().map(Ring::without_rows).collect();
         let (pile, mut indexes) = (&*pile_of(&mut self.piles, plane)?, Vec::new());
-        let mut capacity = Capacity::new(&rings, self.warp.as_ref(), size_of::<T>());
-        for (ring, Ring { layout, .. }) in rings.iter().enumerate() {
+        let mut capacity = Capacity::new(&rings, self.warp.as_ref(), (self.double, size_of::<T>()));
+        for (number, ring) in rings.iter().enumerate() {
             let index = |facet| {
-                let layers = in_either!(pile, |pile| pile.layers(ring, facet));
-                capacity.include(layout, &layers);
+                let layers = in_either!(pile, |pile| pile.layers(number, facet));
+                capacity.include(ring, &layers);
                 Ok(Some(Arc::new(Index::without_samples(layers)?)))
             };
-            indexes.push((0..layout.facets.len()).map(index).collect::<Result<_>>()?);
+            indexes.push((0..ring.layout.facets.len()).map(index).collect::<Result<_>>()?);
         }
         capacity.slots.fill(0);
         let observation = Observation::new(&[], Monitor::at_start(None))?;

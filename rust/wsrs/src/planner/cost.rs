@@ -109,7 +109,7 @@ pub(crate) fn warping(warp: &Warp, real_bytes: f64, vector_bytes: usize) -> f64 
     let pixels = warp.stretches.iter().map(|pass| (pass.own.count * pass.lines.count) as f64);
     let products = (warp.filter.taps as f64 / lanes).ceil() * (warp.filter.terms + 1) as f64;
     pixels.sum::<f64>() * (per.corrected_pixel + products * per.product)
-        + 2.0 * real_bytes * warp.most_pixels() as f64 * per.fresh_byte
+        + real_bytes * warp.geometry.pixels() as f64 * per.fresh_byte
         + PER_RING
 }
 

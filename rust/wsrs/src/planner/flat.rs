@@ -79,7 +79,7 @@ impl Flat {
         let offer = |band: f64| {
             let filter = Filter::new(Filter::taps_for(band, tolerance), tolerance)?;
             let warp = Warp::new(&planner.geometry, (&turned, headroom), filter)?;
-            let bytes = survey.bytes + (2 * real_bytes * warp.most_pixels()) as f64;
+            let bytes = survey.bytes + (2 * real_bytes * warp.geometry.pixels()) as f64;
             let survey = Survey { bytes, ..survey.clone() };
             let whole = on_warped(planner, plain, &warp, &survey).choose(max_bytes)?;
             let time = whole.time + warp_time(planner, &warp);

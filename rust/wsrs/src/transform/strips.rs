@@ -77,6 +77,7 @@ pub(crate) struct Pass<'a, T> {
     pub first: bool,
     /// Bricks of `[row][u]`, by strip of rows and then by occupied column.
     pub halfway: &'a Buffer<Brick<T>>,
+    pub halfway_start: usize,
     /// The facet's sum over layers, or its corrected model.
     pub pixels: &'a Buffer<T>,
 }
@@ -106,7 +107,7 @@ impl<T: Real> Pass<'_, T> {
         let (stride, columns) = (self.transform.stride, self.layer.columns());
         // SAFETY: nothing that a pass reads here is written during that pass.
         let halfway = |rows: usize, column: usize| unsafe {
-            &self.halfway.part(rows * columns.len() + column, 1)[0]
+            &self.halfway.part(self.in_halfway(rows, column), 1)[0]
         };
         match (self.transform.axis, self.transform.inverse) {
             (Axis::Columns, true) => {
@@ -126,7 +127,7 @@ impl<T: Real> Pass<'_, T> {
             (Axis::Rows, true) => {
                 for (column, &u) in columns.iter().enumerate() {
                     prefetch_range(
-                        self.halfway.address(strip * columns.len() + column + LOOKAHEAD),
+                        self.halfway.address(self.in_halfway(strip, column + LOOKAHEAD)),
                         1,
                     );
                     copy::<T, S>(
@@ -157,7 +158,7 @@ impl<T: Real> Pass<'_, T> {
             (Axis::Columns, false) => {
                 for rows in 0..row_strips(self.screen.height()) {
                     prefetch_range(
-                        self.halfway.address((rows + LOOKAHEAD) * columns.len() + strip),
+                        self.halfway.address(self.in_halfway(rows + LOOKAHEAD, strip)),
                         1,
                     );
                     copy_transposed(
@@ -193,14 +194,14 @@ impl<T: Real> Pass<'_, T> {
         let (stride, columns) = (self.transform.stride, self.layer.columns());
         // SAFETY: what is written here belongs to this strip alone.
         let halfway = |rows: usize, column: usize| unsafe {
-            &mut self.halfway.part_mut(rows * columns.len() + column, 1)[0]
+            &mut self.halfway.part_mut(self.in_halfway(rows, column), 1)[0]
         };
         match (self.transform.axis, self.transform.inverse) {
             // Algorithm 5, step 3c, along v: the crop.
             (Axis::Columns, true) => {
                 for rows in 0..row_strips(self.screen.height()) {
                     prefetch_range(
-                        self.halfway.address((rows + LOOKAHEAD) * columns.len() + strip),
+                        self.halfway.address(self.in_halfway(rows + LOOKAHEAD, strip)),
                         1,
                     );
                     copy_transposed(
@@ -229,7 +230,7 @@ impl<T: Real> Pass<'_, T> {
             (Axis::Rows, false) => {
                 for (column, &u) in columns.iter().enumerate() {
                     prefetch_range(
-                        self.halfway.address(strip * columns.len() + column + LOOKAHEAD),
+                        self.halfway.address(self.in_halfway(strip, column + LOOKAHEAD)),
                         1,
                     );
                     copy::<T, S>(
@@ -250,6 +251,12 @@ impl<T: Real> Pass<'_, T> {
                 }
             }
         }
+    }
+
+    /// The place of a strip of rows' brick in one of the occupied columns.
+    #[inline(always)]
+    fn in_halfway(&self, rows: usize, column: usize) -> usize {
+        self.halfway_start + rows * self.layer.columns().len() + column
     }
 
     /// The first line of a strip of rows, relative to the facet's centre.

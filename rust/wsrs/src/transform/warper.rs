@@ -32,7 +32,9 @@ pub(crate) struct Warper<'a, T> {
 
 /// Where one pixel of each line lies among the warped pixels.
 struct Places<T> {
-    /// The first tap's pixel times [`INTERVALS`], plus the interval.
+    /// That of the first tap.
+    pixels: [u32; WARPED_LINES],
+    /// Each is less than [`INTERVALS`].
     intervals: [u32; WARPED_LINES],
     offsets: [T; WARPED_LINES],
 }
@@ -57,7 +59,12 @@ impl<'a, T: Real> Warper<'a, T> {
     }
 
     /// Interpolates the image. A result that is not finite gives [`Error::Overflow`].
-    pub fn unwarp(&self, [warped, between, image]: [&mut [T]; 3], monitor: Monitor) -> Result<()> {
+    pub fn unwarp(
+        &self,
+        [between, warped]: [&mut [T]; 2],
+        image: &mut [T],
+        monitor: Monitor,
+    ) -> Result<()> {
         self.interpolate(&self.warp.stretches[0], warped, between, monitor)?;
         self.interpolate(&self.warp.stretches[1], between, image, monitor)
     }
@@ -150,11 +157,16 @@ impl<'a, T: Real> Piece<'a, T> {
     #[inline(always)]
     fn places(&self, pixel: usize) -> Places<T> {
         let (x, [per_x, per_n, constant]) = (self.stretch.own.at(pixel), self.factors);
-        let mut places = Places { intervals: [0; WARPED_LINES], offsets: [T::ZERO; WARPED_LINES] };
+        let mut places = Places {
+            pixels: [0; WARPED_LINES],
+            intervals: [0; WARPED_LINES],
+            offsets: [T::ZERO; WARPED_LINES],
+        };
         for line in 0..WARPED_LINES {
             let position = (per_x * x + constant) + per_n * (self.room[line] - x * x).sqrt();
             let rounded = position + ROUNDER;
-            places.intervals[line] = rounded.to_bits() as u32;
+            places.pixels[line] = rounded.to_bits() as u32 / INTERVALS as u32;
+            places.intervals[line] = rounded.to_bits() as u32 % INTERVALS as u32;
             places.offsets[line] = T::of(position - (rounded - ROUNDER));
         }
         places
@@ -190,9 +202,9 @@ impl<'a, T: Real> Piece<'a, T> {
         let (mut rows, mut starts) = ([0; CHAINS], [0; CHAINS]);
         let mut offsets = [T::splat(simd, T::ZERO); CHAINS];
         for k in 0..CHAINS {
-            let interval = places.intervals[first + k] as usize;
-            rows[k] = interval % INTERVALS * vectors;
-            starts[k] = (self.starts[first + k] + interval / INTERVALS).min(len - self.padded);
+            rows[k] = places.intervals[first + k] as usize * vectors;
+            starts[k] =
+                (self.starts[first + k] + places.pixels[first + k] as usize).min(len - self.padded);
             offsets[k] = T::splat(simd, places.offsets[first + k]);
         }
         for vector in 0..vectors {

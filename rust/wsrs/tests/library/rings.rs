@@ -1,4 +1,4 @@
-//! Rings and averaged channels, which a problem this small must ask for.
+//! Rings, averaged channels and flat arrays, which a problem this small must ask for.
 
 use wsrs::{Error, ImageGeometry};
 
@@ -17,11 +17,15 @@ fn with_core<T: Sample>() -> Problem<T> {
 
 const RINGS: [(usize, bool); 3] = [(0, true), (2, false), (5, true)];
 
-fn keeps_the_promises<T: Sample>(epsilon: f64, rounding: f64) -> Result<(), Error> {
-    let problem = with_core::<T>();
-    let (parameters, _) = problem.builder().epsilon(epsilon).in_rings(&RINGS, false)?.unwrap();
+fn keeps_the_promises<T: Sample>(epsilon: f64, rounding: f64, flat: bool) -> Result<(), Error> {
+    let mut problem = with_core::<T>();
+    if flat {
+        problem.uvw.iter_mut().for_each(|[u, v, w]| *w = 0.3 * *u - 0.4 * *v + 0.01 * *w);
+    }
+    let (parameters, _) = problem.builder().epsilon(epsilon).in_rings(&RINGS, flat)?.unwrap();
     let plan = problem.builder().parameters(parameters).build()?;
     assert_eq!(plan.parameters().ring_fields().unwrap().0.len(), RINGS.len());
+    assert_eq!(plan.parameters().warp_taps() > 0, flat);
     assert!(plan.error_bound() <= epsilon);
     let (exact, predicted) = (problem.exact_predict(), parts(&problem.predict(&plan)));
     assert_close(&predicted, &parts(&exact), epsilon);
@@ -37,8 +41,14 @@ fn keeps_the_promises<T: Sample>(epsilon: f64, rounding: f64) -> Result<(), Erro
 
 #[test]
 fn rings_are_accurate_and_adjoint() -> Result<(), Error> {
-    keeps_the_promises::<f32>(1e-4, 1e-5)?;
-    keeps_the_promises::<f64>(1e-10, 1e-12)
+    keeps_the_promises::<f32>(1e-4, 1e-5, false)?;
+    keeps_the_promises::<f64>(1e-10, 1e-12, false)
+}
+
+#[test]
+fn a_flat_array_is_accurate_and_adjoint() -> Result<(), Error> {
+    keeps_the_promises::<f32>(1e-4, 1e-5, true)?;
+    keeps_the_promises::<f64>(1e-9, 1e-12, true)
 }
 
 #[test]
