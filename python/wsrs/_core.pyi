@@ -62,7 +62,10 @@ class Plan:
     ) -> list[tuple[ParameterFields, float]]: ...
     @staticmethod
     def in_rings(
-        blocks: Sequence[Coordinates], request: Request, rings: Sequence[tuple[int, bool]], flat: bool
+        blocks: Sequence[Coordinates],
+        request: Request,
+        rings: Sequence[tuple[int, bool]],
+        flat: bool,
     ) -> tuple[ParameterFields, float] | None: ...
     @property
     def parameter_fields(self) -> ParameterFields: ...

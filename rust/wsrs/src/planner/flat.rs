@@ -1,7 +1,7 @@
 //! Chooses whether to image the rows as a flat array, and with which filter.
 
 use super::survey::{Pick, Survey};
-use super::{Choice, Interpolations, Planner, cost};
+use super::{Choice, Forecast, Interpolations, Planner, cost};
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
 use crate::input::{Frame, Observation, RingParameters};
@@ -15,6 +15,8 @@ const MOST_LEFT: f64 = 0.4;
 const WORTH_A_TRY: f64 = 1e7;
 /// A wide band keeps the warped pixels few, and a narrow one the filter short.
 const BANDS: [f64; 2] = [0.37, 0.27];
+/// How far a stream's rows may exceed those that it was shown: within their plane, and out of it.
+const STREAM_HEADROOM: [f64; 2] = [1.1, 2.0];
 
 /// The axes of the plane that fits the rows best, and the fraction of w that is left in them.
 pub(crate) fn fit_plane(observation: &Observation) -> (Frame, f64) {
@@ -72,7 +74,8 @@ impl Flat {
         let (survey, headroom) = match planner.piling {
             None => (Survey::new(&turned), 1.0),
             Some(piling) => {
-                (piling.forecast.survey(&turned, monitor)?, piling.forecast.uv_headroom())
+                let forecast = Forecast { headroom: STREAM_HEADROOM[1], ..piling.forecast };
+                (forecast.survey(&turned, monitor)?, STREAM_HEADROOM[0])
             }
         };
         let real_bytes = if planner.double_data { 8 } else { 4 };

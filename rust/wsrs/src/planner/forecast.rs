@@ -47,11 +47,6 @@ impl Forecast {
         self.headroom < 1.5
     }
 
-    /// The same for u and v, which a flat array's pixels limit.
-    pub(crate) fn uv_headroom(&self) -> f64 {
-        self.headroom.sqrt()
-    }
-
     pub(super) fn chunks(&self) -> f64 {
         (self.samples / self.chunk_samples.max(1.0)).max(1.0)
     }

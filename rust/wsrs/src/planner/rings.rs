@@ -20,9 +20,8 @@ use crate::layout::{Ladder, Turns, expected_nodes};
 const PICKS: usize = 128;
 /// A further ring must gain this much on the one that it is cut from.
 const SPLIT_HANDICAP: f64 = 1.04;
-/// Nanoseconds of estimated work that pay for trying one cut.
-const WORTH_A_TRY: f64 = 2.5e7;
-pub(super) const WORTH_A_LOOK: f64 = 2.0 * WORTH_A_TRY;
+/// Nanoseconds of estimated work that pay for classing the rows, and for trying each cut.
+pub(super) const WORTH_A_TRY: f64 = 5e7;
 /// A ring is averaged only if that keeps less than this fraction, since its nodes take memory.
 const MOST_KEPT: f64 = 0.55;
 
@@ -63,7 +62,7 @@ impl<'a> RingPlanner<'a> {
         observation: &Observation,
         monitor: Monitor,
     ) -> Result<Option<Self>> {
-        if plain.time < WORTH_A_LOOK {
+        if plain.time < WORTH_A_TRY {
             return Ok(None);
         }
         Self::new(planner, plain, observation, &Vec::from_iter(0..STEPS), monitor)

@@ -1,6 +1,6 @@
 //! Chooses among the ways to beat the plain method: rings, a flat array, or both.
 
-use super::rings::WORTH_A_LOOK;
+use super::rings::WORTH_A_TRY;
 use super::{Choice, Flat, Planner, RingPlanner};
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
@@ -26,7 +26,7 @@ pub(crate) fn shortcut(
         let inner = in_rings(&flat.planner(planner), flat.whole, &flat.turned)?;
         let choice = flat.choice(planner, &plain, inner.unwrap_or(flat.whole));
         best = choice.filter(|choice| HANDICAP * choice.time < plain.time).map(|c| (c, Some(flat)));
-        if best.as_ref().is_some_and(|(choice, _)| choice.time < WORTH_A_LOOK) {
+        if best.as_ref().is_some_and(|(choice, _)| choice.time < WORTH_A_TRY) {
             return Ok(best);
         }
     }

@@ -1,21 +1,23 @@
 //! Makes a plan: checks the request, chooses parameters, and indexes the samples.
 
+mod given;
+mod rivals;
+mod stream;
+
 use std::marker::PhantomData;
 
+use super::Plan;
 use super::indexed::Indexed;
 use super::limit::Limit;
-use super::{Plan, Stream};
 use crate::base::error::{Error, Result};
-use crate::base::limits::STEPS;
 use crate::base::memory;
 use crate::base::progress::{Monitor, Progress};
 use crate::base::real::Float;
 use crate::base::simd::Level;
 use crate::input::{Block, Extent, ImageGeometry, Observation, Parameters};
-use crate::layout::{Filter, Ladder, Layout, Ring, Surface, Warp, gridded};
+use crate::layout::{Ring, Surface, Warp};
 use crate::planner::{
-    Budget, Choice, Flat, Forecast, Interpolations, Piling, Planner, Quality, RingPlanner, Survey,
-    epsilon_range, fit_plane, shortcut,
+    Budget, Choice, Flat, Interpolations, Planner, Survey, epsilon_range, shortcut,
 };
 
 /// More layers than this, for the whole image at a crop of ¼, mean that units were mistaken.
@@ -109,86 +111,6 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         Ok(Plan::new((observation, self.geometry), made, limit.bytes))
     }
 
-    /// Makes a stream for chunks like the blocks given, which are only a sample of them.
-    #[doc(hidden)]
-    pub fn stream(self, forecast: Forecast) -> Result<Stream<T>> {
-        let (observation, budget, level, mut limit) = self.check()?;
-        if self.max_memory.is_none() {
-            limit.bytes *= 0.5; // the rest is for the chunks
-        }
-        check_plausible(&self.geometry, &observation.extent)?;
-        let monitor = Monitor::at_start(self.progress);
-        let survey = forecast.survey(&observation, monitor)?;
-        let piling = Some(Piling { forecast, share: 1.0, resampling: 0.0 });
-        let planner = Planner { piling, ..self.planner(&survey, budget, level) };
-        let plain = planner.choose(limit.bytes).ok_or_else(|| self.unreachable())?;
-        let (Choice { parameters, double, time, .. }, flat) =
-            shortcut(&planner, plain, &observation, (limit.bytes, monitor))?
-                .unwrap_or((plain, None));
-        let (observation, warp, extent) = match flat {
-            Some(Flat { turned, warp, survey, .. }) => (turned, Some(warp), survey.extent),
-            None => (observation, None, survey.extent),
-        };
-        let image = gridded(&self.geometry, warp.as_ref());
-        // The outermost ring takes whatever the others cannot, even if it has none of the sample.
-        let outermost = parameters.rings().map_or(parameters, |chosen| chosen.list()[0].plain());
-        let mut rings = vec![Ring::whole(Layout::new(*image, outermost, extent, level)?)];
-        if let Some(chosen) = parameters.rings() {
-            let list = chosen.list();
-            let ladder = Ladder::new(image, list.iter().map(|ring| ring.step), chosen.tolerance);
-            let selections = ladder.split(&observation, monitor)?;
-            for ((ring, coarse), selection) in
-                list.iter().zip(ladder.pixels).zip(selections).skip(1)
-            {
-                let extent = forecast.widen(selection.extent);
-                rings.push(Ring::empty(image, ring, coarse, extent, level)?);
-            }
-        }
-        let chosen = (self.geometry, parameters, 1e-9 * time);
-        Stream::new(chosen, (warp, rings), double, forecast.planes, limit.bytes)
-    }
-
-    /// All the parameters that [`build`](Self::build) chooses among, with their estimated seconds
-    /// on one core.
-    #[doc(hidden)]
-    pub fn alternatives(self) -> Result<Vec<(Parameters, f64)>> {
-        let (observation, budget, level, _) = self.check()?;
-        let all = self.planner(&Survey::new(&observation), budget, level).alternatives();
-        Ok(all.iter().map(|choice| (choice.parameters, 1e-9 * choice.time)).collect())
-    }
-
-    /// Parameters with a ring at each of these steps, averaged or not, and perhaps as a `flat` array,
-    /// whatever they cost; and their estimated seconds on one core. `None` if they cannot keep the
-    /// accuracy.
-    #[doc(hidden)]
-    pub fn in_rings(
-        self,
-        rings: &[(usize, bool)],
-        flat: bool,
-    ) -> Result<Option<(Parameters, f64)>> {
-        let (observation, budget, level, limit) = self.check()?;
-        let (survey, monitor) = (Survey::new(&observation), Monitor::at_start(self.progress));
-        let planner = self.planner(&survey, budget, level);
-        let plain = planner.choose(limit.bytes).ok_or_else(|| self.unreachable())?;
-        let steps: Vec<_> =
-            (0..STEPS).filter(|&s| s == 0 || rings.iter().any(|r| r.0 == s)).collect();
-        let each_class = |planner: &Planner, whole, observation: &Observation| {
-            let classes = RingPlanner::new(planner, whole, observation, &steps, monitor)?;
-            Ok(classes.and_then(|classes| classes.each_class(|step| rings.contains(&(step, true)))))
-        };
-        let choice = if !flat {
-            each_class(&planner, plain, &observation)?
-        } else if let Some(flat) =
-            Flat::new(&planner, &plain, &observation, (limit.bytes, monitor))?
-        {
-            each_class(&flat.planner(&planner), flat.whole, &flat.turned)?
-                .and_then(|inner| flat.choice(&planner, &plain, inner))
-        } else {
-            None
-        };
-        Ok(choice.map(|choice| (choice.parameters, 1e-9 * choice.time)))
-    }
-
     fn check(&self) -> Result<(Observation, Budget, Level, Limit)> {
         let [min, max] = epsilon_range(T::DOUBLE);
         if !(min..=max).contains(&self.epsilon) {
@@ -270,65 +192,6 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             }
             plain = choose(aim)?;
         }
-    }
-
-    fn as_given(
-        &self,
-        observation: &Observation,
-        mut parameters: Parameters,
-        budget: Budget,
-        level: Level,
-        limit: Limit,
-    ) -> Result<Made> {
-        let mut flat = self.flat_as_given(observation, &parameters)?;
-        if parameters.rings().is_none() || (parameters.warp_taps() > 0 && flat.is_none()) {
-            parameters = parameters.without_rings();
-        }
-        loop {
-            let (rings, chosen) =
-                (self.lay_out((observation, &flat), parameters, level)?, parameters.rings());
-            let shared = Interpolations::new(flat.as_ref().map(|(_, warp)| warp), T::DOUBLE);
-            let qualities: Vec<_> = rings.iter().map(|ring| Quality::of(&ring.layout)).collect();
-            let error_in = |double| {
-                let of_ring = |(ring, &quality): (&Ring, _)| {
-                    let channels = ring.averaging().and(chosen).map(|chosen| chosen.tolerance);
-                    let between = shared.in_ring(ring.coarse.as_ref(), channels);
-                    between.error(quality, ring.layout.parameters.facets, double)
-                };
-                rings.iter().zip(&qualities).map(of_ring).fold(0.0, f64::max)
-            };
-            // Single precision will do if its rounding is lost in the error that is accepted.
-            let accepted = budget.error(parameters.facets).max(2.0 * qualities[0].misfit);
-            let single_fails =
-                || error_in(false) > accepted || !budget.stays_adjoint(qualities[0], false);
-            let double = T::DOUBLE || chosen.map_or_else(single_fails, |chosen| chosen.double);
-            let (size, error_bound) = (rings[0].layout.facet_size(), error_in(double));
-            match self.index((observation, &flat), rings, double, limit) {
-                Err(Error::Memory { .. }) if chosen.is_some() => {
-                    (parameters, flat) = (parameters.without_rings(), None)
-                }
-                // The same kernels serve smaller facets.
-                Err(Error::Memory { .. })
-                    if size[0].max(size[1]) > 64 && parameters.facets.iter().all(|&n| n < 32) =>
-                {
-                    let longer = usize::from(size[1] >= size[0]);
-                    parameters.facets[longer] += parameters.facets[longer].div_ceil(2);
-                }
-                result => {
-                    return result.map(|indexed| Made { flat, indexed, parameters, error_bound });
-                }
-            }
-        }
-    }
-
-    /// The plane and its pixels follow from the rows, so they are found again. `None` if the
-    /// parameters have no warp, or these rows and this image can have none.
-    fn flat_as_given(&self, given: &Observation, parameters: &Parameters) -> Result<Turned> {
-        let filter =
-            parameters.rings().and_then(|rings| Filter::new(rings.warp_taps, rings.tolerance));
-        let Some(filter) = filter.filter(|_| given.extent.samples > 0) else { return Ok(None) };
-        let turned = given.turned(fit_plane(given).0, Monitor::at_start(self.progress))?;
-        Ok(Warp::new(&self.geometry, (&turned, 1.0), filter).map(|warp| (turned, warp)))
     }
 
     fn lay_out(

@@ -1,0 +1,52 @@
+//! Parameters that the planner may not choose, for testing them and for checking its choice.
+
+use super::PlanBuilder;
+use crate::base::error::Result;
+use crate::base::limits::STEPS;
+use crate::base::progress::Monitor;
+use crate::base::real::Float;
+use crate::input::{Observation, Parameters};
+use crate::planner::{Flat, Planner, RingPlanner, Survey};
+
+impl<T: Float> PlanBuilder<'_, T> {
+    /// All the parameters that `build` chooses among, with their estimated seconds
+    /// on one core.
+    #[doc(hidden)]
+    pub fn alternatives(self) -> Result<Vec<(Parameters, f64)>> {
+        let (observation, budget, level, _) = self.check()?;
+        let all = self.planner(&Survey::new(&observation), budget, level).alternatives();
+        Ok(all.iter().map(|choice| (choice.parameters, 1e-9 * choice.time)).collect())
+    }
+
+    /// Parameters with a ring at each of these steps, averaged or not, and perhaps as a `flat` array,
+    /// whatever they cost; and their estimated seconds on one core. `None` if they cannot keep the
+    /// accuracy.
+    #[doc(hidden)]
+    pub fn in_rings(
+        self,
+        rings: &[(usize, bool)],
+        flat: bool,
+    ) -> Result<Option<(Parameters, f64)>> {
+        let (observation, budget, level, limit) = self.check()?;
+        let (survey, monitor) = (Survey::new(&observation), Monitor::at_start(self.progress));
+        let planner = self.planner(&survey, budget, level);
+        let plain = planner.choose(limit.bytes).ok_or_else(|| self.unreachable())?;
+        let steps: Vec<_> =
+            (0..STEPS).filter(|&s| s == 0 || rings.iter().any(|r| r.0 == s)).collect();
+        let each_class = |planner: &Planner, whole, observation: &Observation| {
+            let classes = RingPlanner::new(planner, whole, observation, &steps, monitor)?;
+            Ok(classes.and_then(|classes| classes.each_class(|step| rings.contains(&(step, true)))))
+        };
+        let choice = if !flat {
+            each_class(&planner, plain, &observation)?
+        } else if let Some(flat) =
+            Flat::new(&planner, &plain, &observation, (limit.bytes, monitor))?
+        {
+            each_class(&flat.planner(&planner), flat.whole, &flat.turned)?
+                .and_then(|inner| flat.choice(&planner, &plain, inner))
+        } else {
+            None
+        };
+        Ok(choice.map(|choice| (choice.parameters, 1e-9 * choice.time)))
+    }
+}
