@@ -8,17 +8,18 @@ use crate::kernel::{Cache, Interpolator};
 
 /// Filters have a multiple of this many taps.
 const TAP_STEP: usize = 8;
-const MOST_TAPS: usize = 128;
+const MOST_TAPS: usize = 80;
 /// A filter is kept as polynomials in the offset, on so many intervals of a pixel.
 pub(crate) const INTERVALS: usize = 80;
 /// The terms that they may have.
 pub(crate) const TERMS: [usize; 3] = [3, 4, 6];
-const WIDEST_BAND: f64 = 0.39;
+/// In a wider band, a facet's edge would magnify the misfit more than the error budget allows.
+const WIDEST_BAND: f64 = 0.38;
 /// The parts of the tolerance that a filter and its polynomials may each add.
 const PER_FILTER: f64 = 0.125;
 const PER_TABLE: f64 = 0.125;
 /// The most that a filter's taps add up to, in size.
-pub(super) const FILTER_LEBESGUE: f64 = 2.8;
+pub(super) const FILTER_LEBESGUE: f64 = 2.6;
 
 static TABLES: Cache<Filter, Vec<Vec<f64>>> = Cache::new(4);
 
@@ -78,7 +79,7 @@ mod tests {
     #[test]
     fn every_filter_keeps_its_error_and_its_gains() {
         for tolerance in [MOST_TOLERANCE, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9, 1e-11, LEAST_TOLERANCE] {
-            for band in [0.2, 0.27, 0.33, 0.38] {
+            for band in [0.2, 0.27, 0.33, 0.37] {
                 let filter = Filter::new(Filter::taps_for(band, tolerance), tolerance).unwrap();
                 assert!(filter.band >= band && filter.error() <= 0.251 * tolerance);
                 let table = filter.table();
