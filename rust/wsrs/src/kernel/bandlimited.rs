@@ -27,9 +27,8 @@ pub(crate) struct Interpolator {
 }
 
 impl Interpolator {
-    /// Least squares at Chebyshev points in s, which is close to the least worst error.
-    pub fn new(nodes: Vec<f64>, band: f64) -> Self {
-        let count = nodes.len() / 2 + 6;
+    /// Least squares at `count` Chebyshev points in s, which is close to the least worst error.
+    fn new(nodes: Vec<f64>, band: f64, count: usize) -> Self {
         let rate = |k: usize| band * (FRAC_PI_2 * (k as f64 + 0.5) / count as f64).cos();
         let rates: Vec<f64> = (0..count).map(rate).collect();
         Self { factors: waves(&rates, &nodes).qr(), nodes, rates }
@@ -38,7 +37,8 @@ impl Interpolator {
     /// With so many nodes at unit spacing about zero, for up to `cycles` in each unit.
     pub fn on_pixels(taps: usize, cycles: f64) -> Self {
         let nodes = (0..taps).map(|tap| tap as f64 - 0.5 * (taps - 1) as f64);
-        Self::new(nodes.collect(), TAU * cycles)
+        // With fewer points, a long filter of a wide band strays between them.
+        Self::new(nodes.collect(), TAU * cycles, 3 * taps / 4 + 6)
     }
 
     /// With the fewest nodes that keep `tolerance` and [`LEBESGUE`] for all |x| ≤ 1, if any do.
@@ -48,7 +48,7 @@ impl Interpolator {
             let band = RUNG.powi(rung) - 1.0;
             let about = nodes_needed(band, tolerance) as usize;
             (about.max(3) - 1..about + 6)
-                .map(|count| Self::new(spread_nodes(count, band), band))
+                .map(|count| Self::new(spread_nodes(count, band), band, count / 2 + 6))
                 .find(|interpolator| interpolator.keeps(band, tolerance))
         })
     }

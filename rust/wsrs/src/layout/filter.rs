@@ -78,7 +78,7 @@ mod tests {
 
     #[test]
     fn every_filter_keeps_its_error_and_its_gains() {
-        for tolerance in [MOST_TOLERANCE, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9, 1e-11, LEAST_TOLERANCE] {
+        for tolerance in (4..=12).map(|k| 0.1f64.powi(k)).chain([MOST_TOLERANCE, LEAST_TOLERANCE]) {
             for band in [0.2, 0.27, 0.33, 0.37] {
                 let filter = Filter::new(Filter::taps_for(band, tolerance), tolerance).unwrap();
                 assert!(filter.band >= band && filter.error() <= 0.251 * tolerance);
