@@ -24,7 +24,8 @@ fn keeps_the_promises<T: Sample>(epsilon: f64, rounding: f64, flat: bool) -> Res
     }
     let (parameters, _) = problem.builder().epsilon(epsilon).in_rings(&RINGS, flat)?.unwrap();
     let plan = problem.builder().parameters(parameters).build()?;
-    assert_eq!(plan.parameters().ring_fields().unwrap().0.len(), RINGS.len());
+    // The warped pixels of so small an image are fine, which leaves the outermost ring no rows.
+    assert_eq!(plan.parameters().ring_fields().unwrap().0.len(), RINGS.len() - usize::from(flat));
     assert_eq!(plan.parameters().warp_taps() > 0, flat);
     assert!(plan.error_bound() <= epsilon);
     let (exact, predicted) = (problem.exact_predict(), parts(&problem.predict(&plan)));
