@@ -14,7 +14,7 @@ use crate::base::error::Result;
 use crate::base::limits::STEPS;
 use crate::base::progress::Monitor;
 use crate::input::{Extent, Observation, RingParameters, Selection};
-use crate::layout::{Ladder, Turns, expected_nodes};
+use crate::layout::{Coarse, Ladder, Turns, expected_nodes};
 
 /// Rows of each class that are looked at.
 const PICKS: usize = 128;
@@ -62,7 +62,7 @@ impl<'a> RingPlanner<'a> {
         observation: &Observation,
         monitor: Monitor,
     ) -> Result<Option<Self>> {
-        if plain.time < WORTH_A_TRY {
+        if plain.time < WORTH_A_TRY || is_hopeless(planner, observation) {
             return Ok(None);
         }
         Self::new(planner, plain, observation, &Vec::from_iter(0..STEPS), monitor)
@@ -245,6 +245,22 @@ impl<'a> RingPlanner<'a> {
         }
         (1.0 - EQUAL_PART) * own[0] / all[0] + EQUAL_PART * own[1] / all[1]
     }
+}
+
+/// Whether the rows have too few channels to average, and few of them fit pixels twice as large.
+/// Classing them all would then be a large part of planning, for nothing.
+fn is_hopeless(planner: &Planner, observation: &Observation) -> bool {
+    const FEW_CHANNELS: usize = 4;
+    const FEW_ROWS: f64 = 0.25;
+    if observation.blocks.iter().any(|block| block.channels() > FEW_CHANNELS) {
+        return false;
+    }
+    let doubled = planner.budget.tolerance().and_then(|t| Coarse::new(&planner.geometry, 2, t));
+    let Some(doubled) = doubled else { return false };
+    let mut picks = Pick::some(observation, None, 4 * PICKS);
+    let all = Pick::samples(&picks);
+    picks.retain(|pick| doubled.fits(&observation.blocks[pick.block], pick.row));
+    Pick::samples(&picks) < FEW_ROWS * all
 }
 
 impl Class {
