@@ -20,12 +20,13 @@ const RINGS: [(usize, bool); 3] = [(0, true), (2, false), (5, true)];
 fn keeps_the_promises<T: Sample>(epsilon: f64, rounding: f64, flat: bool) -> Result<(), Error> {
     let mut problem = with_core::<T>();
     if flat {
-        problem.uvw.iter_mut().for_each(|[u, v, w]| *w = 0.3 * *u - 0.4 * *v + 0.01 * *w);
+        // So small an image has fine warped pixels, and only longer rows fill all their rings.
+        let flatten = |[u, v, w]: [f64; 3]| [u, v, 0.3 * u - 0.4 * v + 0.01 * w].map(|x| 10.0 * x);
+        problem.uvw.iter_mut().for_each(|uvw| *uvw = flatten(*uvw));
     }
     let (parameters, _) = problem.builder().epsilon(epsilon).in_rings(&RINGS, flat)?.unwrap();
     let plan = problem.builder().parameters(parameters).build()?;
-    // The warped pixels of so small an image are fine, which leaves the outermost ring no rows.
-    assert_eq!(plan.parameters().ring_fields().unwrap().0.len(), RINGS.len() - usize::from(flat));
+    assert_eq!(plan.parameters().ring_fields().unwrap().0.len(), RINGS.len());
     assert_eq!(plan.parameters().warp_taps() > 0, flat);
     assert!(plan.error_bound() <= epsilon);
     let (exact, predicted) = (problem.exact_predict(), parts(&problem.predict(&plan)));
