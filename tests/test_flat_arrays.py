@@ -19,7 +19,6 @@ from exact_sum import (
     fringes,
     relative_error,
 )
-from test_plan_limits import peak_growth
 from test_plan_properties import drivers, powers_of_ten, seeded
 from test_rings import (
     FINE,
@@ -202,15 +201,8 @@ def test_a_chosen_plane_is_accurate_and_repeats_bit_for_bit(snapshot, fft):
 
 @pytest.mark.parametrize("megabytes", [20, 70])
 def test_a_plane_keeps_within_max_memory(snapshot, megabytes):
-    plans, image = [], np.ones_like(snapshot.image)
-
-    def plan_and_run():
-        plans.append(snapshot.plan(epsilon=1e-4, threads=2, max_memory=megabytes * 1e6))
-        plans[0].dirty(snapshot.vis, out=image)
-
-    assert peak_growth(plan_and_run) < megabytes * 1e6
-    assert megabytes < 70 or is_warped(plans[0].parameters)
-    snapshot.assert_accurate(plans[0], 1e-4)
+    plan = snapshot.plan_within(megabytes)
+    assert megabytes < 70 or is_warped(plan.parameters)
 
 
 @pytest.mark.parametrize("fft", DRIVERS)

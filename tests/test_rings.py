@@ -256,6 +256,18 @@ class Large:
     def plan(self, **options):
         return wsrs.Plan(self.uvw, self.freq, self.geometry, dtype=np.complex64, **options)
 
+    def plan_within(self, megabytes):
+        """A plan that has been seen to keep within so much, and to be accurate."""
+        plans, image = [], np.ones_like(self.image)
+
+        def plan_and_run():
+            plans.append(self.plan(epsilon=1e-4, threads=2, max_memory=megabytes * 1e6))
+            plans[0].dirty(self.vis, out=image)
+
+        assert peak_growth(plan_and_run) < megabytes * 1e6
+        self.assert_accurate(plans[0], 1e-4)
+        return plans[0]
+
     def assert_accurate(self, plan, epsilon):
         (l, m), pixels = directions(self.geometry), ([0, 999, 500, 3], [0, 1199, 601, 1100])
         exact = fringes(self.uvw[::20], self.freq, l[pixels], m[pixels])
@@ -301,12 +313,5 @@ def test_parameters_that_a_user_writes_or_changes_are_the_plain_method(large):
 
 @pytest.mark.parametrize("megabytes", [25, 60])
 def test_rings_keep_within_max_memory(large, megabytes):
-    plans, image = [], np.ones_like(large.image)
-
-    def plan_and_run():
-        plans.append(large.plan(epsilon=1e-4, threads=2, max_memory=megabytes * 1e6))
-        plans[0].dirty(large.vis, out=image)
-
-    assert peak_growth(plan_and_run) < megabytes * 1e6
-    assert megabytes < 60 or rings_of(plans[0].parameters)
-    large.assert_accurate(plans[0], 1e-4)
+    plan = large.plan_within(megabytes)
+    assert megabytes < 60 or rings_of(plan.parameters)

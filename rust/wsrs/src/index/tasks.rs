@@ -22,7 +22,7 @@ pub(crate) struct Task {
     /// Among the slab's.
     pub tiles: Range<usize>,
     /// How many tasks must end before it starts.
-    pub awaited: u32,
+    awaited: u32,
     /// Its part of [`Tasks::followers`].
     followers: Range<u32>,
 }
@@ -42,12 +42,12 @@ impl Tasks {
     /// Does every task, on the current pool, until one fails.
     pub fn run(&self, work: impl Fn(Range<usize>) -> Result<()> + Sync) -> Result<()> {
         let awaited = self.list.iter().map(|task| AtomicU32::new(task.awaited)).collect();
-        let run = Run { tasks: self, awaited, work, failure: OnceLock::new() };
+        let underway = Underway { tasks: self, awaited, work, failure: OnceLock::new() };
         let first = self.list.partition_point(|task| task.awaited == 0);
         rayon::scope(|scope| {
-            (0..first).into_par_iter().with_max_len(1).for_each(|task| run.start(scope, task));
+            (0..first).into_par_iter().with_max_len(1).for_each(|task| underway.start(scope, task));
         });
-        run.failure.into_inner().map_or(Ok(()), Err)
+        underway.failure.into_inner().map_or(Ok(()), Err)
     }
 
     pub fn bytes(&self) -> usize {
@@ -55,14 +55,15 @@ impl Tasks {
     }
 }
 
-struct Run<'a, F> {
+/// One call's way through the tasks.
+struct Underway<'a, F> {
     tasks: &'a Tasks,
     awaited: Vec<AtomicU32>,
     work: F,
     failure: OnceLock<Error>,
 }
 
-impl<F: Fn(Range<usize>) -> Result<()> + Sync> Run<'_, F> {
+impl<F: Fn(Range<usize>) -> Result<()> + Sync> Underway<'_, F> {
     fn start<'s>(&'s self, scope: &rayon::Scope<'s>, number: usize) {
         let task = &self.tasks.list[number];
         if self.failure.get().is_some() {
@@ -154,8 +155,8 @@ fn cut(tiles: &[Tile], may_split: bool) -> Vec<Range<usize>> {
     const MOST_PATCHES: u32 = 16;
     const MOST_SAMPLES: usize = 8192;
     const ENOUGH_TASKS: usize = 512;
-    let samples_in = |tiles: &[Tile]| tiles.iter().map(|tile| tile.samples).sum::<usize>();
     const LARGEST_SHARE: usize = 32;
+    let samples_in = |tiles: &[Tile]| tiles.iter().map(|tile| tile.samples).sum::<usize>();
     let all = samples_in(tiles);
     let most_samples = (all / ENOUGH_TASKS).min(MOST_SAMPLES);
     let (mut tasks, mut held): (Vec<Range<usize>>, _) = (Vec::new(), 0);

@@ -69,9 +69,8 @@ impl Coarse {
     #[inline]
     pub fn fits(&self, block: &OwnedBlock, row: usize) -> bool {
         let [u, v, w] = block.uvw[row];
-        let within = |along: f64, [least, most]: [f64; 2], step: f64| {
-            let fastest = (along + w * least).abs().max((along + w * most).abs());
-            fastest * block.span()[1] * step.abs() <= self.band
+        let within = |along: f64, slopes: [f64; 2], step: f64| {
+            fastest_fringe(along, w, slopes) * block.span()[1] * step.abs() <= self.band
         };
         within(u, self.slopes[0], self.geometry.dl) && within(v, self.slopes[1], self.geometry.dm)
     }
@@ -115,6 +114,12 @@ pub(super) fn decay(band: f64) -> f64 {
 /// The inverse of [`decay`].
 pub(super) fn band_for(decay: f64) -> f64 {
     decay.atan() / FRAC_PI_2
+}
+
+/// The largest |u + w ∂n/∂l| for a baseline's u or v, `along`, and a range of n's slopes.
+#[inline]
+pub(super) fn fastest_fringe(along: f64, w: f64, [least, most]: [f64; 2]) -> f64 {
+    (along + w * least).abs().max((along + w * most).abs())
 }
 
 /// The range of n's slope `along` one axis of a rectangle, unless that nears the horizon.

@@ -8,7 +8,7 @@ use std::f64::consts::TAU;
 
 use rayon::prelude::*;
 
-use super::coarse::slopes;
+use super::coarse::{fastest_fringe, slopes};
 use super::filter::{FILTER_LEBESGUE, Filter};
 use crate::input::{Frame, ImageGeometry, Observation, OwnedBlock};
 
@@ -123,13 +123,12 @@ fn longest(turned: &Observation) -> f64 {
 }
 
 /// The most cycles that any fringe has in a unit of the warped x or y.
-fn fastest(turned: &Observation, frame: &Frame, axis: usize, [least, most]: [f64; 2]) -> f64 {
+fn fastest(turned: &Observation, frame: &Frame, axis: usize, slopes: [f64; 2]) -> f64 {
     let of_block = |block: &OwnedBlock| {
         let of_row = |row: usize| {
             let uvw = block.uvw[row];
             let w = if axis == 0 { uvw[2] } else { frame.w_midway(uvw) };
-            let metres = (uvw[axis] + w * least).abs().max((uvw[axis] + w * most).abs());
-            block.row_span(row).map(|_| metres * block.span()[1])
+            block.row_span(row).map(|_| fastest_fringe(uvw[axis], w, slopes) * block.span()[1])
         };
         let rows = (0..block.uvw.len()).into_par_iter().with_min_len(1 << 14);
         rows.filter_map(of_row).reduce(|| 0.0, f64::max)

@@ -144,19 +144,13 @@ impl<T: Float> Stream<T> {
         for &(number, layout, _) in &indexes {
             extents[number] = extents[number].join(layout.extent);
         }
-        let mut capacity =
-            Capacity::new(&self.rings, self.warp.as_ref(), (self.double, size_of::<T>()));
+        let (warp, precision) = (self.warp.as_ref(), (self.double, size_of::<T>()));
+        let mut capacity = Capacity::new(&self.rings, warp, precision);
         for (ring, extent) in self.rings.iter().zip(&extents) {
             capacity.include_columns(ring, ring.layout.columns_in_reach(extent));
         }
-        let precision = (self.double, size_of::<T>());
         let working = capacity.bytes()
-            + fixed_bytes(
-                &self.rings,
-                (&self.geometry, self.warp.as_ref()),
-                precision,
-                self.max_bytes,
-            );
+            + fixed_bytes(&self.rings, (&self.geometry, warp), precision, self.max_bytes);
         let indexing = (INDEX_FRACTION * self.max_bytes)
             .max(2.0 * chunk.bytes(size_of::<T>()))
             .max(chunk.bytes(0) + size_of_val(&self.nodes[..]) as f64);

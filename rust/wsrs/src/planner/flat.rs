@@ -56,21 +56,25 @@ impl Flat {
     ) -> Result<Option<Self>> {
         // A stream that has seen only its first chunk cannot know that the rest share its plane.
         let is_known = planner.piling.is_none_or(|piling| piling.forecast.is_covered());
-        if !is_known || plain.time < WORTH_A_TRY || fit_plane(given).1 > MOST_LEFT {
+        if !is_known || plain.time < WORTH_A_TRY {
             return Ok(None);
         }
-        Self::new(planner, plain, given, (max_bytes, monitor))
+        let (frame, left) = fit_plane(given);
+        if left > MOST_LEFT {
+            return Ok(None);
+        }
+        Self::new(planner, plain, (given, frame), (max_bytes, monitor))
     }
 
-    /// `None` if no warp keeps the accuracy, within `max_bytes`.
+    /// In these axes. `None` if no warp keeps the accuracy, within `max_bytes`.
     pub fn new(
         planner: &Planner,
         plain: &Choice,
-        given: &Observation,
+        (given, frame): (&Observation, Frame),
         (max_bytes, monitor): (f64, Monitor),
     ) -> Result<Option<Self>> {
         let Some(tolerance) = planner.budget.tolerance() else { return Ok(None) };
-        let turned = given.turned(fit_plane(given).0, monitor)?;
+        let turned = given.turned(frame, monitor)?;
         let (survey, headroom) = match planner.piling {
             None => (Survey::new(&turned), 1.0),
             Some(piling) => {

@@ -6,7 +6,7 @@ use crate::base::limits::STEPS;
 use crate::base::progress::Monitor;
 use crate::base::real::Float;
 use crate::input::{Observation, Parameters};
-use crate::planner::{Flat, Planner, RingPlanner, Survey};
+use crate::planner::{Flat, Planner, RingPlanner, Survey, fit_plane};
 
 impl<T: Float> PlanBuilder<'_, T> {
     /// All the parameters that `build` chooses among, with their estimated seconds
@@ -39,9 +39,12 @@ impl<T: Float> PlanBuilder<'_, T> {
         };
         let choice = if !flat {
             each_class(&planner, plain, &observation)?
-        } else if let Some(flat) =
-            Flat::new(&planner, &plain, &observation, (limit.bytes, monitor))?
-        {
+        } else if let Some(flat) = Flat::new(
+            &planner,
+            &plain,
+            (&observation, fit_plane(&observation).0),
+            (limit.bytes, monitor),
+        )? {
             each_class(&flat.planner(&planner), flat.whole, &flat.turned)?
                 .and_then(|inner| flat.choice(&planner, &plain, inner))
         } else {
