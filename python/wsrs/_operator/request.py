@@ -46,8 +46,8 @@ class Request:
     @property
     def threads(self) -> int:
         # Far more threads than cores gain nothing, and might not start.
-        cores = _core.available_threads()
-        return min(self.threads_asked or default_threads(), max(cores, 128))
+        wanted = self.threads_asked or default_threads()
+        return wanted if wanted <= 128 else min(wanted, max(_core.available_threads(), 128))
 
     @property
     def parameter_fields(self) -> ParameterFields | None:

@@ -142,6 +142,33 @@ pub(crate) fn sum_each<T: Real, S: Lanes>(simd: S, vectors: &[T::Vector<S>]) -> 
 /// Unlike `round`, that vectorises at every level.
 pub(crate) const ROUNDER: f64 = 1.5 * (1u64 << 52) as f64;
 
+/// For numbers that are not NaN, it is one instruction where `f64::max` is six.
+#[inline(always)]
+pub(crate) fn larger(a: f64, b: f64) -> f64 {
+    if b > a { b } else { a }
+}
+
+/// A polynomial at each of the `points`, with its coefficients from the highest power.
+#[inline(always)]
+pub(crate) fn horner<S: Lanes, const N: usize>(
+    coefficients: &[f64],
+    points: &[f64; N],
+) -> [f64; N] {
+    // Enough sums to keep the multipliers busy, and few enough for the registers.
+    const PART: usize = 32;
+    let mut values = [0.0; N];
+    for (values, points) in values.as_chunks_mut().0.iter_mut().zip(points.as_chunks::<PART>().0) {
+        let mut sums = [coefficients[0]; PART];
+        for &coefficient in &coefficients[1..] {
+            for k in 0..PART {
+                sums[k] = sums[k].mad::<S>(points[k], coefficient);
+            }
+        }
+        *values = sums;
+    }
+    values
+}
+
 /// Whether all the values are finite.
 #[inline(always)]
 pub(crate) fn all_finite<T: Real>(values: &[T]) -> bool {

@@ -53,14 +53,10 @@ impl<T: Real> Batch<T> {
             let span = Span::of(runs[taken], observation);
             let ray = projection.ray(span.block.uvw[span.row]);
             let factors = [ray.position[0], ray.position[1], ray.position[2], ray.half_turns];
-            for step in (0..span.len).step_by(STEP) {
-                let scales: [f64; STEP] = array_at(&span.block.scales, span.first + step);
-                for (positions, factor) in self.pending.iter_mut().zip(factors) {
-                    let positions = &mut positions[pending + step..][..STEP];
-                    for k in 0..STEP {
-                        positions[k] = factor * scales[k];
-                    }
-                }
+            if span.block.channels() == 1 {
+                self.trace::<1>(span, factors, pending);
+            } else {
+                self.trace::<STEP>(span, factors, pending);
             }
             let values = &mut self.values[self.len + pending..];
             match payload {
@@ -77,6 +73,20 @@ impl<T: Real> Batch<T> {
             }
         }
         taken
+    }
+
+    /// Puts a run's positions among the pending ones, `N` at a time.
+    #[inline(always)]
+    fn trace<const N: usize>(&mut self, span: Span, factors: [f64; 4], pending: usize) {
+        for step in (0..span.len).step_by(N) {
+            let scales: [f64; N] = array_at(&span.block.scales, span.first + step);
+            for (positions, factor) in self.pending.iter_mut().zip(factors) {
+                let positions = &mut positions[pending + step..][..N];
+                for k in 0..N {
+                    positions[k] = factor * scales[k];
+                }
+            }
+        }
     }
 
     /// Turns the pending positions into cells, offsets and rotations.

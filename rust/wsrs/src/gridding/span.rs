@@ -142,6 +142,10 @@ pub(super) fn weigh<T: Real, D: Float>(
         let weight = T::of(weight.wide());
         Complex::new(T::of(vis.re.wide()) * weight, T::of(vis.im.wide()) * (weight * sign))
     };
+    if span.block.channels() == 1 {
+        values[0] = weighted(vis[span.row], weights.at(span.block, span.row, 0));
+        return;
+    }
     let vis_onward = &vis[span.row_start() + span.left()..];
     let can_overshoot = vis_onward.len() >= span.len.next_multiple_of(STEP);
     let Some(even) = EvenWeights::of(span, weights).filter(|_| can_overshoot) else {

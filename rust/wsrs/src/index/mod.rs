@@ -121,7 +121,9 @@ fn row_ranges(
     let mut ranges = Vec::new();
     if facet.surface.has_sky() {
         let extent = selection.map_or(observation.extent, |selection| selection.extent);
-        let samples = (extent.samples / 64).clamp(1 << 14, 1 << 20);
+        // A power of two, so that a few pieces share out evenly.
+        let pieces = extent.samples.div_ceil(1 << 14).next_power_of_two().min(64);
+        let samples = extent.samples.div_ceil(pieces).clamp(1, 1 << 20);
         for (number, block) in observation.blocks.iter().enumerate() {
             let rows = selection.map_or(block.uvw.len(), |selection| selection.rows[number].len());
             let step = samples.div_ceil(block.channels().max(1));

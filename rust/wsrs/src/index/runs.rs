@@ -34,6 +34,11 @@ unsafe impl Pod for Run {}
 
 impl Run {
     #[inline(always)]
+    fn new(row: usize, channel: usize, len: usize) -> Self {
+        Self { row: row as u32, channels: ((channel << 8) | len) as u32 }
+    }
+
+    #[inline(always)]
     pub fn row(self) -> usize {
         self.row as usize
     }
@@ -134,15 +139,17 @@ pub(super) struct Cutter<'a> {
     layout: &'a Layout,
     projection: Projection,
     keys: Keys,
-    /// Unsorted runs with their reach, and for each its key above its place in that list.
-    runs: Vec<(Run, u16)>,
+    /// Unsorted runs; and for each its reach, and its key above its place in that list.
+    runs: Vec<Run>,
+    reach: Vec<u16>,
     order: Vec<u64>,
     spare: Vec<u64>,
 }
 
 impl<'a> Cutter<'a> {
     pub fn new(layout: &'a Layout, projection: Projection, keys: Keys) -> Self {
-        Self { layout, projection, keys, runs: Vec::new(), order: Vec::new(), spare: Vec::new() }
+        let (runs, reach, order, spare) = Default::default();
+        Self { layout, projection, keys, runs, reach, order, spare }
     }
 
     pub fn cut(
@@ -153,9 +160,52 @@ impl<'a> Cutter<'a> {
     ) -> Result<Vec<SortedRuns>> {
         monitor.check()?;
         let mut lists = Vec::new();
-        with_simd!(self.layout.level, |_simd| self.cut_rows(block, rows, &mut lists));
+        if block.channels() == 1 {
+            with_simd!(self.layout.level, |_simd| self.take_samples(block, rows, &mut lists));
+        } else {
+            with_simd!(self.layout.level, |_simd| self.cut_rows(block, rows, &mut lists));
+        }
         lists.push(self.sort());
         Ok(lists)
+    }
+
+    /// With one channel each row is a run, and a vector holds many rows.
+    #[inline(always)]
+    fn take_samples(
+        &mut self,
+        block: &OwnedBlock,
+        rows: impl Iterator<Item = usize>,
+        lists: &mut Vec<SortedRuns>,
+    ) {
+        const AT_ONCE: usize = 64;
+        let (projection, keys, scale) = (self.projection, self.keys, block.scales[0]);
+        let last_tap = self.layout.uv_width() as u32 - 1;
+        let (mut runs, mut uvw) = ([Run::zeroed(); AT_ONCE], [[0.0; AT_ONCE]; 3]);
+        let mut rows = rows.filter(|&row| block.row_span(row).is_some());
+        loop {
+            let mut count = 0;
+            for (k, row) in (0..AT_ONCE).zip(&mut rows) {
+                [uvw[0][k], uvw[1][k], uvw[2][k]] = block.uvw[row];
+                (runs[k], count) = (Run::new(row, block.first_channel, 1), k + 1);
+            }
+            if count == 0 {
+                return;
+            } else if self.runs.len() + count >= 1 << LIST_BITS {
+                lists.push(self.sort());
+            }
+            let (mut order, mut reach) = ([0; AT_ONCE], [0; AT_ONCE]);
+            let first = self.runs.len();
+            for k in 0..AT_ONCE {
+                let [u, v, w] = projection.ray([uvw[0][k], uvw[1][k], uvw[2][k]]).position;
+                let cell = [projection.cell(0, u * scale).0, projection.cell(1, v * scale).0];
+                let key = keys.encode(projection.layer(w * scale).0, cell);
+                order[k] = (key << LIST_BITS) | (first + k) as u64;
+                reach[k] = reach_of(cell, cell, last_tap);
+            }
+            self.order.extend_from_slice(&order[..count]);
+            self.runs.extend_from_slice(&runs[..count]);
+            self.reach.extend_from_slice(&reach[..count]);
+        }
     }
 
     #[inline(always)]
@@ -181,13 +231,6 @@ impl<'a> Cutter<'a> {
                 let count = MAX_RUN.min(block.channels() - first);
                 let (flags, channel) =
                     (flag_bits(block.row_flags(row), first), block.first_channel + first);
-                if count == 1 {
-                    let (cell, layer) = locate(block.scales[first]);
-                    if flags & 1 == 0 {
-                        self.push((row, channel, 1), (cell, layer), reach_of(cell, cell, last_tap));
-                    }
-                    continue;
-                }
                 let scales =
                     block.scales[first..first + count.next_multiple_of(8)].as_chunks::<8>().0;
                 for (step, scales) in (1..).step_by(8).zip(scales) {
@@ -219,8 +262,10 @@ impl<'a> Cutter<'a> {
                                 .fold(0, |all, k| all | reach_of(cell(k), cell(k), last_tap)),
                             false => reach_of(cell(start), cell(last), last_tap),
                         };
-                        let run = (row, channel + start, last + 1 - start);
-                        self.push(run, (cell(start), layers[1 + start] as i32), reach);
+                        let key = self.keys.encode(layers[1 + start] as i32, cell(start));
+                        self.order.push((key << LIST_BITS) | self.runs.len() as u64);
+                        self.runs.push(Run::new(row, channel + start, last + 1 - start));
+                        self.reach.push(reach);
                     }
                     (ends, start) = (ends & (ends - 1), last + 1);
                 }
@@ -228,42 +273,30 @@ impl<'a> Cutter<'a> {
         }
     }
 
-    #[inline(always)]
-    fn push(
-        &mut self,
-        (row, channel, len): (usize, usize, usize),
-        (cell, layer): ([u32; 2], i32),
-        reach: u16,
-    ) {
-        self.order.push((self.keys.encode(layer, cell) << LIST_BITS) | self.runs.len() as u64);
-        self.runs.push((Run { row: row as u32, channels: ((channel << 8) | len) as u32 }, reach));
-    }
-
     fn sort(&mut self) -> SortedRuns {
         radix_sort(&mut self.order, &mut self.spare, LIST_BITS);
+        let place = |entry: &u64| (entry & ((1 << LIST_BITS) - 1)) as usize;
+        let runs: Vec<Run> = self.order.iter().map(|entry| self.runs[place(entry)]).collect();
         let tiles = || self.order.chunk_by(|a, b| a >> LIST_BITS == b >> LIST_BITS);
-        let mut sorted = SortedRuns {
-            runs: Vec::with_capacity(self.runs.len()),
-            groups: Vec::with_capacity(tiles().count()),
-        };
+        let changes = self.order.windows(2).filter(|pair| (pair[0] ^ pair[1]) >> LIST_BITS != 0);
+        let (mut groups, mut start) = (Vec::with_capacity(1 + changes.count()), 0);
         for entries in tiles() {
-            let mut group = TileRuns {
-                key_and_reach: entries[0] >> LIST_BITS << u16::BITS,
-                start: sorted.runs.len() as u16,
-                count: entries.len() as u16,
-                samples: 0,
-            };
-            for entry in entries {
-                let (run, reach) = self.runs[(entry & ((1 << LIST_BITS) - 1)) as usize];
-                group.samples += run.len() as u32;
-                group.key_and_reach |= u64::from(reach);
-                sorted.runs.push(run);
+            let (mut reach, mut samples) = (0, 0);
+            for (entry, run) in entries.iter().zip(&runs[start..]) {
+                (reach, samples) = (reach | self.reach[place(entry)], samples + run.len() as u32);
             }
-            sorted.groups.push(group);
+            groups.push(TileRuns {
+                key_and_reach: entries[0] >> LIST_BITS << u16::BITS | u64::from(reach),
+                start: start as u16,
+                count: entries.len() as u16,
+                samples,
+            });
+            start += entries.len();
         }
         self.runs.clear();
+        self.reach.clear();
         self.order.clear();
-        sorted
+        SortedRuns { runs, groups }
     }
 }
 
@@ -296,7 +329,7 @@ fn changes([u, v, w]: [&[u32; 1 + MAX_RUN]; 3], count: usize) -> u128 {
 fn reach_of(a: [u32; 2], b: [u32; 2], last_tap: u32) -> u16 {
     let bricks = |axis: usize| {
         let (a, b) = (a[axis] % TILE as u32, b[axis] % TILE as u32);
-        [a.min(b), a.max(b) + last_tap].map(|cell| cell / BRICK as u32)
+        [a.min(b) / BRICK as u32, (a.max(b) + last_tap) / BRICK as u32]
     };
     let ([top, bottom], [left, right]) = (bricks(0), bricks(1));
     let (rows, columns) =

@@ -134,17 +134,31 @@ impl Scheduler {
     /// An area may be listed more than once.
     fn list_areas(&self, tiles: &[Tile], folded: bool, areas: &mut Vec<usize>) {
         let (bricks, start) = (self.bricks, areas.len());
-        for (_, [u, v]) in tiles.iter().flat_map(|tile| tile.bricks(bricks)) {
-            let mirror = folded.then_some([bricks[0] - 1 - u, bricks[1] - 1 - v]);
-            for [u, v] in [[u, v]].into_iter().chain(mirror) {
-                let area =
-                    (u >> self.shift) * bricks[1].div_ceil(1 << self.shift) + (v >> self.shift);
-                if !areas[start..].iter().rev().take(8).any(|&listed| listed == area) {
-                    areas.push(area);
+        let along_v = bricks[1].div_ceil(1 << self.shift);
+        // Where a grid has whole tiles, the four bricks of each lie in one area, as do their images.
+        let has_whole_tiles = bricks.iter().all(|count| count.is_multiple_of(TILE / BRICK));
+        for tile in tiles {
+            let reach = if has_whole_tiles { corners(tile.reach) } else { tile.reach };
+            for (_, [u, v]) in (Tile { reach, ..tile.clone() }).bricks(bricks) {
+                let mut list = |u: usize, v: usize| {
+                    let area = (u >> self.shift) * along_v + (v >> self.shift);
+                    if !areas[start..].iter().rev().take(8).any(|&listed| listed == area) {
+                        areas.push(area);
+                    }
+                };
+                list(u, v);
+                if folded {
+                    list(bricks[0] - 1 - u, bricks[1] - 1 - v);
                 }
             }
         }
     }
+}
+
+/// The first brick of each tile that a reach touches.
+fn corners(reach: u16) -> u16 {
+    let pairs = reach | reach >> 1;
+    (pairs | pairs >> 4) & 0x0505
 }
 
 /// Whole patches that lie side by side along v, and so in memory. They go together only where they

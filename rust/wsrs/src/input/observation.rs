@@ -8,6 +8,7 @@ use super::Frame;
 use crate::base::bits::pack_bits;
 use crate::base::error::{Error, Result, check_length, in_block};
 use crate::base::progress::Monitor;
+use crate::base::real::{all_finite, larger};
 
 /// In metres per second. With this as its only frequency, a block's `uvw` is in wavelengths.
 pub const SPEED_OF_LIGHT: f64 = 299_792_458.0;
@@ -132,7 +133,7 @@ impl OwnedBlock {
     /// A row that is not finite stays as it was, so that an error can name its axis.
     fn turned(&self, frame: Frame) -> Self {
         let turn = |&uvw: &[f64; 3]| {
-            if uvw.iter().all(|value| value.is_finite()) { frame.turn(uvw) } else { uvw }
+            if all_finite(&uvw) { frame.turn(uvw) } else { uvw }
         };
         let mut block = self.clone();
         block.unturned = self.uvw.par_iter().with_min_len(1 << 14).map(turn).collect();
@@ -166,7 +167,7 @@ impl OwnedBlock {
 
     #[inline(always)]
     pub fn is_finite(&self, row: usize) -> bool {
-        self.uvw[row].iter().all(|value| value.is_finite())
+        all_finite(&self.uvw[row])
     }
 
     /// The row's flags, a bit for each channel; empty if the block has none.
@@ -183,11 +184,15 @@ impl OwnedBlock {
     }
 
     /// The lowest and highest scale at which the row is gridded, and how many samples it has.
+    #[inline(always)]
     pub fn row_span(&self, row: usize) -> Option<([f64; 2], usize)> {
-        if !self.has_flags() {
-            return (self.channels() > 0 && self.is_finite(row))
-                .then(|| (self.span(), self.channels()));
+        if self.has_flags() {
+            return self.unflagged_span(row);
         }
+        (self.channels() > 0 && self.is_finite(row)).then(|| (self.span(), self.channels()))
+    }
+
+    fn unflagged_span(&self, row: usize) -> Option<([f64; 2], usize)> {
         let (first, last) = (self.unflagged(row).next()?, self.unflagged(row).next_back()?);
         let flagged: u32 = self.row_flags(row).iter().map(|byte| byte.count_ones()).sum();
         let samples = self.channels() - flagged as usize;
@@ -242,11 +247,12 @@ pub(crate) struct Extent {
 impl Extent {
     pub const EMPTY: Self = Self { samples: 0, w_min: f64::INFINITY, max: [0.0; 3] };
 
+    #[inline(always)]
     pub fn join(self, other: Self) -> Self {
         Self {
             samples: self.samples + other.samples,
-            w_min: self.w_min.min(other.w_min),
-            max: std::array::from_fn(|axis| self.max[axis].max(other.max[axis])),
+            w_min: if other.w_min < self.w_min { other.w_min } else { self.w_min },
+            max: std::array::from_fn(|axis| larger(self.max[axis], other.max[axis])),
         }
     }
 
@@ -254,6 +260,7 @@ impl Extent {
         (self.max[2] - self.w_min).max(0.0)
     }
 
+    #[inline(always)]
     pub fn of_row(uvw: [f64; 3], [low, high]: [f64; 2], samples: usize) -> Self {
         let uvw = uvw.map(f64::abs);
         Self { samples, w_min: uvw[2] * low, max: uvw.map(|value| value * high) }

@@ -17,11 +17,17 @@ use crate::base::limits::MAX_WIDTH;
 /// The widths in the catalogue.
 pub(crate) const WIDTHS: RangeInclusive<usize> = 2..=MAX_WIDTH;
 
-/// The crops in the catalogue. An index into this ladder is a *rung*.
-pub(crate) const CROPS: [f64; 32] = [
-    0.02, 0.05, 0.08, 0.11, 0.14, 0.17, 0.20, 0.21, 0.22, 0.23, 0.24, 0.25, 0.26, 0.27, 0.28, 0.29,
-    0.30, 0.31, 0.32, 0.33, 0.34, 0.35, 0.36, 0.37, 0.38, 0.39, 0.40, 0.41, 0.42, 0.43, 0.44, 0.45,
-];
+/// The crops in the catalogue. An index into this ladder is a *rung*. The steps are fine, since a
+/// crop between two rungs is rated as the upper, and one of 0.01 can double a wide kernel's error.
+pub(crate) const CROPS: [f64; 69] = {
+    let (mut crops, mut rung) = ([0.0; 69], 0);
+    while rung < crops.len() {
+        // From 0.02 to 0.2 in steps of 0.01, and on to 0.45 in steps of 0.005.
+        crops[rung] = if rung < 18 { 2 * rung + 4 } else { rung + 22 } as f64 / 200.0;
+        rung += 1;
+    }
+    crops
+};
 
 /// Compiled in, not parsed on first use: a forked child must never find that half done.
 #[allow(clippy::approx_constant, reason = "a rating of 3.14 is not π")]

@@ -27,7 +27,7 @@ pub(crate) use bandlimited::{Interpolator, LEBESGUE, WIDEST_BAND, nodes_needed};
 pub(crate) use cache::Cache;
 pub(crate) use misfit::Rating;
 use misfit::Taps;
-use series::{chebyshev, even_quadrature, interpolate, polynomial};
+use series::{chebyshev, chebyshev_monomials, even_quadrature, interpolate, polynomial};
 use solver::{Problem, TERMS};
 
 /// For each width, the crop at which the misfit falls to about 1e-15. Below it rounding decides
@@ -169,11 +169,16 @@ impl LeastMisfitKernel {
         &self.polynomials
     }
 
-    /// h as Σ cₖ Tₖ(2(x/crop)² − 1) for |x| ≤ [`Self::crop`], to within about `tolerance`.
+    /// h as a polynomial in (x/crop)² − ½, from the highest power, for |x| ≤ [`Self::crop`] and to
+    /// within about `tolerance`.
     pub(crate) fn correction_series(&self, tolerance: f64) -> Vec<f64> {
         let mut series = interpolate(32, |t| self.correction(self.crop * (0.5 * (t + 1.0)).sqrt()));
         let floor = tolerance.max(f64::EPSILON * series[0]);
         series.truncate(series.iter().position(|term| term.abs() < floor).unwrap_or(32).max(1));
-        series
+        let mut powers = vec![0.0; series.len()];
+        for (term, monomials) in series.iter().zip(chebyshev_monomials(series.len() - 1)) {
+            powers.iter_mut().rev().zip(monomials).for_each(|(power, c)| *power += term * c);
+        }
+        powers
     }
 }

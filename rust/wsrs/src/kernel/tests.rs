@@ -42,7 +42,7 @@ fn errors_follow_their_definitions() {
 
 #[test]
 fn worst_error_is_a_tight_upper_bound() {
-    for (width, rung) in [(2, 31), (3, 0), (5, 11), (8, 20), (11, 6), (13, 25), (16, 31)] {
+    for (width, rung) in [(2, 68), (3, 0), (5, 28), (8, 47), (11, 18), (13, 56), (16, 68)] {
         let kernel = LeastMisfitKernel::design(width, catalogue::design_crop(width, rung));
         let crop = catalogue::CROPS[rung];
         let points = (0..=500).flat_map(|i| (-40..=40).map(move |j| (f64::from(i), f64::from(j))));
@@ -85,9 +85,8 @@ fn tables_give_the_public_values() {
     assert!(solved.polynomials().iter().all(|tap| tap.len() == 8));
     for kernel in [solved, LeastMisfitKernel::design(16, 0.1), LeastMisfitKernel::top_hat(0.5)] {
         for fraction in [0.0, 0.4, 1.0_f64] {
-            let angle = (2.0 * fraction * fraction - 1.0).acos();
-            let terms = kernel.correction_series(0.0).into_iter().zip(0..);
-            let sum: f64 = terms.map(|(term, k)| term * (f64::from(k) * angle).cos()).sum();
+            let point = fraction * fraction - 0.5;
+            let sum = kernel.correction_series(0.0).iter().fold(0.0, |sum, c| sum * point + c);
             assert_close(sum, kernel.correction(fraction * kernel.crop()), 1e-12);
         }
     }

@@ -8,6 +8,7 @@ use std::f64::consts::FRAC_PI_2;
 use nalgebra::DMatrix;
 
 use crate::base::limits::STEPS;
+use crate::base::real::larger;
 use crate::input::{ImageGeometry, OwnedBlock};
 use crate::kernel::Interpolator;
 
@@ -72,7 +73,7 @@ impl Coarse {
         let within = |along: f64, slopes: [f64; 2], step: f64| {
             fastest_fringe(along, w, slopes) * block.span()[1] * step.abs() <= self.band
         };
-        within(u, self.slopes[0], self.geometry.dl) && within(v, self.slopes[1], self.geometry.dm)
+        within(u, self.slopes[0], self.geometry.dl) & within(v, self.slopes[1], self.geometry.dm)
     }
 
     /// A bound on the error of interpolating one fringe along both axes.
@@ -119,7 +120,7 @@ pub(super) fn band_for(decay: f64) -> f64 {
 /// The largest |u + w ∂n/∂l| for a baseline's u or v, `along`, and a range of n's slopes.
 #[inline]
 pub(super) fn fastest_fringe(along: f64, w: f64, [least, most]: [f64; 2]) -> f64 {
-    (along + w * least).abs().max((along + w * most).abs())
+    larger((along + w * least).abs(), (along + w * most).abs())
 }
 
 /// The range of n's slope `along` one axis of a rectangle, unless that nears the horizon.

@@ -10,6 +10,7 @@ use rayon::prelude::*;
 
 use super::coarse::{fastest_fringe, slopes};
 use super::filter::{FILTER_LEBESGUE, Filter};
+use crate::base::real::larger;
 use crate::input::{Frame, ImageGeometry, Observation, OwnedBlock};
 
 /// Taps are read in whole vectors, so lines have room for a multiple of this many.
@@ -131,7 +132,7 @@ fn fastest(turned: &Observation, frame: &Frame, axis: usize, slopes: [f64; 2]) -
             block.row_span(row).map(|_| fastest_fringe(uvw[axis], w, slopes) * block.span()[1])
         };
         let rows = (0..block.uvw.len()).into_par_iter().with_min_len(1 << 14);
-        rows.filter_map(of_row).reduce(|| 0.0, f64::max)
+        rows.filter_map(of_row).reduce(|| 0.0, larger)
     };
     turned.blocks.iter().map(of_block).fold(0.0, f64::max)
 }

@@ -179,6 +179,25 @@ pub(super) fn estimate(design: &Design, geometry: &ImageGeometry, survey: &Surve
     }
 }
 
+/// A lower bound on the time of every design with one grid, which is far quicker than an estimate.
+pub(super) struct Floor {
+    /// With one layer and the narrowest kernels. Any other only has more runs, tiles and lines.
+    load: Load,
+    correction: f64,
+}
+
+impl Floor {
+    pub fn new(one_layer: &Design, geometry: &ImageGeometry, survey: &Survey) -> Self {
+        let load = Load::new(one_layer, geometry, survey, Rows::ALL);
+        let per = rates(one_layer.vector_bytes);
+        Self { load, correction: geometry.pixels() as f64 * per.corrected_pixel }
+    }
+
+    pub fn time(&self, design: &Design) -> f64 {
+        self.load.gridding_time(design) + self.load.transform_time(design) + self.correction
+    }
+}
+
 /// For one plane of a stream, whose piles are transformed whenever they fill `max_bytes`.
 pub(super) fn estimate_stream(
     design: &Design,
@@ -294,7 +313,8 @@ impl Load {
         let per = rates(design.vector_bytes);
         let (uv_width, w_width, complex_bytes) =
             (design.uv_width as f64, design.w_width as f64, design.complex_bytes());
-        let vectors = (w_width * complex_bytes / design.vector_bytes as f64).ceil();
+        let vectors =
+            (design.w_width * complex_bytes as usize).div_ceil(design.vector_bytes) as f64;
         let lanes = 2.0 * design.vector_bytes as f64 / complex_bytes;
         let taps = per.tap_term * (uv_width * (uv_width + 3.0) / lanes + vectors * w_width);
         let per_sample = per.sample + taps + per.cell * vectors * uv_width * (uv_width + 1.5);

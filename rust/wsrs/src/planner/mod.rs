@@ -5,6 +5,7 @@
 
 mod accuracy;
 mod cost;
+mod cut;
 mod flat;
 mod forecast;
 mod lengths;
@@ -13,14 +14,16 @@ mod rings;
 mod shortcuts;
 mod survey;
 
+use std::cell::Cell;
+
 pub(crate) use self::accuracy::{Budget, Interpolations, Quality, epsilon_range};
-use self::cost::Design;
+use self::cost::{Design, Estimate, Floor};
 pub(crate) use self::cost::{convolution_time, warping};
+use self::cut::Cut;
 pub(crate) use self::flat::{Flat, fit_plane};
 use self::forecast::CHUNK_ROUNDING;
 pub use self::forecast::Forecast;
 pub(crate) use self::forecast::{INDEX_FRACTION, MOST_CHUNKS, Piling};
-use self::lengths::Length;
 pub(crate) use self::lengths::convolution_grid;
 pub(crate) use self::review::ring_time;
 pub(crate) use self::rings::RingPlanner;
@@ -31,14 +34,13 @@ use crate::base::simd::Level;
 use crate::input::{ImageGeometry, Parameters, RingParameters};
 use crate::kernel::Rating;
 use crate::kernel::catalogue::{self, CROPS, WIDTHS};
-use crate::layout::Surface;
 
-/// Facets along the image's longer side.
-const FACET_COUNTS: [usize; 14] = [1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64];
 /// Facets must gain this much, since only without them can `normal` be fused.
 const FACET_HANDICAP: f64 = 1.08;
 /// Kernels this much wider than the narrowest that could do are still worth trying.
 const SPARE_WIDTH: usize = 2;
+/// The widths in w that are tried, from the narrowest that could do.
+const W_WIDTHS: usize = 8;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Choice {
@@ -79,16 +81,6 @@ impl Kernel {
     }
 }
 
-/// An image cut into facets.
-struct Cut {
-    counts: [usize; 2],
-    size: [usize; 2],
-    /// The depths of the facets with any sky, as a few representatives and how many each stands for.
-    depths: Vec<(f64, f64)>,
-    deepest: f64,
-    most_error: f64,
-}
-
 impl Planner<'_> {
     /// The quickest choice within `max_bytes`, or else the smallest.
     pub fn choose(&self, max_bytes: f64) -> Option<Choice> {
@@ -97,13 +89,16 @@ impl Planner<'_> {
             (choice.bytes.max(max_bytes), handicap * choice.time)
         };
         let mut best: Option<Choice> = None;
-        let mut without_gain = 0;
-        for counts in self.facet_counts() {
-            let (cut, before) = (self.cut(counts), best.as_ref().map(rank));
+        let (mut without_gain, to_beat) = (0, Cell::new(f64::INFINITY));
+        for cut in Cut::all(&self.geometry, self.budget) {
+            let before = best.as_ref().map(rank);
             for double in self.precisions() {
-                self.try_cut(&cut, double, max_bytes, &mut |choice| {
+                self.try_cut((&cut, double), max_bytes, &to_beat, &mut |choice| {
                     if best.is_none_or(|best| rank(&choice) < rank(&best)) {
                         best = Some(choice);
+                        if choice.bytes <= max_bytes {
+                            to_beat.set(rank(&choice).1);
+                        }
                     }
                 });
             }
@@ -122,10 +117,10 @@ impl Planner<'_> {
 
     /// Every choice that keeps the accuracy, for checking the cost model.
     pub fn alternatives(&self) -> Vec<Choice> {
-        let mut all = Vec::new();
-        for counts in self.facet_counts() {
+        let (mut all, to_beat) = (Vec::new(), Cell::new(f64::INFINITY));
+        for cut in Cut::all(&self.geometry, self.budget) {
             for double in self.precisions() {
-                self.try_cut(&self.cut(counts), double, f64::INFINITY, &mut |c| all.push(c));
+                self.try_cut((&cut, double), f64::INFINITY, &to_beat, &mut |c| all.push(c));
             }
         }
         all
@@ -144,45 +139,17 @@ impl Planner<'_> {
             && self.budget.stays_adjoint(quality, double)
     }
 
-    /// Cuts into facets that are roughly square on the sky, from the fewest up.
-    fn facet_counts(&self) -> Vec<[usize; 2]> {
-        let ImageGeometry { nx, ny, dl, dm, .. } = self.geometry;
-        let sides = [nx as f64 * dl.abs(), ny as f64 * dm.abs()];
-        let longer = usize::from(sides[1] >= sides[0]);
-        let mut all = Vec::new();
-        for count in FACET_COUNTS {
-            let across = (count as f64 * sides[1 - longer] / sides[longer]).round() as usize;
-            for across in [if count == 2 { 1 } else { across }, across] {
-                let mut counts = [across.max(1); 2];
-                counts[longer] = count;
-                all.push([counts[0].min(nx), counts[1].min(ny)]);
-            }
-        }
-        all.dedup();
-        all
-    }
-
-    fn cut(&self, counts: [usize; 2]) -> Cut {
-        let surfaces = Surface::cut(&self.geometry, counts, true);
-        let mut depths: Vec<f64> =
-            surfaces.iter().filter(|s| s.has_sky()).map(Surface::depth).collect();
-        depths.sort_by(f64::total_cmp);
-        let groups = depths.chunks(depths.len().div_ceil(4).max(1));
-        Cut {
-            counts,
-            size: [surfaces[0].columns.len(), surfaces[0].rows.len()],
-            most_error: self.budget.error(counts),
-            deepest: depths.last().copied().unwrap_or(0.0),
-            depths: groups
-                .map(|group| (group.iter().sum::<f64>() / group.len() as f64, group.len() as f64))
-                .collect(),
-        }
-    }
-
-    fn try_cut(&self, cut: &Cut, double: bool, max_bytes: f64, offer: &mut impl FnMut(Choice)) {
+    /// Offers the cut's choices, but for some that must take longer than `to_beat`.
+    fn try_cut(
+        &self,
+        (cut, double): (&Cut, bool),
+        max_bytes: f64,
+        to_beat: &Cell<f64>,
+        offer: &mut impl FnMut(Choice),
+    ) {
         let noise_gain = if self.piling.is_some() { CHUNK_ROUNDING } else { 1.0 };
         let start = Quality { noise_gain, ..Quality::EXACT };
-        for grid in grids(cut.size, double) {
+        for grid in cut.grids(double) {
             let crops = [0, 1].map(|axis| cut.size[axis] as f64 / (2 * grid[axis].cells) as f64);
             let rungs = crops.map(|crop| CROPS.partition_point(|&rung| rung < crop));
             let quality_of =
@@ -192,89 +159,79 @@ impl Planner<'_> {
             else {
                 continue;
             };
+            let one_layer = Design {
+                facets: cut.facets(),
+                facet_size: cut.size,
+                grid,
+                uv_width: narrowest,
+                w_width: 1,
+                per_w: 0.0,
+                layers: cut.facets(),
+                double,
+                vector_bytes: self.level.vector_bytes(),
+            };
+            let floor = Floor::new(&one_layer, &self.geometry, self.survey);
+            let may_win = |design: &Design| floor.time(design) <= to_beat.get();
             for uv_width in narrowest..=MAX_WIDTH.min(narrowest + SPARE_WIDTH) {
-                for (w_kernel, quality) in self.w_kernels(cut, quality_of(uv_width), double) {
-                    let (per_w, layers) = self.layers(cut, w_kernel);
-                    let design = Design {
-                        facets: cut.depths.iter().map(|(_, count)| count).sum::<f64>().max(1.0),
-                        facet_size: cut.size,
-                        grid,
-                        uv_width,
-                        w_width: w_kernel.map_or(1, |kernel| kernel.width),
-                        per_w,
-                        layers,
-                        double,
-                        vector_bytes: self.level.vector_bytes(),
-                    };
-                    let cost::Estimate { time, bytes } = match &self.piling {
-                        None => cost::estimate(&design, &self.geometry, self.survey),
-                        Some(piling) => cost::estimate_stream(
-                            &design,
-                            &self.geometry,
-                            self.survey,
-                            piling,
-                            max_bytes,
-                        ),
-                    };
+                let uv = (quality_of(uv_width), Design { uv_width, ..one_layer });
+                self.try_w_kernels(cut, uv, may_win, |w_kernel, quality, design| {
+                    let Estimate { time, bytes } = self.estimate(&design, max_bytes);
                     let uv_kernels = rungs.map(|rung| Kernel { width: uv_width, rung });
                     let parameters = parameters(cut.counts, crops, uv_kernels, w_kernel);
                     let error = self.interpolations.error(quality, cut.counts, double);
                     offer(Choice { parameters, double, error, time, bytes, design });
-                }
+                });
             }
         }
     }
 
-    /// For each width in w, the largest crop that the rest of the budget allows. If w hardly
+    /// For each width in w, offers the largest crop that the rest of the budget allows. If w hardly
     /// matters, one layer without a kernel beats them all.
-    fn w_kernels(&self, cut: &Cut, uv: Quality, double: bool) -> Vec<(Option<Kernel>, Quality)> {
-        let flat = uv.and(accuracy::nearest_layer(0.5 * cut.deepest * self.survey.extent.w_span()));
+    fn try_w_kernels(
+        &self,
+        cut: &Cut,
+        (uv, one_layer): (Quality, Design),
+        may_win: impl Fn(&Design) -> bool,
+        mut offer: impl FnMut(Option<Kernel>, Quality, Design),
+    ) {
+        let (extent, double) = (&self.survey.extent, one_layer.double);
+        if !may_win(&one_layer) {
+            return;
+        }
+        let flat = uv.and(accuracy::nearest_layer(0.5 * cut.deepest * extent.w_span()));
         if self.allows(cut, flat, double) {
-            return vec![(None, flat)];
+            return offer(None, flat, one_layer);
         }
-        let widest_crop = |width| {
-            let kernels = (0..CROPS.len()).rev().map(|rung| Kernel { width, rung });
-            kernels
-                .map(|k| (Some(k), uv.and(k.rating())))
-                .find(|(_, q)| self.allows(cut, *q, double))
+        let allows = |kernel: Kernel| self.allows(cut, uv.and(kernel.rating()), double);
+        let design = |w_width: usize, crop: f64| {
+            let (per_w, layers) = cut.layers(extent, w_width, crop);
+            Design { w_width, per_w, layers, ..one_layer }
         };
-        WIDTHS.filter_map(widest_crop).take(8).collect()
-    }
-
-    /// Layers per wavelength in a typical facet, and the layers of all facets.
-    fn layers(&self, cut: &Cut, kernel: Option<Kernel>) -> (f64, f64) {
-        let extent = &self.survey.extent;
-        let (mut typical, mut total) = (0.0, 0.0);
-        for &(depth, count) in &cut.depths {
-            let Some(Kernel { width, rung }) = kernel else {
-                total += count;
-                continue;
-            };
-            let (per_w, half_width) = (depth / (2.0 * CROPS[rung]), 0.5 * width as f64);
-            let top = (extent.max[2] * per_w + half_width - 0.5).ceil();
-            let bottom = (extent.w_min.min(extent.max[2]) * per_w - half_width).round().max(0.0);
-            total += count * (top - bottom).min((extent.samples * width) as f64);
-            typical += per_w / cut.depths.len() as f64;
+        let widths = WIDTHS.filter(|&width| allows(Kernel { width, rung: 0 })).take(W_WIDTHS);
+        for width in widths.take_while(|&width| may_win(&design(width, MAX_CROP))) {
+            // Errors rise with the crop, so halving finds the last rung that is allowed.
+            let mut kernel = Kernel { width, rung: 0 };
+            for step in (0..=CROPS.len().ilog2()).rev() {
+                let higher = Kernel { width, rung: kernel.rung + (1 << step) };
+                if higher.rung < CROPS.len() && allows(higher) {
+                    kernel = higher;
+                }
+            }
+            let design = design(width, CROPS[kernel.rung]);
+            if may_win(&design) {
+                offer(Some(kernel), uv.and(kernel.rating()), design);
+            }
         }
-        (typical, total.max(1.0))
     }
-}
 
-/// For each crop, the quickest lengths that give at most that.
-fn grids(size: [usize; 2], double: bool) -> Vec<[Length; 2]> {
-    const SMALLEST_CROP: f64 = 0.11;
-    let least = |axis: usize, crop: f64| (size[axis] as f64 / (2.0 * crop)).ceil() as usize;
-    let lengths = [0, 1]
-        .map(|axis| lengths::worthwhile(least(axis, MAX_CROP), least(axis, SMALLEST_CROP), double));
-    let at_most = |crop: f64| {
-        let [u, v] = [0, 1]
-            .map(|axis| lengths[axis].iter().find(|length| length.cells >= least(axis, crop)));
-        Some([*u?, *v?])
-    };
-    let mut grids: Vec<_> =
-        CROPS.into_iter().filter(|&crop| crop >= SMALLEST_CROP).filter_map(at_most).collect();
-    grids.dedup();
-    grids
+    fn estimate(&self, design: &Design, max_bytes: f64) -> Estimate {
+        match &self.piling {
+            None => cost::estimate(design, &self.geometry, self.survey),
+            Some(piling) => {
+                cost::estimate_stream(design, &self.geometry, self.survey, piling, max_bytes)
+            }
+        }
+    }
 }
 
 fn parameters(

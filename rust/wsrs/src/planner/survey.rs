@@ -49,14 +49,14 @@ impl Pick {
         let listed = |block: usize| selection.map(|selection| &selection.rows[block]);
         let rows_in = |block| listed(block).map_or(observation.blocks[block].uvw.len(), Vec::len);
         let all_rows: usize = (0..observation.blocks.len()).map(rows_in).sum();
-        let mut all = Vec::new();
+        let mut all = Vec::with_capacity(count.min(all_rows));
         for (number, block) in observation.blocks.iter().enumerate() {
             let rows = rows_in(number);
             let picks = rows.min((count * rows).div_ceil(all_rows.max(1)));
             let weight = rows as f64 / picks as f64;
             for pick in 0..picks {
                 // Jitter by the golden ratio, or the picks could keep hitting the same baselines.
-                let jitter = (pick as f64 * 0.618_033_988_749_895).fract();
+                let jitter = f64::from((pick as u32).wrapping_mul(0x9e37_79b9)) / 2f64.powi(32);
                 let place = (((pick as f64 + jitter) * weight) as usize).min(rows - 1);
                 let row = listed(number).map_or(place, |rows| rows[place] as usize);
                 let Some((span, samples)) = block.row_span(row) else { continue };
@@ -88,7 +88,8 @@ impl Survey {
         let longest = extent.max[0].max(extent.max[1]);
         let mut octaves = [Octave::default(); OCTAVES];
         for &Pick { weight, uvw, span: [low, high], samples, .. } in picks {
-            let below = (longest / (uvw[0].hypot(uvw[1]) * high)).log2();
+            let shorter = longest / ((uvw[0] * uvw[0] + uvw[1] * uvw[1]).sqrt() * high);
+            let below = (shorter as u32).max(1).ilog2();
             let octave = &mut octaves[(below as usize).min(OCTAVES - 1)];
             octave.rows += weight;
             octave.samples += weight * samples;

@@ -5,7 +5,7 @@ use rayon::prelude::*;
 use super::screen::{SPAN, Screen};
 use crate::base::error::{Error, Result};
 use crate::base::progress::Monitor;
-use crate::base::real::{Real, all_finite};
+use crate::base::real::{Real, all_finite, horner};
 use crate::base::simd::{Lanes, with_simd};
 use crate::layout::Layout;
 
@@ -15,7 +15,7 @@ pub(crate) const CORRECTED_ROWS: usize = 16;
 pub(crate) struct Correction {
     /// h_x and h_y by distance in pixels from a facet's centre.
     along: [Vec<f64>; 2],
-    /// h_z as a Chebyshev series in 2 (z / `z_crop`)² − 1.
+    /// h_z as a polynomial in (z / `z_crop`)² − ½.
     series: Vec<f64>,
     z_crop: f64,
 }
@@ -136,26 +136,13 @@ impl Correction {
         all_finite(to)
     }
 
-    /// h_z by Clenshaw's recurrence, where z is `relative` to its crop.
+    /// h_z, where z is `relative` to its crop.
     #[inline(always)]
     fn along_z<S: Lanes>(&self, mut relative: [f64; SPAN]) -> [f64; SPAN] {
-        const PART: usize = SPAN / 2;
-        for values in relative.chunks_exact_mut(PART) {
-            let (mut twice_t, mut near, mut far) = ([0.0; PART], [0.0; PART], [0.0; PART]);
-            for k in 0..PART {
-                let square = values[k] * values[k];
-                twice_t[k] = 4.0 * if square < 1.0 { square } else { 1.0 } - 2.0;
-            }
-            for &coefficient in self.series[1..].iter().rev() {
-                for k in 0..PART {
-                    (near[k], far[k]) =
-                        (twice_t[k].mad::<S>(near[k], coefficient - far[k]), near[k]);
-                }
-            }
-            for k in 0..PART {
-                values[k] = (0.5 * twice_t[k]).mad::<S>(near[k], self.series[0] - far[k]);
-            }
+        for value in &mut relative {
+            let square = *value * *value;
+            *value = if square < 1.0 { square } else { 1.0 } - 0.5;
         }
-        relative
+        horner::<S, SPAN>(&self.series, &relative)
     }
 }

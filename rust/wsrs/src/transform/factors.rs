@@ -5,6 +5,8 @@
 //! phase is usually small enough for a short series too. So a pixel needs no sine or cosine.
 
 use std::f64::consts::TAU;
+use std::ops::Range;
+use std::slice::ChunksExact;
 
 use bytemuck::{cast_slice, cast_slice_mut};
 use num_complex::Complex;
@@ -17,6 +19,14 @@ use crate::input::n_minus_one;
 /// The most terms of each series. Longer ones are slower than a sine and a cosine.
 const MOST_TERMS: usize = 8;
 const MOST_POWERS: usize = 13;
+/// 1, ½, ⅓ and so on.
+const RECIPROCALS: [f64; MOST_POWERS] = {
+    let (mut reciprocals, mut k) = ([0.0; MOST_POWERS], 0);
+    while k < MOST_POWERS {
+        (reciprocals[k], k) = (1.0 / (k + 1) as f64, k + 1);
+    }
+    reciprocals
+};
 
 /// What all of a facet's layers share.
 pub(super) struct Remainder {
@@ -70,26 +80,41 @@ impl Remainder {
         }
         None
     }
+
+    /// The terms of exp(iθ) that are needed, where θ is at most 2π `w` times the largest C.
+    #[inline(always)]
+    fn powers(&self, w: f64) -> Option<usize> {
+        let (angle, mut term) = (TAU * w.abs() * self.largest, 1.0);
+        let is_negligible = |reciprocal: &f64| {
+            term *= angle * reciprocal;
+            term <= self.negligible
+        };
+        RECIPROCALS.iter().position(is_negligible).map(|last| last + 1)
+    }
 }
 
 /// One layer's factors. Each thread makes its own, for the cost of a few rows.
 #[derive(Debug, Default)]
 pub(super) struct Factors {
-    /// In the working precision: the columns' cosines, their sines, and the remainder's terms.
+    /// In the working precision: the columns' cosines, their sines, and the remainder's terms from
+    /// the highest.
     tables: Vec<f64>,
+    count: usize,
     columns: usize,
-    terms: usize,
-    /// The terms of exp(iθ) that are needed; zero if the factors cannot serve this layer.
-    powers: usize,
+    /// Whether the series of exp(iθ) is short enough in this layer.
+    serve: bool,
 }
 
 /// One row's part.
 pub(super) struct RowFactors<'a, T> {
-    factors: &'a Factors,
+    columns: [&'a [T]; 2],
+    /// The highest, and the rest.
+    terms: (&'a [T], ChunksExact<'a, T>),
     /// (b − b₀) / `half_range`.
     offset: T,
-    /// The series in θ of the row's factor times exp(iθ).
+    /// The row's factor times exp(iθ), as a series in θ / `offset`.
     series: [Complex<T>; MOST_POWERS],
+    powers: usize,
 }
 
 impl Factors {
@@ -101,23 +126,18 @@ impl Factors {
         w: f64,
         ramp: impl Fn(usize) -> f64,
     ) {
-        self.powers = 0;
-        let Some(Remainder { along_l, terms, largest, negligible, .. }) = remainder else { return };
-        let (angle, mut term) = (TAU * w.abs() * largest, 1.0);
-        let is_negligible = |&power: &usize| {
-            term *= angle / power as f64;
-            term <= *negligible
-        };
-        let Some(powers) = (1..=MOST_POWERS).find(is_negligible) else { return };
-        (self.columns, self.terms, self.powers) = (along_l.len(), terms.len(), powers);
-        self.tables.resize(((2 + self.terms) * self.columns * size_of::<T>()).div_ceil(8), 0.0);
+        let remainder = remainder.filter(|remainder| remainder.powers(w).is_some());
+        self.serve = remainder.is_some();
+        let Some(Remainder { along_l, terms, .. }) = remainder else { return };
+        (self.count, self.columns) = (2 + terms.len(), along_l.len());
+        self.tables.resize((self.count * self.columns * size_of::<T>()).div_ceil(8), 0.0);
         let (cos, rest) = cast_slice_mut::<_, T>(&mut self.tables).split_at_mut(self.columns);
         let (sin, rest) = rest.split_at_mut(self.columns);
         for (column, ((cos, sin), height)) in cos.iter_mut().zip(sin).zip(along_l).enumerate() {
             let exact = cos_sin::<f64, S>(2.0 * w * height + ramp(column));
             (*cos, *sin) = (T::of(exact.0), T::of(exact.1));
         }
-        for (table, term) in rest.chunks_mut(self.columns).zip(terms) {
+        for (table, term) in rest.chunks_mut(self.columns).zip(terms.iter().rev()) {
             table.iter_mut().zip(term).for_each(|(to, from)| *to = T::of(TAU * w * from));
         }
     }
@@ -131,53 +151,56 @@ impl Factors {
         m_squared: f64,
         ramp: f64,
     ) -> Option<RowFactors<'_, T>> {
-        let &Remainder { middle, half_range, .. } = remainder.filter(|_| self.powers > 0)?;
+        let remainder = remainder.filter(|_| self.serve)?;
+        let Remainder { middle, half_range, .. } = *remainder;
+        let offset = if half_range > 0.0 { (m_squared - middle[1]) / half_range } else { 0.0 };
+        let powers = remainder.powers(w * offset).unwrap_or(MOST_POWERS);
         let (cos, sin) = cos_sin::<f64, S>(2.0 * w * n_minus_one(middle[0] + m_squared) + ramp);
         let (mut series, mut term) = ([Complex::default(); MOST_POWERS], Complex::new(cos, sin));
-        for power in 0..self.powers {
-            series[power] = Complex::new(T::of(term.re), T::of(term.im));
-            term = Complex::new(-term.im, term.re) * (1.0 / (power + 1) as f64);
+        for (coefficient, reciprocal) in series[..powers].iter_mut().zip(RECIPROCALS) {
+            *coefficient = Complex::new(T::of(term.re), T::of(term.im));
+            term = Complex::new(-term.im, term.re) * (offset * reciprocal);
         }
-        let offset = if half_range > 0.0 { (m_squared - middle[1]) / half_range } else { 0.0 };
-        Some(RowFactors { factors: self, offset: T::of(offset), series })
+        let tables = &cast_slice(&self.tables)[..self.count * self.columns];
+        let (cos, rest) = tables.split_at(self.columns);
+        let (sin, rest) = rest.split_at(self.columns);
+        let (highest, rest) = rest.split_at(self.columns);
+        let terms = (highest, rest.chunks_exact(self.columns));
+        Some(RowFactors { columns: [cos, sin], terms, offset: T::of(offset), series, powers })
     }
 }
 
 impl<T: Real> RowFactors<'_, T> {
-    /// The cosines and sines of a span of pixels.
+    /// The cosines and sines of at least so many pixels, and at most a span.
     #[inline(always)]
-    pub fn phase<S: Lanes>(&self, simd: S, column: usize, [cos, sin]: &mut [[T; SPAN]; 2]) {
+    pub fn phase<S: Lanes>(&self, simd: S, columns: Range<usize>, [cos, sin]: &mut [[T; SPAN]; 2]) {
         const VECTORS: usize = 4;
-        let Factors { ref tables, columns, terms, powers } = *self.factors;
         let lanes = size_of::<T::Vector<S>>() / size_of::<T>();
         let (offset, minus_one) = (T::splat(simd, self.offset), T::splat(simd, T::of(-1.0)));
-        for start in (0..SPAN).step_by(VECTORS * lanes) {
-            let table = |number: usize| {
-                &cast_slice::<_, T>(tables)[number * columns + column + start..][..VECTORS * lanes]
-            };
-            let mut angle = [T::splat(simd, T::ZERO); VECTORS];
-            for term in (2..2 + terms).rev().map(table) {
+        let Some((highest, lower)) = self.series[..self.powers].split_last() else { return };
+        for start in (0..SPAN.min(columns.len())).step_by(VECTORS * lanes) {
+            let vectors =
+                |table: &[T]| load::<[T::Vector<S>; VECTORS], T>(&table[columns.start + start..]);
+            let mut angle = vectors(self.terms.0);
+            for term in self.terms.1.clone().map(vectors) {
                 for k in 0..VECTORS {
-                    angle[k] =
-                        T::times(simd, T::plus(simd, angle[k], load(&term[k * lanes..])), offset);
+                    angle[k] = T::times_plus(simd, angle[k], offset, term[k]);
                 }
             }
-            let highest = self.series[powers - 1];
             let mut re = [T::splat(simd, highest.re); VECTORS];
             let mut im = [T::splat(simd, highest.im); VECTORS];
-            for term in self.series[..powers - 1].iter().rev() {
+            for term in lower.iter().rev() {
                 for k in 0..VECTORS {
                     re[k] = T::times_plus(simd, re[k], angle[k], T::splat(simd, term.re));
                     im[k] = T::times_plus(simd, im[k], angle[k], T::splat(simd, term.im));
                 }
             }
-            let (of_cos, of_sin) = (table(0), table(1));
+            let (c, s) = (vectors(self.columns[0]), vectors(self.columns[1]));
             for k in 0..VECTORS {
-                let (c, s) = (load(&of_cos[k * lanes..]), load(&of_sin[k * lanes..]));
-                let minus = T::times(simd, T::times(simd, im[k], s), minus_one);
-                store(&mut cos[start + k * lanes..], T::times_plus(simd, re[k], c, minus));
-                let plus = T::times(simd, im[k], c);
-                store(&mut sin[start + k * lanes..], T::times_plus(simd, re[k], s, plus));
+                let minus = T::times(simd, T::times(simd, im[k], s[k]), minus_one);
+                store(&mut cos[start + k * lanes..], T::times_plus(simd, re[k], c[k], minus));
+                let plus = T::times(simd, im[k], c[k]);
+                store(&mut sin[start + k * lanes..], T::times_plus(simd, re[k], s[k], plus));
             }
         }
     }

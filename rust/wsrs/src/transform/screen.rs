@@ -7,7 +7,7 @@ use std::ops::Range;
 use num_complex::Complex;
 
 use super::factors::{Factors, Remainder, RowFactors};
-use crate::base::real::{Real, cos_sin};
+use crate::base::real::{Real, cos_sin, horner};
 use crate::base::simd::Lanes;
 use crate::input::{ImageGeometry, n_minus_one};
 use crate::layout::{Facet, Layout};
@@ -24,7 +24,7 @@ pub(crate) struct Screen {
     grid: [usize; 2],
     /// l² for each of the facet's columns, padded by a span.
     l_squared: Vec<f64>,
-    /// (n − 1) / r² as a series in r², highest power first; empty if that converges too slowly.
+    /// n − 1 as a series in r², highest power first; empty if that converges too slowly.
     series: Vec<f64>,
     /// Present if the phase can be had from [`Factors`].
     remainder: Option<Remainder>,
@@ -39,9 +39,9 @@ impl Screen {
         let r2 = facet.surface.r2_range[1];
         let highest_w = layout.extent.max[2] + layout.w_width() as f64 * facet.spacing;
         let negligible = (0.5 * f64::EPSILON * r2).max(0.1 * layout.negligible(double) / highest_w);
-        let mut series = vec![-0.5];
+        let mut series = vec![-0.5, 0.0];
         loop {
-            let k = series.len();
+            let k = series.len() - 1;
             let next = series[0] * (k as f64 - 0.5) / (k as f64 + 1.0);
             if r2 < 1.0 && next.abs() * r2.powi(k as i32 + 1) / (1.0 - r2) <= 0.25 * negligible {
                 break;
@@ -86,21 +86,13 @@ impl Screen {
         ramp: f64,
     ) -> [f64; SPAN] {
         let r2 = self.r_squared(row, column);
-        let mut values = [0.0; SPAN];
-        if let Some((&highest, rest)) = self.series.split_first() {
-            values = [highest; SPAN];
-            for &coefficient in rest {
-                for k in 0..SPAN {
-                    values[k] = values[k].mad::<S>(r2[k], coefficient);
-                }
-            }
-            for k in 0..SPAN {
-                values[k] *= r2[k];
-            }
-        } else {
+        let mut values = r2;
+        if self.series.is_empty() {
             for k in 0..SPAN {
                 values[k] = n_minus_one(r2[k]);
             }
+        } else {
+            values = horner::<S, SPAN>(&self.series, &r2);
         }
         let [per_column, per_row] = self.slopes(factor, ramp);
         let start = per_column * (column as f64 - (self.width() / 2) as f64)
@@ -148,13 +140,14 @@ impl Screen {
         &self,
         simd: S,
         (layer, factors): (usize, &Option<RowFactors<T>>),
-        [row, column]: [usize; 2],
+        (row, columns): (usize, Range<usize>),
         phase: &mut [[T; SPAN]; 2],
     ) {
         if let Some(factors) = factors {
-            return factors.phase(simd, column, phase);
+            return factors.phase(simd, columns, phase);
         }
-        let half_turns = self.height_map::<S>(row, column, 2.0 * self.facet.w_of_layer(layer), 1.0);
+        let half_turns =
+            self.height_map::<S>(row, columns.start, 2.0 * self.facet.w_of_layer(layer), 1.0);
         for k in 0..SPAN {
             (phase[0][k], phase[1][k]) = cos_sin::<T, S>(half_turns[k]);
         }
@@ -185,7 +178,12 @@ impl Screen {
         for (columns, start) in self.halves() {
             let spans = pixels[columns.clone()].chunks_mut(SPAN).zip(line[start..].chunks(SPAN));
             for (column, (pixels, line)) in columns.step_by(SPAN).zip(spans) {
-                self.phase(simd, (layer.0, &factors), [row, column], &mut phase);
+                self.phase(
+                    simd,
+                    (layer.0, &factors),
+                    (row, column..column + pixels.len()),
+                    &mut phase,
+                );
                 let phases = phase[0].iter().zip(&phase[1]);
                 for ((pixel, value), (&cos, &sin)) in pixels.iter_mut().zip(line).zip(phases) {
                     *pixel += value.re.mad::<S>(cos, -value.im * sin);
@@ -209,7 +207,12 @@ impl Screen {
         for (columns, start) in self.halves() {
             let spans = pixels[columns.clone()].chunks(SPAN).zip(line[start..].chunks_mut(SPAN));
             for (column, (pixels, line)) in columns.step_by(SPAN).zip(spans) {
-                self.phase(simd, (layer.0, &factors), [row, column], &mut phase);
+                self.phase(
+                    simd,
+                    (layer.0, &factors),
+                    (row, column..column + pixels.len()),
+                    &mut phase,
+                );
                 let phases = phase[0].iter().zip(&phase[1]);
                 for ((&pixel, value), (&cos, &sin)) in pixels.iter().zip(line).zip(phases) {
                     *value = Complex::new(pixel * cos, -pixel * sin);

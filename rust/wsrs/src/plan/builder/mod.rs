@@ -118,8 +118,13 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         }
         self.geometry.check()?;
         let image = self.geometry.nx as f64 * self.geometry.ny as f64 * size_of::<T>() as f64;
-        let (level, limit) = (Level::from_environment()?, Limit::new(self.max_memory, image)?);
-        let observation = Observation::new(&self.blocks, Monitor::at_start(self.progress))?;
+        let (level, monitor) = (Level::from_environment()?, Monitor::at_start(self.progress));
+        // Asking the system about its memory takes as long as copying thousands of rows.
+        let (limit, observation) = rayon::join(
+            || Limit::new(self.max_memory, image),
+            || Observation::new(&self.blocks, monitor),
+        );
+        let (limit, observation) = (limit?, observation?);
         let budget = Budget::new(
             self.epsilon,
             T::DOUBLE,
