@@ -44,12 +44,21 @@ macro_rules! vectorized {
     ($simd:expr, $body:expr) => {
         pulp::Simd::vectorize(
             $simd,
-            #[inline(always)]
-            || $body,
+            $crate::base::simd::called_once(
+                #[inline(always)]
+                || $body,
+            ),
         )
     };
 }
 pub(crate) use {vectorized, with_simd};
+
+/// Makes a closure `FnOnce` and no more. Any other is called through a shim, which the compiler
+/// need not inline; and then every vector instruction in it becomes a call.
+#[inline(always)]
+pub(crate) fn called_once<R, F: FnOnce() -> R>(closure: F) -> F {
+    closure
+}
 
 impl Level {
     /// The processor's levels, best first.
