@@ -2,7 +2,7 @@
 
 use std::ops::AddAssign;
 
-use bytemuck::{Pod, cast};
+use bytemuck::{Pod, cast, cast_slice, cast_slice_mut};
 use num_complex::Complex;
 
 use super::simd::Lanes;
@@ -40,6 +40,32 @@ pub trait Real: rustfft::FftNum + Pod + Default + AddAssign + PartialOrd {
 
     /// The complex numbers of `a` and `b`, alternating.
     fn zip<S: Lanes>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> [Self::Vector<S>; 2];
+
+    /// Complex numbers, from their real and imaginary parts.
+    #[inline(always)]
+    fn together<S: Lanes>(
+        _simd: S,
+        re: Self::Vector<S>,
+        im: Self::Vector<S>,
+    ) -> [Self::Vector<S>; 2] {
+        let (parts, mut values, lanes) = ([re, im], [re; 2], lanes::<Self, S>());
+        let (from, to): (&[Self], &mut [Self]) = (cast_slice(&parts), cast_slice_mut(&mut values));
+        for k in 0..2 * lanes {
+            to[k] = from[k % 2 * lanes + k / 2];
+        }
+        values
+    }
+
+    /// The inverse of [`Self::together`].
+    #[inline(always)]
+    fn apart<S: Lanes>(_simd: S, values: [Self::Vector<S>; 2]) -> [Self::Vector<S>; 2] {
+        let (mut parts, lanes) = (values, lanes::<Self, S>());
+        let (from, to): (&[Self], &mut [Self]) = (cast_slice(&values), cast_slice_mut(&mut parts));
+        for k in 0..2 * lanes {
+            to[k % 2 * lanes + k / 2] = from[k];
+        }
+        parts
+    }
 }
 
 macro_rules! real {
@@ -103,6 +129,12 @@ macro_rules! real {
 
 real!(f32, u32, f32s, splat_f32s, splat_c32s, add_f32s, mul_f32s, mul_add_f32s, zip_64);
 real!(f64, u64, f64s, splat_f64s, splat_c64s, add_f64s, mul_f64s, mul_add_f64s, zip_128);
+
+/// How many real numbers fill a vector.
+#[inline(always)]
+pub(crate) const fn lanes<T: Real, S: Lanes>() -> usize {
+    size_of::<T::Vector<S>>() / size_of::<T>()
+}
 
 /// How many complex numbers fill a vector.
 #[inline(always)]

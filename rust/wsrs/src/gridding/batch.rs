@@ -51,7 +51,7 @@ impl<T: Real> Batch<T> {
                 Span::of(ahead, observation).prefetch(payload);
             }
             let span = Span::of(runs[taken], observation);
-            let ray = projection.ray(span.block.uvw[span.row]);
+            let ray = projection.ray(span.block.uvw[span.row], span.block.span()[1]);
             let factors = [ray.position[0], ray.position[1], ray.position[2], ray.half_turns];
             if span.block.channels() == 1 {
                 self.trace::<1>(span, factors, pending);
@@ -150,7 +150,7 @@ impl<T: Real> Batch<T> {
     #[inline(always)]
     pub unsafe fn deliver<D: Real>(
         &self,
-        observation: &Observation,
+        (observation, projection): (&Observation, &Projection),
         runs: &[Run],
         outputs: &[Output<D>],
         add: bool,
@@ -158,7 +158,7 @@ impl<T: Real> Batch<T> {
         let mut values = &self.values[..];
         for &run in runs {
             let span = Span::of(run, observation);
-            let sign = T::of(1f64.copysign(span.block.uvw[span.row][2]));
+            let sign = T::of(projection.sign(span.block.uvw[span.row], span.block.span()[1]));
             // SAFETY: passed on to the caller.
             unsafe { span.deliver(values, &outputs[span.number], sign, add) };
             values = &values[span.len..];

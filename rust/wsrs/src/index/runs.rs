@@ -67,7 +67,8 @@ impl Keys {
     pub fn new(layout: &Layout, projection: &Projection) -> Self {
         let bits =
             layout.grid.map(|cells| cells.div_ceil(TILE * PATCH).next_power_of_two().ilog2());
-        let nearest = projection.ray([0.0, 0.0, layout.extent.w_min.min(layout.extent.max[2])]);
+        let nearest =
+            projection.ray([0.0, 0.0, layout.extent.w_min.min(layout.extent.max[2])], 1.0);
         // One to spare, since a sample's position is rounded in another order.
         let lowest_layer = projection.layer(nearest.position[2]).0 - 1;
         Self { lowest_layer, v_bits: bits[1], tile_bits: bits[0] + bits[1] + 2 * PATCH.ilog2() }
@@ -196,7 +197,7 @@ impl<'a> Cutter<'a> {
             let (mut order, mut reach) = ([0; AT_ONCE], [0; AT_ONCE]);
             let first = self.runs.len();
             for k in 0..AT_ONCE {
-                let [u, v, w] = projection.ray([uvw[0][k], uvw[1][k], uvw[2][k]]).position;
+                let [u, v, w] = projection.ray([uvw[0][k], uvw[1][k], uvw[2][k]], scale).position;
                 let cell = [projection.cell(0, u * scale).0, projection.cell(1, v * scale).0];
                 let key = keys.encode(projection.layer(w * scale).0, cell);
                 order[k] = (key << LIST_BITS) | (first + k) as u64;
@@ -219,7 +220,7 @@ impl<'a> Cutter<'a> {
         let [mut along_u, mut along_v, mut layers] = [[0; 1 + MAX_RUN]; 3];
         let (projection, last_tap) = (self.projection, self.layout.uv_width() as u32 - 1);
         for row in rows.filter(|&row| block.is_finite(row)) {
-            let [u, v, w] = projection.ray(block.uvw[row]).position;
+            let [u, v, w] = projection.ray(block.uvw[row], block.span()[1]).position;
             let locate = |scale: f64| {
                 let cell = [projection.cell(0, u * scale).0, projection.cell(1, v * scale).0];
                 (cell, projection.layer(w * scale).0)

@@ -10,13 +10,15 @@ pub(crate) struct Projection {
     pub(super) u: [f64; 3],
     pub(super) v: [f64; 3],
     per_w: f64,
+    /// Below this |w|, in wavelengths, a sample and its reflection have the same first layer.
+    shallow: f64,
     pub(super) phase: [f64; 3],
     shift: [f64; 3],
     period: [f64; 2],
     per_period: [f64; 2],
 }
 
-/// A row, reflected to w ≥ 0. Times a channel's scale, it gives that sample's coordinates.
+/// A row, perhaps reflected. Times a channel's scale, it gives that sample's coordinates.
 #[derive(Clone, Copy)]
 pub(crate) struct Ray {
     /// The paper's u′, v′ and w′.
@@ -38,6 +40,7 @@ impl Projection {
             u: [per_u, 0.0, per_u * tilt[0]],
             v: [0.0, per_v, per_v * tilt[1]],
             per_w: 1.0 / facet.spacing,
+            shallow: if layout.w_width().is_multiple_of(2) { 0.499 * facet.spacing } else { 0.0 },
             phase: [2.0 * center[0], 2.0 * center[1], 2.0 * facet.g_center],
             shift,
             period: layout.grid.map(|cells| cells as f64),
@@ -50,9 +53,16 @@ impl Projection {
         Self { phase: [0, 1, 2].map(|axis| self.phase[axis] - 2.0 * centre[axis]), ..self }
     }
 
+    /// −1 if a row of a block with this `highest` scale is reflected. That brings it to w ≥ 0; or
+    /// to v ≥ 0 if its layers are the same either way, so that such rows share half as many tiles.
     #[inline(always)]
-    pub fn ray(&self, [u, v, w]: [f64; 3]) -> Ray {
-        let sign = 1f64.copysign(w);
+    pub fn sign(&self, [_, v, w]: [f64; 3], highest: f64) -> f64 {
+        1f64.copysign(if w.abs() * highest < self.shallow { v } else { w })
+    }
+
+    #[inline(always)]
+    pub fn ray(&self, [u, v, w]: [f64; 3], highest: f64) -> Ray {
+        let sign = self.sign([u, v, w], highest);
         let (u, v, w) = (u * sign, v * sign, w * sign);
         Ray {
             position: [

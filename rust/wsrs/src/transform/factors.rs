@@ -5,17 +5,17 @@
 //! phase is usually small enough for a short series too. So a pixel needs no sine or cosine.
 
 use std::f64::consts::TAU;
-use std::ops::Range;
 use std::slice::ChunksExact;
 
 use bytemuck::{cast_slice, cast_slice_mut};
 use num_complex::Complex;
 
-use super::screen::SPAN;
 use crate::base::real::{Real, cos_sin};
-use crate::base::simd::{Lanes, load, store};
+use crate::base::simd::{Lanes, load};
 use crate::input::n_minus_one;
 
+/// Vectors of pixels whose series are summed together, which keeps the multipliers busy.
+pub(super) const VECTORS: usize = 4;
 /// The most terms of each series. Longer ones are slower than a sine and a cosine.
 const MOST_TERMS: usize = 8;
 const MOST_POWERS: usize = 13;
@@ -171,37 +171,32 @@ impl Factors {
 }
 
 impl<T: Real> RowFactors<'_, T> {
-    /// The cosines and sines of at least so many pixels, and at most a span.
+    /// The cosines and sines of the pixels from a column.
     #[inline(always)]
-    pub fn phase<S: Lanes>(&self, simd: S, columns: Range<usize>, [cos, sin]: &mut [[T; SPAN]; 2]) {
-        const VECTORS: usize = 4;
-        let lanes = size_of::<T::Vector<S>>() / size_of::<T>();
-        let (offset, minus_one) = (T::splat(simd, self.offset), T::splat(simd, T::of(-1.0)));
-        let Some((highest, lower)) = self.series[..self.powers].split_last() else { return };
-        for start in (0..SPAN.min(columns.len())).step_by(VECTORS * lanes) {
-            let vectors =
-                |table: &[T]| load::<[T::Vector<S>; VECTORS], T>(&table[columns.start + start..]);
-            let mut angle = vectors(self.terms.0);
-            for term in self.terms.1.clone().map(vectors) {
-                for k in 0..VECTORS {
-                    angle[k] = T::times_plus(simd, angle[k], offset, term[k]);
-                }
-            }
-            let mut re = [T::splat(simd, highest.re); VECTORS];
-            let mut im = [T::splat(simd, highest.im); VECTORS];
-            for term in lower.iter().rev() {
-                for k in 0..VECTORS {
-                    re[k] = T::times_plus(simd, re[k], angle[k], T::splat(simd, term.re));
-                    im[k] = T::times_plus(simd, im[k], angle[k], T::splat(simd, term.im));
-                }
-            }
-            let (c, s) = (vectors(self.columns[0]), vectors(self.columns[1]));
+    pub fn phase<S: Lanes>(&self, simd: S, column: usize) -> [[T::Vector<S>; VECTORS]; 2] {
+        let vectors = |table: &[T]| load::<[T::Vector<S>; VECTORS], T>(&table[column..]);
+        let (mut angle, offset) = (vectors(self.terms.0), T::splat(simd, self.offset));
+        for term in self.terms.1.clone().map(vectors) {
             for k in 0..VECTORS {
-                let minus = T::times(simd, T::times(simd, im[k], s[k]), minus_one);
-                store(&mut cos[start + k * lanes..], T::times_plus(simd, re[k], c[k], minus));
-                let plus = T::times(simd, im[k], c[k]);
-                store(&mut sin[start + k * lanes..], T::times_plus(simd, re[k], s[k], plus));
+                angle[k] = T::times_plus(simd, angle[k], offset, term[k]);
             }
         }
+        let (lower, highest) = (&self.series[..self.powers - 1], self.series[self.powers - 1]);
+        let mut re = [T::splat(simd, highest.re); VECTORS];
+        let mut im = [T::splat(simd, highest.im); VECTORS];
+        for term in lower.iter().rev() {
+            for k in 0..VECTORS {
+                re[k] = T::times_plus(simd, re[k], angle[k], T::splat(simd, term.re));
+                im[k] = T::times_plus(simd, im[k], angle[k], T::splat(simd, term.im));
+            }
+        }
+        let (cos, sin) = (vectors(self.columns[0]), vectors(self.columns[1]));
+        for k in 0..VECTORS {
+            let minus = T::times(simd, T::times(simd, im[k], sin[k]), T::splat(simd, T::of(-1.0)));
+            let plus = T::times(simd, im[k], cos[k]);
+            im[k] = T::times_plus(simd, re[k], sin[k], plus);
+            re[k] = T::times_plus(simd, re[k], cos[k], minus);
+        }
+        [re, im]
     }
 }

@@ -4,11 +4,12 @@
 
 use std::ops::Range;
 
+use bytemuck::{cast_slice, cast_slice_mut};
 use num_complex::Complex;
 
-use super::factors::{Factors, Remainder, RowFactors};
-use crate::base::real::{Real, cos_sin, horner};
-use crate::base::simd::Lanes;
+use super::factors::{Factors, Remainder, RowFactors, VECTORS};
+use crate::base::real::{Real, cos_sin, horner, lanes};
+use crate::base::simd::{Lanes, load, store};
 use crate::input::{ImageGeometry, n_minus_one};
 use crate::layout::{Facet, Layout};
 
@@ -133,31 +134,48 @@ impl Screen {
         factors.row::<T, S>(self.remainder.as_ref(), w, m * m, ramp - 2.0 * w * self.facet.g_center)
     }
 
-    /// The cosines and sines of the layer's phase for a span of pixels, with the ramp that accounts
+    /// The crop. For each few pixels of a row, gives `visit` their first column, their place in a
+    /// line, and the cosines and sines of the layer's phase. That includes the ramp which accounts
     /// for cells lying at half-integers.
     #[inline(always)]
-    fn phase<T: Real, S: Lanes>(
+    fn for_each_phase<T: Real, S: Lanes>(
         &self,
         simd: S,
-        (layer, factors): (usize, &Option<RowFactors<T>>),
-        (row, columns): (usize, Range<usize>),
-        phase: &mut [[T; SPAN]; 2],
+        (layer, row): ((usize, &Factors), usize),
+        mut visit: impl FnMut(Range<usize>, usize, [&[T::Vector<S>]; 2]),
     ) {
-        if let Some(factors) = factors {
-            return factors.phase(simd, columns, phase);
+        let (factors, left) = (self.row_factors::<T, S>(layer, row), self.width() / 2);
+        for (columns, start) in [(0..left, self.grid[0] - left), (left..self.width(), 0)] {
+            let (mut column, place) = (columns.start, |column| start + column - columns.start);
+            if let Some(factors) = &factors {
+                let step = VECTORS * lanes::<T, S>();
+                // Whole steps have a loop of their own, in which the phases stay in registers.
+                while column + step <= columns.end {
+                    let [cos, sin] = factors.phase(simd, column);
+                    visit(column..column + step, place(column), [&cos, &sin]);
+                    column += step;
+                }
+                if column < columns.end {
+                    let [cos, sin] = factors.phase(simd, column);
+                    visit(column..columns.end, place(column), [&cos, &sin]);
+                }
+                continue;
+            }
+            for column in columns.clone().step_by(SPAN) {
+                let w = self.facet.w_of_layer(layer.0);
+                let half_turns = self.height_map::<S>(row, column, 2.0 * w, 1.0);
+                let mut phase = [[T::splat(simd, T::ZERO); SPAN / 2]; 2];
+                let [cos, sin] = &mut phase;
+                let (cos, sin) =
+                    (&mut cast_slice_mut(cos)[..SPAN], &mut cast_slice_mut(sin)[..SPAN]);
+                for k in 0..SPAN {
+                    (cos[k], sin[k]) = cos_sin::<T, S>(half_turns[k]);
+                }
+                let vectors = SPAN / lanes::<T, S>();
+                let phase = [&phase[0][..vectors], &phase[1][..vectors]];
+                visit(column..columns.end.min(column + SPAN), place(column), phase);
+            }
         }
-        let half_turns =
-            self.height_map::<S>(row, columns.start, 2.0 * self.facet.w_of_layer(layer), 1.0);
-        for k in 0..SPAN {
-            (phase[0][k], phase[1][k]) = cos_sin::<T, S>(half_turns[k]);
-        }
-    }
-
-    /// The crop: the facet's columns left and right of centre, and where each starts in a line.
-    #[inline(always)]
-    fn halves(&self) -> [(Range<usize>, usize); 2] {
-        let left = self.width() / 2;
-        [(0..left, self.grid[0] - left), (left..self.width(), 0)]
     }
 
     /// Algorithm 5, steps 3c, 3d and 4: crops a transformed line, applies the layer's phase, and
@@ -171,25 +189,30 @@ impl Screen {
         line: &[Complex<T>],
         pixels: &mut [T],
     ) {
-        let (factors, mut phase) = (self.row_factors::<T, S>(layer, row), [[T::ZERO; SPAN]; 2]);
         if first {
             pixels.fill(T::ZERO);
         }
-        for (columns, start) in self.halves() {
-            let spans = pixels[columns.clone()].chunks_mut(SPAN).zip(line[start..].chunks(SPAN));
-            for (column, (pixels, line)) in columns.step_by(SPAN).zip(spans) {
-                self.phase(
-                    simd,
-                    (layer.0, &factors),
-                    (row, column..column + pixels.len()),
-                    &mut phase,
-                );
-                let phases = phase[0].iter().zip(&phase[1]);
-                for ((pixel, value), (&cos, &sin)) in pixels.iter_mut().zip(line).zip(phases) {
-                    *pixel += value.re.mad::<S>(cos, -value.im * sin);
+        self.for_each_phase::<T, S>(
+            simd,
+            (layer, row),
+            #[inline(always)]
+            |columns, place, [cos, sin]| {
+                let (line, pixels) = (&line[place..][..columns.len()], &mut pixels[columns]);
+                let (lanes, minus_one) = (lanes::<T, S>(), T::splat(simd, T::of(-1.0)));
+                let whole = pixels.len() / lanes;
+                for k in 0..whole {
+                    let [re, im] = T::apart(simd, load(&line[k * lanes..]));
+                    let pixels = &mut pixels[k * lanes..];
+                    let sum = T::times_plus(simd, re, cos[k], load(pixels));
+                    store(pixels, T::times_plus(simd, T::times(simd, im, minus_one), sin[k], sum));
                 }
-            }
-        }
+                let [cos, sin]: [&[T]; 2] = [cast_slice(cos), cast_slice(sin)];
+                for k in whole * lanes..pixels.len() {
+                    pixels[k] =
+                        (-line[k].im).mad::<S>(sin[k], line[k].re.mad::<S>(cos[k], pixels[k]));
+                }
+            },
+        );
     }
 
     /// Algorithm 6, steps 3a and 3b: applies the layer's phase to a row of pixels, and puts it in a
@@ -203,21 +226,25 @@ impl Screen {
         pixels: &[T],
         line: &mut [Complex<T>],
     ) {
-        let (factors, mut phase) = (self.row_factors::<T, S>(layer, row), [[T::ZERO; SPAN]; 2]);
-        for (columns, start) in self.halves() {
-            let spans = pixels[columns.clone()].chunks(SPAN).zip(line[start..].chunks_mut(SPAN));
-            for (column, (pixels, line)) in columns.step_by(SPAN).zip(spans) {
-                self.phase(
-                    simd,
-                    (layer.0, &factors),
-                    (row, column..column + pixels.len()),
-                    &mut phase,
-                );
-                let phases = phase[0].iter().zip(&phase[1]);
-                for ((&pixel, value), (&cos, &sin)) in pixels.iter().zip(line).zip(phases) {
-                    *value = Complex::new(pixel * cos, -pixel * sin);
+        self.for_each_phase::<T, S>(
+            simd,
+            (layer, row),
+            #[inline(always)]
+            |columns, place, [cos, sin]| {
+                let (line, pixels) = (&mut line[place..][..columns.len()], &pixels[columns]);
+                let (lanes, minus_one) = (lanes::<T, S>(), T::splat(simd, T::of(-1.0)));
+                let whole = pixels.len() / lanes;
+                for k in 0..whole {
+                    let pixels = load(&pixels[k * lanes..]);
+                    let im = T::times(simd, T::times(simd, pixels, minus_one), sin[k]);
+                    let values = T::together(simd, T::times(simd, pixels, cos[k]), im);
+                    store(&mut line[k * lanes..], values);
                 }
-            }
-        }
+                let [cos, sin]: [&[T]; 2] = [cast_slice(cos), cast_slice(sin)];
+                for k in whole * lanes..pixels.len() {
+                    line[k] = Complex::new(pixels[k] * cos[k], -pixels[k] * sin[k]);
+                }
+            },
+        );
     }
 }
