@@ -9,7 +9,7 @@ use rayon::prelude::*;
 use crate::base::error::{Error, Result};
 use crate::base::memory::Buffer;
 use crate::base::progress::Monitor;
-use crate::base::real::{ROUNDER, Real, all_finite, complex_lanes, sum_each};
+use crate::base::real::{ROUNDER, Real, all_finite, complex_lanes, lanes, sum_each};
 use crate::base::shared::Shared;
 use crate::base::simd::{Lanes, Level, load, prefetch_range, store, with_simd};
 use crate::layout::{INTERVALS, Stretch, TERMS, Warp};
@@ -32,11 +32,22 @@ pub(crate) struct Warper<'a, T> {
 
 /// Where one pixel of each line lies among the warped pixels.
 struct Places<T> {
-    /// That of the first tap.
+    /// That of the first tap, in the piece. All the taps' vectors lie within that.
     pixels: [u32; WARPED_LINES],
-    /// Each is less than [`INTERVALS`].
-    intervals: [u32; WARPED_LINES],
+    /// Where its interval starts in the table.
+    entries: [u32; WARPED_LINES],
     offsets: [T; WARPED_LINES],
+}
+
+/// Calls a method of a piece, compiled for the warper's instructions and its polynomials' terms.
+macro_rules! for_terms {
+    ($warper:expr, $piece:ident.$method:ident($($argument:expr),*)) => {
+        with_simd!($warper.level, |simd| match $warper.warp.filter.terms {
+            terms if terms == TERMS[0] => $piece.$method::<_, { TERMS[0] }>(simd, $($argument),*),
+            terms if terms == TERMS[1] => $piece.$method::<_, { TERMS[1] }>(simd, $($argument),*),
+            _ => $piece.$method::<_, { TERMS[2] }>(simd, $($argument),*),
+        })
+    };
 }
 
 impl<'a, T: Real> Warper<'a, T> {
@@ -93,9 +104,7 @@ impl<'a, T: Real> Warper<'a, T> {
             monitor.check()?;
             let piece = Piece::new(self, stretch, piece * WARPED_LINES);
             // SAFETY: each piece has its own columns.
-            finite_or_error(unsafe {
-                with_simd!(self.level, |simd| piece.interpolate(simd, lines, &to))
-            })
+            finite_or_error(unsafe { for_terms!(self, piece.interpolate(lines, &to)) })
         })
     }
 
@@ -105,7 +114,7 @@ impl<'a, T: Real> Warper<'a, T> {
         pieces.enumerate().try_for_each(|(piece, lines)| {
             monitor.check()?;
             let piece = Piece::new(self, stretch, piece * WARPED_LINES);
-            finite_or_error(with_simd!(self.level, |simd| piece.spread(simd, from, lines)))
+            finite_or_error(for_terms!(self, piece.spread(from, lines)))
         })
     }
 }
@@ -123,12 +132,11 @@ pub(crate) fn warper_bytes(warp: &Warp) -> usize {
 struct Piece<'a, T> {
     table: &'a [T],
     padded: usize,
-    terms: usize,
     stretch: &'a Stretch,
     first: usize,
     count: usize,
     /// For each line, where it starts in the piece, and 1 − y².
-    starts: [usize; WARPED_LINES],
+    starts: [u32; WARPED_LINES],
     room: [f64; WARPED_LINES],
     /// Takes x and n to a position in intervals.
     factors: [f64; 3],
@@ -144,78 +152,65 @@ impl<'a, T: Real> Piece<'a, T> {
             // SAFETY: it is never written once it is made.
             table: unsafe { warper.table.part(0, INTERVALS * warper.padded * filter.terms) },
             padded: warper.padded,
-            terms: filter.terms,
             stretch,
             first,
             count,
-            starts: lines.map(|line| line * stretch.warped.count),
+            starts: lines.map(|line| (line * stretch.warped.count) as u32),
             room: lines.map(|line| 1.0 - stretch.lines.at(first + line).powi(2)),
             factors: [scale * stretch.lean[0], scale * stretch.lean[1], -scale * start - 0.5],
         }
     }
 
     #[inline(always)]
-    fn places(&self, pixel: usize) -> Places<T> {
+    fn places(&self, pixel: usize, len: usize) -> Places<T> {
+        let last = len.checked_sub(self.padded).expect("a line is longer than its filter") as u32;
+        let each = (self.table.len() / INTERVALS) as u32;
         let (x, [per_x, per_n, constant]) = (self.stretch.own.at(pixel), self.factors);
         let mut places = Places {
             pixels: [0; WARPED_LINES],
-            intervals: [0; WARPED_LINES],
+            entries: [0; WARPED_LINES],
             offsets: [T::ZERO; WARPED_LINES],
         };
         for line in 0..WARPED_LINES {
             let position = (per_x * x + constant) + per_n * (self.room[line] - x * x).sqrt();
             let rounded = position + ROUNDER;
-            places.pixels[line] = rounded.to_bits() as u32 / INTERVALS as u32;
-            places.intervals[line] = rounded.to_bits() as u32 % INTERVALS as u32;
+            places.pixels[line] = rounded.to_bits() as u32;
             places.offsets[line] = T::of(position - (rounded - ROUNDER));
+        }
+        for line in 0..WARPED_LINES {
+            let interval = places.pixels[line];
+            places.pixels[line] = (self.starts[line] + interval / INTERVALS as u32).min(last);
+            places.entries[line] = interval % INTERVALS as u32 * each;
         }
         places
     }
 
     /// For some lines from `first`, gives `visit` each vector of taps, with the line's number among
-    /// them and the vector's place in the piece. That is at least a vector short of `len`.
+    /// them and the vector's place in the piece. The polynomials have `N` terms.
     #[inline(always)]
-    fn filter<S: Lanes>(
+    fn filter<S: Lanes, const N: usize>(
         &self,
         simd: S,
-        at: (&Places<T>, usize, usize),
-        visit: impl FnMut(usize, usize, T::Vector<S>),
-    ) {
-        match TERMS.iter().position(|&terms| terms == self.terms) {
-            Some(0) => self.filter_of::<S, { TERMS[0] }>(simd, at, visit),
-            Some(1) => self.filter_of::<S, { TERMS[1] }>(simd, at, visit),
-            _ => self.filter_of::<S, { TERMS[2] }>(simd, at, visit),
-        }
-    }
-
-    #[inline(always)]
-    fn filter_of<S: Lanes, const N: usize>(
-        &self,
-        simd: S,
-        (places, first, len): (&Places<T>, usize, usize),
+        (places, first): (&Places<T>, usize),
         mut visit: impl FnMut(usize, usize, T::Vector<S>),
     ) {
-        let lanes = size_of::<T::Vector<S>>() / size_of::<T>();
-        let (table, vectors): (&[[T::Vector<S>; N]], _) =
-            (cast_slice(self.table).as_chunks().0, self.padded / lanes);
-        assert!(table.len() == INTERVALS * vectors && self.padded <= len);
-        let (mut rows, mut starts) = ([0; CHAINS], [0; CHAINS]);
+        let (mut entries, mut starts) = ([self.table.as_ptr(); CHAINS], [0; CHAINS]);
         let mut offsets = [T::splat(simd, T::ZERO); CHAINS];
         for k in 0..CHAINS {
-            rows[k] = places.intervals[first + k] as usize * vectors;
-            starts[k] =
-                (self.starts[first + k] + places.pixels[first + k] as usize).min(len - self.padded);
+            entries[k] = entries[k].wrapping_add(places.entries[first + k] as usize);
+            starts[k] = places.pixels[first + k] as usize;
             offsets[k] = T::splat(simd, places.offsets[first + k]);
         }
-        for vector in 0..vectors {
+        for vector in 0..self.padded / lanes::<T, S>() {
             for k in 0..CHAINS {
-                // SAFETY: the table has so many vectors for each interval.
-                let terms = unsafe { table.get_unchecked(rows[k] + vector) };
+                // SAFETY: each interval of the table has `N` terms for each vector of taps.
+                let terms =
+                    unsafe { entries[k].cast::<[T::Vector<S>; N]>().add(vector).read_unaligned() };
                 let mut taps = terms[0];
                 for term in 1..N {
                     taps = T::times_plus(simd, taps, offsets[k], terms[term]);
                 }
-                visit(k, starts[k] + vector * lanes, taps);
+                visit(k, starts[k] + vector * lanes::<T, S>(), taps);
             }
         }
     }
@@ -231,23 +226,26 @@ impl<'a, T: Real> Piece<'a, T> {
     /// # Safety
     /// No other thread may use this piece's columns of `to`.
     #[inline(always)]
-    unsafe fn interpolate<S: Lanes>(&self, simd: S, lines: &[T], to: &Shared<T>) -> bool {
+    unsafe fn interpolate<S: Lanes, const N: usize>(
+        &self,
+        simd: S,
+        lines: &[T],
+        to: &Shared<T>,
+    ) -> bool {
         let mut is_finite = true;
         for pixel in 0..self.stretch.own.count {
             prefetch_range(to.address(self.across(pixel + LOOKAHEAD)), WARPED_LINES);
-            let (places, zero) = (self.places(pixel), T::splat(simd, T::ZERO));
+            let (places, zero) = (self.places(pixel, lines.len()), T::splat(simd, T::ZERO));
             let mut vectors = [zero; WARPED_LINES];
             for first in (0..WARPED_LINES).step_by(CHAINS) {
                 let mut sums = [zero; CHAINS];
-                self.filter(
+                self.filter::<S, N>(
                     simd,
-                    (&places, first, lines.len()),
+                    (&places, first),
                     #[inline(always)]
                     |k, at, taps| {
-                        // SAFETY: `filter` keeps a whole vector within the lines.
-                        let pixels = load(unsafe {
-                            lines.get_unchecked(at..at + 2 * complex_lanes::<T, S>())
-                        });
+                        // SAFETY: `places` keeps a whole vector within the lines.
+                        let pixels = load(unsafe { lines.get_unchecked(at..at + lanes::<T, S>()) });
                         sums[k] = T::times_plus(simd, taps, pixels, sums[k]);
                     },
                 );
@@ -274,26 +272,25 @@ impl<'a, T: Real> Piece<'a, T> {
 
     /// The adjoint of [`Self::interpolate`].
     #[inline(always)]
-    fn spread<S: Lanes>(&self, simd: S, from: &[T], lines: &mut [T]) -> bool {
+    fn spread<S: Lanes, const N: usize>(&self, simd: S, from: &[T], lines: &mut [T]) -> bool {
         lines.fill(T::ZERO);
         for pixel in 0..self.stretch.own.count {
             let ahead = from.as_ptr().wrapping_add(self.across(pixel + LOOKAHEAD));
             prefetch_range(ahead, WARPED_LINES);
-            let (places, from) = (self.places(pixel), &from[self.across(pixel)..][..self.count]);
+            let (places, from) =
+                (self.places(pixel, lines.len()), &from[self.across(pixel)..][..self.count]);
             for first in (0..self.count).step_by(CHAINS) {
                 let mut values = [T::splat(simd, T::ZERO); CHAINS];
                 for k in 0..CHAINS {
                     values[k] = T::splat(simd, from.get(first + k).copied().unwrap_or(T::ZERO));
                 }
-                self.filter(
+                self.filter::<S, N>(
                     simd,
-                    (&places, first, lines.len()),
+                    (&places, first),
                     #[inline(always)]
                     |k, at, taps| {
-                        // SAFETY: `filter` keeps a whole vector within the lines.
-                        let pixels = unsafe {
-                            lines.get_unchecked_mut(at..at + 2 * complex_lanes::<T, S>())
-                        };
+                        // SAFETY: `places` keeps a whole vector within the lines.
+                        let pixels = unsafe { lines.get_unchecked_mut(at..at + lanes::<T, S>()) };
                         store(pixels, T::times_plus(simd, taps, values[k], load(pixels)));
                     },
                 );
