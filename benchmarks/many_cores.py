@@ -22,7 +22,7 @@ import numpy as np
 from observations import DIRECTIONS, OBSERVATIONS, Observation, quickest, read_arguments
 
 from wsrs._operator.blocks import Weights
-from wsrs._operator.fftw import FftThreads, StripShape, _StripPlan, threads_worth_waking
+from wsrs._operator.fftw import StripShape, Transforms, _StripPlan, threads_worth_waking
 
 CORES = (2, 16, 64)
 #: Its work and the part of that which cannot be shared, and the tasks that wait for it.

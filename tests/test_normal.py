@@ -3,7 +3,6 @@
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -33,13 +32,12 @@ def is_fused(plan, blocks=1):
     image = np.zeros(plan.geometry.shape, real).ravel()
     vis = plan.predict(image.reshape(plan.geometry.shape))
     vis = [each.ravel() for each in (vis if blocks > 1 else [vis])]
-    normal, dirty = plan._core.normal_job(), plan._core.dirty_job()
-    regrid = Mock(wraps=partial(normal.regrid, weights))
-    grid = Mock(wraps=partial(dirty.grid, vis, weights))
-    for job, stage in (normal, {"regrid": regrid}), (dirty, {"grid": grid}):
-        stage["correct_model"] = partial(job.correct_model, image)
-        drive(job, Mock(), correct_image=partial(job.correct_image, image), **stage)
-    return regrid.call_count == grid.call_count
+    normal, dirty = Mock(wraps=plan._core.normal_job()), Mock(wraps=plan._core.dirty_job())
+    arrays = {"grid": (vis, weights), "regrid": (weights,)}
+    arrays |= dict.fromkeys(["correct_model", "correct_image"], (image,))
+    for job in normal, dirty:
+        drive(Mock(return_value=job), arrays, plan._core.threads, Mock())
+    return normal.regrid.call_count == dirty.grid.call_count
 
 
 def assert_is_dirty_of_predict(plan, image, weights=None):

@@ -207,3 +207,45 @@ atexit.register(peak)
 """
     ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (ended.stdout, ended.stderr) == ("50\n", "")
+
+
+def test_a_call_while_python_shuts_down(fft):
+    program = f"""
+import os, numpy as np, wsrs
+uvw, geometry = np.random.rand(50, 3) * 500, wsrs.ImageGeometry(256, 256, 1e-3, 1e-3)
+class Last:
+    def __init__(self):
+        self.plan = wsrs.Plan(uvw, None, geometry, threads=2, fft={fft!r})
+        self.vis, self.write = np.ones(50), os.write
+        self.plan.dirty(self.vis)
+        self.cycle = self
+    def __del__(self):
+        self.write(1, b"%.0f" % self.plan.dirty(self.vis)[128, 128])
+Last()
+"""
+    ended = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, timeout=60
+    )
+    assert (ended.stdout, ended.stderr) == ("50", "")
+
+
+def test_python_may_end_during_a_daemons_call(fft):
+    program = f"""
+import threading, time, numpy as np, wsrs
+uvw, geometry = np.random.rand(50, 3) * 500, wsrs.ImageGeometry(512, 512, 1e-3, 1e-3)
+plan = wsrs.Plan(uvw, None, geometry, threads=2, fft={fft!r})
+def work():
+    while True:
+        plan.dirty(np.ones(50))
+class Slow:
+    def __del__(self, sleep=time.sleep):
+        sleep(0.1)  # Python is shutting down by now, and the call's threads ask for the GIL
+time.slow = Slow()
+for _ in range(3):
+    threading.Thread(target=work, daemon=True).start()
+time.sleep(0.1)
+"""
+    ended = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, timeout=60
+    )
+    assert (ended.returncode, ended.stderr) == (0, "")

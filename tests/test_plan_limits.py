@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 
 import wsrs
 from exact_sum import DRIVERS, PRECISIONS, random_problem, real_type, small_problem
+from wsrs import _core
 
 TOO_MUCH = (MemoryError, ValueError)
 MEGABYTE = 2**20
@@ -165,3 +168,10 @@ def test_a_tight_memory_limit_uses_fewer_threads(problem):
     tight, ample = (problem.plan(threads=24, max_memory=limit) for limit in (4e6, 1e9))
     assert 4 <= tight._core.dirty_job().threads < 8
     assert ample._core.dirty_job().threads == 24
+
+
+def test_calls_from_two_threads_do_not_wait_for_each_other():
+    meeting = threading.Barrier(2, timeout=30)
+    with ThreadPoolExecutor(2) as pool:
+        calls = [pool.submit(_core.on_pool, 1, lambda _: None, meeting.wait) for _ in range(2)]
+    assert sorted(call.result() for call in calls) == [0, 1]

@@ -3,6 +3,7 @@
 The crate says which stage is due, since it knows which layers hold anything.
 """
 
+import sys
 import time
 from collections.abc import Callable
 from contextlib import closing
@@ -12,8 +13,11 @@ from wsrs import _core
 from wsrs._operator.arrays import Array
 from wsrs._operator.blocks import Coordinates, Weights
 from wsrs._operator.calls import NormalEngine, Observer, Seconds
-from wsrs._operator.fftw import FftThreads
+from wsrs._operator.fftw import Transforms
 from wsrs._operator.request import Request
+
+# The caller's arrays for each stage that takes any.
+Arrays = dict[str, tuple[object, ...]]
 
 # The name in `Plan.timings` of each stage that has another.
 _TIMED_AS = dict.fromkeys(["grid", "degrid", "regrid"], "gridding") | dict.fromkeys(
@@ -35,49 +39,43 @@ class _FftwDriver:
         self, vis: list[Array], weights: list[Weights], image: Array, observer: Observer
     ) -> Seconds:
         self._plan.check_weights(weights)
-        job = self._plan.dirty_job()
-        return drive(
-            job,
-            observer,
-            grid=partial(job.grid, vis, weights),
-            correct_image=partial(job.correct_image, image),
-        )
+        arrays: Arrays = {"grid": (vis, weights), "correct_image": (image,)}
+        return drive(self._plan.dirty_job, arrays, self._plan.threads, observer)
 
     def predict(self, image: Array, vis: list[Array], observer: Observer) -> Seconds:
         self._plan.check_weights([Weights()] * self._blocks)
-        job = self._plan.predict_job()
-        return drive(
-            job,
-            observer,
-            correct_model=partial(job.correct_model, image),
-            degrid=partial(job.degrid, vis),
-        )
+        arrays: Arrays = {"correct_model": (image,), "degrid": (vis,)}
+        return drive(self._plan.predict_job, arrays, self._plan.threads, observer)
 
     def normal(
         self, model: Array, weights: list[Weights], image: Array, observer: Observer
     ) -> Seconds:
         self._plan.check_weights(weights)
-        job = self._plan.normal_job()
-        return drive(
-            job,
-            observer,
-            correct_model=partial(job.correct_model, model),
-            regrid=partial(job.regrid, weights),
-            correct_image=partial(job.correct_image, image),
-        )
+        arrays: Arrays = {
+            "correct_model": (model,),
+            "regrid": (weights,),
+            "correct_image": (image,),
+        }
+        return drive(self._plan.normal_job, arrays, self._plan.threads, observer)
 
 
-def drive(job: _core.Job, observer: Observer, **with_arrays: Callable[[], None]) -> Seconds:
-    """Runs a job to its end. `with_arrays` does each stage that needs the caller's arrays."""
-    stages = {"index": job.index, **with_arrays}
+def drive(
+    begin: Callable[[], _core.Job], arrays: Arrays, threads: int, observer: Observer
+) -> Seconds:
+    """Runs a job from its beginning to its end."""
+    loop = partial(_layer_loop, begin, arrays, threads)
+    # No other thread can take the GIL while Python shuts down.
+    return loop() if sys.is_finalizing() else _core.on_pool(threads, observer, loop)
+
+
+def _layer_loop(begin: Callable[[], _core.Job], arrays: Arrays, threads: int) -> Seconds:
     seconds = dict.fromkeys(["index", "gridding", "columns", "rows", "correction"], 0.0)
-    with closing(FftThreads(job)) as threads, closing(job):
+    with closing(begin()) as job, closing(Transforms(job, threads)) as transforms:
         for stage, strips in iter(job.next_stage, None):
-            observer(job.fraction_done)
             start = time.perf_counter()
             if strips is None:
-                stages[stage]()
+                getattr(job, stage)(*arrays.get(stage, ()))
             else:
-                threads.transform(*strips)  # the columns or the rows of a layer, and their crop
+                transforms.do(*strips)  # the columns or the rows of a layer, and their crop
             seconds[_TIMED_AS.get(stage, stage)] += time.perf_counter() - start
     return seconds.items()

@@ -7,7 +7,7 @@ they hang in a forked child.
 import math
 import os
 import threading
-from queue import SimpleQueue
+from itertools import chain
 
 import numpy as np
 
@@ -36,20 +36,15 @@ class _StripPlan:
         dtype = np.complex128 if double else np.complex64
         source, target = (empty_aligned((lines, stride), dtype, n=64) for _ in range(2))
         self.shape, self.bytes = shape, source.nbytes + target.nbytes
-        self._strips = _core.Strips(source.reshape(-1), target.reshape(-1), double)
         # Measuring would gain little, cost much, and let the result's bits vary between plans.
-        self._fft = FFTW(
+        fft = FFTW(
             source[:, :length],
             target[:, :length],
             direction="FFTW_BACKWARD" if inverse else "FFTW_FORWARD",
             flags=["FFTW_ESTIMATE"],
             threads=1,
         )
-
-    def work(self, job: _core.Job) -> None:
-        exchange, execute = self._strips.exchange, self._fft.execute
-        while exchange(job):
-            execute()
+        self.strips = _core.Strips(source.reshape(-1), target.reshape(-1), fft.execute, double)
 
 
 class _PlanCache:
@@ -67,71 +62,31 @@ class _PlanCache:
                     return self._idle.pop(number)
             return _StripPlan(shape)
 
-    def take_back(self, plans: dict[StripShape, _StripPlan], keep: int) -> None:
+    def take_back(self, plans: dict[StripShape, list[_StripPlan]], keep: int) -> None:
         with self.lock:
-            self._idle.extend(plans.values())
+            self._idle.extend(chain(*plans.values()))
             plans.clear()
             while len(self._idle) > keep and sum(plan.bytes for plan in self._idle) > _IDLE_BYTES:
                 del self._idle[0]
 
 
-class FftThreads:
-    """The threads that do one job's transforms. Close the job first: that stops their work.
+class Transforms:
+    """Does one job's transforms, with a plan for each thread. Close it to give those back."""
 
-    They stay for the whole job and talk through queues, since a pass can be as short as a
-    millisecond, and a future for each thread and pass would hold the GIL for much of that.
-    """
+    def __init__(self, job: _core.Job, threads: int) -> None:
+        self._job, self._threads, self._cache = job, threads, _cache
+        self._plans: dict[StripShape, list[_StripPlan]] = {}
 
-    def __init__(self, job: _core.Job) -> None:
-        self._job, self._threads, self._cache = job, job.threads, _cache
-        self._plans: dict[StripShape, _StripPlan] = {}
-        self._helpers: list[threading.Thread] = []
-        self._orders: SimpleQueue[StripShape | None] = SimpleQueue()
-        self._outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
-
-    def transform(self, shape: StripShape, strips: int) -> None:
+    def do(self, shape: StripShape, strips: int) -> None:
         """Does the transform that is due."""
-        wanted = threads_worth_waking(shape, strips)
-        while len(self._helpers) < min(self._threads, wanted) - 1:
-            self._start_helper()
-        orders = range(min(len(self._helpers), wanted - 1))
-        for _ in orders:
-            self._orders.put(shape)
-        self._work(self._plans, shape)
-        for _ in orders:
-            if (error := self._outcomes.get()) is not None:
-                raise error
+        wanted = min(self._threads, threads_worth_waking(shape, strips))
+        plans = self._plans.setdefault(shape, [])
+        while len(plans) < wanted:
+            plans.append(self._cache.lend(shape))
+        self._job.transform([plan.strips for plan in plans[:wanted]])
 
     def close(self) -> None:
-        self._orders.put(None)
         self._cache.take_back(self._plans, keep=2 * self._threads)
-        for helper in self._helpers:
-            helper.join()
-
-    def _start_helper(self) -> None:
-        helper = threading.Thread(target=self._help, name="wsrs-fftw", daemon=True)
-        try:
-            helper.start()
-            self._helpers.append(helper)
-        except RuntimeError:
-            # Python starts no threads while it shuts down, so those already there do it all.
-            self._threads = len(self._helpers) + 1
-
-    def _help(self) -> None:
-        plans: dict[StripShape, _StripPlan] = {}
-        while (shape := self._orders.get()) is not None:
-            try:
-                self._work(plans, shape)
-                self._outcomes.put(None)
-            except BaseException as error:
-                self._outcomes.put(error)
-        self._orders.put(None)  # for the next helper
-        self._cache.take_back(plans, keep=2 * self._threads)
-
-    def _work(self, plans: dict[StripShape, _StripPlan], shape: StripShape) -> None:
-        if shape not in plans:
-            plans[shape] = self._cache.lend(shape)
-        plans[shape].work(self._job)
 
 
 def _start_afresh() -> None:

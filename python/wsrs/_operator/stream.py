@@ -135,14 +135,14 @@ class Stream:
     def image(self, plane: int, image: Array) -> None:
         if self._request.fft == "native":
             return self._made.image(plane, image)
-        job = self._made.image_job(plane)
-        drive(job, report, correct_image=partial(job.correct_image, image))
+        begin = partial(self._made.image_job, plane)
+        drive(begin, {"correct_image": (image,)}, self.threads, report)
 
     def set_model(self, plane: int, image: Array) -> None:
         if self._request.fft == "native":
             return self._made.set_model(plane, image)
-        job = self._made.model_job(plane)
-        drive(job, report, correct_model=partial(job.correct_model, image))
+        begin = partial(self._made.model_job, plane)
+        drive(begin, {"correct_model": (image,)}, self.threads, report)
 
     def clear(self) -> None:
         if self._core is not None:

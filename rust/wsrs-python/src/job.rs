@@ -1,16 +1,16 @@
 //! The stages of one call, for the pyFFTW driver.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use numpy::Element;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
+use rayon::prelude::*;
 use wsrs::{Axis, Complex, Cursor, Float, Stage};
 
 use crate::arrays::{self, Array, BlockWeights, slice, slice_mut, slices, slices_mut};
 use crate::errors::to_python;
-use crate::threads::run;
+use crate::threads::{Watch, attach, call, run};
 use crate::{Precision, in_precision};
 
 type AnyJob = Precision<wsrs::Job<f32>, wsrs::Job<f64>>;
@@ -39,8 +39,6 @@ type Task = ([usize; 2], Vec<u32>);
 pub struct Job {
     /// Shared while threads exchange strips. `None` once it is closed.
     job: RwLock<Option<AnyJob>>,
-    closing: AtomicBool,
-    #[pyo3(get)]
     threads: usize,
 }
 
@@ -50,7 +48,7 @@ fn unusable<E>(_: E) -> PyErr {
 
 impl Job {
     pub(crate) fn new(job: impl Into<AnyJob>, threads: usize) -> Self {
-        Self { job: RwLock::new(Some(job.into())), closing: AtomicBool::new(false), threads }
+        Self { job: RwLock::new(Some(job.into())), threads }
     }
 
     // Neither waits, since the holder of the lock may be waiting for the GIL.
@@ -90,11 +88,6 @@ impl Job {
             Stage::Grid => ("grid", None),
             Stage::CorrectImage => ("correct_image", None),
         }))
-    }
-
-    #[getter]
-    fn fraction_done(&self) -> PyResult<f64> {
-        Ok(with_job!(self, |job| job.fraction_done()))
     }
 
     fn tasks(&self) -> PyResult<Vec<Vec<Task>>> {
@@ -140,18 +133,38 @@ impl Job {
         })
     }
 
-    /// Stops any threads that are exchanging strips, and gives the workspace back to the plan.
+    /// Does the transform that is due, with a thread of the running pool for each of `strips`.
+    fn transform(&self, py: Python, strips: Vec<Py<Strips>>) -> PyResult<()> {
+        let (watch, done) = (Watch::current(), with_job!(self, |job| job.fraction_done()));
+        let work = |py: Python, strips: &Py<Strips>| {
+            let mut strips = strips.try_borrow_mut(py)?;
+            while strips.exchange(py, self)? {
+                if watch.as_ref().is_some_and(|watch| watch.report(done).is_break()) {
+                    return Err(to_python(wsrs::Error::Cancelled));
+                }
+                call(strips.execute.bind(py))?;
+            }
+            Ok(())
+        };
+        if watch.is_none() {
+            return strips.iter().try_for_each(|strips| work(py, strips));
+        }
+        let each = strips.par_iter().with_max_len(1);
+        py.detach(|| each.try_for_each(|strips| attach(|py| work(py, strips))))
+    }
+
+    /// Gives the workspace back to the plan.
     fn close(&self, py: Python) {
-        self.closing.store(true, Relaxed);
         py.detach(|| drop(self.job.write().map(|mut job| job.take())));
     }
 }
 
-/// One thread's pair of FFT buffers.
+/// One thread's pair of FFT buffers, and the function that transforms the one into the other.
 #[pyclass(module = "wsrs._core")]
 pub struct Strips {
     input: Py<PyAny>,
     output: Py<PyAny>,
+    execute: Py<PyAny>,
     double: bool,
     cursor: Cursor,
 }
@@ -159,10 +172,12 @@ pub struct Strips {
 #[pymethods]
 impl Strips {
     #[new]
-    fn new(input: Py<PyAny>, output: Py<PyAny>, double: bool) -> Self {
-        Self { input, output, double, cursor: Cursor::default() }
+    fn new(input: Py<PyAny>, output: Py<PyAny>, execute: Py<PyAny>, double: bool) -> Self {
+        Self { input, output, execute, double, cursor: Cursor::default() }
     }
+}
 
+impl Strips {
     /// Hands in the transformed strip and takes another; false when there are no more.
     fn exchange(&mut self, py: Python, job: &Job) -> PyResult<bool> {
         if self.double {
@@ -171,9 +186,7 @@ impl Strips {
             self.exchange_as::<f32>(py, job)
         }
     }
-}
 
-impl Strips {
     fn exchange_as<W: Float>(&mut self, py: Python, job: &Job) -> PyResult<bool>
     where
         Complex<W>: Element,
@@ -182,9 +195,6 @@ impl Strips {
             (slice_mut::<Complex<W>>(self.input.bind(py))?, slice(self.output.bind(py))?);
         let cursor = &mut self.cursor;
         py.detach(|| {
-            if job.closing.load(Relaxed) {
-                return Ok(false);
-            }
             let guard = job.read()?;
             let job = guard.as_ref().ok_or(()).map_err(unusable)?;
             in_precision!(job, |job| job.exchange(cursor, input, output)).map_err(to_python)

@@ -8,6 +8,7 @@ mod job;
 mod kernel;
 mod peaks;
 mod plan;
+mod pools;
 mod stream;
 mod subminor;
 mod threads;
@@ -47,6 +48,8 @@ mod _core {
     use crate::plan::Plan;
     #[pymodule_export]
     use crate::stream::{Chunk, Stream};
+    #[pymodule_export]
+    use crate::threads::on_pool;
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

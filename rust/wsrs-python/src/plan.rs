@@ -100,6 +100,7 @@ impl Request {
 #[pyclass(frozen, module = "wsrs._core")]
 pub struct Plan {
     plan: Precision<wsrs::Plan<f32>, wsrs::Plan<f64>>,
+    #[pyo3(get)]
     threads: usize,
 }
 

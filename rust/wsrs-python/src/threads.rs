@@ -1,85 +1,144 @@
 //! Runs work on a rayon pool, while the calling thread waits without the GIL and hears Ctrl-C.
+//!
+//! The work may be Python's loop over layers. Its stages then stay on that pool, whose threads so
+//! never sleep between them. Woken for each stage, they would often be put on one core.
 
+use std::cell::RefCell;
 use std::ops::ControlFlow;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{RecvTimeoutError, channel};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use pyo3::exceptions::PyRuntimeError;
+use pyo3::ffi::{PyObject, PyObject_CallNoArgs};
 use pyo3::prelude::*;
-use rayon::{ThreadPool, ThreadPoolBuilder};
 use wsrs::Progress;
 
 use crate::errors::to_python;
+use crate::pools::with_pool;
 
 const BETWEEN_SIGNAL_CHECKS: Duration = Duration::from_millis(10);
-const MOST_POOLS: usize = 4;
 
-/// Each with the process that made it, oldest first. Locked only with the GIL, which a fork holds.
-static POOLS: Mutex<Vec<(u32, Arc<ThreadPool>)>> = Mutex::new(Vec::new());
+/// What a call's threads share with the one that waits for them.
+#[derive(Default)]
+pub struct Watch {
+    stop: AtomicBool,
+    fraction: AtomicU64,
+}
 
-fn pool(_gil: Python, threads: usize) -> PyResult<Arc<ThreadPool>> {
-    let (mut pools, process) =
-        (POOLS.lock().unwrap_or_else(PoisonError::into_inner), std::process::id());
-    // A forked child has none of its parent's threads, so it must not even tell them to stop.
-    pools.extract_if(.., |(owner, _)| *owner != process).for_each(std::mem::forget);
-    let pool = match pools.iter().position(|(_, pool)| pool.current_num_threads() == threads) {
-        Some(found) => pools.remove(found).1,
-        None => {
-            let builder =
-                ThreadPoolBuilder::new().num_threads(threads).thread_name(|k| format!("wsrs-{k}"));
-            let refused = |error| {
-                format!("threads is {threads}, but they could not start ({error}); ask for fewer")
-            };
-            Arc::new(builder.build().map_err(|error| PyRuntimeError::new_err(refused(error)))?)
-        }
-    };
-    if pools.len() == MOST_POOLS {
-        pools.remove(0);
+thread_local! {
+    /// That of the call whose Python loop this thread is running.
+    static WATCH: RefCell<Option<Arc<Watch>>> = const { RefCell::new(None) };
+}
+
+impl Watch {
+    pub fn current() -> Option<Arc<Self>> {
+        WATCH.with_borrow(Option::clone)
     }
-    pools.push((process, pool.clone()));
-    Ok(pool)
+
+    pub fn report(&self, done: f64) -> ControlFlow<()> {
+        // Reading first spares the cache line; positive doubles are ordered as their bits are.
+        if done.to_bits() > self.fraction.load(Relaxed) {
+            self.fraction.fetch_max(done.to_bits(), Relaxed);
+        }
+        if self.stop.load(Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+
+    fn run<R: Send>(
+        &self,
+        py: Python,
+        threads: usize,
+        observer: Option<&Py<PyAny>>,
+        work: impl FnOnce() -> PyResult<R> + Send,
+    ) -> PyResult<R> {
+        let listen = |py: Python| {
+            py.check_signals()?;
+            observer.map_or(Ok(()), |observer| {
+                observer.call1(py, (f64::from_bits(self.fraction.load(Relaxed)),)).map(drop)
+            })
+        };
+        with_pool(py, threads, |pool| {
+            py.detach(|| {
+                pool.in_place_scope(|scope| {
+                    let (sender, receiver) = channel();
+                    scope.spawn(move |_| drop(sender.send(work())));
+                    loop {
+                        match receiver.recv_timeout(BETWEEN_SIGNAL_CHECKS) {
+                            Ok(result) => return result,
+                            Err(RecvTimeoutError::Timeout) => {
+                                attach(listen).inspect_err(|_| self.stop.store(true, Relaxed))?
+                            }
+                            // The work panicked, and the scope is about to pass that on.
+                            Err(RecvTimeoutError::Disconnected) => {
+                                return Err(PyRuntimeError::new_err("a worker failed"));
+                            }
+                        }
+                    }
+                })
+            })
+        })
+    }
 }
 
 /// Does `work`, telling `observer` how far it is. An exception from that or a signal cancels it.
+/// Within [`on_pool`], the pool and the observer are that call's.
 pub fn run<R: Send>(
     py: Python,
     threads: usize,
     observer: Option<&Py<PyAny>>,
     work: impl FnOnce(Option<Progress>) -> Result<R, wsrs::Error> + Send,
 ) -> PyResult<R> {
-    let pool = pool(py, threads)?;
-    let (stop, fraction) = (AtomicBool::new(false), AtomicU64::new(0));
-    let progress = |done: f64| {
-        // Reading first spares the cache line; positive doubles are ordered as their bits are.
-        if done.to_bits() > fraction.load(Relaxed) {
-            fraction.fetch_max(done.to_bits(), Relaxed);
+    let watched = |watch: &Watch| work(Some(&|done| watch.report(done))).map_err(to_python);
+    match Watch::current().filter(|_| rayon::current_num_threads() == threads) {
+        Some(watch) => py.detach(|| watched(&watch)),
+        None => {
+            let watch = Watch::default();
+            watch.run(py, threads, observer, || watched(&watch))
         }
-        if stop.load(Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-    };
-    let listen = |py: Python| {
-        py.check_signals()?;
-        observer.map_or(Ok(()), |observer| {
-            observer.call1(py, (f64::from_bits(fraction.load(Relaxed)),)).map(drop)
-        })
-    };
-    py.detach(|| {
-        pool.in_place_scope(|scope| {
-            let ((sender, receiver), progress) = (channel(), &progress);
-            scope.spawn(move |_| drop(sender.send(work(Some(progress)))));
-            loop {
-                match receiver.recv_timeout(BETWEEN_SIGNAL_CHECKS) {
-                    Ok(result) => return result.map_err(to_python),
-                    Err(RecvTimeoutError::Timeout) => {
-                        Python::attach(listen).inspect_err(|_| stop.store(true, Relaxed))?
-                    }
-                    // The work panicked, and the scope is about to pass that on.
-                    Err(RecvTimeoutError::Disconnected) => {
-                        return Err(PyRuntimeError::new_err("a worker failed"));
-                    }
-                }
-            }
-        })
+    }
+}
+
+/// As [`run`], for a Python function, which is called on one of the pool's threads.
+#[pyfunction]
+pub fn on_pool(
+    py: Python,
+    threads: usize,
+    observer: Py<PyAny>,
+    work: Py<PyAny>,
+) -> PyResult<Py<PyAny>> {
+    let watch = Arc::new(Watch::default());
+    watch.run(py, threads, Some(&observer), || {
+        WATCH.set(Some(watch.clone()));
+        let result = attach(|py| call(work.bind(py)).map(Bound::unbind));
+        WATCH.set(None);
+        result
     })
+}
+
+pub fn attach<R>(work: impl FnOnce(Python) -> PyResult<R>) -> PyResult<R> {
+    Python::try_attach(work).unwrap_or_else(|| Err(PyRuntimeError::new_err("Python has ended")))
+}
+
+/// Calls a function from a pool's thread. As Python before 3.14 shuts down, it unwinds any other
+/// thread that asks for the GIL, which rayon would turn into an abort. So the thread hangs instead.
+pub fn call<'py>(function: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
+    struct Hang;
+    impl Drop for Hang {
+        fn drop(&mut self) {
+            loop {
+                std::thread::park();
+            }
+        }
+    }
+    type Call = unsafe extern "C" fn(*mut PyObject) -> *mut PyObject;
+    type MayUnwind = unsafe extern "C-unwind" fn(*mut PyObject) -> *mut PyObject;
+    // SAFETY: the two differ only in whether the compiler expects unwinding.
+    let call = unsafe { std::mem::transmute::<Call, MayUnwind>(PyObject_CallNoArgs) };
+    let hang = Hang;
+    // SAFETY: the thread is attached, and `function` is alive.
+    let result = unsafe { std::hint::black_box(call)(function.as_ptr()) };
+    std::mem::forget(hang);
+    // SAFETY: it is a new reference, or null with an exception set.
+    unsafe { Bound::from_owned_ptr_or_err(function.py(), result) }
 }
