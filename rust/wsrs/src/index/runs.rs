@@ -156,11 +156,14 @@ impl<'a> Cutter<'a> {
     pub fn cut(
         &mut self,
         block: &OwnedBlock,
-        rows: impl Iterator<Item = usize>,
+        rows: impl ExactSizeIterator<Item = usize>,
         monitor: Monitor,
     ) -> Result<Vec<SortedRuns>> {
         monitor.check()?;
-        let mut lists = Vec::new();
+        let (mut lists, least) = (Vec::new(), rows.len().min(1 << LIST_BITS));
+        self.runs.reserve(least);
+        self.reach.reserve(least);
+        self.order.reserve(least);
         if block.channels() == 1 {
             with_simd!(self.layout.level, |_simd| self.take_samples(block, rows, &mut lists));
         } else {

@@ -18,7 +18,7 @@ use crate::layout::{INTERVALS, Stretch, TERMS, Warp};
 pub(crate) const WARPED_LINES: usize = 16;
 /// Lines whose filters are evaluated together, which keeps the multipliers busy.
 const CHAINS: usize = 4;
-/// How many pixels ahead memory is asked for.
+/// How many pixels ahead memory is asked for, and places are found.
 const LOOKAHEAD: usize = 8;
 
 pub(crate) struct Warper<'a, T> {
@@ -31,6 +31,7 @@ pub(crate) struct Warper<'a, T> {
 }
 
 /// Where one pixel of each line lies among the warped pixels.
+#[derive(Clone, Copy)]
 struct Places<T> {
     /// That of the first tap, in the piece. All the taps' vectors lie within that.
     pixels: [u32; WARPED_LINES],
@@ -161,28 +162,36 @@ impl<'a, T: Real> Piece<'a, T> {
         }
     }
 
+    /// Visits each pixel with its places, in a piece of `len` warped pixels.
     #[inline(always)]
-    fn places(&self, pixel: usize, len: usize) -> Places<T> {
+    fn for_each_pixel(&self, len: usize, mut visit: impl FnMut(usize, &Places<T>)) {
         let last = len.checked_sub(self.padded).expect("a line is longer than its filter") as u32;
-        let each = (self.table.len() / INTERVALS) as u32;
-        let (x, [per_x, per_n, constant]) = (self.stretch.own.at(pixel), self.factors);
-        let mut places = Places {
-            pixels: [0; WARPED_LINES],
-            entries: [0; WARPED_LINES],
-            offsets: [T::ZERO; WARPED_LINES],
-        };
-        for line in 0..WARPED_LINES {
-            let position = (per_x * x + constant) + per_n * (self.room[line] - x * x).sqrt();
-            let rounded = position + ROUNDER;
-            places.pixels[line] = rounded.to_bits() as u32;
-            places.offsets[line] = T::of(position - (rounded - ROUNDER));
+        let (each, [per_x, per_n, constant]) =
+            ((self.table.len() / INTERVALS) as u32, self.factors);
+        let (pixels, entries) = Default::default();
+        let mut ahead = [Places { pixels, entries, offsets: [T::ZERO; WARPED_LINES] }; LOOKAHEAD];
+        for first in (0..self.stretch.own.count).step_by(LOOKAHEAD) {
+            // Found for several pixels at once, the square roots do not hold up the filters.
+            for (pixel, places) in (first..).zip(&mut ahead) {
+                let x = self.stretch.own.at(pixel);
+                for line in 0..WARPED_LINES {
+                    let position =
+                        (per_x * x + constant) + per_n * (self.room[line] - x * x).sqrt();
+                    let rounded = position + ROUNDER;
+                    places.pixels[line] = rounded.to_bits() as u32;
+                    places.offsets[line] = T::of(position - (rounded - ROUNDER));
+                }
+            }
+            for Places { pixels, entries, .. } in &mut ahead {
+                for line in 0..WARPED_LINES {
+                    entries[line] = pixels[line] % INTERVALS as u32 * each;
+                    pixels[line] = (self.starts[line] + pixels[line] / INTERVALS as u32).min(last);
+                }
+            }
+            for (pixel, places) in (first..self.stretch.own.count).zip(&ahead) {
+                visit(pixel, places);
+            }
         }
-        for line in 0..WARPED_LINES {
-            let interval = places.pixels[line];
-            places.pixels[line] = (self.starts[line] + interval / INTERVALS as u32).min(last);
-            places.entries[line] = interval % INTERVALS as u32 * each;
-        }
-        places
     }
 
     /// For some lines from `first`, gives `visit` each vector of taps, with the line's number among
@@ -232,70 +241,82 @@ impl<'a, T: Real> Piece<'a, T> {
         lines: &[T],
         to: &Shared<T>,
     ) -> bool {
-        let mut is_finite = true;
-        for pixel in 0..self.stretch.own.count {
-            prefetch_range(to.address(self.across(pixel + LOOKAHEAD)), WARPED_LINES);
-            let (places, zero) = (self.places(pixel, lines.len()), T::splat(simd, T::ZERO));
-            let mut vectors = [zero; WARPED_LINES];
-            for first in (0..WARPED_LINES).step_by(CHAINS) {
-                let mut sums = [zero; CHAINS];
-                self.filter::<S, N>(
-                    simd,
-                    (&places, first),
-                    #[inline(always)]
-                    |k, at, taps| {
-                        // SAFETY: `places` keeps a whole vector within the lines.
-                        let pixels = load(unsafe { lines.get_unchecked(at..at + lanes::<T, S>()) });
-                        sums[k] = T::times_plus(simd, taps, pixels, sums[k]);
-                    },
-                );
-                vectors[first..][..CHAINS].copy_from_slice(&sums);
-            }
-            let mut halves = [Complex::<T>::default(); WARPED_LINES];
-            for first in (0..WARPED_LINES).step_by(complex_lanes::<T, S>()) {
-                store(&mut halves[first..], sum_each::<T, S>(simd, &vectors[first..]));
-            }
-            let mut values = [T::ZERO; WARPED_LINES];
-            for (value, half) in values.iter_mut().zip(cast_slice::<_, [T; 2]>(&halves)) {
-                *value = half[0] + half[1];
-            }
-            is_finite &= all_finite(&values);
-            // SAFETY: passed on to the caller.
-            let to = unsafe { to.part(self.across(pixel), self.count) };
-            match to.first_chunk_mut() {
-                Some(whole) => *whole = values,
-                None => to.copy_from_slice(&values[..self.count]),
-            }
-        }
-        is_finite
+        // Zeros, unless a line has had a result that is not finite.
+        let mut faults = [T::ZERO; WARPED_LINES];
+        self.for_each_pixel(
+            lines.len(),
+            #[inline(always)]
+            |pixel, places| {
+                prefetch_range(to.address(self.across(pixel + LOOKAHEAD)), WARPED_LINES);
+                let zero = T::splat(simd, T::ZERO);
+                let mut vectors = [zero; WARPED_LINES];
+                for first in (0..WARPED_LINES).step_by(CHAINS) {
+                    let mut sums = [zero; CHAINS];
+                    self.filter::<S, N>(
+                        simd,
+                        (places, first),
+                        #[inline(always)]
+                        |k, at, taps| {
+                            // SAFETY: the places keep a whole vector within the lines.
+                            let pixels =
+                                load(unsafe { lines.get_unchecked(at..at + lanes::<T, S>()) });
+                            sums[k] = T::times_plus(simd, taps, pixels, sums[k]);
+                        },
+                    );
+                    vectors[first..][..CHAINS].copy_from_slice(&sums);
+                }
+                let mut halves = [Complex::<T>::default(); WARPED_LINES];
+                for first in (0..WARPED_LINES).step_by(complex_lanes::<T, S>()) {
+                    store(&mut halves[first..], sum_each::<T, S>(simd, &vectors[first..]));
+                }
+                let mut values = [T::ZERO; WARPED_LINES];
+                for (value, half) in values.iter_mut().zip(cast_slice::<_, [T; 2]>(&halves)) {
+                    *value = half[0] + half[1];
+                }
+                for line in 0..WARPED_LINES {
+                    faults[line] += values[line] * T::ZERO;
+                }
+                // SAFETY: passed on to the caller.
+                let to = unsafe { to.part(self.across(pixel), self.count) };
+                match to.first_chunk_mut() {
+                    Some(whole) => *whole = values,
+                    None => to.copy_from_slice(&values[..self.count]),
+                }
+            },
+        );
+        all_finite(&faults)
     }
 
     /// The adjoint of [`Self::interpolate`].
     #[inline(always)]
     fn spread<S: Lanes, const N: usize>(&self, simd: S, from: &[T], lines: &mut [T]) -> bool {
         lines.fill(T::ZERO);
-        for pixel in 0..self.stretch.own.count {
-            let ahead = from.as_ptr().wrapping_add(self.across(pixel + LOOKAHEAD));
-            prefetch_range(ahead, WARPED_LINES);
-            let (places, from) =
-                (self.places(pixel, lines.len()), &from[self.across(pixel)..][..self.count]);
-            for first in (0..self.count).step_by(CHAINS) {
-                let mut values = [T::splat(simd, T::ZERO); CHAINS];
-                for k in 0..CHAINS {
-                    values[k] = T::splat(simd, from.get(first + k).copied().unwrap_or(T::ZERO));
+        self.for_each_pixel(
+            lines.len(),
+            #[inline(always)]
+            |pixel, places| {
+                let ahead = from.as_ptr().wrapping_add(self.across(pixel + LOOKAHEAD));
+                prefetch_range(ahead, WARPED_LINES);
+                let from = &from[self.across(pixel)..][..self.count];
+                for first in (0..self.count).step_by(CHAINS) {
+                    let mut values = [T::splat(simd, T::ZERO); CHAINS];
+                    for k in 0..CHAINS {
+                        values[k] = T::splat(simd, from.get(first + k).copied().unwrap_or(T::ZERO));
+                    }
+                    self.filter::<S, N>(
+                        simd,
+                        (places, first),
+                        #[inline(always)]
+                        |k, at, taps| {
+                            // SAFETY: the places keep a whole vector within the lines.
+                            let pixels =
+                                unsafe { lines.get_unchecked_mut(at..at + lanes::<T, S>()) };
+                            store(pixels, T::times_plus(simd, taps, values[k], load(pixels)));
+                        },
+                    );
                 }
-                self.filter::<S, N>(
-                    simd,
-                    (&places, first),
-                    #[inline(always)]
-                    |k, at, taps| {
-                        // SAFETY: `places` keeps a whole vector within the lines.
-                        let pixels = unsafe { lines.get_unchecked_mut(at..at + lanes::<T, S>()) };
-                        store(pixels, T::times_plus(simd, taps, values[k], load(pixels)));
-                    },
-                );
-            }
-        }
+            },
+        );
         all_finite(lines)
     }
 }
