@@ -17,10 +17,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from queue import SimpleQueue
 from threading import Thread
+from typing import Any
 
 import numpy as np
 from observations import DIRECTIONS, OBSERVATIONS, Observation, quickest, read_arguments
 
+from wsrs import _core
 from wsrs._operator.blocks import Weights
 from wsrs._operator.fftw import StripShape, Transforms, _StripPlan, threads_worth_waking
 
@@ -39,10 +41,11 @@ class Stage:
 
 
 def record(observation: Observation, direction: str) -> list[Stage]:
-    core, stages = observation.plan(threads=1)._core, []
+    core = observation.plan(threads=1)._core
     vis, image = [observation.vis.ravel().copy()], observation.image.ravel().copy()
     weights = [Weights(observation.weights.ravel(), True, True)]
-    for _ in range(2):  # the first touches fresh memory
+
+    def loop() -> list[Stage]:
         job, stages = getattr(core, f"{direction}_job")(), []
         work = {
             "grid": partial(job.grid, vis, weights),
@@ -50,15 +53,22 @@ def record(observation: Observation, direction: str) -> list[Stage]:
             "correct_model": partial(job.correct_model, image),
             "correct_image": partial(job.correct_image, image),
         }
-        with closing(FftThreads(job)) as threads, closing(job):
+        with closing(Transforms(job, 1)) as transforms, closing(job):
             ended = time.perf_counter()
             for name, strips in iter(job.next_stage, None):
                 serial, rounds = time.perf_counter() - ended, job.tasks()
                 start = time.perf_counter()
-                threads.transform(*strips) if strips else work[name]()
+                transforms.do(*strips) if strips else work[name]()
                 ended = time.perf_counter()
                 stages.append(Stage(ended - start, serial, rounds, strips and strips[0]))
-    return stages
+        return stages
+
+    on_pool(1, loop)  # it touches fresh memory
+    return on_pool(1, loop)
+
+
+def on_pool(threads: int, work: Callable[[], Any]) -> Any:
+    return _core.on_pool(threads, lambda _: None, work)
 
 
 def typical(call: Callable[[], object]) -> float:
@@ -75,15 +85,18 @@ class Overheads:
         self.wake = typical(lambda: (there.put(0), back.get())) / 2
         there.put(None)
 
-        job = OBSERVATIONS["snapshot"].plan(threads=17)._core.dirty_job()
-        job.close()
-        with closing(FftThreads(job)) as threads:
-            #: What each of Python's threads adds to a pass, as they take the GIL in turn.
-            self.join = typical(lambda: threads.transform((False, False, 8, 8, 8), 10**9)) / 16
-        plan = _StripPlan((False, False, 1, 1, 1))
-        exchange, execute = plan._strips.exchange, plan._fft.execute
-        #: For which a strip holds the GIL.
-        self.strip = typical(lambda: [(exchange(job), execute()) for _ in range(100)]) / 100
+        job = OBSERVATIONS["snapshot"].plan(threads=1)._core.predict_job()
+        image = OBSERVATIONS["snapshot"].image.ravel()
+        while not (strips := job.next_stage()[1]):
+            job.correct_model(image)
+        with closing(Transforms(job, 1)) as transforms:
+            transforms.do(*strips)
+        # That pass has no strips left, so a thread only takes the GIL, looks for one, and leaves.
+        plans = [_StripPlan(strips[0]).strips for _ in range(64)]
+        #: What each thread adds to a pass, as they take the GIL in turn.
+        self.join = on_pool(2, partial(typical, partial(job.transform, plans))) / len(plans)
+        #: For which a strip holds the GIL: about as long as looking for two does.
+        self.strip = 2 * typical(partial(job.transform, plans)) / len(plans)
 
 
 def round_work(tasks: list[Task], cores: int) -> float:
@@ -121,10 +134,10 @@ def simulate(
         spent["work"] += stage.seconds / cores
         spent["idle cores"] += stage.seconds * max(longest - 1 / cores, 0)
         if stage.strips:
-            spent["waking"] += costs.join * (threads - 1) + 2 * costs.wake * (threads > 1)
+            spent["waking"] += costs.join * (threads - 1) + costs.wake * np.log2(threads)
             spent["GIL"] += max(costs.strip * total - stage.seconds * longest, 0)
         else:  # rayon's threads wake one another in a tree
-            spent["waking"] += costs.wake * (2 + sum(np.log2(min(cores, len(r))) for r in rounds))
+            spent["waking"] += costs.wake * sum(np.log2(min(cores, len(r))) for r in rounds)
     return spent
 
 

@@ -20,7 +20,7 @@ StripShape = tuple[bool, bool, int, int, int]
 # The buffers of plans that no thread is using are kept up to this size, or one for each thread.
 _IDLE_BYTES = 8 << 20
 # Each thread that joins a pass holds up the others for as long as it takes to transform this much.
-_BYTES_TO_JOIN = 64 << 10
+_BYTES_TO_JOIN = 24 << 10
 
 
 def threads_worth_waking(shape: StripShape, strips: int) -> int:
