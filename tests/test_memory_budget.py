@@ -138,7 +138,8 @@ def test_a_cramped_psf_has_a_pass_of_its_own(path, source):
 def test_progress_only_rises_and_covers_the_last_transforms(path):
     fractions = []
     with listening(lambda _, fraction: fractions.append(fraction)):
-        stream_image(path, psf=True, pol="IV", **PIXELS)
+        # Large enough for its transforms to be heard from many times.
+        stream_image(path, psf=True, pol="IV", size=2048, scale="2asec")
     assert (np.diff(fractions) > -1e-9).all()
     assert len({fraction for fraction in fractions if 0.86 < fraction < 1}) > 4
 

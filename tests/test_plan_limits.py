@@ -166,8 +166,8 @@ def test_an_overflow_in_normal_blames_the_image(problem, fft):
 def test_a_tight_memory_limit_uses_fewer_threads(problem):
     """benchmarks/scaling.py measures the memory itself."""
     tight, ample = (problem.plan(threads=24, max_memory=limit) for limit in (4e6, 1e9))
-    assert 4 <= tight._core.dirty_job().threads < 8
-    assert ample._core.dirty_job().threads == 24
+    assert 4 <= tight._core.threads < 8
+    assert ample._core.threads == 24
 
 
 def test_calls_from_two_threads_do_not_wait_for_each_other():

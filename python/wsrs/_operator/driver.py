@@ -62,7 +62,8 @@ class _FftwDriver:
 def drive(
     begin: Callable[[], _core.Job], arrays: Arrays, threads: int, observer: Observer
 ) -> Seconds:
-    """Runs a job from its beginning to its end."""
+    """Runs a job from its beginning to its end, on one of the threads that do its stages."""
+    observer(0.0)
     loop = partial(_layer_loop, begin, arrays, threads)
     # No other thread can take the GIL while Python shuts down.
     return loop() if sys.is_finalizing() else _core.on_pool(threads, observer, loop)

@@ -164,10 +164,11 @@ impl<'a> Cutter<'a> {
         self.runs.reserve(least);
         self.reach.reserve(least);
         self.order.reserve(least);
-        if block.channels() == 1 {
-            with_simd!(self.layout.level, |_simd| self.take_samples(block, rows, &mut lists));
-        } else {
-            with_simd!(self.layout.level, |_simd| self.cut_rows(block, rows, &mut lists));
+        let level = self.layout.level;
+        match block.channels() {
+            0 => {}
+            1 => with_simd!(level, |_simd| self.take_samples(block, rows, &mut lists)),
+            _ => with_simd!(level, |_simd| self.cut_rows(block, rows, &mut lists)),
         }
         lists.push(self.sort());
         Ok(lists)

@@ -43,6 +43,7 @@ impl Forecast {
     }
 
     /// Whether the samples shown come from all over the observation, and so need little headroom.
+    /// It is not a field, since a further one would break programs that make a `Forecast`.
     pub(super) fn is_covered(&self) -> bool {
         self.headroom < 1.5
     }
