@@ -282,3 +282,14 @@ def test_the_bound_counts_each_facets_rounding_of_a_single_precision_prediction(
     parameters = wsrs.Parameters(width=8, crop=0.125, facets=(12, 12))
     plan = problem.plan(dtype=np.complex64, epsilon=1e-6, parameters=parameters)
     assert_accurate(problem, plan, plan.error_bound)
+
+
+@pytest.mark.parametrize("freq", [[1e9], np.linspace(1e9, 1.2e9, 5)])
+@pytest.mark.parametrize("w_width", [8, 9])
+def test_rows_either_side_of_half_a_layer(freq, w_width):
+    """With an even width, the rows below it are reflected by their v, and the rest by their w."""
+    geometry = wsrs.ImageGeometry(nx=21, ny=16, dl=-0.011, dm=0.013, l0=0.05, m0=-0.02)
+    for w_turns in 0.1, 0.3, 0.9:
+        problem = random_problem(geometry, rows=400, freq=np.array(freq), w_turns=w_turns)
+        plan = problem.plan(parameters=wsrs.Parameters(width=(9, 9, w_width), facets=(2, 1)))
+        assert_accurate(problem, plan, 1e-6)

@@ -315,3 +315,17 @@ def test_parameters_that_a_user_writes_or_changes_are_the_plain_method(large):
 def test_rings_keep_within_max_memory(large, megabytes):
     plan = large.plan_within(megabytes)
     assert megabytes < 60 or rings_of(plan.parameters)
+
+
+@pytest.mark.parametrize(("dtype", "epsilon"), ACCURACIES)
+@pytest.mark.parametrize("w_turns", [1e-7, 2.0, 80.0])
+def test_pruning_keeps_the_quickest_plain_method(dtype, epsilon, w_turns):
+    problem = random_problem(wsrs.ImageGeometry(900, 700, 1e-4, 1e-4), rows=2000, w_turns=w_turns)
+    _, coordinates = read_block(problem.uvw, problem.freq, None)
+    request = read_request(problem.geometry, epsilon=epsilon, dtype=dtype)
+    rated = [
+        (seconds * (1 if from_fields(fields).facets == (1, 1) else 1.08), from_fields(fields))
+        for fields, seconds in _core.Plan.alternatives([coordinates], request)
+    ]
+    chosen = dataclasses.replace(problem.plan(epsilon=epsilon, dtype=dtype).parameters)
+    assert chosen == min(rated, key=lambda each: each[0])[1]

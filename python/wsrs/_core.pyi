@@ -137,7 +137,7 @@ class Stream:
         cls,
         blocks: list[Coordinates],
         request: Request,
-        forecast: tuple[float, float, int, float, bool],
+        forecast: tuple[float, float, int, float, bool, bool],
     ) -> Stream: ...
     @property
     def parameter_fields(self) -> ParameterFields: ...

@@ -115,7 +115,7 @@ class Stream:
         else:
             shown = self._coverage + first
         samples = self._samples or _USUAL_CHUNKS * size
-        forecast = samples, size, planes, headroom, bool(self._by_angle)
+        forecast = samples, size, planes, headroom, bool(self._coverage), bool(self._by_angle)
         return _core.Stream(shown, self._request, forecast)
 
     def engine_for(self, coordinates: list[Coordinates]) -> Engine:

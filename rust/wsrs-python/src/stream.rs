@@ -28,12 +28,12 @@ impl Stream {
         py: Python,
         blocks: Vec<BlockCoordinates>,
         request: Request,
-        forecast: (f64, f64, usize, f64, bool),
+        forecast: (f64, f64, usize, f64, bool, bool),
     ) -> PyResult<Self> {
-        let (samples, chunk_samples, planes, headroom, by_angle) = forecast;
+        let (samples, chunk_samples, planes, headroom, is_covered, by_angle) = forecast;
         let (blocks, forecast) = (
             arrays::blocks(&blocks)?,
-            Forecast { samples, chunk_samples, planes, headroom, by_angle },
+            Forecast { samples, chunk_samples, planes, headroom, is_covered, by_angle },
         );
         let stream = run(py, request.threads, None, |progress| match request.double {
             true => request.builder(&blocks, progress).stream(forecast).map(Precision::Double),

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::real::Real;
+use super::real::{Real, lanes};
 use super::simd::{Lanes, load};
 
 /// The rows of data that are multiplied together, so that their sums fill the registers.
@@ -63,7 +63,7 @@ impl<T: Real> Banded<T> {
         splat: impl Fn(S, E) -> T::Vector<S>,
     ) -> [T::Vector<S>; TOGETHER] {
         let (span, values) = self.of_group(number);
-        let lanes = size_of::<T::Vector<S>>() / size_of::<T>();
+        let lanes = lanes::<T, S>();
         assert!(lanes == self.group && (TOGETHER - 1) * stride + span.end <= data.len());
         let mut sums = [T::splat(simd, T::ZERO); TOGETHER];
         for (input, values) in span.zip(values.chunks_exact(lanes)) {

@@ -3,7 +3,7 @@
 use bytemuck::{Zeroable, cast_slice, cast_slice_mut};
 
 use crate::base::limits::MAX_WIDTH;
-use crate::base::real::Real;
+use crate::base::real::{Real, lanes};
 use crate::base::simd::{Lanes, load, store};
 use crate::layout::Layout;
 
@@ -90,7 +90,7 @@ impl<T: Real> Taps<T> {
         count: usize,
     ) {
         const VECTORS: usize = CHAINS / 2;
-        let lanes = size_of::<T::Vector<S>>() / size_of::<T>();
+        let lanes = lanes::<T, S>();
         let (taps, last) = (&mut self.uv[axis], tables.uv_widths[axis] - 1);
         let (zero, minus_one) = (T::splat(simd, T::ZERO), T::splat(simd, T::of(-1.0)));
         for start in (0..count).step_by(VECTORS * lanes) {
@@ -123,7 +123,7 @@ impl<T: Real> Taps<T> {
     /// w taps multiply whole cells, so a vector holds many taps of one sample.
     #[inline(always)]
     fn across_taps<S: Lanes>(&mut self, simd: S, tables: &Tables<T>, offsets: &[T], count: usize) {
-        let lanes = size_of::<T::Vector<S>>() / size_of::<T>();
+        let lanes = lanes::<T, S>();
         let along_w: &mut [T::Vector<S>] = cast_slice_mut(self.w.as_flattened_mut());
         for start in (0..count).step_by(CHAINS) {
             let mut offset = [T::splat(simd, T::ZERO); CHAINS];

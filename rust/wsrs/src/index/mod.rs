@@ -3,6 +3,7 @@
 //! An index has a facet's samples as runs, sorted into slabs and tiles, and the bricks that each
 //! layer needs. It is made once, and its order never depends on the number of threads.
 
+mod cutter;
 mod occupancy;
 mod pile;
 mod runs;
@@ -13,11 +14,13 @@ mod tile;
 
 use rayon::prelude::*;
 
+pub(crate) use self::cutter::CUTTER_BYTES;
+use self::cutter::Cutter;
 use self::occupancy::Marker;
 pub(crate) use self::occupancy::Occupancy;
 pub(crate) use self::pile::{AnyPile, Pile, RingIndexes};
-pub(crate) use self::runs::{CUTTER_BYTES, MAX_RUN, Run};
-use self::runs::{Cutter, Keys, SortedRuns, TileRuns};
+use self::runs::{Keys, SortedRuns, TileRuns};
+pub(crate) use self::runs::{MAX_RUN, Run};
 pub(crate) use self::slab::Slab;
 pub(crate) use self::store::{Brick, Layer, Store};
 use self::tasks::Scheduler;

@@ -55,7 +55,7 @@ impl Flat {
         (max_bytes, monitor): (f64, Monitor),
     ) -> Result<Option<Self>> {
         // A stream that has seen only its first chunk cannot know that the rest share its plane.
-        let is_known = planner.piling.is_none_or(|piling| piling.forecast.is_covered());
+        let is_known = planner.piling.is_none_or(|piling| piling.forecast.is_covered);
         if !is_known || plain.time < WORTH_A_TRY {
             return Ok(None);
         }

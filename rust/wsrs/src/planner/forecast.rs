@@ -23,6 +23,8 @@ pub struct Forecast {
     pub planes: usize,
     /// The factor by which |w| may exceed the largest shown.
     pub headroom: f64,
+    /// Whether the samples shown come from all over the observation.
+    pub is_covered: bool,
     /// Whether the chunks come in order of their angle in the uv plane, and so share few tiles.
     pub by_angle: bool,
 }
@@ -40,12 +42,6 @@ impl Forecast {
         let unflagged = Selection::split(shown, 1, |_, _| 0, monitor)?[0].extent;
         survey.extent = self.widen(Extent { max: unflagged.max, ..survey.extent });
         Ok(survey)
-    }
-
-    /// Whether the samples shown come from all over the observation, and so need little headroom.
-    /// It is not a field, since a further one would break programs that make a `Forecast`.
-    pub(super) fn is_covered(&self) -> bool {
-        self.headroom < 1.5
     }
 
     pub(super) fn chunks(&self) -> f64 {

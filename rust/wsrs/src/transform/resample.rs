@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use crate::base::banded::{Banded, TOGETHER};
 use crate::base::error::{Error, Result};
 use crate::base::progress::Monitor;
-use crate::base::real::{Real, all_finite};
+use crate::base::real::{Real, all_finite, lanes};
 use crate::base::simd::{Lanes, Level, load, store, with_simd};
 use crate::input::ImageGeometry;
 use crate::layout::Coarse;
@@ -85,7 +85,7 @@ impl<T: Real> Resampler<T> {
         stride: usize,
     ) {
         let ((rows, taps), width) = (self.along_y.of_group(group), self.widths[0]);
-        let lanes = size_of::<T::Vector<S>>() / size_of::<T>();
+        let lanes = lanes::<T, S>();
         let (whole, taps) = (width - width % lanes, taps.as_chunks::<TOGETHER>().0);
         for left in (0..whole).step_by(COLUMNS) {
             for (top, taps) in rows.clone().step_by(STREAMS).zip(taps.chunks(STREAMS)) {
@@ -106,7 +106,7 @@ impl<T: Real> Resampler<T> {
     /// Along x, from the rows of `sums` to those of `to`, which may be fewer.
     #[inline(always)]
     fn filter_rows<S: Lanes>(&self, simd: S, sums: (&[T], usize), to: &mut [T], add: bool) {
-        let (width, lanes) = (self.widths[1], size_of::<T::Vector<S>>() / size_of::<T>());
+        let (width, lanes) = (self.widths[1], lanes::<T, S>());
         for group in 0..self.along_x.groups() {
             let (vectors, left) = (self.along_x.times(simd, group, sums, T::splat), group * lanes);
             if left + lanes <= width && to.len() == TOGETHER * width {
@@ -147,7 +147,7 @@ fn add_rows<T: Real, S: Lanes>(
     columns: Range<usize>,
     first: bool,
 ) {
-    for column in columns.step_by(size_of::<T::Vector<S>>() / size_of::<T>()) {
+    for column in columns.step_by(lanes::<T, S>()) {
         let mut vectors = [T::splat(simd, T::ZERO); TOGETHER];
         if !first {
             for output in 0..TOGETHER {
