@@ -67,7 +67,7 @@ const NARROWER: Rates = Rates {
     tap_term: 0.04,
     cell: 0.3,
     lone_cell: 0.3,
-    run: 80.0,
+    run: 66.0,
     tile: 500.0,
     stored_byte: 0.04,
     halfway_byte: 0.185,
