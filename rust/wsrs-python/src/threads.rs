@@ -1,7 +1,7 @@
 //! Runs work on a rayon pool, while the calling thread waits without the GIL and hears Ctrl-C.
 //!
 //! The work may be Python's loop over layers. Its stages then stay on that pool, whose threads so
-//! never sleep between them. Woken for each stage, they would often be put on one core.
+//! seldom sleep between them. Woken for each stage, they would often be put on one core.
 
 use std::cell::RefCell;
 use std::ops::ControlFlow;

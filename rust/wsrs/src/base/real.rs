@@ -188,6 +188,7 @@ pub(crate) fn horner<S: Lanes, const N: usize>(
 ) -> [f64; N] {
     // Enough sums to keep the multipliers busy, and few enough for the registers.
     const PART: usize = 32;
+    const { assert!(N.is_multiple_of(PART)) };
     let mut values = [0.0; N];
     for (values, points) in values.as_chunks_mut().0.iter_mut().zip(points.as_chunks::<PART>().0) {
         let mut sums = [coefficients[0]; PART];

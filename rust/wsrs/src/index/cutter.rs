@@ -161,10 +161,9 @@ impl<'a> Cutter<'a> {
         radix_sort(&mut self.order, &mut self.spare, LIST_BITS);
         let place = |entry: &u64| (entry & ((1 << LIST_BITS) - 1)) as usize;
         let runs: Vec<Run> = self.order.iter().map(|entry| self.runs[place(entry)]).collect();
-        let tiles = || self.order.chunk_by(|a, b| a >> LIST_BITS == b >> LIST_BITS);
-        let changes = self.order.windows(2).filter(|pair| (pair[0] ^ pair[1]) >> LIST_BITS != 0);
-        let (mut groups, mut start) = (Vec::with_capacity(1 + changes.count()), 0);
-        for entries in tiles() {
+        let edges = self.order.windows(2).filter(|pair| (pair[0] ^ pair[1]) >> LIST_BITS != 0);
+        let (mut groups, mut start) = (Vec::with_capacity(1 + edges.count()), 0);
+        for entries in self.order.chunk_by(|a, b| a >> LIST_BITS == b >> LIST_BITS) {
             let (mut reach, mut samples) = (0, 0);
             for (entry, run) in entries.iter().zip(&runs[start..]) {
                 (reach, samples) = (reach | self.reach[place(entry)], samples + run.len() as u32);

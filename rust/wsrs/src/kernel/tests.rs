@@ -42,7 +42,7 @@ fn errors_follow_their_definitions() {
 
 #[test]
 fn worst_error_is_a_tight_upper_bound() {
-    for (width, rung) in [(2, 68), (3, 0), (5, 28), (8, 47), (11, 18), (13, 56), (16, 68)] {
+    for (width, rung) in [(2, 68), (3, 0), (5, 28), (8, 46), (11, 18), (13, 56), (16, 68)] {
         let kernel = LeastMisfitKernel::design(width, catalogue::design_crop(width, rung));
         let crop = catalogue::CROPS[rung];
         let points = (0..=500).flat_map(|i| (-40..=40).map(move |j| (f64::from(i), f64::from(j))));

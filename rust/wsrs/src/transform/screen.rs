@@ -134,7 +134,7 @@ impl Screen {
         factors.row::<T, S>(self.remainder.as_ref(), w, m * m, ramp - 2.0 * w * self.facet.g_center)
     }
 
-    /// The crop. For each few pixels of a row, gives `visit` their first column, their place in a
+    /// The crop. For each few pixels of a row, gives `visit` their columns, their place in a
     /// line, and the cosines and sines of the layer's phase. That includes the ramp which accounts
     /// for cells lying at half-integers.
     #[inline(always)]
