@@ -210,13 +210,15 @@ atexit.register(peak)
 
 
 def test_a_call_while_python_shuts_down(fft):
+    """It is long enough that the calling thread stops waiting many times, to check for signals."""
     program = f"""
 import os, numpy as np, wsrs
-uvw, geometry = np.random.rand(50, 3) * 500, wsrs.ImageGeometry(256, 256, 1e-3, 1e-3)
+uvw = np.random.default_rng(1).random((200_000, 3)) * 500
+geometry = wsrs.ImageGeometry(256, 256, 1e-3, 1e-3)
 class Last:
     def __init__(self):
-        self.plan = wsrs.Plan(uvw, None, geometry, threads=2, fft={fft!r})
-        self.vis, self.write = np.ones(50), os.write
+        self.plan = wsrs.Plan(uvw, None, geometry, epsilon=1e-11, threads=2, fft={fft!r})
+        self.vis, self.write = np.ones(len(uvw)), os.write
         self.plan.dirty(self.vis)
         self.cycle = self
     def __del__(self):
@@ -226,7 +228,7 @@ Last()
     ended = subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True, timeout=60
     )
-    assert (ended.stdout, ended.stderr) == ("50", "")
+    assert (ended.stdout, ended.stderr) == ("200000", "")
 
 
 def test_python_may_end_during_a_daemons_call(fft):

@@ -52,30 +52,35 @@ impl Watch {
         observer: Option<&Py<PyAny>>,
         work: impl FnOnce() -> PyResult<R> + Send,
     ) -> PyResult<R> {
-        let listen = |py: Python| {
+        let listen = || {
             py.check_signals()?;
             observer.map_or(Ok(()), |observer| {
                 observer.call1(py, (f64::from_bits(self.fraction.load(Relaxed)),)).map(drop)
             })
         };
         with_pool(py, threads, |pool| {
-            py.detach(|| {
-                pool.in_place_scope(|scope| {
-                    let (sender, receiver) = channel();
-                    scope.spawn(move |_| drop(sender.send(work())));
-                    loop {
-                        match receiver.recv_timeout(BETWEEN_SIGNAL_CHECKS) {
-                            Ok(result) => return result,
-                            Err(RecvTimeoutError::Timeout) => {
-                                attach(listen).inspect_err(|_| self.stop.store(true, Relaxed))?
-                            }
-                            // The work panicked, and the scope is about to pass that on.
-                            Err(RecvTimeoutError::Disconnected) => {
-                                return Err(PyRuntimeError::new_err("a worker failed"));
+            pool.in_place_scope(|scope| {
+                let (sender, mut receiver) = channel();
+                scope.spawn(move |_| drop(sender.send(work())));
+                loop {
+                    // Python lets this thread return from `detach` as it shuts down, but not attach.
+                    let waiting = &mut receiver;
+                    match py.detach(move || waiting.recv_timeout(BETWEEN_SIGNAL_CHECKS)) {
+                        Ok(result) => return result,
+                        Err(RecvTimeoutError::Timeout) => {
+                            if let Err(error) = listen() {
+                                self.stop.store(true, Relaxed);
+                                // The scope would wait with the GIL, which the work may need.
+                                drop(py.detach(move || receiver.recv()));
+                                return Err(error);
                             }
                         }
+                        // The work panicked, and the scope is about to pass that on.
+                        Err(RecvTimeoutError::Disconnected) => {
+                            return Err(PyRuntimeError::new_err("a worker failed"));
+                        }
                     }
-                })
+                }
             })
         })
     }
@@ -116,6 +121,7 @@ pub fn on_pool(
     })
 }
 
+/// For a pool's threads, which cannot take the GIL while Python shuts down.
 pub fn attach<R>(work: impl FnOnce(Python) -> PyResult<R>) -> PyResult<R> {
     Python::try_attach(work).unwrap_or_else(|| Err(PyRuntimeError::new_err("Python has ended")))
 }
