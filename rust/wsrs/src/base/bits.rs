@@ -7,6 +7,13 @@ pub(crate) fn pack_bits(bytes: [u8; 8]) -> u8 {
     (u64::from_le_bytes(bytes).wrapping_mul(0x0102_0408_1020_4080) >> 56) as u8
 }
 
+/// The same for sixty-four.
+#[inline(always)]
+pub(crate) fn pack_64(bytes: &[u8; 64]) -> u64 {
+    let eights = bytes.as_chunks().0.iter().rev();
+    eights.fold(0, |bits, &eight| bits << 8 | u64::from(pack_bits(eight)))
+}
+
 /// Sorts values that are already in order of their lowest `sorted_bits`.
 pub(crate) fn radix_sort(values: &mut Vec<u64>, spare: &mut Vec<u64>, sorted_bits: u32) {
     const MOST_BITS: u32 = 11;

@@ -1,19 +1,31 @@
 //! Cuts rows into runs, and sorts those by layer and tile.
 
-use bytemuck::Zeroable;
-
 use super::runs::{Keys, MAX_RUN, Run, SortedRuns, TileRuns};
-use crate::base::bits::{pack_bits, radix_sort};
+use crate::base::bits::{pack_64, radix_sort};
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
 use crate::base::simd::with_simd;
-use crate::input::OwnedBlock;
+use crate::input::{OwnedBlock, RowSet, SET_ROWS};
 use crate::layout::{BRICK, Layout, Projection, TILE};
 
 /// The runs that are sorted together; their number shares a word with the key.
 const LIST_BITS: u32 = 16;
 /// What a thread needs to cut and sort a full list, and to merge a piece.
 pub(crate) const CUTTER_BYTES: usize = 40 << LIST_BITS;
+/// The tile of a flagged sample.
+const NO_TILE: u32 = u32::MAX;
+
+/// For each row of a set, the run that its latest sample belongs to.
+struct Trails {
+    tile: [u32; SET_ROWS],
+    layer: [i32; SET_ROWS],
+    reach: [u32; SET_ROWS],
+    len: [u32; SET_ROWS],
+}
+
+impl Trails {
+    const NONE: Self = Self { tile: [0; _], layer: [0; _], reach: [0; _], len: [0; _] };
+}
 
 pub(super) struct Cutter<'a> {
     layout: &'a Layout,
@@ -35,7 +47,7 @@ impl<'a> Cutter<'a> {
     pub fn cut(
         &mut self,
         block: &OwnedBlock,
-        rows: impl ExactSizeIterator<Item = usize>,
+        mut rows: impl ExactSizeIterator<Item = usize>,
         monitor: Monitor,
     ) -> Result<Vec<SortedRuns>> {
         monitor.check()?;
@@ -43,117 +55,107 @@ impl<'a> Cutter<'a> {
         self.runs.reserve(least);
         self.reach.reserve(least);
         self.order.reserve(least);
-        let level = self.layout.level;
-        match block.channels() {
-            0 => {}
-            1 => with_simd!(level, |_simd| self.take_samples(block, rows, &mut lists)),
-            _ => with_simd!(level, |_simd| self.cut_rows(block, rows, &mut lists)),
+        let (mut set, mut trails) = (RowSet::EMPTY, [Trails::NONE; 2]);
+        while set.refill(block, &mut rows) {
+            with_simd!(self.layout.level, |_simd| self.cut_set(
+                block,
+                &set,
+                &mut trails,
+                &mut lists
+            ));
         }
         lists.push(self.sort());
         Ok(lists)
     }
 
-    /// With one channel each row is a run, and a vector holds many rows.
+    /// Follows all the set's rows together, from channel to channel.
     #[inline(always)]
-    fn take_samples(
+    fn cut_set(
         &mut self,
         block: &OwnedBlock,
-        rows: impl Iterator<Item = usize>,
+        set: &RowSet,
+        trails: &mut [Trails; 2],
         lists: &mut Vec<SortedRuns>,
     ) {
-        const AT_ONCE: usize = 64;
-        let (projection, keys, scale) = (self.projection, self.keys, block.scales[0]);
+        let (projection, keys, highest) = (self.projection, self.keys, block.span()[1]);
         let last_tap = self.layout.uv_width() as u32 - 1;
-        let (mut runs, mut uvw) = ([Run::zeroed(); AT_ONCE], [[0.0; AT_ONCE]; 3]);
-        let mut rows = rows.filter(|&row| block.row_span(row).is_some());
-        loop {
-            let mut count = 0;
-            for (k, row) in (0..AT_ONCE).zip(&mut rows) {
-                [uvw[0][k], uvw[1][k], uvw[2][k]] = block.uvw[row];
-                (runs[k], count) = (Run::new(row, block.first_channel, 1), k + 1);
+        let [mut u, mut v, mut w] = [[0.0; SET_ROWS]; 3];
+        for k in 0..SET_ROWS {
+            [u[k], v[k], w[k]] = projection.ray(set.uvw(k), highest).position;
+        }
+        let [before, now] = trails;
+        let (mut before, mut now) = (before, now);
+        let [mut along_u, mut along_v, mut flags] = [[0; SET_ROWS]; 3];
+        for first in (0..block.channels()).step_by(MAX_RUN) {
+            let last = block.channels().min(first + MAX_RUN);
+            before.tile.fill(NO_TILE);
+            for (channel, &scale) in (first..).zip(&block.scales[first..last]) {
+                for k in 0..SET_ROWS {
+                    along_u[k] = projection.cell(0, u[k] * scale).0;
+                    along_v[k] = projection.cell(1, v[k] * scale).0;
+                    now.layer[k] = projection.layer(w[k] * scale).0;
+                }
+                if channel % 8 == 0 && block.has_flags() {
+                    for (flags, &row) in flags.iter_mut().zip(&set.rows[..set.count]) {
+                        *flags = block.row_flags(row as usize)[channel / 8].into();
+                    }
+                }
+                // By masks, since the compiler would turn choices into branches or slow stores.
+                let mut ends = [0; SET_ROWS];
+                for k in 0..SET_ROWS {
+                    let cell = [along_u[k], along_v[k]];
+                    now.tile[k] =
+                        keys.tile_number(cell) | (NO_TILE * (flags[k] >> (channel % 8) & 1));
+                    let stays = (now.tile[k] == before.tile[k]) & (now.layer[k] == before.layer[k]);
+                    let kept = u32::from(stays).wrapping_neg();
+                    now.reach[k] = reach_of(cell, last_tap) | (before.reach[k] & kept);
+                    now.len[k] = 1 + (before.len[k] & kept);
+                    ends[k] = u8::from(!stays & (before.tile[k] != NO_TILE));
+                }
+                self.end_runs((block, set), before, &ends, channel, lists);
+                (before, now) = (now, before);
             }
-            if count == 0 {
-                return;
-            } else if self.runs.len() + count >= 1 << LIST_BITS {
-                lists.push(self.sort());
-            }
-            let (mut order, mut reach) = ([0; AT_ONCE], [0; AT_ONCE]);
-            let first = self.runs.len();
-            for k in 0..AT_ONCE {
-                let [u, v, w] = projection.ray([uvw[0][k], uvw[1][k], uvw[2][k]], scale).position;
-                let cell = [projection.cell(0, u * scale).0, projection.cell(1, v * scale).0];
-                let key = keys.encode(projection.layer(w * scale).0, cell);
-                order[k] = (key << LIST_BITS) | (first + k) as u64;
-                reach[k] = reach_of(cell, cell, last_tap);
-            }
-            self.order.extend_from_slice(&order[..count]);
-            self.runs.extend_from_slice(&runs[..count]);
-            self.reach.extend_from_slice(&reach[..count]);
+            let ends = before.tile.map(|tile| u8::from(tile != NO_TILE));
+            self.end_runs((block, set), before, &ends, last, lists);
         }
     }
 
+    /// Lists the run of each row for which `ends` is 1, up to the channel before `end`.
     #[inline(always)]
-    fn cut_rows(
+    fn end_runs(
         &mut self,
-        block: &OwnedBlock,
-        rows: impl Iterator<Item = usize>,
+        (block, set): (&OwnedBlock, &RowSet),
+        trails: &Trails,
+        ends: &[u8; SET_ROWS],
+        end: usize,
         lists: &mut Vec<SortedRuns>,
     ) {
-        // With a spare place before the first, so that each can be compared with the one before.
-        let [mut along_u, mut along_v, mut layers] = [[0; 1 + MAX_RUN]; 3];
-        let (projection, last_tap) = (self.projection, self.layout.uv_width() as u32 - 1);
-        for row in rows.filter(|&row| block.is_finite(row)) {
-            let [u, v, w] = projection.ray(block.uvw[row], block.span()[1]).position;
-            let locate = |scale: f64| {
-                let cell = [projection.cell(0, u * scale).0, projection.cell(1, v * scale).0];
-                (cell, projection.layer(w * scale).0)
-            };
-            for first in (0..block.channels()).step_by(MAX_RUN) {
-                if self.runs.len() + MAX_RUN >= 1 << LIST_BITS {
-                    lists.push(self.sort());
-                }
-                let count = MAX_RUN.min(block.channels() - first);
-                let (flags, channel) =
-                    (flag_bits(block.row_flags(row), first), block.first_channel + first);
-                let scales =
-                    block.scales[first..first + count.next_multiple_of(8)].as_chunks::<8>().0;
-                for (step, scales) in (1..).step_by(8).zip(scales) {
-                    let [mut us, mut vs, mut ws] = [[0; 8]; 3];
-                    for k in 0..8 {
-                        let (cell, layer) = locate(scales[k]);
-                        (us[k], vs[k], ws[k]) = (cell[0], cell[1], layer as u32);
-                    }
-                    along_u[step..][..8].copy_from_slice(&us);
-                    along_v[step..][..8].copy_from_slice(&vs);
-                    layers[step..][..8].copy_from_slice(&ws);
-                }
-                let changes = changes([&along_u, &along_v, &layers], count);
-                let mut ends = ((changes | (flags ^ (flags << 1))) >> 1
-                    & (u128::MAX >> (MAX_RUN - count)))
-                    | 1 << (count - 1);
-                // A run's first and last samples bound the rest, unless the row goes round the grid.
-                let band = block.scales[first + count - 1] - block.scales[first];
-                let may_wrap = |slope: f64, cells: usize| {
-                    (slope * band).abs() + (TILE + 2) as f64 > cells as f64
-                };
-                let may_wrap = may_wrap(u, self.layout.grid[0]) || may_wrap(v, self.layout.grid[1]);
-                let (cell, mut start) = (|k: usize| [along_u[1 + k], along_v[1 + k]], 0);
-                while ends != 0 {
-                    let last = ends.trailing_zeros() as usize;
-                    if flags >> last & 1 == 0 {
-                        let reach = match may_wrap {
-                            true => (start..=last)
-                                .fold(0, |all, k| all | reach_of(cell(k), cell(k), last_tap)),
-                            false => reach_of(cell(start), cell(last), last_tap),
-                        };
-                        let key = self.keys.encode(layers[1 + start] as i32, cell(start));
-                        self.order.push((key << LIST_BITS) | self.runs.len() as u64);
-                        self.runs.push(Run::new(row, channel + start, last + 1 - start));
-                        self.reach.push(reach);
-                    }
-                    (ends, start) = (ends & (ends - 1), last + 1);
-                }
-            }
+        let mut ending = pack_64(ends) & (u64::MAX >> (SET_ROWS - set.count));
+        if ending == 0 {
+            return;
+        } else if self.runs.len() + SET_ROWS >= 1 << LIST_BITS {
+            lists.push(self.sort());
+        }
+        let (first, count, keys) = (self.runs.len(), ending.count_ones() as usize, self.keys);
+        self.order.reserve(count);
+        self.runs.reserve(count);
+        self.reach.reserve(count);
+        let room = (self.order.spare_capacity_mut()[..count].iter_mut())
+            .zip(&mut self.runs.spare_capacity_mut()[..count])
+            .zip(&mut self.reach.spare_capacity_mut()[..count]);
+        for (place, ((order, run), reach)) in (first..).zip(room) {
+            let k = ending.trailing_zeros() as usize % SET_ROWS;
+            let len = trails.len[k] as usize;
+            order.write((keys.encode(trails.layer[k], trails.tile[k]) << LIST_BITS) | place as u64);
+            run.write(Run::new(set.rows[k] as usize, block.first_channel + end - len, len));
+            reach.write(trails.reach[k] as u16);
+            ending &= ending - 1;
+        }
+        // SAFETY: so many more of each have been written.
+        unsafe {
+            self.order.set_len(first + count);
+            self.runs.set_len(first + count);
+            self.reach.set_len(first + count);
         }
     }
 
@@ -183,39 +185,15 @@ impl<'a> Cutter<'a> {
     }
 }
 
-/// A bit for each of the channels from `first` that is flagged.
+/// The bricks that taps reach from this cell.
 #[inline(always)]
-fn flag_bits(row_flags: &[u8], first: usize) -> u128 {
-    let bytes = row_flags.iter().skip(first / 8).take(MAX_RUN / 8);
-    bytes.rev().fold(0, |bits, &byte| bits << 8 | u128::from(byte))
-}
-
-/// A bit for each sample whose tile or layer is not that of the one before.
-#[inline(always)]
-fn changes([u, v, w]: [&[u32; 1 + MAX_RUN]; 3], count: usize) -> u128 {
-    let steps = count.div_ceil(8).min(MAX_RUN / 8);
-    let mut bits = [0; MAX_RUN / 8];
-    for step in 0..steps {
-        let mut differs = [0; 8];
-        for k in 8 * step..8 * step + 8 {
-            let tiles = ((u[k] ^ u[k + 1]) | (v[k] ^ v[k + 1])) / TILE as u32;
-            let moves = tiles | (w[k] ^ w[k + 1]);
-            differs[k % 8] = u8::from(moves != 0);
-        }
-        bits[step] = pack_bits(differs);
-    }
-    u128::from_le_bytes(bits)
-}
-
-/// The bricks that taps reach, if their first lies between two cells of one tile.
-#[inline(always)]
-fn reach_of(a: [u32; 2], b: [u32; 2], last_tap: u32) -> u16 {
-    let bricks = |axis: usize| {
-        let (a, b) = (a[axis] % TILE as u32, b[axis] % TILE as u32);
-        [a.min(b) / BRICK as u32, (a.max(b) + last_tap) / BRICK as u32]
+fn reach_of(cell: [u32; 2], last_tap: u32) -> u32 {
+    let bricks = |cell: u32| {
+        let first = cell % TILE as u32;
+        [first / BRICK as u32, (first + last_tap) / BRICK as u32]
     };
-    let ([top, bottom], [left, right]) = (bricks(0), bricks(1));
+    let ([top, bottom], [left, right]) = (bricks(cell[0]), bricks(cell[1]));
     let (rows, columns) =
         ((0x10u32 << (4 * bottom)) - (1 << (4 * top)), (2 << right) - (1 << left));
-    (rows & (columns * 0x1111)) as u16
+    rows & (columns * 0x1111)
 }

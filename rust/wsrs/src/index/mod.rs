@@ -30,7 +30,7 @@ use crate::base::error::Result;
 use crate::base::limits::FEW_THREADS;
 use crate::base::memory::Buffer;
 use crate::base::progress::Monitor;
-use crate::input::{Observation, Selection};
+use crate::input::{Observation, SET_ROWS, Selection};
 use crate::layout::{Facet, Layout};
 
 pub(crate) struct Index {
@@ -129,7 +129,7 @@ fn row_ranges(
         let samples = extent.samples.div_ceil(pieces).clamp(1, 1 << 20);
         for (number, block) in observation.blocks.iter().enumerate() {
             let rows = selection.map_or(block.uvw.len(), |selection| selection.rows[number].len());
-            let step = samples.div_ceil(block.channels().max(1));
+            let step = samples.div_ceil(block.channels().max(1)).next_multiple_of(SET_ROWS);
             ranges.extend(
                 (0..rows).step_by(step).map(|start| (number, start..rows.min(start + step))),
             );

@@ -65,13 +65,17 @@ impl Keys {
     }
 
     #[inline(always)]
-    pub fn encode(&self, layer: i32, [u, v]: [u32; 2]) -> u64 {
+    pub fn tile_number(&self, [u, v]: [u32; 2]) -> u32 {
         const SIDE: u32 = PATCH as u32;
         let (u, v) = (u / TILE as u32, v / TILE as u32);
         let patch = ((u / SIDE) << self.v_bits) | (v / SIDE);
-        let tile = patch * SIDE * SIDE + u % SIDE * SIDE + v % SIDE;
+        patch * SIDE * SIDE + u % SIDE * SIDE + v % SIDE
+    }
+
+    #[inline(always)]
+    pub fn encode(&self, layer: i32, tile_number: u32) -> u64 {
         (u64::from(layer.wrapping_sub(self.lowest_layer) as u32) << self.tile_bits)
-            | u64::from(tile)
+            | u64::from(tile_number)
     }
 
     pub fn layer(&self, key: u64) -> i32 {

@@ -6,6 +6,7 @@ mod geometry;
 mod observation;
 mod parameters;
 mod rings;
+mod row_set;
 mod selection;
 mod weights;
 
@@ -22,5 +23,6 @@ pub(crate) use self::observation::{
 pub use self::parameters::{Parameters, Stacking};
 pub use self::rings::RingParameters;
 pub(crate) use self::rings::{LEAST_TOLERANCE, MOST_TOLERANCE};
+pub(crate) use self::row_set::{RowSet, SET_ROWS};
 pub(crate) use self::selection::Selection;
 pub use self::weights::Weights;

@@ -1,7 +1,5 @@
 //! The plan's own copy of the coordinates and flags.
 
-use std::ops::Range;
-
 use rayon::prelude::*;
 
 use super::Frame;
@@ -19,6 +17,8 @@ pub(crate) const CHANNEL_PADDING: usize = 8;
 const MAX_CHANNELS: usize = 1 << 24;
 /// The rows that are taken in between chances to cancel.
 const BETWEEN_REPORTS: usize = 1 << 21;
+/// Rows in a piece of work.
+pub(super) const PIECE: usize = 1 << 13;
 
 /// Rows that share their frequencies, such as one spectral window.
 ///
@@ -121,13 +121,15 @@ impl OwnedBlock {
 
     /// Copies the block's next rows, and gives their extent.
     fn append(&mut self, uvw: &[[f64; 3]]) -> Extent {
-        let rows = self.uvw.len()..self.uvw.len() + uvw.len();
-        self.uvw.par_extend(uvw.par_iter().with_min_len(1 << 14));
-        let broken: Vec<usize> = (rows.clone().into_par_iter().with_min_len(1 << 14))
-            .filter(|&row| !self.is_finite(row) && self.unflagged(row).next().is_some())
+        let first = self.uvw.len();
+        self.uvw.par_extend(uvw.par_iter().with_min_len(PIECE));
+        let broken: Vec<usize> = (uvw.par_chunks(PIECE).enumerate())
+            .filter(|(_, piece)| !all_finite(piece.as_flattened()))
+            .flat_map_iter(|(number, piece)| (first + number * PIECE..).take(piece.len()))
+            .filter(|&row| !all_finite(&self.uvw[row]) && self.unflagged(row).next().is_some())
             .collect();
         self.broken_rows.extend(broken);
-        Extent::of(self, rows)
+        Extent::of(self, first)
     }
 
     /// A row that is not finite stays as it was, so that an error can name its axis.
@@ -136,7 +138,7 @@ impl OwnedBlock {
             if all_finite(&uvw) { frame.turn(uvw) } else { uvw }
         };
         let mut block = self.clone();
-        block.unturned = self.uvw.par_iter().with_min_len(1 << 14).map(turn).collect();
+        block.unturned = self.uvw.par_iter().with_min_len(PIECE).map(turn).collect();
         std::mem::swap(&mut block.uvw, &mut block.unturned);
         block
     }
@@ -165,11 +167,6 @@ impl OwnedBlock {
         !self.flags.is_empty()
     }
 
-    #[inline(always)]
-    pub fn is_finite(&self, row: usize) -> bool {
-        all_finite(&self.uvw[row])
-    }
-
     /// The row's flags, a bit for each channel; empty if the block has none.
     #[inline(always)]
     pub fn row_flags(&self, row: usize) -> &[u8] {
@@ -183,20 +180,28 @@ impl OwnedBlock {
             .filter(|c| flags.get(c / 8).is_none_or(|byte| byte >> (c % 8) & 1 == 0))
     }
 
-    /// The lowest and highest scale at which the row is gridded, and how many samples it has.
+    /// Whether every sample is gridded.
     #[inline(always)]
-    pub fn row_span(&self, row: usize) -> Option<([f64; 2], usize)> {
-        if self.has_flags() {
-            return self.unflagged_span(row);
-        }
-        (self.channels() > 0 && self.is_finite(row)).then(|| (self.span(), self.channels()))
+    pub fn is_whole(&self) -> bool {
+        !self.has_flags() && self.broken_rows.is_empty()
     }
 
-    fn unflagged_span(&self, row: usize) -> Option<([f64; 2], usize)> {
+    /// How many of the row's samples are gridded, if any.
+    #[inline(always)]
+    pub fn row_samples(&self, row: usize) -> Option<usize> {
+        let mut samples = self.channels();
+        if !self.is_whole() {
+            let flagged: u32 = self.row_flags(row).iter().map(|byte| byte.count_ones()).sum();
+            samples = if all_finite(&self.uvw[row]) { samples - flagged as usize } else { 0 };
+        }
+        (samples > 0).then_some(samples)
+    }
+
+    /// The lowest and highest scale at which the row is gridded, and how many samples it has.
+    pub fn row_span(&self, row: usize) -> Option<([f64; 2], usize)> {
+        let samples = self.row_samples(row)?;
         let (first, last) = (self.unflagged(row).next()?, self.unflagged(row).next_back()?);
-        let flagged: u32 = self.row_flags(row).iter().map(|byte| byte.count_ones()).sum();
-        let samples = self.channels() - flagged as usize;
-        self.is_finite(row).then_some(([self.scales[first], self.scales[last]], samples))
+        Some(([self.scales[first], self.scales[last]], samples))
     }
 
     /// The flags as the caller gave them.
@@ -266,12 +271,21 @@ impl Extent {
         Self { samples, w_min: uvw[2] * low, max: uvw.map(|value| value * high) }
     }
 
-    fn of(block: &OwnedBlock, rows: Range<usize>) -> Self {
-        let rows = rows.into_par_iter().with_min_len(1 << 13);
-        rows.filter_map(|row| {
-            block.row_span(row).map(|(span, samples)| Self::of_row(block.uvw[row], span, samples))
-        })
-        .reduce(|| Self::EMPTY, Self::join)
+    /// Of the block's rows from `first`.
+    fn of(block: &OwnedBlock, first: usize) -> Self {
+        let of_piece = |(number, piece): (usize, &[[f64; 3]])| {
+            if block.is_whole() && block.channels() > 0 {
+                let (span, samples) = (block.span(), block.channels());
+                let each = piece.iter().map(|&uvw| Self::of_row(uvw, span, samples));
+                return each.fold(Self::EMPTY, Self::join);
+            }
+            let each = (first + number * PIECE..).zip(piece).filter_map(|(row, &uvw)| {
+                block.row_span(row).map(|(span, samples)| Self::of_row(uvw, span, samples))
+            });
+            each.fold(Self::EMPTY, Self::join)
+        };
+        let pieces = block.uvw[first..].par_chunks(PIECE).enumerate();
+        pieces.map(of_piece).reduce(|| Self::EMPTY, Self::join)
     }
 }
 
@@ -305,7 +319,7 @@ impl Observation {
     pub fn turned(&self, frame: Frame, monitor: Monitor) -> Result<Self> {
         let turn = |block: &OwnedBlock| monitor.check().map(|()| block.turned(frame));
         let blocks: Vec<_> = self.blocks.iter().map(turn).collect::<Result<_>>()?;
-        let extents = blocks.iter().map(|block| Extent::of(block, 0..block.uvw.len()));
+        let extents = blocks.iter().map(|block| Extent::of(block, 0));
         Ok(Self {
             extent: extents.fold(Extent::EMPTY, Extent::join),
             blocks,
@@ -322,7 +336,7 @@ impl Observation {
 
     /// Whether any sample is left out of the index.
     pub fn has_gaps(&self) -> bool {
-        self.blocks.iter().any(|block| block.has_flags() || !block.broken_rows.is_empty())
+        !self.blocks.iter().all(OwnedBlock::is_whole)
     }
 
     /// Flagged or not.

@@ -2,12 +2,10 @@
 
 use rayon::prelude::*;
 
-use super::{Extent, Observation, OwnedBlock};
+use super::observation::PIECE;
+use super::{Extent, Observation, RowSet, SET_ROWS};
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
-
-/// Rows in a piece of work.
-const PIECE: usize = 1 << 13;
 
 #[derive(Clone)]
 pub(crate) struct Selection {
@@ -18,11 +16,12 @@ pub(crate) struct Selection {
 }
 
 impl Selection {
-    /// Sorts the rows that have samples into `count` selections.
+    /// Sorts the rows that have samples into `count` selections. `classes_of` is given some rows
+    /// and their highest scale.
     pub fn split(
         observation: &Observation,
         count: usize,
-        class_of: impl Fn(&OwnedBlock, usize) -> usize + Sync,
+        classes_of: impl Fn(&RowSet, f64) -> [u32; SET_ROWS] + Sync,
         monitor: Monitor,
     ) -> Result<Vec<Self>> {
         let mut all = vec![Self { rows: Vec::new(), extent: Extent::EMPTY }; count];
@@ -30,11 +29,16 @@ impl Selection {
             let split_piece = |start: usize| {
                 monitor.check()?;
                 let mut classes = vec![(Vec::new(), Extent::EMPTY); count];
-                for row in start..block.uvw.len().min(start + PIECE) {
-                    let Some((_, samples)) = block.row_span(row) else { continue };
-                    let (rows, extent) = &mut classes[class_of(block, row)];
-                    rows.push(row as u32);
-                    *extent = extent.join(Extent::of_row(block.uvw[row], block.span(), samples));
+                let (mut set, mut rows) =
+                    (RowSet::EMPTY, start..block.uvw.len().min(start + PIECE));
+                while set.refill(block, &mut rows) {
+                    let span = block.span();
+                    for (k, &class) in (0..set.count).zip(&classes_of(&set, span[1])) {
+                        let (rows, extent) = &mut classes[class as usize];
+                        rows.push(set.rows[k]);
+                        let samples = set.samples[k] as usize;
+                        *extent = extent.join(Extent::of_row(set.uvw(k), span, samples));
+                    }
                 }
                 Ok(classes)
             };

@@ -9,7 +9,7 @@ use nalgebra::DMatrix;
 
 use crate::base::limits::STEPS;
 use crate::base::real::larger;
-use crate::input::{ImageGeometry, OwnedBlock};
+use crate::input::ImageGeometry;
 use crate::kernel::Interpolator;
 
 /// From step 1: so many of the image's pixels, to so many coarse ones, and the band. A narrower
@@ -66,12 +66,11 @@ impl Coarse {
         Some(Self { geometry, ratio: [fine, coarse], band, taps, slopes })
     }
 
-    /// Whether the row's fringes are within the band, at every frequency and pixel.
-    #[inline]
-    pub fn fits(&self, block: &OwnedBlock, row: usize) -> bool {
-        let [u, v, w] = block.uvw[row];
+    /// Whether a row's fringes are within the band at every pixel, up to its `highest` scale.
+    #[inline(always)]
+    pub fn fits(&self, [u, v, w]: [f64; 3], highest: f64) -> bool {
         let within = |along: f64, slopes: [f64; 2], step: f64| {
-            fastest_fringe(along, w, slopes) * block.span()[1] * step.abs() <= self.band
+            fastest_fringe(along, w, slopes) * highest * step.abs() <= self.band
         };
         within(u, self.slopes[0], self.geometry.dl) & within(v, self.slopes[1], self.geometry.dm)
     }

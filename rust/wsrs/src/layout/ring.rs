@@ -6,9 +6,9 @@
 use super::{Averaging, Coarse, Layout};
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
-use crate::base::simd::Level;
+use crate::base::simd::{Level, with_simd};
 use crate::input::{
-    Extent, ImageGeometry, Observation, OwnedBlock, Parameters, RingParameters, Selection,
+    Extent, ImageGeometry, Observation, Parameters, RingParameters, RowSet, SET_ROWS, Selection,
 };
 
 pub(crate) enum Rows {
@@ -43,7 +43,7 @@ impl Ring {
         };
         let list = rings.list();
         let ladder = Ladder::new(&image, list.iter().map(|ring| ring.step), rings.tolerance);
-        let selections = ladder.split(observation, monitor)?;
+        let selections = ladder.split(observation, level, monitor)?;
         let all = list.into_iter().zip(ladder.pixels).zip(selections);
         let filled = all.filter(|(_, selection)| selection.extent.samples > 0);
         let laid_out = filled.map(|((ring, coarse), selection)| {
@@ -137,8 +137,13 @@ impl Ladder {
     }
 
     /// Gives each row to the coarsest pixels that it fits.
-    pub fn split(&self, observation: &Observation, monitor: Monitor) -> Result<Vec<Selection>> {
-        self.split_within(observation, &vec![f64::INFINITY; self.pixels.len()], monitor)
+    pub fn split(
+        &self,
+        observation: &Observation,
+        level: Level,
+        monitor: Monitor,
+    ) -> Result<Vec<Selection>> {
+        self.split_within(observation, &vec![f64::INFINITY; self.pixels.len()], level, monitor)
     }
 
     /// The same, but a row goes further out if its |w| is above the limit for those pixels.
@@ -146,13 +151,28 @@ impl Ladder {
         &self,
         observation: &Observation,
         w_limits: &[f64],
+        level: Level,
         monitor: Monitor,
     ) -> Result<Vec<Selection>> {
-        let class_of = |block: &OwnedBlock, row: usize| {
-            let fitting = self.pixels.iter().flatten().take_while(|coarse| coarse.fits(block, row));
-            let w = block.uvw[row][2].abs() * block.span()[1];
-            w_limits[..=fitting.count()].iter().rposition(|&limit| w <= limit).unwrap_or(0)
+        let classes_of = |set: &RowSet, highest: f64| {
+            with_simd!(level, |_simd| self.classes_of(set, highest, w_limits))
         };
-        Selection::split(observation, self.pixels.len(), class_of, monitor)
+        Selection::split(observation, self.pixels.len(), classes_of, monitor)
+    }
+
+    #[inline(always)]
+    fn classes_of(&self, set: &RowSet, highest: f64, w_limits: &[f64]) -> [u32; SET_ROWS] {
+        // A row must fit all finer pixels too. Choices here would become slow, masked stores.
+        let (mut classes, mut fitting) = ([0; SET_ROWS], [1; SET_ROWS]);
+        for (class, coarse) in (1..).zip(self.pixels.iter().flatten()) {
+            let w_limit = w_limits[class as usize];
+            for k in 0..SET_ROWS {
+                let uvw = set.uvw(k);
+                fitting[k] &= u32::from(coarse.fits(uvw, highest));
+                let joins = fitting[k] & u32::from(uvw[2].abs() * highest <= w_limit);
+                classes[k] = classes[k].max(class * joins);
+            }
+        }
+        classes
     }
 }

@@ -118,7 +118,8 @@ impl<T: Float> Stream<T> {
             return Ok(Some(vec![(0, Ring::whole(layout))]));
         };
         let ladder = Ladder { pixels: self.rings.iter().map(|ring| ring.coarse.clone()).collect() };
-        let selections = ladder.split_within(given, &w_limits, monitor)?;
+        let selections =
+            ladder.split_within(given, &w_limits, self.rings[0].layout.level, monitor)?;
         // Nodes span the whole band, whatever is flagged.
         if selections[0].extent.max[2] > w_limits[0] {
             return Ok(None);

@@ -39,7 +39,7 @@ impl Forecast {
     pub(crate) fn survey(&self, shown: &Observation, monitor: Monitor) -> Result<Survey> {
         let mut survey = Survey::new(shown).scaled_to(self.samples);
         // An averaged ring's nodes span the whole band, whatever is flagged.
-        let unflagged = Selection::split(shown, 1, |_, _| 0, monitor)?[0].extent;
+        let unflagged = Selection::split(shown, 1, |_, _| [0; _], monitor)?[0].extent;
         survey.extent = self.widen(Extent { max: unflagged.max, ..survey.extent });
         Ok(survey)
     }

@@ -79,9 +79,12 @@ impl<'a> RingPlanner<'a> {
         let Some(tolerance) = planner.budget.tolerance() else { return Ok(None) };
         let ladder = Ladder::new(&planner.geometry, steps.iter().copied(), tolerance);
         let turns = Turns::new(&planner.geometry, observation);
-        let mut classes: Vec<_> = (steps.iter().copied().zip(ladder.split(observation, monitor)?))
-            .map(|(step, selection)| Class::new(step, observation, &selection, turns, tolerance))
-            .collect();
+        let mut classes: Vec<_> =
+            (steps.iter().copied().zip(ladder.split(observation, planner.level, monitor)?))
+                .map(|(step, selection)| {
+                    Class::new(step, observation, &selection, turns, tolerance)
+                })
+                .collect();
         if let Some(Piling { forecast, .. }) = planner.piling {
             let factor =
                 planner.survey.extent.samples as f64 / observation.extent.samples.max(1) as f64;
@@ -259,7 +262,10 @@ fn is_hopeless(planner: &Planner, observation: &Observation) -> bool {
     let Some(doubled) = doubled else { return false };
     let mut picks = Pick::some(observation, None, 4 * PICKS);
     let all = Pick::samples(&picks);
-    picks.retain(|pick| doubled.fits(&observation.blocks[pick.block], pick.row));
+    picks.retain(|pick| {
+        let block = &observation.blocks[pick.block];
+        doubled.fits(block.uvw[pick.row], block.span()[1])
+    });
     Pick::samples(&picks) < FEW_ROWS * all
 }
 

@@ -36,7 +36,7 @@ impl<T: Float> PlanBuilder<'_, T> {
         if let Some(chosen) = parameters.rings() {
             let list = chosen.list();
             let ladder = Ladder::new(image, list.iter().map(|ring| ring.step), chosen.tolerance);
-            let selections = ladder.split(&observation, monitor)?;
+            let selections = ladder.split(&observation, level, monitor)?;
             for ((ring, coarse), selection) in
                 list.iter().zip(ladder.pixels).zip(selections).skip(1)
             {
