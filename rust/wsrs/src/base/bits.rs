@@ -29,11 +29,16 @@ pub(crate) fn radix_sort(values: &mut Vec<u64>, spare: &mut Vec<u64>, sorted_bit
         let next = &mut [0u32; 1 << MOST_BITS][..1 << digit_bits];
         values.iter().for_each(|&value| next[digit(value)] += 1);
         next.iter_mut().fold(0, |total, next| total + std::mem::replace(next, total));
-        for &value in values.iter() {
+        let mut place = |value: u64| {
             let next = &mut next[digit(value)];
-            spare[*next as usize] = value;
-            *next += 1;
+            std::mem::replace(next, *next + 1) as usize
+        };
+        // Finding several places before any is written keeps the loads from waiting on the stores.
+        let (fours, rest) = values.as_chunks::<4>();
+        for &four in fours {
+            four.map(&mut place).into_iter().zip(four).for_each(|(at, value)| spare[at] = value);
         }
+        rest.iter().for_each(|&value| spare[place(value)] = value);
         std::mem::swap(values, spare);
     }
 }

@@ -4,11 +4,13 @@ use bytemuck::{Zeroable, cast_slice};
 use num_complex::Complex;
 
 use super::output::Output;
-use super::span::{LOOKAHEAD, Payload, STEP, Span, array_at, read_weights, weigh};
+use super::span::{
+    LOOKAHEAD, Payload, STEP, Span, array_at, put, read_weights, twice, weigh, weighted,
+};
 use crate::base::real::{Float, Real, all_finite, cos_sin};
-use crate::base::simd::Lanes;
+use crate::base::simd::{Lanes, prefetch};
 use crate::index::{MAX_RUN, Run};
-use crate::input::Observation;
+use crate::input::{Observation, OwnedBlock};
 use crate::layout::{Projection, cell_in_tile};
 
 /// A batch stops growing at this size, and may overshoot by a run.
@@ -26,6 +28,8 @@ pub(super) struct Batch<T> {
     pub values: [Complex<T>; CAPACITY],
     /// The cosine and sine of each sample's phase at the facet's centre.
     rotations: [[T; CAPACITY]; 2],
+    /// For each run, −1 if its row is reflected.
+    signs: [T; CAPACITY],
     /// u′, v′, w′ and the phase of the last few samples.
     pending: [[f64; PENDING + MAX_RUN + 4 * STEP]; 4],
 }
@@ -46,6 +50,14 @@ impl<T: Real> Batch<T> {
     ) -> usize {
         let (mut taken, mut pending) = (0, 0);
         self.len = 0;
+        if let Some(block) = observation.only_channel() {
+            while self.len < count.min(TARGET) {
+                let some = PENDING.min(count - self.len);
+                self.take_samples(block, projection, (&runs[self.len..], some), payload);
+                self.locate::<S>(projection, some, !matches!(payload, Payload::Weights(_)));
+            }
+            return self.len;
+        }
         while taken < count && self.len + pending < TARGET {
             if let Some(&ahead) = runs.get(taken + LOOKAHEAD) {
                 Span::of(ahead, observation).prefetch(payload);
@@ -53,11 +65,8 @@ impl<T: Real> Batch<T> {
             let span = Span::of(runs[taken], observation);
             let ray = projection.ray(span.block.uvw[span.row], span.block.span()[1]);
             let factors = [ray.position[0], ray.position[1], ray.position[2], ray.half_turns];
-            if span.block.channels() == 1 {
-                self.trace::<1>(span, factors, pending);
-            } else {
-                self.trace::<STEP>(span, factors, pending);
-            }
+            self.trace(span, factors, pending);
+            self.signs[taken] = T::of(ray.sign);
             let values = &mut self.values[self.len + pending..];
             match payload {
                 Payload::Visibilities(vis, weights) => {
@@ -75,14 +84,74 @@ impl<T: Real> Batch<T> {
         taken
     }
 
-    /// Puts a run's positions among the pending ones, `N` at a time.
+    /// With one channel each run is a sample, and a vector holds many. Makes `count` of them pending.
     #[inline(always)]
-    fn trace<const N: usize>(&mut self, span: Span, factors: [f64; 4], pending: usize) {
-        for step in (0..span.len).step_by(N) {
-            let scales: [f64; N] = array_at(&span.block.scales, span.first + step);
+    fn take_samples<D: Float>(
+        &mut self,
+        block: &OwnedBlock,
+        projection: &Projection,
+        (runs, count): (&[Run], usize),
+        payload: Payload<D>,
+    ) {
+        let [u, v, w, phase] = &mut self.pending;
+        let (values, signs) =
+            (&mut self.values[self.len..][..PENDING], &mut self.signs[self.len..][..PENDING]);
+        // Each sample's place and row, and a row that is needed soon.
+        let rows = || {
+            let ahead = |k: usize| runs[(k + 2 * LOOKAHEAD).min(runs.len() - 1)].row();
+            (0..PENDING).zip(&runs[..count]).map(move |(k, run)| (k, run.row(), ahead(k)))
+        };
+        let uvw = &block.uvw[..];
+        for (k, row, ahead) in rows() {
+            prefetch(uvw.as_ptr().wrapping_add(ahead));
+            [u[k], v[k], w[k]] = uvw[row];
+        }
+        match payload {
+            Payload::Visibilities(vis, weights) => {
+                let (vis, weights) = (vis[0], weights[0]);
+                for (k, row, ahead) in rows() {
+                    prefetch(vis.as_ptr().wrapping_add(ahead));
+                    if weights.values.is_some() {
+                        prefetch(weights.address(block, ahead, 0));
+                    }
+                    values[k] = weighted(vis[row], weights.at(block, row, 0), T::of(1.0));
+                }
+            }
+            Payload::Weights(weights) => {
+                let weights = weights[0];
+                for (k, row, ahead) in rows() {
+                    if weights.values.is_some() {
+                        prefetch(weights.address(block, ahead, 0));
+                    }
+                    values[k] = twice(weights.at(block, row, 0));
+                }
+            }
+            Payload::Destination(outputs) => {
+                rows().for_each(|(_, _, ahead)| prefetch(outputs[0].address(ahead)))
+            }
+        }
+        let (projection, scale) = (*projection, block.scales[0]);
+        let padded = count.next_multiple_of(STEP).min(PENDING);
+        for k in 0..padded {
+            let ray = projection.ray([u[k], v[k], w[k]], scale);
+            [u[k], v[k], w[k]] = ray.position.map(|position| position * scale);
+            (phase[k], signs[k]) = (ray.half_turns * scale, T::of(ray.sign));
+        }
+        if let Payload::Visibilities(..) = payload {
+            for k in 0..padded {
+                values[k].im = values[k].im * signs[k];
+            }
+        }
+    }
+
+    /// Puts a run's positions among the pending ones.
+    #[inline(always)]
+    fn trace(&mut self, span: Span, factors: [f64; 4], pending: usize) {
+        for step in (0..span.len).step_by(STEP) {
+            let scales: [f64; STEP] = array_at(&span.block.scales, span.first + step);
             for (positions, factor) in self.pending.iter_mut().zip(factors) {
-                let positions = &mut positions[pending + step..][..N];
-                for k in 0..N {
+                let positions = &mut positions[pending + step..][..STEP];
+                for k in 0..STEP {
                     positions[k] = factor * scales[k];
                 }
             }
@@ -150,15 +219,21 @@ impl<T: Real> Batch<T> {
     #[inline(always)]
     pub unsafe fn deliver<D: Real>(
         &self,
-        (observation, projection): (&Observation, &Projection),
+        observation: &Observation,
         runs: &[Run],
         outputs: &[Output<D>],
         add: bool,
     ) {
+        if observation.only_channel().is_some() {
+            for ((run, &sign), &value) in runs.iter().zip(&self.signs).zip(&self.values) {
+                // SAFETY: passed on to the caller.
+                put(unsafe { &mut outputs[0].part(run.row(), 1)[0] }, value, sign, add);
+            }
+            return;
+        }
         let mut values = &self.values[..];
-        for &run in runs {
+        for (&run, &sign) in runs.iter().zip(&self.signs) {
             let span = Span::of(run, observation);
-            let sign = T::of(projection.sign(span.block.uvw[span.row], span.block.span()[1]));
             // SAFETY: passed on to the caller.
             unsafe { span.deliver(values, &outputs[span.number], sign, add) };
             values = &values[span.len..];

@@ -233,7 +233,7 @@ impl<T: Real> Gridder<'_, T> {
             // SAFETY: a sample belongs to one run, and a run to one leaf.
             unsafe {
                 with_simd!(self.layout.level, |_simd| worker.batch.deliver(
-                    (self.observation, &self.projection),
+                    self.observation,
                     done,
                     outputs,
                     add

@@ -79,10 +79,7 @@ impl<'a> Span<'a> {
         sign: T,
         add: bool,
     ) {
-        let put = |(sample, value): (&mut Complex<D>, &Complex<T>)| {
-            let value = Complex::new(D::of(value.re.wide()), D::of((value.im * sign).wide()));
-            *sample = if add { *sample + value } else { value };
-        };
+        let put = |(sample, &value)| put(sample, value, sign, add);
         // SAFETY: each use below covers only samples of this run, which the caller reserves.
         let samples = |column, len| unsafe { output.part(self.row_start() + column, len) };
         match self.block.order {
@@ -112,12 +109,9 @@ impl<'a> Span<'a> {
                 &weights[self.number]
             }
         };
-        if let Some(values) = weights.values {
-            let start = weights.position(self.block, self.row, self.left());
-            prefetch_range(
-                values.as_ptr().wrapping_add(start),
-                if weights.by_channel { self.len } else { 1 },
-            );
+        if weights.values.is_some() {
+            let count = if weights.by_channel { self.len } else { 1 };
+            prefetch_range(weights.address(self.block, self.row, self.left()), count);
         }
     }
 }
@@ -125,6 +119,32 @@ impl<'a> Span<'a> {
 #[inline(always)]
 pub(super) fn array_at<E: Copy, const N: usize>(values: &[E], start: usize) -> [E; N] {
     values[start..][..N].try_into().expect("the slice has N elements")
+}
+
+/// Writes or adds a prediction, conjugated if `sign` is −1.
+#[inline(always)]
+pub(super) fn put<T: Real, D: Real>(
+    sample: &mut Complex<D>,
+    value: Complex<T>,
+    sign: T,
+    add: bool,
+) {
+    let value = Complex::new(D::of(value.re.wide()), D::of((value.im * sign).wide()));
+    *sample = if add { *sample + value } else { value };
+}
+
+/// A visibility times its weight, and conjugated if `sign` is −1.
+#[inline(always)]
+pub(super) fn weighted<T: Real, D: Float>(vis: Complex<D>, weight: D, sign: T) -> Complex<T> {
+    // A choice rather than a product, so that zero weight also removes NaN.
+    let vis = if weight == D::ZERO { Complex::default() } else { vis };
+    let weight = T::of(weight.wide());
+    Complex::new(T::of(vis.re.wide()) * weight, T::of(vis.im.wide()) * (weight * sign))
+}
+
+#[inline(always)]
+pub(super) fn twice<T: Real, D: Float>(weight: D) -> Complex<T> {
+    Complex::new(T::of(weight.wide()), T::of(weight.wide()))
 }
 
 /// Multiplies a run's visibilities by their weights, and conjugates them if `sign` is −1.
@@ -136,16 +156,7 @@ pub(super) fn weigh<T: Real, D: Float>(
     weights: &Weights<D>,
     sign: T,
 ) {
-    // A choice rather than a product, so that zero weight also removes NaN.
-    let weighted = |vis: Complex<D>, weight: D| {
-        let vis = if weight == D::ZERO { Complex::default() } else { vis };
-        let weight = T::of(weight.wide());
-        Complex::new(T::of(vis.re.wide()) * weight, T::of(vis.im.wide()) * (weight * sign))
-    };
-    if span.block.channels() == 1 {
-        values[0] = weighted(vis[span.row], weights.at(span.block, span.row, 0));
-        return;
-    }
+    let weighted = |vis, weight| weighted(vis, weight, sign);
     let vis_onward = &vis[span.row_start() + span.left()..];
     let can_overshoot = vis_onward.len() >= span.len.next_multiple_of(STEP);
     let Some(even) = EvenWeights::of(span, weights).filter(|_| can_overshoot) else {
@@ -174,7 +185,6 @@ pub(super) fn read_weights<T: Real, D: Float>(
     span: Span,
     weights: &Weights<D>,
 ) {
-    let twice = |weight: D| Complex::new(T::of(weight.wide()), T::of(weight.wide()));
     let Some(even) = EvenWeights::of(span, weights) else {
         for (value, column) in values.iter_mut().zip(span.columns()) {
             *value = twice(weights.at(span.block, span.row, column));

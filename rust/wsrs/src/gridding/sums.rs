@@ -2,6 +2,8 @@
 //!
 //! Each is compiled for every width in u and v, so that its sums stay in registers.
 
+use std::ops::Range;
+
 use num_complex::Complex;
 
 use super::cube::{Cube, stride};
@@ -111,14 +113,32 @@ fn spread_one<T: Real, S: Lanes, const W: usize>(
     layers: T::Vector<S>,
     cells: &mut [T::Vector<S>],
 ) {
+    // Three registers hold the layers, a row's factor and a cell.
+    if const { W + 3 <= S::REGISTER_COUNT } {
+        spread_columns::<T, S, W>(simd, taps, sample, layers, cells, 0..W);
+    } else {
+        spread_columns::<T, S, W>(simd, taps, sample, layers, cells, 0..W / 2);
+        spread_columns::<T, S, W>(simd, taps, sample, layers, cells, W / 2..W);
+    }
+}
+
+#[inline(always)]
+fn spread_columns<T: Real, S: Lanes, const W: usize>(
+    simd: S,
+    taps: &Taps<T>,
+    sample: usize,
+    layers: T::Vector<S>,
+    cells: &mut [T::Vector<S>],
+    columns: Range<usize>,
+) {
     let [along_u, along_v] = &taps.uv;
     let mut taps = [layers; W];
-    for v in 0..W {
+    for v in columns.clone() {
         taps[v] = T::splat(simd, along_v[v][sample]);
     }
     for u in 0..W {
         let row = T::times(simd, layers, T::splat(simd, along_u[u][sample]));
-        for v in 0..W {
+        for v in columns.clone() {
             let cell = &mut cells[u * stride(W) + v];
             *cell = T::times_plus(simd, row, taps[v], *cell);
         }
@@ -192,12 +212,17 @@ impl<T: Real, S: Lanes> Group<'_, T, S> {
     #[inline(always)]
     fn spread<const W: usize, const ROWS: usize>(&self, simd: S, cells: &mut [T::Vector<S>]) {
         for band in 0..W / ROWS {
-            self.spread_rows::<W, ROWS>(simd, band * ROWS, cells);
+            if const { W + 2 <= S::REGISTER_COUNT } {
+                self.spread_rows::<W, ROWS>(simd, band * ROWS, 0..W, cells);
+            } else {
+                self.spread_rows::<W, ROWS>(simd, band * ROWS, 0..W / 2, cells);
+                self.spread_rows::<W, ROWS>(simd, band * ROWS, W / 2..W, cells);
+            }
         }
         match W % ROWS {
             0 => {}
-            1 => self.spread_rows::<W, 1>(simd, W - 1, cells),
-            2 => self.spread_rows::<W, 2>(simd, W - 2, cells),
+            1 => self.spread_rows::<W, 1>(simd, W - 1, 0..W, cells),
+            2 => self.spread_rows::<W, 2>(simd, W - 2, 0..W, cells),
             _ => unreachable!("no width leaves more rows over"),
         }
     }
@@ -207,6 +232,7 @@ impl<T: Real, S: Lanes> Group<'_, T, S> {
         &self,
         simd: S,
         first: usize,
+        columns: Range<usize>,
         cells: &mut [T::Vector<S>],
     ) {
         let [along_u, along_v] = &self.taps.uv;
@@ -219,7 +245,7 @@ impl<T: Real, S: Lanes> Group<'_, T, S> {
                 rows[u] =
                     T::times(simd, self.layers[sample], T::splat(simd, along_u[first + u][sample]));
             }
-            for v in 0..W {
+            for v in columns.clone() {
                 let tap = T::splat(simd, along_v[v][sample]);
                 for u in 0..ROWS {
                     sums[u][v] = T::times_plus(simd, rows[u], tap, sums[u][v]);
@@ -227,7 +253,7 @@ impl<T: Real, S: Lanes> Group<'_, T, S> {
             }
         }
         for u in 0..ROWS {
-            for v in 0..W {
+            for v in columns.clone() {
                 let cell = &mut cells[(first + u) * stride(W) + v];
                 *cell = T::plus(simd, *cell, sums[u][v]);
             }

@@ -334,6 +334,12 @@ impl Observation {
         [l, m, n - 1.0]
     }
 
+    /// The block, if there is just one and it has one channel.
+    #[inline(always)]
+    pub fn only_channel(&self) -> Option<&OwnedBlock> {
+        self.blocks.first().filter(|block| self.blocks.len() == 1 && block.channels() == 1)
+    }
+
     /// Whether any sample is left out of the index.
     pub fn has_gaps(&self) -> bool {
         !self.blocks.iter().all(OwnedBlock::is_whole)

@@ -48,6 +48,13 @@ impl<'a, T: Float> Weights<'a, T> {
         }
     }
 
+    /// For prefetching.
+    #[inline(always)]
+    pub(crate) fn address(&self, block: &OwnedBlock, row: usize, column: usize) -> *const T {
+        let start = self.values.unwrap_or_default().as_ptr();
+        start.wrapping_add(self.position(block, row, column))
+    }
+
     #[inline(always)]
     pub(crate) fn at(&self, block: &OwnedBlock, row: usize, column: usize) -> T {
         if self.ignored.is_some_and(|ignored| ignored[row * block.channels() + column]) {
