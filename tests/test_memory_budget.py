@@ -3,6 +3,7 @@
 import pickle
 import re
 import threading
+import time
 from functools import reduce
 from operator import add
 
@@ -23,6 +24,7 @@ from wsrs._imaging.executor import Executor
 from wsrs._imaging.options import parse_options
 from wsrs._imaging.quantities import parse_bytes
 from wsrs._imaging.selection import select
+from wsrs._operator.fftw import Transforms
 from wsrs._progress import listening
 
 BANDS = ((140e6, 146e6, 4), (178e6, 166e6, 7))
@@ -135,11 +137,15 @@ def test_a_cramped_psf_has_a_pass_of_its_own(path, source):
     assert_same(image, imaging.image(path, psf=True, **options))
 
 
-def test_progress_only_rises_and_covers_the_last_transforms(path):
+def test_progress_only_rises_and_covers_the_last_transforms(path, monkeypatch):
+    def slowly(*arguments, do=Transforms.do):
+        do(*arguments)
+        time.sleep(0.03)  # progress is heard every 10 ms, however quick the machine
+
+    monkeypatch.setattr(Transforms, "do", slowly)
     fractions = []
     with listening(lambda _, fraction: fractions.append(fraction)):
-        # Large enough for its transforms to be heard from many times.
-        stream_image(path, psf=True, pol="IV", size=2048, scale="2asec")
+        stream_image(path, psf=True, pol="IV", **PIXELS)
     assert (np.diff(fractions) > -1e-9).all()
     assert len({fraction for fraction in fractions if 0.86 < fraction < 1}) > 4
 

@@ -293,3 +293,42 @@ def test_rows_either_side_of_half_a_layer(freq, w_width):
         problem = random_problem(geometry, rows=400, freq=np.array(freq), w_turns=w_turns)
         plan = problem.plan(parameters=wsrs.Parameters(width=(9, 9, w_width), facets=(2, 1)))
         assert_accurate(problem, plan, 1e-6)
+
+
+@pytest.mark.parametrize("level", _core.simd_levels())
+@pytest.mark.parametrize("flagged_share", [0, 0.05, 0.6])
+@pytest.mark.parametrize(
+    ("rows", "channels"), [(64, 1), (2300, 1), (129, 2), (65, 9), (63, 128), (66, 261)]
+)
+def test_runs_across_sets_of_rows(rows, channels, flagged_share, level, monkeypatch):
+    """Rows are cut 64 at a time, into runs of up to 128 channels, with flags in bytes."""
+    monkeypatch.setenv("WSRS_SIMD", level)
+    geometry = ImageGeometry(nx=7, ny=6, dl=-0.03, dm=0.04, l0=0.05, m0=-0.02)
+    problem = random_problem(geometry, rows=rows, freq=np.linspace(2e9, 1e9, channels))
+    problem.uvw[::3] *= 1e-3  # whole bands in one tile
+    problem.uvw[1::3, :2] *= 9  # round the grid, and back to the same tile
+    flags = np.random.default_rng(rows).random(problem.vis.shape) < flagged_share
+    plan = problem.plan(flags=flags, parameters=wsrs.Parameters(width=10, facets=(1, 2)))
+    weights, predicted = problem.weights * ~flags, problem.predict(problem.image) * ~flags
+    dirty = plan.dirty(np.where(flags, np.nan, problem.vis), problem.weights)
+    assert relative_error(dirty, problem.dirty(problem.vis, weights)) < 1e-8
+    assert relative_error(plan.predict(problem.image), predicted) < 1e-8
+    normal = plan.normal(problem.image, problem.weights)
+    assert relative_error(normal, problem.dirty(predicted, weights)) < 1e-8
+
+
+@pytest.mark.parametrize("freq", [[1e9], [1e9, 1.1e9]])
+def test_rows_that_are_not_finite_among_many(freq):
+    """Rows are checked in pieces of 8,192, and a piece that is all finite is passed at once."""
+    problem = random_problem(FIELDS["two by three"], rows=26_000, freq=np.array(freq))
+    broken = [8191, 16_384, 25_999]
+    problem.weights[broken] = 0
+    expected = problem.dirty(problem.vis, problem.weights)
+    problem.uvw[broken, [0, 1, 2]] = np.nan, np.inf, -np.inf
+    plan = problem.plan(epsilon=1e-9)
+    assert relative_error(plan.dirty(problem.vis, problem.weights), expected) < 1e-9
+    for row in broken:
+        weights = problem.weights.copy()
+        weights[row] = 1
+        with pytest.raises(ValueError, match=rf"uvw\[{row},"):
+            plan.dirty(problem.vis, weights)

@@ -143,8 +143,9 @@ def ctrl_c_raises():
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("direction", ["dirty", "predict", "normal"])
 def test_a_call_after_ctrl_c_stopped_the_last(direction, threads, fft):
-    problem = random_problem(wsrs.ImageGeometry(256, 256, -2e-3, 2e-3), rows=3000, w_turns=60)
-    parameters = wsrs.Parameters(facets=(2, 3)) if direction == "normal" else None
+    # Hundreds of layers, so that the call lasts through many checks for signals.
+    problem = random_problem(wsrs.ImageGeometry(256, 256, -2e-3, 2e-3), rows=3000, w_turns=120)
+    parameters = wsrs.Parameters(facets=(2, 3) if direction == "normal" else (1, 1))
     call = getattr(problem.plan(fft=fft, threads=threads, parameters=parameters), direction)
     data = problem.vis if direction == "dirty" else problem.image
     expected = call(data)

@@ -48,16 +48,17 @@ impl<T: Real> Batch<T> {
         (runs, count): (&[Run], usize),
         payload: Payload<D>,
     ) -> usize {
-        let (mut taken, mut pending) = (0, 0);
+        let rotate = !matches!(payload, Payload::Weights(_));
         self.len = 0;
         if let Some(block) = observation.only_channel() {
             while self.len < count.min(TARGET) {
                 let some = PENDING.min(count - self.len);
                 self.take_samples(block, projection, (&runs[self.len..], some), payload);
-                self.locate::<S>(projection, some, !matches!(payload, Payload::Weights(_)));
+                self.locate::<S>(projection, some, rotate);
             }
             return self.len;
         }
+        let (mut taken, mut pending) = (0, 0);
         while taken < count && self.len + pending < TARGET {
             if let Some(&ahead) = runs.get(taken + LOOKAHEAD) {
                 Span::of(ahead, observation).prefetch(payload);
@@ -77,14 +78,14 @@ impl<T: Real> Batch<T> {
             }
             (taken, pending) = (taken + 1, pending + span.len);
             if pending >= PENDING || taken == count || self.len + pending >= TARGET {
-                self.locate::<S>(projection, pending, !matches!(payload, Payload::Weights(_)));
+                self.locate::<S>(projection, pending, rotate);
                 pending = 0;
             }
         }
         taken
     }
 
-    /// With one channel each run is a sample, and a vector holds many. Makes `count` of them pending.
+    /// Makes `count` runs pending. With one channel each is a sample, so a vector holds many.
     #[inline(always)]
     fn take_samples<D: Float>(
         &mut self,
@@ -111,18 +112,14 @@ impl<T: Real> Batch<T> {
                 let (vis, weights) = (vis[0], weights[0]);
                 for (k, row, ahead) in rows() {
                     prefetch(vis.as_ptr().wrapping_add(ahead));
-                    if weights.values.is_some() {
-                        prefetch(weights.address(block, ahead, 0));
-                    }
+                    weights.prefetch(block, ahead, 0, 1);
                     values[k] = weighted(vis[row], weights.at(block, row, 0), T::of(1.0));
                 }
             }
             Payload::Weights(weights) => {
                 let weights = weights[0];
                 for (k, row, ahead) in rows() {
-                    if weights.values.is_some() {
-                        prefetch(weights.address(block, ahead, 0));
-                    }
+                    weights.prefetch(block, ahead, 0, 1);
                     values[k] = twice(weights.at(block, row, 0));
                 }
             }

@@ -109,10 +109,7 @@ impl<'a> Span<'a> {
                 &weights[self.number]
             }
         };
-        if weights.values.is_some() {
-            let count = if weights.by_channel { self.len } else { 1 };
-            prefetch_range(weights.address(self.block, self.row, self.left()), count);
-        }
+        weights.prefetch(self.block, self.row, self.left(), self.len);
     }
 }
 
@@ -142,6 +139,7 @@ pub(super) fn weighted<T: Real, D: Float>(vis: Complex<D>, weight: D, sign: T) -
     Complex::new(T::of(vis.re.wide()) * weight, T::of(vis.im.wide()) * (weight * sign))
 }
 
+/// A weight as both parts of a value.
 #[inline(always)]
 pub(super) fn twice<T: Real, D: Float>(weight: D) -> Complex<T> {
     Complex::new(T::of(weight.wide()), T::of(weight.wide()))

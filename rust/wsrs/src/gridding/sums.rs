@@ -212,6 +212,7 @@ impl<T: Real, S: Lanes> Group<'_, T, S> {
     #[inline(always)]
     fn spread<const W: usize, const ROWS: usize>(&self, simd: S, cells: &mut [T::Vector<S>]) {
         for band in 0..W / ROWS {
+            // Two registers hold the row's factor and a tap.
             if const { W + 2 <= S::REGISTER_COUNT } {
                 self.spread_rows::<W, ROWS>(simd, band * ROWS, 0..W, cells);
             } else {

@@ -51,21 +51,21 @@ impl<'a> Cutter<'a> {
         monitor: Monitor,
     ) -> Result<Vec<SortedRuns>> {
         monitor.check()?;
-        let (mut lists, least) = (Vec::new(), rows.len().min(1 << LIST_BITS));
-        self.runs.reserve(least);
-        self.reach.reserve(least);
-        self.order.reserve(least);
-        let (mut set, mut trails) = (RowSet::EMPTY, [Trails::NONE; 2]);
+        let mut lists = Vec::new();
+        self.reserve(rows.len().min(1 << LIST_BITS));
+        let (level, mut set, mut trails) = (self.layout.level, RowSet::EMPTY, [Trails::NONE; 2]);
         while set.refill(block, &mut rows) {
-            with_simd!(self.layout.level, |_simd| self.cut_set(
-                block,
-                &set,
-                &mut trails,
-                &mut lists
-            ));
+            with_simd!(level, |_simd| self.cut_set(block, &set, &mut trails, &mut lists));
         }
         lists.push(self.sort());
         Ok(lists)
+    }
+
+    #[inline(always)]
+    fn reserve(&mut self, runs: usize) {
+        self.runs.reserve(runs);
+        self.reach.reserve(runs);
+        self.order.reserve(runs);
     }
 
     /// Follows all the set's rows together, from channel to channel.
@@ -137,9 +137,7 @@ impl<'a> Cutter<'a> {
             lists.push(self.sort());
         }
         let (first, count, keys) = (self.runs.len(), ending.count_ones() as usize, self.keys);
-        self.order.reserve(count);
-        self.runs.reserve(count);
-        self.reach.reserve(count);
+        self.reserve(count);
         let room = (self.order.spare_capacity_mut()[..count].iter_mut())
             .zip(&mut self.runs.spare_capacity_mut()[..count])
             .zip(&mut self.reach.spare_capacity_mut()[..count]);

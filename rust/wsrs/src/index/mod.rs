@@ -150,7 +150,7 @@ fn key_limits(lists: &[SortedRuns]) -> Vec<u64> {
     [0].into_iter().chain(inner).chain([u64::MAX]).collect()
 }
 
-/// Copies each tile's runs together, in order of row, and returns the tiles with their first layers.
+/// Copies each tile's runs together, in order of list, and returns the tiles with their first layers.
 fn merge(
     lists: &[SortedRuns],
     keys: Keys,

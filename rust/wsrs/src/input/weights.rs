@@ -3,6 +3,7 @@
 use super::OwnedBlock;
 use crate::base::error::{Result, check_length};
 use crate::base::real::Float;
+use crate::base::simd::prefetch_range;
 
 /// The weights of one block's samples. A sample of zero weight has no effect, even if it is NaN.
 #[derive(Debug, Clone, Copy)]
@@ -48,11 +49,13 @@ impl<'a, T: Float> Weights<'a, T> {
         }
     }
 
-    /// For prefetching.
+    /// Asks for the memory of `count` samples' weights, from this one on.
     #[inline(always)]
-    pub(crate) fn address(&self, block: &OwnedBlock, row: usize, column: usize) -> *const T {
-        let start = self.values.unwrap_or_default().as_ptr();
-        start.wrapping_add(self.position(block, row, column))
+    pub(crate) fn prefetch(&self, block: &OwnedBlock, row: usize, column: usize, count: usize) {
+        if let Some(values) = self.values {
+            let first = values.as_ptr().wrapping_add(self.position(block, row, column));
+            prefetch_range(first, if self.by_channel { count } else { 1 });
+        }
     }
 
     #[inline(always)]

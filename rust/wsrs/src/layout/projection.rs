@@ -56,7 +56,7 @@ impl Projection {
     /// −1 if a row of a block with this `highest` scale is reflected. That brings it to w ≥ 0; or
     /// to v ≥ 0 if its layers are the same either way, so that such rows share half as many tiles.
     #[inline(always)]
-    pub fn sign(&self, [_, v, w]: [f64; 3], highest: f64) -> f64 {
+    fn sign(&self, [_, v, w]: [f64; 3], highest: f64) -> f64 {
         1f64.copysign(if w.abs() * highest < self.shallow { v } else { w })
     }
 

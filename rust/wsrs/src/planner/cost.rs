@@ -174,9 +174,13 @@ pub(super) fn estimate(design: &Design, geometry: &ImageGeometry, survey: &Surve
         time: load.gridding_time(design)
             + load.transform_time(design)
             + working * per.fresh_byte
-            + geometry.pixels() as f64 * per.corrected_pixel,
+            + correction(design, geometry),
         bytes: survey.bytes + working + 24.0 * load.runs + 140.0 * load.tiles,
     }
+}
+
+fn correction(design: &Design, geometry: &ImageGeometry) -> f64 {
+    geometry.pixels() as f64 * rates(design.vector_bytes).corrected_pixel
 }
 
 /// A lower bound on the time of every design with one grid, which is far quicker than an estimate.
@@ -189,8 +193,7 @@ pub(super) struct Floor {
 impl Floor {
     pub fn new(one_layer: &Design, geometry: &ImageGeometry, survey: &Survey) -> Self {
         let load = Load::new(one_layer, geometry, survey, Rows::ALL);
-        let per = rates(one_layer.vector_bytes);
-        Self { load, correction: geometry.pixels() as f64 * per.corrected_pixel }
+        Self { load, correction: correction(one_layer, geometry) }
     }
 
     pub fn time(&self, design: &Design) -> f64 {
@@ -217,10 +220,9 @@ pub(super) fn estimate_stream(
     // Bricks near the centre are needed again after every flush, unless each has a wedge.
     let fills = piled(&whole) / room;
     let flushes = if forecast.by_angle { fills + 0.5 } else { fills * fills }.clamp(1.0, chunks);
-    let correction = geometry.pixels() as f64 * per.corrected_pixel;
     Estimate {
         time: chunks * chunk.gridding_time(design)
-            + flushes * (whole.transform_time(design) + correction + resampling)
+            + flushes * (whole.transform_time(design) + correction(design, geometry) + resampling)
             + piled(&whole).min(room) * per.fresh_byte,
         bytes: (piled(&chunk) / share + working + survey.bytes) / (1.0 - INDEX_FRACTION),
     }
