@@ -288,9 +288,8 @@ def test_the_bound_counts_each_facets_rounding_of_a_single_precision_prediction(
 @pytest.mark.parametrize("w_width", [8, 9])
 def test_rows_either_side_of_half_a_layer(freq, w_width):
     """With an even width, the rows below it are reflected by their v, and the rest by their w."""
-    geometry = wsrs.ImageGeometry(nx=21, ny=16, dl=-0.011, dm=0.013, l0=0.05, m0=-0.02)
     for w_turns in 0.1, 0.3, 0.9:
-        problem = random_problem(geometry, rows=400, freq=np.array(freq), w_turns=w_turns)
+        problem = small_problem(rows=400, freq=np.array(freq), w_turns=w_turns)
         plan = problem.plan(parameters=wsrs.Parameters(width=(9, 9, w_width), facets=(2, 1)))
         assert_accurate(problem, plan, 1e-6)
 
