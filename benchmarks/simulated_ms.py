@@ -123,6 +123,13 @@ def folder_bytes(path: Path) -> int:
     return sum(file.stat().st_size for file in path.rglob("*"))
 
 
+def find_wsclean() -> str:
+    """The path of WSClean 3.6. Without it, the benchmark ends and says how to get it."""
+    script = Path(__file__).resolve().parents[1] / ".ci" / "get-wsclean"
+    found = subprocess.run([script, "--no-install"], stdout=subprocess.PIPE, text=True)
+    return found.stdout.strip() or sys.exit(1)
+
+
 def measure(*command: object, folder: Path) -> Run:
     """The elapsed time of a command, and the peak resident memory of all its processes summed."""
     start, peak, family = time.perf_counter(), 0, []

@@ -1,7 +1,6 @@
 """CLEAN a simulated Measurement Set with wsrs and with WSClean; compare the fluxes and times."""
 
 import argparse
-import shutil
 import sys
 import tempfile
 from functools import partial
@@ -10,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 from casacore import tables
-from simulated_ms import WSRS, measure, write_observation
+from simulated_ms import WSRS, find_wsclean, measure, write_observation
 
 SOURCES, FAINTEST_JY, BRIGHTEST_JY = 25, 0.2, 5.0
 NOISE_JY = 0.3
@@ -57,16 +56,16 @@ def commands(given: argparse.Namespace) -> dict[str, list[object]]:
     )
     # WSClean is spared the writing of MODEL_DATA, which wsrs does not do either.
     theirs = (
-        f"wsclean -name wsclean -size {size} {size} -scale {given.pixel}asec -j {threads} "
-        f"-weight briggs 0 -weighting-rank-filter 0 -use-wgridder "
+        f"-name wsclean -size {size} {size} -scale {given.pixel}asec -j {threads} "
+        f"-weight briggs 0 -weighting-rank-filter 0 -gridder wgridder "
         f"-wgridder-accuracy {given.epsilon} "
-        f"-gain {GAIN} -mgain {MAJOR_GAIN} -threshold {given.threshold} -niter 1000000 "
+        f"-gain {GAIN} -mgain {MAJOR_GAIN} -abs-threshold {given.threshold} -niter 1000000 "
         "-reorder -no-update-model-required"
     )
     if given.bands > 1:
         ours += f" --channels-out {given.bands} --join-channels --spectral-terms 2"
         theirs += f" -channels-out {given.bands} -join-channels -fit-spectral-pol 2"
-    return {"wsrs": [*WSRS, *ours.split()], "wsclean": [*theirs.split(), "obs.ms"]}
+    return {"wsrs": [*WSRS, *ours.split()], "wsclean": [find_wsclean(), *theirs.split(), "obs.ms"]}
 
 
 def model_fluxes(path: Path) -> np.ndarray:
@@ -92,8 +91,7 @@ def main() -> None:
     add("--epsilon", type=float, default=1e-5)
     arguments = parser.parse_args()
     size, whole = arguments.size, {"wsrs": "-mfs", "wsclean": "-MFS"}
-    if not shutil.which("wsclean"):
-        sys.exit("this needs WSClean; on Debian or Ubuntu, install the package wsclean")
+    programs = commands(arguments)
 
     seconds, fluxes = {}, {}
     with tempfile.TemporaryDirectory(prefix="wsrs-") as name:
@@ -102,7 +100,7 @@ def main() -> None:
         count = observe_sources(folder / "obs.ms", size, arguments.pixel)
         print(f"{count:,} visibilities, {size}² pixels, {arguments.threads} threads")
         print("           time   memory  residual RMS  worst flux error")
-        for program, command in commands(arguments).items():
+        for program, command in programs.items():
             seconds[program], peak_bytes = measure(*command, folder=folder)
             prefix = program + whole[program] * (arguments.bands > 1)
             fluxes[program] = model_fluxes(folder / f"{prefix}-model.fits")

@@ -3,11 +3,10 @@
 Both are whole commands, from start-up to the written FITS file. The target is twice as fast.
 """
 
-import shutil
 import sys
 
 from astropy.io import fits
-from simulated_ms import WSRS, measure, observation, parser_for, relative_difference
+from simulated_ms import WSRS, find_wsclean, measure, observation, parser_for, relative_difference
 
 TARGET = 2.0
 
@@ -15,18 +14,17 @@ TARGET = 2.0
 def main() -> int:
     parser = parser_for(__doc__, size=4096, scale="1.5asec")
     arguments = parser.parse_args()
-    if not shutil.which("wsclean"):
-        parser.error("wsclean is not on the PATH; on Debian and Ubuntu, apt install wsclean")
+    wsclean = find_wsclean()
     size, scale, epsilon = arguments.size, arguments.scale, arguments.epsilon
     with observation(arguments) as (path, folder):
         options = f"--size {size} --scale {scale} --epsilon {epsilon} --threads {arguments.threads}"
         ours = measure(*WSRS, "image", path, "-o", "wsrs.fits", *options.split(), folder=folder)
         options = (
             f"-size {size} {size} -scale {scale} -j {arguments.threads} -weight natural "
-            f"-use-wgridder -wgridder-accuracy {epsilon} -no-small-inversion "
+            f"-gridder wgridder -wgridder-accuracy {epsilon} -no-min-grid-resolution "
             "-weighting-rank-filter 0 -reorder -no-dirty"  # reordering is its quicker way here
         )
-        theirs = measure("wsclean", *options.split(), path, folder=folder)
+        theirs = measure(wsclean, *options.split(), path, folder=folder)
         images = (fits.getdata(folder / name) for name in ("wsrs.fits", "wsclean-image.fits"))
         difference = relative_difference(*images)
 

@@ -1,9 +1,5 @@
 """Real observations, against the direct sum, against known answers and against WSClean."""
 
-import os
-import shutil
-import subprocess
-
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -18,6 +14,7 @@ from file_reference import (
     uvfits_samples,
 )
 from simulated_files import open_table, simulate, write_measurement_set
+from wsclean_runs import run_wsclean
 from wsrs import imaging
 from wsrs._cli import main
 
@@ -107,20 +104,6 @@ def test_info_on_real_files(shared, tmp_path):
     assert "w-term   does not matter" in str(vlba)
 
 
-def wsclean(folder, *arguments):
-    if not shutil.which("wsclean"):
-        pytest.skip("WSClean is not installed")
-    fixed = "-j 1 -use-wgridder -wgridder-accuracy 1e-6 -no-small-inversion -reorder -name wsclean"
-    result = subprocess.run(
-        ["wsclean", *fixed.split(), *map(str, arguments)],
-        cwd=folder,
-        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-        capture_output=True,
-        text=True,
-    )
-    assert result.returncode == 0, result.stdout + result.stderr
-
-
 @pytest.fixture(params=[*MEASUREMENT_SETS, None], ids=lambda case: case[0] if case else "simulated")
 def measurement_set(request, tmp_path):
     if request.param is None:
@@ -134,7 +117,7 @@ def test_images_and_predictions_equal_wscleans(measurement_set, tmp_path):
     common = ["-size", 128, 128, "-scale", scale, "-pol", pol, "-field", field]
     weights = ["-weight", "natural", "-weighting-rank-filter", 0, "-data-column", column]
     ours = imaging.image(path, size=128, scale=scale, field=field, column=column, pol=pol)
-    wsclean(tmp_path, *common, *weights, "-niter", 20, "-no-update-model-required", path)
+    run_wsclean([*common, *weights, "-niter", 20, "-no-update-model-required", path], tmp_path)
     assert relative_error(ours.data, fits.getdata(tmp_path / "wsclean-dirty.fits")) < 1e-4
 
     with fits.open(tmp_path / "wsclean-model.fits", mode="update") as model:
@@ -158,7 +141,7 @@ def test_images_and_predictions_equal_wscleans(measurement_set, tmp_path):
             table.putcol("DATA_DESC_ID", np.zeros(table.nrows(), int))
         with open_table(tmp_path / f"{key}.ms", "DATA_DESCRIPTION") as descriptions:
             descriptions.removerows([row for row in range(descriptions.nrows()) if row != key])
-        wsclean(tmp_path, *common, "-predict", f"{key}.ms")
+        run_wsclean([*common, "-predict", f"{key}.ms"], tmp_path)
         with open_table(tmp_path / f"{key}.ms") as table:
             assert relative_error(table.getcol("OURS"), table.getcol("MODEL_DATA")) < 1e-4
 

@@ -60,6 +60,8 @@ def assert_same_images(got, want, tolerance, falls=False):
         ("one", "", "-weighting-rank-filter 0"),
         ("one", "", "-weighting-rank-filter 0.99"),
         ("one", "-weight briggs 1", "-weighting-rank-filter 1"),
+        ("one", "-weight briggs -1 -scale 0.5amin", "-weighting-rank-filter 1.5"),
+        ("one", "-weight briggs -1 -weighting-rank-filter 1.2", "-weighting-rank-filter-size 7"),
         ("one", "", "-weighting-rank-filter-size 5"),
         ("one", "-channels-out 3", "-mf-weighting"),
         ("one", "-channels-out 3", "-join-channels"),
@@ -116,7 +118,7 @@ def test_xy_and_yx_make_one_complex_image(tmp_path):
     simulation = simulate(flagged=0)
     (window,) = simulation.windows
     window.weights[...] = window.weights[..., :1]
-    # WSClean 3.1 grids only XY, so it is given YX as the XY of the reversed baselines.
+    # WSClean grids only XY, so it is given YX as the XY of the reversed baselines.
     mirrored = replace(window, data=window.data[..., [0, 2, 1, 3]].conj())
     reverse = replace(simulation, uvw=-simulation.uvw, windows=[mirrored])
     paths = [
@@ -125,7 +127,10 @@ def test_xy_and_yx_make_one_complex_image(tmp_path):
     ]
     # It can make them only with its older gridder, and only when it cleans.
     options = "-weight natural -pol XX,XY,YX,YY -niter 1 -join-polarizations"
-    gridder = "-nwlayers 256 -kernel-size 15 -oversampling 4095 -padding 2"
+    gridder = (
+        "-gridder wstacking -wstack-nwlayers 256 -wstack-kernel-size 15 "
+        "-wstack-oversampling 4095 -padding 2"
+    )
     want = theirs(tmp_path / "theirs", options, paths, gridder)
     got = ours(tmp_path / "ours", options, paths[0])
     assert got.names == want.names

@@ -2,9 +2,9 @@
 
 import os
 import shlex
-import shutil
 import subprocess
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from simulated_files import SCALE, SIZE, open_table
 from wsrs._cli import main
 
 PIXELS = f"-size {SIZE} {SIZE} -scale {SCALE}"
+EXACT_GRIDDER = "-gridder wgridder -wgridder-accuracy 1e-6"
 
 
 @dataclass
@@ -43,17 +44,29 @@ def ours(folder, options, files):
     return Run(folder)
 
 
-def theirs(folder, options, files, gridder="-use-wgridder -wgridder-accuracy 1e-6"):
-    if shutil.which("wsclean") is None:
-        pytest.skip("wsclean is not installed")
-    options = f"-j 1 {gridder} -no-small-inversion -reorder -temp-dir {folder} {options}"
+@cache
+def _search():
+    script = Path(__file__).resolve().parents[1] / ".ci" / "get-wsclean"
+    return subprocess.run([script, "--no-install"], capture_output=True, text=True)
+
+
+def run_wsclean(arguments, folder, gridder=EXACT_GRIDDER):
+    """Runs WSClean 3.6 in `folder`, or skips the test."""
+    if (found := _search()).returncode:
+        pytest.skip(found.stderr.strip())
+    fixed = f"-j 1 {gridder} -no-min-grid-resolution -reorder -temp-dir ."
     done = subprocess.run(
-        ["wsclean", *words(folder, options, files)],
+        [found.stdout.strip(), *fixed.split(), *map(str, arguments)],
+        cwd=folder,
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
         capture_output=True,
         text=True,
     )
     assert done.returncode == 0, (done.stdout + done.stderr)[-600:]
+
+
+def theirs(folder, options, files, gridder=EXACT_GRIDDER):
+    run_wsclean(words(folder, options, files), folder, gridder)
     return Run(folder)
 
 

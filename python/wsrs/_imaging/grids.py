@@ -141,15 +141,13 @@ class _PaddedGrid(WeightGrid):
         if not occupied.size:
             return
         rows, columns = np.divmod(occupied, self._shape[1])
-        # The last entry is for the cells that are empty.
-        factors = np.r_[sums[occupied], 0.0]
+        factors = sums[occupied]
         if (scheme := SCHEMES[self.options.weight]) is None:
             factors[:] = 1
         else:
             scheme(factors, self.options.robust, 0.0)
-        factors, empty = factors[:-1], float(factors[-1])
         if scheme is not None and conventions.rank_filter >= 1:
-            mean = self._local_mean(rows, columns, factors, empty)
+            mean = self._local_mean(rows, columns, factors)
             np.minimum(factors, conventions.rank_filter * mean, out=factors)
         along_u, along_v = self._cells_per_wavelength
         lengths = np.hypot((columns - self._shape[1] // 2) / along_u, rows / along_v)
@@ -159,14 +157,12 @@ class _PaddedGrid(WeightGrid):
             factors *= _gaussian(lengths**2, self.options.taper)
         sums[occupied] = factors
 
-    def _local_mean(
-        self, rows: np.ndarray, columns: np.ndarray, factors: np.ndarray, empty: float
-    ) -> np.ndarray:
-        """Of the factors that are not zero, in the box about each occupied cell."""
+    def _local_mean(self, rows: np.ndarray, columns: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Of the occupied cells' factors, in the box about each. Empty cells do not count."""
         half = self._conventions.rank_filter_size // 2
         top, bottom = np.maximum(rows - half, 0), np.minimum(rows + half, self._shape[0])
         left, right = np.maximum(columns - half, 0), np.minimum(columns + half, self._shape[1])
-        area, first = (bottom - top) * (right - left), left.min()
+        first = left.min()
         columns, left, right = columns - first, left - first, right - first
 
         def in_boxes(values: np.ndarray | float, kind: type) -> np.ndarray:
@@ -178,8 +174,8 @@ class _PaddedGrid(WeightGrid):
             upper = table[top, right] - table[top, left]
             return np.asarray(table[bottom, right] - table[bottom, left] - upper)
 
-        sums, counts = np.maximum(in_boxes(factors, np.float64), factors), in_boxes(1, np.int32)
-        return np.asarray((sums + empty * (area - counts)) / (area if empty else counts))
+        sums = np.maximum(in_boxes(factors, np.float64), factors)
+        return np.asarray(sums / in_boxes(1, np.int32))
 
 
 def _rise(distance: np.ndarray, width: float) -> np.ndarray:
