@@ -10,12 +10,11 @@ import numpy as np
 from wsrs import Plan, _simulate, direct
 from wsrs._cli.console import Console, add_quiet
 from wsrs._cli.imaging_options import add_accuracy_options
-from wsrs._files.dataset import SPEED_OF_LIGHT
 from wsrs._files.fits_image import ImageFacts, write_fits
 from wsrs._files.output import check_outputs
 from wsrs._files.png import write_png
 from wsrs._files.sky import Direction
-from wsrs._imaging.beam import Spacings, fit_beam
+from wsrs._imaging.beam import Spacings, fit_beam, with_rows
 from wsrs._imaging.quantities import format_angle, format_frequency
 from wsrs._imaging.summary import describe_peak
 from wsrs._progress import format_lines
@@ -94,14 +93,14 @@ def _is_earlier_demo(path: Path) -> bool:
 
 
 def _describe(uvw: np.ndarray, freq: np.ndarray, threads: int | None) -> ImageFacts:
-    ones = np.ones(len(uvw))
-    beam = fit_beam(Spacings(uvw[:, :2] * freq[0] / SPEED_OF_LIGHT, ones, ones), threads)
+    geometry = _simulate.paper_geometry()
+    spacings = with_rows(Spacings(), [(uvw, freq, np.ones((len(uvw), 1)))], geometry)
     return ImageFacts(
-        _simulate.paper_geometry(),
+        geometry,
         Direction(math.pi, math.radians(_simulate.PAPER_DECLINATION_DEG)),
         float(freq[0]),
         _BANDWIDTH_HZ,
-        beams={} if beam is None else {(0, 0): beam},
+        beams={(0, 0): fit_beam(spacings, geometry, threads)},
         telescope="simulated",
         target=_TARGET,
     )

@@ -5,9 +5,10 @@ user's pixels nor needs the full PSF. So near the centre, neighbouring channels 
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise, product
 
 import numpy as np
@@ -28,6 +29,11 @@ _MOST_POINTS = 1 << 17
 MOST_BYTES = 32 * _MOST_POINTS
 _PATCH = 64
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+#: The mean of u², in wavelengths, below which the lobe is wider than the sky.
+_LEAST_SPREAD = (FWHM_PER_SIGMA / math.tau / math.pi) ** 2
+
+#: uvw in metres, frequencies, and weights of shape (rows, channels).
+Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +46,8 @@ class Spacings:
     #: (points, 2) in wavelengths, as seen from the image's centre.
     uv: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     weights: np.ndarray = field(default_factory=lambda: np.empty(0))
-    #: Each weight over a random number from 0 to 1. Only those above `cutoff` are kept.
-    priorities: np.ndarray = field(default_factory=lambda: np.empty(0))
+    #: Random numbers from 0 to 1. Only points whose weight / draw is above `cutoff` are kept.
+    draws: np.ndarray = field(default_factory=lambda: np.empty(0))
     cutoff: float = 0.0
 
     def __add__(self, other: "Spacings") -> "Spacings":
@@ -49,48 +55,58 @@ class Spacings:
 
 
 def _merge(parts: Sequence[Spacings]) -> Spacings:
-    priorities = np.concatenate([part.priorities for part in parts])
+    uv = np.concatenate([part.uv for part in parts])
+    weights = np.concatenate([part.weights for part in parts])
+    draws = np.concatenate([part.draws for part in parts])
     cutoff = max(part.cutoff for part in parts)
+    if not cutoff and len(draws) > _MOST_POINTS >= len(distinct := np.unique(draws)):
+        # A redundant array's repeats share a draw, so they are summed: a sample would hold few.
+        totals = partial(np.bincount, np.searchsorted(distinct, draws))
+        uv = np.column_stack([totals(weights * axis) / totals(weights) for axis in uv.T])
+        return Spacings(uv, totals(weights), distinct)
+    priorities = weights / draws
     if len(priorities) > _MOST_POINTS:
         cutoff = max(cutoff, float(np.partition(priorities, -_MOST_POINTS - 1)[-_MOST_POINTS - 1]))
     kept = np.flatnonzero(priorities > cutoff)
-    uv = np.concatenate([part.uv for part in parts]).take(kept, axis=0)
-    weights = np.concatenate([part.weights for part in parts])[kept]
-    return Spacings(uv, weights, priorities[kept], cutoff)
+    return Spacings(uv.take(kept, axis=0), weights[kept], draws[kept], cutoff)
 
 
 def with_spacings(
     spacings: Spacings, batch: Iterable[Samples], key: ImageKey, geometry: ImageGeometry
 ) -> Spacings:
     """`spacings`, and those of more samples."""
+    own = (samples.only([key]) for samples in batch if key in samples.keys)
+    return with_rows(spacings, ((each.uvw, each.freq, each.weights[0]) for each in own), geometry)
+
+
+def with_rows(spacings: Spacings, blocks: Iterable[Rows], geometry: ImageGeometry) -> Spacings:
     parts, waiting = [spacings], 0
-    for samples in batch:
-        if key in samples.keys:
-            parts.append(_condense(samples.only([key]), geometry, parts[0].cutoff))
-            waiting += len(parts[-1].uv)
+    for rows in blocks:
+        parts.append(_condense(*rows, geometry, parts[0].cutoff))
+        waiting += len(parts[-1].uv)
         if waiting > _MOST_POINTS:
             parts, waiting = [_merge(parts)], 0
     return _merge(parts)
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _condense(samples: Samples, geometry: ImageGeometry, cutoff: float) -> Spacings:
-    (weights,), lowest = samples.weights, samples.freq.min()
-    groups = (np.log(samples.freq / lowest) / _MERGED_BANDWIDTH).astype(int)
+def _condense(
+    uvw: np.ndarray, freq: np.ndarray, weights: np.ndarray, geometry: ImageGeometry, cutoff: float
+) -> Spacings:
+    groups = (np.log(freq / freq.min()) / _MERGED_BANDWIDTH).astype(int)
     starts = np.flatnonzero(np.diff(groups, prepend=-1))
-    points = []
+    points, marks = [], uvw[:, 0] + math.e * uvw[:, 1]
     for first, stop in pairwise([*starts, None]):
         merged = np.einsum("rc->r", weights[:, first:stop]).astype(np.float64)
-        priorities = merged / _pseudorandom(samples.uvw[:, 0] * samples.freq[first])
-        rows = np.flatnonzero(priorities > cutoff)
-        freq = np.einsum("rc,c->r", weights[rows, first:stop], samples.freq[first:stop])
-        uvw = samples.uvw[rows] * (freq / merged[rows] / SPEED_OF_LIGHT)[:, None]
-        points.append((uvw, merged[rows], priorities[rows]))
-    uvw, merged, priorities = map(np.concatenate, zip(*points, strict=True))
+        draws = _pseudorandom(marks * freq[first])
+        rows = np.flatnonzero(merged / draws > cutoff)
+        mean = np.einsum("rc,c->r", weights[rows, first:stop], freq[first:stop]) / merged[rows]
+        points.append((uvw[rows] * (mean / SPEED_OF_LIGHT)[:, None], merged[rows], draws[rows]))
+    uvw, merged, draws = map(np.concatenate, zip(*points, strict=True))
     # Off the phase centre, n changes with l and m, so w adds to the fringe rates.
     n0 = math.sqrt(1 - geometry.l0**2 - geometry.m0**2)
     uv = uvw[:, :2] - uvw[:, 2:] * [geometry.l0 / n0, geometry.m0 / n0]
-    return Spacings(uv, merged, priorities, cutoff)
+    return Spacings(uv, merged, draws, cutoff)
 
 
 def _pseudorandom(values: np.ndarray) -> np.ndarray:
@@ -103,53 +119,81 @@ def _pseudorandom(values: np.ndarray) -> np.ndarray:
     return ((bits >> 11) + 1.0) / 2.0**53
 
 
-def fit_beam(spacings: Spacings, threads: int | None = None) -> Beam | None:
-    """None if the PSF has no closed main lobe, as with one baseline."""
+class AssumedBeam(Beam):
+    """Stands in where no Gaussian fits. Whoever hands it to a user calls `announced`."""
+
+    why = ""
+
+
+def _assumed(beam: Beam, why: str) -> Beam:
+    assumed = AssumedBeam(*beam)
+    assumed.why = why
+    return assumed
+
+
+def announced(beam: Beam) -> Beam:
+    """Warns if the beam is not a fit."""
+    if isinstance(beam, AssumedBeam):
+        warnings.warn(f"the PSF has no closed main lobe, so the beam {beam.why}", stacklevel=2)
+    return Beam(*beam)
+
+
+def rounded(beam: Beam) -> Beam:
+    """The same area keeps the residual and the model on one scale of flux."""
+    width = math.sqrt(beam.major * beam.minor)
+    circle = Beam(width, width, 0.0)
+    if isinstance(beam, AssumedBeam):
+        return _assumed(circle, f"is round, with the area of one that {beam.why}")
+    return circle
+
+
+def one_pixel_beam(geometry: ImageGeometry) -> Beam:
+    return _assumed(Beam(abs(geometry.dm), abs(geometry.dm), 0.0), "is one pixel wide")
+
+
+def fit_beam(spacings: Spacings, geometry: ImageGeometry, threads: int | None = None) -> Beam:
+    """`geometry` matters only if no Gaussian fits."""
     # A point below the cutoff was kept with the chance weight / cutoff, so it counts as the cutoff.
     uv, weights = spacings.uv, np.maximum(spacings.weights, spacings.cutoff)
     if not 0 < weights.sum() < math.inf:
-        return None
+        return one_pixel_beam(geometry)
     weights /= weights.sum()
-    moments = np.einsum("p,pi,pj->ij", weights, uv, uv)
-    spreads, directions = np.linalg.eigh(moments)
-    if not spreads[0] > 1e-10 * spreads[1]:
-        return None
-    # The patch's axes are those of the PSF's curvature, and its unit is the σ that this implies.
-    sigmas = directions / (math.tau * np.sqrt(spreads))
-    form = _fit(lambda step: _patch(uv, weights, sigmas * step, threads), sigmas, _LOBE_LEVELS)
-    # If the lobe is a ripple on a plateau, as in the EHT's, match the curvature at its peak.
-    return beam_of(math.tau**2 * moments if form is None else form)
-
-
-def fit_beam_to_image(psf: np.ndarray, geometry: ImageGeometry) -> Beam | None:
-    """For a caller with no uv points. None if the main lobe is not closed within the image."""
-    from scipy.ndimage import map_coordinates
-
-    def resampled(step: float) -> np.ndarray:
-        offsets, reach = (np.arange(_PATCH) - _PATCH // 2) * step, int(_PATCH * step)
-        top, left = (max(0, n // 2 - reach) for n in psf.shape)
-        middle = psf[top : top + 2 * reach + 1, left : left + 2 * reach + 1]
-        rows, columns = geometry.ny // 2 - top + offsets, geometry.nx // 2 - left + offsets
-        return map_coordinates(middle, np.meshgrid(rows, columns, indexing="ij"), mode="nearest")
-
-    form = _fit(resampled, np.diag([geometry.dl, geometry.dm]), _LOBE_LEVELS[:-1])
-    return None if form is None else beam_of(form)
+    spreads, directions = np.linalg.eigh(np.einsum("p,pi,pj->ij", weights, uv, uv))
+    if not spreads[1] > _LEAST_SPREAD:
+        return one_pixel_beam(geometry)
+    if spreads[0] > max(_LEAST_SPREAD, 1e-12 * spreads[1]):
+        return _fit(uv, weights, spreads, directions, threads)
+    # The points lie on a line, so the PSF is an endless ridge. Points to either side close it, so
+    # that its width is fitted as any other's.
+    spreads[0] += spreads[1] / 100
+    aside = directions[:, 0] * math.sqrt(spreads[1] / 100)
+    uv, weights = np.r_[uv + aside, uv - aside], np.r_[weights, weights] / 2
+    ridge = _fit(uv, weights, spreads, directions, threads)
+    diagonal = math.hypot(geometry.nx * geometry.dl, geometry.ny * geometry.dm)
+    why = "has the width of the PSF's ridge, and the length of the image's diagonal"
+    return _assumed(ridge._replace(major=max(diagonal, ridge.minor)), why)
 
 
 def _fit(
-    patch_for: Callable[[float], np.ndarray], axes: np.ndarray, levels: Sequence[float]
-) -> np.ndarray | None:
-    """The matrix Q of exp(−xᵀQx/2), for x = (l, m).
-
-    `patch_for(step)` is the PSF on a grid whose steps are the columns of `step * axes`. A few
-    long baselines can make the lobe far wider than it seems, so the patch grows until it fits.
-    """
-    patch_for = cache(patch_for)
-    for level, step in product(levels, (0.2, 0.6, 1.8, 5.4)):
-        if (form := _fit_lobe(patch_for(step), level)) is not None:
-            to_pixels = np.linalg.inv(axes * step)
-            return np.asarray(to_pixels.T @ form @ to_pixels)
-    return None
+    uv: np.ndarray,
+    weights: np.ndarray,
+    spreads: np.ndarray,
+    directions: np.ndarray,
+    threads: int | None,
+) -> Beam:
+    """`spreads` are the mean squares of `uv` along its principal `directions`."""
+    # The patch's axes are those of the PSF's curvature, and its unit is the σ that this implies.
+    # So a fan beam is about round on it.
+    sigmas = directions / (math.tau * np.sqrt(spreads))
+    patch_for = cache(lambda step: _patch(uv, weights, sigmas * step, threads))
+    # A few long baselines can make the lobe far wider than it seems, so the patch grows.
+    for level, step in product(_LOBE_LEVELS, (0.2, 0.6, 1.8, 5.4)):
+        form = _fit_lobe(patch_for(step), level)
+        if form is not None and (beam := beam_of(form, sigmas * step)):
+            return beam
+    curved = beam_of(np.eye(2), sigmas)
+    assert curved is not None
+    return _assumed(curved, "has the PSF's curvature at its peak")
 
 
 def _patch(
@@ -188,10 +232,11 @@ def _fit_lobe(patch: np.ndarray, level: float) -> np.ndarray | None:
     return np.array([[xx, xy], [xy, yy]])
 
 
-def beam_of(form: np.ndarray) -> Beam | None:
-    curvatures, axes = np.linalg.eigh(form)
+def beam_of(form: np.ndarray, axes: np.ndarray) -> Beam | None:
+    """Of exp(−xᵀQx/2), where x counts steps of the columns of `axes`. None if it is no peak."""
+    curvatures, turn = np.linalg.eigh(form)
     if not curvatures[0] > 0:
         return None
-    major, minor = FWHM_PER_SIGMA / np.sqrt(curvatures)
-    angle = math.atan2(axes[0, 0], axes[1, 0])
-    return Beam(float(major), float(minor), (angle + math.pi / 2) % math.pi - math.pi / 2)
+    directions, (major, minor), _ = np.linalg.svd(axes @ turn / np.sqrt(curvatures))
+    angle = (math.atan2(*directions[:, 0]) + math.pi / 2) % math.pi - math.pi / 2
+    return Beam(FWHM_PER_SIGMA * float(major), FWHM_PER_SIGMA * float(minor), angle)

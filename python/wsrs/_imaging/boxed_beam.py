@@ -6,12 +6,17 @@ import numpy as np
 
 from wsrs import ImageGeometry
 from wsrs._files.fits_image import Beam
-from wsrs._imaging.beam import FWHM_PER_SIGMA, beam_of
+from wsrs._imaging.beam import FWHM_PER_SIGMA, AssumedBeam, beam_of, one_pixel_beam, rounded
+from wsrs._imaging.conventions import WSCleanConventions
 from wsrs._imaging.options import Options
 
 _MOST_STEPS, _MOST_BOXES = 100, 5
 #: A larger box is sampled more coarsely.
 _MOST_PIXELS_ACROSS = 256
+#: A lobe is a fan if it is so many times as long as wide, and under-sampled on fewer pixels.
+_FAN, _FEWEST_PIXELS = 3, 2
+#: The two fits to a well-behaved PSF differ by less than this fraction.
+_ALIKE = 0.1
 
 
 def nominal_beam(longest: float, options: Options) -> float:
@@ -19,25 +24,67 @@ def nominal_beam(longest: float, options: Options) -> float:
     return max(options.taper or 0, 1 / longest if longest else 0)
 
 
-def fit_in_box(psf: np.ndarray, geometry: ImageGeometry, longest: float, options: Options) -> Beam:
+def wsclean_beam(
+    psf: np.ndarray | None,
+    lobe: Beam | None,
+    geometry: ImageGeometry,
+    longest: float,
+    options: Options,
+) -> Beam | None:
+    """The fit in a box, or where that cannot be trusted `lobe`, the fit to the main lobe alone."""
     conventions, pixel = options.wsclean, abs(geometry.dm)
     assert conventions is not None
-    fringe = nominal_beam(longest, options) or pixel
-    beam, size = Beam(fringe, fringe, 0.0), conventions.beam_fitting_size
-    for _ in range(_MOST_BOXES * bool(size)):
-        half = max(1, math.ceil(math.ceil(size * beam.major / pixel) / 2))
-        form = _fit(psf, half, max(1.0, beam.major / pixel), conventions.circular_beam)
-        to_pixels = np.diag([1 / geometry.dl, 1 / geometry.dm])
-        if (fitted := beam_of(to_pixels @ form @ to_pixels)) is None:
+    fringe = nominal_beam(longest, options)
+    if not conventions.beam_fitting_size:
+        return Beam(fringe, fringe, 0.0) if fringe else one_pixel_beam(geometry)
+    if psf is None:
+        return None
+    boxed = _fit_in_box(psf, geometry, fringe or pixel, conventions)
+    if lobe is None:
+        return boxed or one_pixel_beam(geometry)
+    if conventions.circular_beam:
+        return boxed if boxed and not isinstance(lobe, AssumedBeam) else rounded(lobe)
+    if boxed is None or isinstance(lobe, AssumedBeam):
+        return lobe
+    # A fan's box is full of sidelobes, or too short for it; and coarse pixels miss a lobe's sides.
+    is_fan = any(beam.major > _FAN * beam.minor for beam in (boxed, lobe))
+    is_doubtful = is_fan or lobe.minor < _FEWEST_PIXELS * pixel
+    return lobe if is_doubtful and not _are_alike(boxed, lobe) else boxed
+
+
+def _are_alike(first: Beam, second: Beam) -> bool:
+    """Whether their widths agree in every direction."""
+
+    def axes(beam: Beam) -> np.ndarray:
+        sin, cos = math.sin(beam.angle), math.cos(beam.angle)
+        return np.array([[sin, cos], [cos, -sin]]) * [beam.major, beam.minor]
+
+    ratios = np.linalg.svd(np.linalg.solve(axes(first), axes(second)), compute_uv=False)
+    return bool(np.abs(ratios - 1).max() < _ALIKE)
+
+
+def _fit_in_box(
+    psf: np.ndarray, geometry: ImageGeometry, fringe: float, conventions: WSCleanConventions
+) -> Beam | None:
+    size, pixel = conventions.beam_fitting_size, abs(geometry.dm)
+    beam, width = None, fringe / pixel
+    for _ in range(_MOST_BOXES):
+        half = max(1, math.ceil(min(size * width, 2 * max(psf.shape)) / 2))
+        form = _fit(psf, half, max(1.0, width), conventions.circular_beam)
+        if (fitted := beam_of(form, np.diag([geometry.dl, geometry.dm]))) is None:
             break
         beam = fitted._replace(angle=0.0 if conventions.circular_beam else fitted.angle % math.pi)
-        if 0.8 * size * beam.major / pixel <= 2 * half or 2 * half >= max(psf.shape):
+        width = beam.major / pixel
+        if 0.8 * size * width <= 2 * half or 2 * half >= max(psf.shape):
             break
     return beam
 
 
 def _fit(psf: np.ndarray, half: int, width: float, is_circular: bool) -> np.ndarray:
-    """The matrix Q of exp(−xᵀQx/2) for x in pixels, by Levenberg–Marquardt from a round guess."""
+    """The matrix Q of exp(−xᵀQx/2) for x in pixels, by Levenberg–Marquardt from a round guess.
+
+    Importing SciPy's would take longer than the rest of a small image's work.
+    """
     step = -(-2 * min(half, max(psf.shape) // 2 + 1) // _MOST_PIXELS_ACROSS)
     spans = [slice(max(0, n // 2 - half), min(n, n // 2 + half), step) for n in psf.shape]
     y, x = (grid.ravel() - n // 2 for grid, n in zip(np.mgrid[*spans], psf.shape, strict=True))

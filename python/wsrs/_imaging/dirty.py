@@ -1,6 +1,5 @@
 """Makes dirty images and their PSFs."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,6 +11,7 @@ from wsrs import ImageGeometry
 from wsrs._files.fits_image import ImageFacts, image_header, write_fits
 from wsrs._files.output import PathLike, check_outputs
 from wsrs._files.png import write_png
+from wsrs._imaging.beam import announced
 from wsrs._imaging.executor import Executor
 from wsrs._imaging.imager import Imager
 from wsrs._imaging.products import (
@@ -121,11 +121,8 @@ def make_images(selection: Selection, executor: Executor, *, psf: bool) -> list[
 
 
 def _results(imager: Imager, cubes: dict[Kind, Cube], is_whole_band: bool) -> list[Image]:
-    selection, beams = imager.selection, imager.beams
-    if Kind.PSF in cubes:
-        beams = fitted_beams(imager, cubes[Kind.PSF], is_whole_band)
-    if not beams and selection.options.wsclean is None:
-        warnings.warn("the PSF has no closed main lobe, so no beam is given", stacklevel=2)
+    selection, fitted = imager.selection, fitted_beams(imager, cubes.get(Kind.PSF), is_whole_band)
+    beams = {key: announced(beam) for key, beam in fitted.items()}
     pixels, images = {kind: cube.finish() for kind, cube in cubes.items()}, []
     noise = np.full(pixels[Kind.DIRTY].shape[:3], np.nan)
     for key, sums in (whole_band_sums(imager) if is_whole_band else imager.sums).items():

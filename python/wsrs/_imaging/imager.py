@@ -60,8 +60,9 @@ class Imager:
         self.selection, self._executor = selection, executor
         self.workers = executor.workers
         self.counts: dict[ImageKey, SampleCounts] = {}
-        #: These two have only the images with any weight.
+        #: Only of the images with any weight.
         self.sums: dict[ImageKey, WeightSums] = {}
+        #: The fits to their main lobes; with WSClean's conventions, only to the PSFs that are made.
         self.beams: dict[ImageKey, Beam] = {}
         #: By `ImageKey.whole_band`, if the bands' mean is made.
         self.whole_band_beams: dict[ImageKey, Beam] = {}
@@ -69,7 +70,7 @@ class Imager:
         self.layers = self._passes = self._finished = 0
         self._weightings: dict[ImageKey, Any] = {}
         self._kind: type[Partition] | None = None
-        self._has_bad_values = False
+        self._has_bad_values = self._fits_beams = False
         self._hessians = WeakSet[Convolution]()
 
         check_request(selection)
@@ -87,6 +88,7 @@ class Imager:
 
     def make_images(self, kinds: Sequence[Kind], put: Put) -> None:
         """Gives `put` each image that has any weight, in Jy/beam."""
+        self._fits_beams = self.selection.options.wsclean is None or Kind.PSF in kinds
         if self._kind is FilePartition:
             self._images_from_files(kinds, put)
             self._require_samples()
@@ -291,7 +293,7 @@ class Imager:
             options = self.selection.options
             if Kind.DIRTY in gridded.images:
                 self.sums[key] = gridded.sums
-            if Kind.DIRTY in gridded.images and options.wsclean is None:
+            if len(gridded.spacings.uv) and self._fits_beams and key == self.psf_key(key):
                 self._fit_beam(self.beams, key, gridded.spacings)
                 if options.has_whole_band:
                     whole = key.whole_band
@@ -306,8 +308,7 @@ class Imager:
 
     def _fit_beam(self, beams: dict[ImageKey, Beam], key: ImageKey, spacings: Spacings) -> None:
         with reporting(lambda _: None):
-            if beam := fit_beam(spacings, self.selection.options.threads):
-                beams[key] = beam
+            beams[key] = fit_beam(spacings, self.geometry, self.selection.options.threads)
 
     def _normalised(self, image: np.ndarray, weight: float) -> np.ndarray:
         with np.errstate(all="ignore"), naming_files(self.selection.names):

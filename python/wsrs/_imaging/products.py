@@ -11,7 +11,7 @@ import numpy as np
 from wsrs._files.dataset import DAY, date_from_mjd
 from wsrs._files.fits_image import Beam, ImageFacts, beyond_horizon
 from wsrs._files.output import PathLike
-from wsrs._imaging.boxed_beam import fit_in_box
+from wsrs._imaging.boxed_beam import wsclean_beam
 from wsrs._imaging.extent import Extent
 from wsrs._imaging.imager import Imager
 from wsrs._imaging.options import Options
@@ -84,17 +84,23 @@ def share_psfs(imager: Imager, psfs: Cube) -> None:
             imager.pager.page_out()
 
 
-def fitted_beams(imager: Imager, psfs: Cube, is_whole_band: bool = False) -> dict[ImageKey, Beam]:
+def fitted_beams(
+    imager: Imager, psfs: Cube | None, is_whole_band: bool = False
+) -> dict[ImageKey, Beam]:
+    """Of every image that has any weight. As in WSClean, its conventions fit none without PSFs."""
     options = imager.selection.options
+    lobes = imager.whole_band_beams if is_whole_band else imager.beams
     if options.wsclean is None:
-        return imager.whole_band_beams if is_whole_band else imager.beams
+        return lobes
     sums = whole_band_sums(imager) if is_whole_band else imager.sums
-    first: dict[tuple[int, int], Beam] = {}
+    first: dict[tuple[int, int], Beam | None] = {}
     for key in sorted(sums):
         if key.coordinates not in first:
-            longest = sums[key].longest
-            first[key.coordinates] = fit_in_box(psfs[key], imager.geometry, longest, options)
-    return {key: first[key.coordinates] for key in sums}
+            psf = None if psfs is None else psfs[key]
+            first[key.coordinates] = wsclean_beam(
+                psf, lobes.get(key), imager.geometry, sums[key].longest, options
+            )
+    return {key: beam for key in sums if (beam := first[key.coordinates])}
 
 
 def whole_band_sums(imager: Imager) -> dict[ImageKey, WeightSums]:

@@ -82,7 +82,8 @@ class MethodChoice:
                     "give about the width of the beam"
                 )
             method = replace(method, smoothing=self._smoothing / geometry.dm)
-        with closing(method.cycles(equations.planes[0, 0], equations.allowed)) as results:
+        results = method.cycles(equations.planes[0, 0], equations.allowed, equations.beam)
+        with closing(results):
             for result in results:
                 yield Cycle(
                     number=result.cycles,

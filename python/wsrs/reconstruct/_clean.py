@@ -8,10 +8,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from wsrs import Plan
-from wsrs._imaging.beam import fit_beam_to_image
+from wsrs._files.fits_image import Beam
 from wsrs.reconstruct._clean_options import CleanOptions
 from wsrs.reconstruct._equations import JoinedEquations, NormalEquations, equations_of
 from wsrs.reconstruct._major_cycles import clean_cycles
+from wsrs.reconstruct._restore import beam_for
 from wsrs.reconstruct._result import CleanResult, last_cycle
 
 
@@ -74,13 +75,13 @@ def clean(
     options = CleanOptions(
         **{f.name: given[f.name] for f in fields(CleanOptions) if f.name in given}
     )
-    return last_cycle(_results(equations_of(plan, vis, weights), mask, options), on_cycle)
+    plane = equations_of(plan, vis, weights)
+    return last_cycle(_results(plane, beam_for(plan, vis, weights), mask, options), on_cycle)
 
 
 def _results(
-    plane: NormalEquations, mask: ArrayLike | None, options: CleanOptions
+    plane: NormalEquations, beam: Beam, mask: ArrayLike | None, options: CleanOptions
 ) -> Generator[CleanResult, None, None]:
-    beam = fit_beam_to_image(plane.psf, plane.geometry)
     equations = JoinedEquations({(0, 0): plane}, plane.allowed(mask), beam)
     with closing(clean_cycles(equations, options)) as cycles:
         for cycle in cycles:
@@ -95,4 +96,5 @@ def _results(
                 iterations=cycle.iterations,
                 threshold=cycle.threshold,
                 _geometry=plane.geometry,
+                _beam=beam,
             )

@@ -13,11 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wsrs import Plan
+from wsrs._files.fits_image import Beam
 from wsrs._imaging.budget import SolverMemory
 from wsrs.reconstruct._entropy_fit import EntropyFitter, Fit, Pixels
 from wsrs.reconstruct._equations import NormalEquations, equations_of
 from wsrs.reconstruct._noise import robust_rms
 from wsrs.reconstruct._options import OptionError, check_count, check_number
+from wsrs.reconstruct._restore import beam_for
 from wsrs.reconstruct._result import MaximumEntropyResult, last_cycle
 
 Noise = float | Literal["weights"] | None
@@ -66,7 +68,8 @@ def maximum_entropy(
     """
     options = MaximumEntropyOptions(noise, default, smoothing, evidence, max_cycles)
     equations = equations_of(plan, vis, weights)
-    return last_cycle(options.cycles(equations, equations.allowed(mask)), on_cycle)
+    cycles = options.cycles(equations, equations.allowed(mask), beam_for(plan, vis, weights))
+    return last_cycle(cycles, on_cycle)
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,7 @@ class MaximumEntropyOptions:
         return SolverMemory("--method maxent", peak=270, waiting=270)
 
     def cycles(
-        self, equations: NormalEquations, allowed: NDArray[np.bool_]
+        self, equations: NormalEquations, allowed: NDArray[np.bool_], beam: Beam | None
     ) -> Generator[MaximumEntropyResult, None, None]:
         """The result before the first cycle, and after each."""
         if self.smoothing > max(allowed.shape):
@@ -133,6 +136,7 @@ class MaximumEntropyOptions:
                 noise=float(sigma),
                 noise_is_estimated=noise is None,
                 _geometry=equations.geometry,
+                _beam=beam,
             )
             if ending is not None:
                 return

@@ -1,17 +1,26 @@
 """The restored image: the model seen through a Gaussian beam, plus the residual."""
 
 import math
-import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from wsrs import ImageGeometry
+from wsrs import ImageGeometry, Plan
 from wsrs._files.fits_image import Beam
-from wsrs._imaging.beam import FWHM_PER_SIGMA
+from wsrs._imaging.beam import (
+    FWHM_PER_SIGMA,
+    Rows,
+    Spacings,
+    announced,
+    fit_beam,
+    one_pixel_beam,
+    rounded,
+    with_rows,
+)
 from wsrs._imaging.quantities import parse_angle
 from wsrs.reconstruct._blur import add_blurred
-from wsrs.reconstruct._equations import Image
+from wsrs.reconstruct._equations import Image, _effective_weights
 
 _REACH = 7  # in σ, where the beam is down to 2e-11
 
@@ -27,15 +36,28 @@ class BeamChoice:
     def given(self, fitted: Beam | None, geometry: ImageGeometry) -> Beam:
         if self._fixed is not None:
             return self._fixed
-        if fitted is None:
-            warnings.warn(
-                "the PSF has no closed main lobe, so the restoring beam is one pixel wide",
-                stacklevel=2,
-            )
-            return Beam(geometry.dm, geometry.dm, 0.0)
-        # The same area keeps the residual and the model on one scale of flux.
-        width = math.sqrt(fitted.major * fitted.minor)
-        return Beam(width, width, 0.0) if self._is_circular else fitted
+        fitted = fitted or one_pixel_beam(geometry)
+        return announced(rounded(fitted) if self._is_circular else fitted)
+
+
+def beam_for(plan: Plan, vis: Any, weights: Any) -> Beam:
+    """The fit to the main lobe, for arguments that `equations_of` has accepted."""
+    spacings = with_rows(Spacings(), _rows(plan, vis, weights), plan.geometry)
+    return fit_beam(spacings, plan.geometry, plan._request.threads)
+
+
+def _rows(plan: Plan, vis: Any, weights: Any) -> Iterator[Rows]:
+    if not plan._listed:
+        vis, weights = [vis], [weights]
+    weights = [None] * len(vis) if weights is None else weights
+    blocks = zip(plan._blocks, plan._coordinates(), vis, weights, strict=True)
+    for block, (uvw, freq, flags), values, given in blocks:
+        kept = np.ones(block.shape, np.finfo(plan.dtype).dtype)
+        if flags is not None:
+            kept[flags.reshape(block.shape) != 0] = 0
+        if kept.size:
+            used = _effective_weights(kept, values, given)
+            yield uvw.reshape(-1, 3), freq, used.reshape(-1, len(freq))
 
 
 def _parse_beam(beam: Any) -> Beam:

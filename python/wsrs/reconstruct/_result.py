@@ -11,7 +11,7 @@ import numpy as np
 
 from wsrs import ImageGeometry
 from wsrs._files.fits_image import Beam, beyond_horizon
-from wsrs._imaging.beam import fit_beam_to_image
+from wsrs._imaging.beam import announced, one_pixel_beam
 from wsrs.reconstruct._components import Components
 from wsrs.reconstruct._equations import Image, Place
 from wsrs.reconstruct._restore import restore
@@ -49,21 +49,20 @@ class Result:
     #: Why the work ended, or "unfinished".
     message: str
     _geometry: ImageGeometry = field(repr=False)
+    _beam: Beam | None = field(repr=False)
 
     @cached_property
-    def beam(self) -> Beam | None:
+    def beam(self) -> Beam:
         """The Gaussian that fits the PSF's main lobe: major, minor and angle, in radians.
 
         The widths are full widths at half maximum, and the angle is from north through east.
-        None if the lobe reaches the image's edge.
+        If no Gaussian fits, a warning says what stands in.
         """
-        return fit_beam_to_image(self.psf, self._geometry)
+        return announced(self._beam or one_pixel_beam(self._geometry))
 
     def restored(self, beam: tuple[float, float, float] | None = None) -> Image:
         """The model convolved with `beam`, by default the fitted one, plus the residual."""
         chosen = self.beam if beam is None else Beam(*beam)
-        if chosen is None:
-            raise ValueError("no Gaussian fits the PSF; give beam=(major, minor, angle) in radians")
         if not (0 < chosen.minor <= chosen.major < math.inf and math.isfinite(chosen.angle)):
             raise ValueError(
                 f"beam is {tuple(chosen)}; give (major, minor, angle) with major ≥ minor > 0"
