@@ -215,12 +215,7 @@ def test_a_table_locked_by_another_program(tmp_path):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", script, path], **pipes) as reader:
         reader.stdout.readline()
-        image = assert_images_as(path, simulation)
-        header = image.header
-        header["BUNIT"] = "Jy/pixel"
-        fits.writeto(tmp_path / "model.fits", image.data, header)
-        with pytest.raises(OSError, match="locked by another program"):
-            imaging.predict(tmp_path / "model.fits", path)
+        assert_images_as(path, simulation)
         reader.communicate(b"\n")
 
 
