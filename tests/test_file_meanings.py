@@ -19,6 +19,7 @@ from simulated_files import (
 )
 from wsclean_runs import column
 from wsrs import imaging
+from wsrs._cli import main
 
 RULE = {"SOURCE": 0, "SUBARRAY": 0, "FREQ ID": -1, "ANTS": (0, 0), "TIME RANGE": (0, 0)}
 RULE |= {"IFS": (0, 0), "CHANS": (0, 0), "PFLAGS": (True,) * 4}
@@ -229,3 +230,32 @@ def test_uvw_in_another_frame_is_named(path):
     label(path, "B1950", "UVW")
     with pytest.warns(UserWarning, match="UVW is labelled B1950 and PHASE_DIR FK5 2000"):
         pixels_of(path)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "image obs.ms -o out.fits",
+        "reconstruct obs.ms -o out",
+        "predict model.fits obs.ms",
+        "info obs.ms",
+        "wsclean -size 64 64 -scale 2amin -name out obs.ms",
+    ],
+)
+def test_chgcentres_shift_is_refused_unless_it_is_zero(path, line, monkeypatch, capsys):
+    monkeypatch.chdir(path.parent)
+    image = imaging.image(path, **PIXELS)
+    header = image.header
+    header["BUNIT"] = "Jy/pixel"
+    fits.writeto("model.fits", image.data, header)
+    for dl, dm, named in (1e-4, 0.0, "WSCLEAN_DL = 0.0001"), (0.0, -2e-9, "WSCLEAN_DM = -2e-09"):
+        with open_table(path, "FIELD") as fields:
+            fields.putkeywords({"WSCLEAN_DL": dl, "WSCLEAN_DM": dm})
+        assert main(line.split()) == 1
+        (said,) = capsys.readouterr().err.splitlines()
+        assert f"chgcentre shifted ({named} in FIELD)" in said
+    assert not list(path.parent.glob("out*"))
+    assert column(path) is None
+    with open_table(path, "FIELD") as fields:
+        fields.putkeyword("WSCLEAN_DM", 0.0)
+    assert (main(line.split()), capsys.readouterr().err) == (0, "")

@@ -288,6 +288,23 @@ def test_resources_are_passed_on(run, observed, tmp_path, monkeypatch, capsys):
     assert second["memory"] == pytest.approx(total / 10, rel=0.01)
 
 
+def test_the_rank_filter_leaves_out_empty_cells(tmp_path):
+    """Two occupied cells share a box, so the mean is of their two factors alone."""
+    simulation = simulate(bands=[(SPEED_OF_LIGHT,) * 2 + (1,)], antennas=3, times=4, flagged=0)
+    cell = 1 / (SIZE * PIXEL)
+    simulation.uvw[:] = 3.5 * cell, 10.5 * cell, 0
+    simulation.uvw[0, 0] += 2 * cell
+    simulation.windows[0].weights[:] = 1
+    path = write_measurement_set(tmp_path / "obs.ms", simulation)
+    options = "-pol XX -padding 1 -weight briggs -1 -weighting-rank-filter 1.5"
+    sums = np.array([1, 11])
+    factors = 1 / (1 + sums * 50**2 * sums.sum() / (sums**2).sum())
+    expected = sums @ np.minimum(factors, 1.5 * factors.mean())
+    assert expected < 0.95 * (sums @ factors)
+    weight = ours(tmp_path, options, path).header("image")["WSCIMGWG"]
+    assert weight == pytest.approx(expected, rel=1e-5)
+
+
 def test_the_accuracy_is_the_one_asked_for(run):
     exact = run("-wgridder-accuracy 1e-9")["dirty"]
     assert difference(run("")["dirty"], exact) < 1e-4
@@ -302,7 +319,7 @@ def test_messages_can_be_few_or_many_or_timed(run, capsys):
     assert "wsrs.imaging.image(" in said("-verbose")
     assert "wsrs.imaging.image(" not in said("")
     assert all(re.match(r"\d{4}-\d\d-\d\d \d\d:", line) for line in said("-log-time").splitlines())
-    assert re.search(r"WSClean version 3\.1", said("-version"))
+    assert re.search(r"WSClean version 3\.6", said("-version"))
     assert "-auto-mask SIGMA" in said("--help")
     assert run("-dry-run").names == []
 
@@ -320,6 +337,30 @@ def test_options_with_nothing_to_do_are_named(run, capsys):
         f"warning: -{name}: no effect" in errors
         for name in ("taper-tukey", "multiscale-gain", "fit-spectral-pol")
     )
+
+
+@pytest.mark.parametrize(
+    ("options", "warning"),
+    [
+        ("-reuse-psf earlier", "-reuse-psf: the file is not read"),
+        ("-niter 5 --reuse-dirty earlier", "-reuse-dirty: the file is not read"),
+        ("-reuse-reordered", "-reuse-reordered: the reordered files are not read"),
+        ("-save-reordered", "-save-reordered: no reordered files are written"),
+        ("-save-source-list -fits-mask a.fits", "-fits-mask, -save-source-list: no effect"),
+        ("-make-psf -beam-shape 600 0 0", "-beam-shape: no effect"),
+    ],
+)
+def test_inputs_and_outputs_that_go_unused_are_named(run, options, warning, capsys):
+    assert "image.fits" in run(f"{options} -quiet -no-min-grid-resolution").names
+    (said,) = capsys.readouterr().err.splitlines()
+    assert f"warning: {warning}" in said
+
+
+def test_predict_says_that_it_fills_the_baselines_that_are_cut(path, tmp_path, capsys):
+    ours(tmp_path, "-niter 5", path)
+    ours(tmp_path, "-predict -maxuvw-m 1", path)
+    assert "warning: -maxuvw-m: no effect with -predict" in capsys.readouterr().err
+    assert column(path)[..., 0].all()
 
 
 def test_all_that_is_lacking_is_named_in_one_refusal(capsys):

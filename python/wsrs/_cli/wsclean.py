@@ -18,7 +18,7 @@ def run(arguments: argparse.Namespace) -> None:
     given, files = parse(arguments.words)
     if "version" in given:
         # Pipelines look for these words to choose their options' spelling.
-        print(f"wsrs {wsrs.__version__}, which stands in for WSClean version 3.1")
+        print(f"wsrs {wsrs.__version__}, which stands in for WSClean version 3.6")
     elif "help" in given or not arguments.words:
         print(usage())
     else:

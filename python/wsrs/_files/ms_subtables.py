@@ -103,6 +103,7 @@ def read_fields(
     """`span` is about the first and the last time, in seconds from MJD 0."""
     fields, lines = {}, _rest_frequencies(main)
     with subtable(main, "FIELD") as table:
+        _refuse_shift(path, table)
         for number in used:
             _check_row(path, table, number)
         unit = unit_of(table, "PHASE_DIR", "rad")
@@ -126,6 +127,19 @@ def read_fields(
                 track = _track(ephemeris, centre, span)
                 fields[row] = replace(fields[row], centre=track.points[0], moves=True, track=track)
     return fields
+
+
+def _refuse_shift(path: Path, fields: Table) -> None:
+    """After `chgcentre -shiftback` the data are not phased to PHASE_DIR. WSClean refuses too."""
+    names = (name for name in ("WSCLEAN_DL", "WSCLEAN_DM") if name in fields.keywordnames())
+    if shifts := [
+        f"{name} = {value}" for name in names if np.any(value := fields.getkeyword(name))
+    ]:
+        raise ValueError(
+            f"{path} has a phase centre that chgcentre shifted ({', '.join(shifts)} in FIELD), so "
+            "every position would be wrong; undo the shift with chgcentre, and move the image's "
+            "centre instead"
+        )
 
 
 def _frame(name: str, seconds: float) -> Frame:

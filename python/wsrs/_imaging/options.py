@@ -29,6 +29,7 @@ from wsrs._operator.threads import default_threads
 DEFAULT_EPSILON = 1e-5
 MAX_SIDE = 1 << 20
 MAX_IMAGES = 1 << 20
+MAX_THREADS = 4096
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,7 @@ def parse_options(
         scale=None if scale is None else parse_angle(scale, "--scale"),
         center=None if center is None else parse_position(center),
         epsilon=_within(epsilon, 1e-13, 0.1, "--epsilon"),
-        threads=None if threads is None else count(threads, 4096, "--threads"),
+        threads=None if threads is None else count(threads, MAX_THREADS, "--threads"),
         pols=parse_pols(pol),
         column=column,
         subtract=subtract,
@@ -180,7 +181,7 @@ def describe_threads(options: Options, has_workers: bool) -> str:
 def _within(value: float, low: float, high: float, option: str) -> float:
     try:
         number = float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not low <= number <= high:
         raise ValueError(

@@ -2,9 +2,11 @@
 
 import math
 import re
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from wsrs._imaging.options import MAX_IMAGES, MAX_SIDE, MAX_THREADS
 from wsrs._imaging.quantities import parse_flux
 
 _DEGREES = {"deg": 1, "degree": 1, "degrees": 1, "rad": math.degrees(1), "radians": math.degrees(1)}
@@ -24,28 +26,36 @@ def _number(
     name: str, low: float = 0, high: float = math.inf, kind: Callable[[str], float] = float
 ) -> Value:
     def read(text: str) -> float:
-        if not (math.isfinite(value := kind(text)) and low <= value <= high):
+        # Not `isfinite`, which fails on a whole number that no double holds.
+        if not (abs(value := kind(text)) <= sys.float_info.max and low <= value <= high):
             raise ValueError
         return value
 
-    limits = f" from {low:g} to {high:g}" if high < math.inf else f" of {low:g} or more"
-    return Value(name, f"a {'whole ' * (kind is int)}number{limits * (low > -math.inf)}", read)
+    limits = f" from {low:g} to {high:.10g}" if high < math.inf else f" of {low:g} or more"
+    return Value(name, f"a {'whole ' * (kind is int)}number{limits}", read)
 
 
-def _whole(name: str, low: int = 0) -> Value:
-    return _number(name, low, kind=int)
+def _whole(name: str, low: int = 0, high: float = math.inf) -> Value:
+    return _number(name, low, high, int)
 
 
-def _angle(name: str, bare_unit: str) -> Value:
-    """In degrees."""
+def _angle(name: str, bare_unit: str, low: float = -720, high: float = 720) -> Value:
+    """In degrees. Zero is always taken, since it means "none"."""
 
     def read(text: str) -> float:
         match = re.fullmatch(r"(.*?)\s*([a-z]*)", text.lower(), re.DOTALL)
         if not match or (unit := match[2] or bare_unit) not in _DEGREES:
             raise ValueError
-        return float(_ANY.read(match[1]) * _DEGREES[unit])
+        if (degrees := float(match[1]) * _DEGREES[unit]) and not low <= degrees <= high:
+            raise ValueError
+        return float(degrees)
 
-    return Value(name, f"an angle such as 2.5asec, 1amin or 0.1deg ({bare_unit} if bare)", read)
+    examples = f"such as 2.5asec, 1amin or 0.1deg ({bare_unit} if bare)"
+    return Value(name, f"an angle from {low:g} to {high:g} degrees, {examples}", read)
+
+
+def _width(name: str, bare_unit: str) -> Value:
+    return _angle(name, bare_unit, 1e-16, 180)
 
 
 def _choice(*words: str) -> Value:
@@ -61,7 +71,6 @@ def _text(name: str) -> Value:
     return Value(name, "", str)
 
 
-_ANY = _number("X", -math.inf)
 _FLUX = Value(
     "FLUX", "a flux such as 0.001 or 1mJy", lambda t: _number("").read(repr(parse_flux(t, "")))
 )
@@ -72,6 +81,7 @@ _FIELDS = Value(
 )
 _SPAN = _whole("FIRST"), _whole("END", 1)
 _LAMBDA, _METRES, _COUNT = (_number("LAMBDA"),), (_number("METRES"),), (_whole("N", 1),)
+_IMAGES, _THREADS = (_whole("N", 1, MAX_IMAGES),), (_whole("N", 1, MAX_THREADS),)
 _GAIN, _SIGMA = (_number("GAIN", 1e-9, 1),), (_number("SIGMA"),)
 ROBUST = _number("ROBUSTNESS", -10, 10)
 
@@ -80,15 +90,15 @@ Options = dict[str, tuple[Value, ...]]
 HONOURED: dict[str, Options] = {
     "pixels and weights": {
         "name": (_text("PREFIX"),),
-        "size": (_whole("WIDTH", 1), _whole("HEIGHT", 1)),
-        "scale": (_angle("ANGLE", "deg"),),
+        "size": (_whole("WIDTH", 1, MAX_SIDE), _whole("HEIGHT", 1, MAX_SIDE)),
+        "scale": (_width("ANGLE", "deg"),),
         "shift": (_text("RA"), _text("DEC")),
         "padding": (_number("FACTOR", 1, 16),),
         "weight": (_choice("natural", "uniform", "briggs"),),
         "weighting-rank-filter": (_number("LEVEL"),),
-        "weighting-rank-filter-size": (_whole("CELLS", 2),),
+        "weighting-rank-filter-size": (_whole("CELLS", 2, MAX_SIDE),),
         "mf-weighting": (),
-        "taper-gaussian": (_angle("ANGLE", "asec"),),
+        "taper-gaussian": (_width("ANGLE", "asec"),),
         "taper-tukey": _LAMBDA,
         "taper-inner-tukey": _LAMBDA,
     },
@@ -98,9 +108,9 @@ HONOURED: dict[str, Options] = {
         "field": (_FIELDS,),
         "spws": (_several(_whole("")),),
         "channel-range": _SPAN,
-        "channels-out": _COUNT,
+        "channels-out": _IMAGES,
         "interval": _SPAN,
-        "intervals-out": _COUNT,
+        "intervals-out": _IMAGES,
         "minuv-l": _LAMBDA,
         "maxuv-l": _LAMBDA,
         "minuvw-m": _METRES,
@@ -150,14 +160,14 @@ HONOURED: dict[str, Options] = {
         "make-psf-only": (),
         "no-dirty": (),
         "circular-beam": (),
-        "beam-size": (_angle("ANGLE", "asec"),),
-        "beam-shape": (_angle("MAJOR", "asec"), _angle("MINOR", "asec"), _angle("ANGLE", "deg")),
+        "beam-size": (_width("ANGLE", "asec"),),
+        "beam-shape": (_width("MAJOR", "asec"), _width("MINOR", "asec"), _angle("ANGLE", "deg")),
         "beam-fitting-size": (_number("FACTOR", 1e-3),),
         "fit-beam": (),
     },
     "resources and messages": {
-        "j": _COUNT,
-        "deconvolution-threads": _COUNT,
+        "j": _THREADS,
+        "deconvolution-threads": _THREADS,
         "mem": (_number("PERCENT", 1e-6, 100),),
         "abs-mem": (_number("GIGABYTES", 1e-6),),
         "temp-dir": (_text("FOLDER"),),
@@ -192,13 +202,21 @@ def _counted(*names: str) -> dict[str, int]:
 #: These tune WSClean's own speed. With the number of values that each takes.
 IDLE = _counted(
     "use-wgridder direct-ft reorder no-reorder save-reordered reuse-reordered small-inversion "
-    "no-small-inversion no-work-on-master no-fast-subminor no-multiscale-fast-subminor",
+    "no-small-inversion min-grid-resolution no-min-grid-resolution no-work-on-master "
+    "no-fast-subminor no-multiscale-fast-subminor compound-tasks shared-facet-reads",
     "gridder parallel-gridding parallel-reordering parallel-deconvolution nwlayers nwlayers-factor "
     "baseline-averaging reuse-psf reuse-dirty grid-mode kernel-size oversampling "
     "multiscale-convolution-padding wstack-nwlayers wstack-nwlayers-factor wstack-grid-mode "
-    "wstack-kernel-size wstack-oversampling",
+    "wstack-kernel-size wstack-oversampling channel-to-node max-mpi-message-size",
     "nwlayers-for-size wstack-nwlayers-for-size",
 )
+#: Those of them that name an input or an output, and what happens instead.
+UNUSED_FILES = {
+    "reuse-psf": "the file is not read, and the PSF is made afresh from the visibilities",
+    "reuse-dirty": "the file is not read, and the dirty image is made afresh from the visibilities",
+    "reuse-reordered": "the reordered files are not read, but the Measurement Set is",
+    "save-reordered": "no reordered files are written",
+}
 #: These would change the result, and wsrs lacks them.
 REFUSED = _counted(
     "apply-primary-beam reuse-primary-beam use-differential-lofar-beam save-psf-pb use-idg "

@@ -14,6 +14,7 @@ from wsrs._wsclean.options import (
     REFUSED,
     ROBUST,
     SYNONYMS,
+    UNUSED_FILES,
     Value,
 )
 
@@ -51,6 +52,8 @@ def parse(words: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
                 refused.append(f"-gridder {values[0]}")
             elif name in REFUSED:
                 refused.append(f"-{name}")
+            elif name in UNUSED_FILES:
+                given[name] = True
         else:
             close = difflib.get_close_matches(name, _KNOWN, 1, 0.7)
             remedy = f"is it -{close[0]}?" if close else "-help lists those that are"

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from wsrs._imaging.stokes import parse_pols
+from wsrs._wsclean.options import UNUSED_FILES
 from wsrs.imaging import WSCleanConventions
 
 Given = Mapping[str, Any]
@@ -130,6 +131,9 @@ def completed(given: Given) -> dict[str, Any]:
         }
     if len(pols) == 1:
         options = {k: v for k, v in options.items() if not k.endswith("-polarizations")}
+    for name, instead in UNUSED_FILES.items():
+        if options.pop(name, None):
+            warnings.warn(f"-{name}: {instead}", stacklevel=1)
     _drop_idle(options)
     return options
 
@@ -143,6 +147,13 @@ def _drop_idle(options: dict[str, Any]) -> None:
 
     if not options.get("maxuv-l"):
         drop(["taper-tukey"], "without -maxuv-l")
+    if not all(options.get("beam-shape", ())[:2]):
+        drop(["beam-shape"], "with a width of zero, so the beam is fitted")
+    if options.get("predict"):
+        drop(["minuvw-m", "maxuvw-m"], "with -predict, which fills the rows of every baseline")
+        drop(["make-psf", "make-psf-only", "subtract-model"], "with -predict")
+    if options.get("predict") or not (options["niter"] or options.get("continue")):
+        drop(["fits-mask", "save-source-list"], "when nothing is cleaned")
     if not options["niter"] or options.get("predict"):
         return
     fits = ["fit-spectral-pol", "fit-spectral-log-pol"]
@@ -220,7 +231,7 @@ def _for_data(options: Given) -> dict[str, Any]:
             conventions[name] = range(*options[option])
     if "weighting-rank-filter" in options:
         conventions["rank_filter"] = options["weighting-rank-filter"]
-    if options.get("fit-beam") is False:
+    if options.get("fit-beam") is False or (chosen_beam(options) and not options["niter"]):
         conventions["beam_fitting_size"] = 0
     keywords = _renamed(options, _DATA) | {"conventions": WSCleanConventions(**conventions)}
     limits = [options.get("abs-mem", math.inf) * 2**30]
