@@ -15,6 +15,7 @@ from wsrs._files.output import check_outputs
 from wsrs._files.png import write_png
 from wsrs._files.sky import Direction
 from wsrs._imaging.beam import Spacings, fit_beam, with_rows
+from wsrs._imaging.options import options_among
 from wsrs._imaging.quantities import format_angle, format_frequency
 from wsrs._imaging.summary import describe_peak
 from wsrs._progress import format_lines
@@ -40,10 +41,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    options = options_among(vars(arguments))
     with Console(arguments.quiet) as console:
         uvw, freq = _simulate.paper_uvw(), np.array([_simulate.PAPER_FREQUENCY_HZ])
         geometry, sky = _simulate.paper_geometry(), _simulate.paper_sky()
-        plan = Plan(uvw, freq, geometry, epsilon=arguments.epsilon, threads=arguments.threads)
+        plan = Plan(uvw, freq, geometry, epsilon=options.epsilon, threads=options.threads)
         fits, png = _prepare_outputs(arguments.output, arguments.overwrite)
 
         vis = direct.predict(uvw, freq, sky, geometry)
@@ -54,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
         dirty_error = _relative_error(dirty[_simulate.LATTICE], exact)
         predict_error = _relative_error(plan.predict(sky), vis)
 
-        image, facts = dirty / vis.size, _describe(uvw, freq, arguments.threads)
+        image, facts = dirty / vis.size, _describe(uvw, freq, options.threads)
         write_fits(fits, image, facts)
         sources = f"{np.count_nonzero(sky)} point sources"
         write_png(png, image, facts, title=f"Dirty image of {sources}, simulated")

@@ -67,7 +67,7 @@ def _fit_in_box(
     psf: np.ndarray, geometry: ImageGeometry, fringe: float, conventions: WSCleanConventions
 ) -> Beam | None:
     size, pixel = conventions.beam_fitting_size, abs(geometry.dm)
-    beam, width = None, fringe / pixel
+    beam, width = None, float(fringe / pixel)
     for _ in range(_MOST_BOXES):
         half = max(1, math.ceil(min(size * width, 2 * max(psf.shape)) / 2))
         form = _fit(psf, half, max(1.0, width), conventions.circular_beam)

@@ -23,6 +23,7 @@ from wsrs._imaging.options import describe_threads
 from wsrs._imaging.partition import Gridded, Partition, Setup, Totals
 from wsrs._imaging.pixels import (
     Coverage,
+    check_planes,
     check_request,
     choose_geometry,
     needs_coverage,
@@ -79,6 +80,7 @@ class Imager:
         budgets = Budget.of(options.memory), executor.worker_budget(options), executor.workers
         self._memory = MemoryPlan(selection, smallest, cubes, solver, *budgets)
         self._memory.check()
+        check_planes(selection)
         self._memory = replace(self._memory, shape=largest)
         self.geometry = choose_geometry(selection, self._survey())
         self._memory = replace(self._memory, shape=self.geometry.shape)

@@ -18,6 +18,10 @@ from wsrs._operator.geometry import n_minus_one
 
 _PIXELS_PER_FRINGE = 4
 _SIZES = (256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
+#: From horizon to horizon, in direction cosines.
+_SKY = 2
+#: So many cost little, even if they are blank.
+_FEW_PLANES = 1024
 
 
 @dataclass
@@ -87,6 +91,18 @@ def check_request(selection: Selection) -> None:
     _offset(selection)
 
 
+def check_planes(selection: Selection) -> None:
+    """Gaps in the band make blank planes, so there may be more planes than channels."""
+    count, edges = selection.options.channels_out, selection.bands.edges
+    narrowest = min(float(window.widths.min()) for window in selection.windows)
+    channels = sum(len(window.freq) for window in selection.windows)
+    if count > max(_FEW_PLANES, channels) and (edges[-1] - edges[0]) / count < narrowest / 2:
+        raise ValueError(
+            f"--channels-out {count} makes planes far narrower than the {channels} channels of "
+            f"{selection.names}, so most would be blank; ask for fewer"
+        )
+
+
 def needs_coverage(options: Options) -> bool:
     return options.size is None or options.scale is None
 
@@ -105,6 +121,11 @@ def choose_geometry(selection: Selection, coverage: Coverage) -> ImageGeometry:
             (each.dataset.dish_diameter for each in selection.inputs),
         )
         nx = ny = min(nx, options.largest_size)
+    if scale > _SKY or (max(nx, ny) * scale > 50 * _SKY and options.size is not None):
+        raise ValueError(
+            f"--size {nx} {ny} with --scale {format_angle(scale)} lies nearly all beyond the "
+            "horizon; give fewer pixels, or smaller ones"
+        )
     l0, m0 = _offset(selection)
     return ImageGeometry(nx=nx, ny=ny, dl=-scale, dm=scale, l0=l0, m0=m0)
 

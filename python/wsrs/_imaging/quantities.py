@@ -79,7 +79,7 @@ def parse_position(value: Any) -> tuple[float, float]:
         dec = Angle(_spelled_out(dec), "deg").to_value("deg")
         if not (abs(ra) <= 360 and abs(dec) <= 90):
             raise ValueError
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, OverflowError):
         given = " ".join(map(str, value)) if isinstance(value, list | tuple) else value
         raise ValueError(
             f"--center {given} is not a position; give RA and Dec as in "

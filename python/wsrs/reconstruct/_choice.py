@@ -39,6 +39,8 @@ class MethodChoice:
             _check_suits_maximum_entropy(options, given.get("noise"))
         smoothing = given.pop("smoothing", None)
         self._smoothing = None if smoothing is None else parse_angle(smoothing, "--smoothing")
+        if options.size and options.scale:
+            self._check_smoothing(max(options.size) * options.scale)
         for option in given.keys() & {"threshold", "auto_mask_flux", "noise", "default"}:
             if option != "noise" or not _is_weights(given[option]):
                 given[option] = parse_flux(given[option], _flag(option))
@@ -71,16 +73,19 @@ class MethodChoice:
             return clean_cycles(equations, self._method)
         return self._entropy_cycles(equations, self._method)
 
+    def _check_smoothing(self, image_width: float) -> None:
+        if self._smoothing is not None and self._smoothing > image_width:
+            raise ValueError(
+                f"--smoothing {format_angle(self._smoothing)} is wider than the image; "
+                "give about the width of the beam"
+            )
+
     def _entropy_cycles(
         self, equations: JoinedEquations, method: MaximumEntropyOptions
     ) -> Generator[Cycle, None, None]:
         geometry = equations.geometry
         if self._smoothing is not None:
-            if self._smoothing > max(geometry.shape) * geometry.dm:
-                raise ValueError(
-                    f"--smoothing {format_angle(self._smoothing)} is wider than the image; "
-                    "give about the width of the beam"
-                )
+            self._check_smoothing(max(geometry.shape) * geometry.dm)
             method = replace(method, smoothing=self._smoothing / geometry.dm)
         results = method.cycles(equations.planes[0, 0], equations.allowed, equations.beam)
         with closing(results):

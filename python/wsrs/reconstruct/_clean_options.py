@@ -14,6 +14,13 @@ from wsrs.reconstruct._options import OptionError, check_count, check_number
 AUTO_THRESHOLD, MASKED_THRESHOLD = 4.0, 1.0
 SHAPES = ("tapered-quadratic", "gaussian")
 RMS_METHODS = ("rms", "rms-with-min")
+_LEAST_GAIN = 1e-9
+#: Beyond these, the work stands still or overflows.
+_RANGES = {
+    "multiscale_gain": (_LEAST_GAIN, 1),
+    "multiscale_bias": (1e-3, 1),
+    "local_rms_window": (1e-3, 1e12),
+}
 #: Options that mean nothing without another.
 _NEEDS = {
     "local_rms_window": "local_rms",
@@ -65,11 +72,11 @@ class CleanOptions:
 
     def _check_each(self) -> None:
         for name in "gain", "major_gain":
-            check_number(name, getattr(self, name), at_most=1)
+            check_number(name, getattr(self, name), least=_LEAST_GAIN, at_most=1)
         check_count("max_iterations", self.max_iterations)
-        for name, value in self._given("multiscale_bias", "multiscale_gain"):
-            check_number(name, value, at_most=1)
-        for name, value in self._given("auto_threshold", "auto_mask", "local_rms_window"):
+        for name, value in self._given(*_RANGES):
+            check_number(name, value, least=_RANGES[name][0], at_most=_RANGES[name][1])
+        for name, value in self._given("auto_threshold", "auto_mask"):
             check_number(name, value)
         for name, value in self._given("threshold", "auto_mask_flux"):
             check_number(name, value, zero=True)
@@ -85,7 +92,7 @@ class CleanOptions:
             if isinstance(scales, str) or not isinstance(scales, Iterable) or not len(list(scales)):
                 raise OptionError(name, f"is {scales!r}; give widths in pixels, such as 0, 8, 24")
             for scale in scales:
-                check_number(name, scale, zero=True)
+                check_number(name, scale, zero=True, least=0.01)
         for name, known in ("multiscale_shape", SHAPES), ("local_rms_method", RMS_METHODS):
             if (value := getattr(self, name)) not in (None, *known):
                 raise OptionError(name, f"is {value!r}; use {' or '.join(known)}")

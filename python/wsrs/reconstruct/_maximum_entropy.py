@@ -25,6 +25,7 @@ from wsrs.reconstruct._result import MaximumEntropyResult, last_cycle
 Noise = float | Literal["weights"] | None
 
 _LARGEST_STEP = 3.0  # in α: a longer one leaves the optimiser too poor a start
+_LEAST_FLUX, _MOST_FLUX = 1e-60, 1e18  # beyond which squares underflow or overflow
 _ROUGH, _FINE = 0.1, 0.02  # balance of data and entropy on the way, and at the end
 _LOW_PEAK, _DEEP_HOLE = 1.25, 2.0  # times the highest, and the deepest, that noise would make
 _SLOW_FALL = 0.15  # of the misfit, in a cycle
@@ -85,9 +86,11 @@ class MaximumEntropyOptions:
             if self.noise != "weights":
                 raise OptionError("noise", f"is {self.noise!r}; give a number, 'weights' or None")
         elif self.noise is not None:
-            check_number("noise", self.noise)
+            check_number("noise", self.noise, least=_LEAST_FLUX, at_most=_MOST_FLUX)
         if self.default is not None and np.ndim(self.default) == 0:
-            check_number("default", np.asarray(self.default).item())
+            check_number(
+                "default", np.asarray(self.default).item(), least=_LEAST_FLUX, at_most=_MOST_FLUX
+            )
         check_number("smoothing", self.smoothing, zero=True)
         check_count("max_cycles", self.max_cycles)
 

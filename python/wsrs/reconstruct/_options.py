@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 from wsrs._operator.scalars import real_number, whole_number
 
+_MOST = 2**31 - 1
+
 
 class OptionError(ValueError):
     """`problem` has a {} for each of the `others` that it mentions."""
@@ -21,17 +23,20 @@ class OptionError(ValueError):
 
 
 def check_number(
-    name: str, value: object, *, zero: bool = False, at_most: float = math.inf
+    name: str, value: object, *, zero: bool = False, least: float = 0, at_most: float = math.inf
 ) -> None:
-    """Insist on a finite number above zero, or from zero."""
+    """Insist on a finite number above zero, or from zero. Any but zero must reach `least`."""
     number = real_number(name, value)
     if not (math.isfinite(number) and (number >= 0 if zero else number > 0) and number <= at_most):
         low = "zero or more" if zero else "above zero"
         high = f" and at most {at_most:g}" if at_most < math.inf else ""
         raise OptionError(name, f"is {number:g}; it must be {low}{high}")
+    if 0 < number < least:
+        raise OptionError(name, f"is {number:g}; it must be {'zero, or ' * zero}{least:g} or more")
 
 
 def check_count(name: str, value: object) -> None:
-    number, most = whole_number(name, value, -(2**63), 2**63), 2**31 - 1
-    if not 1 <= number <= most:
-        raise OptionError(name, f"is {number}; it must be from 1 to {most}")
+    try:
+        whole_number(name, value, 1, _MOST)
+    except ValueError:
+        raise OptionError(name, f"is {value}; it must be from 1 to {_MOST}") from None

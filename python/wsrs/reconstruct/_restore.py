@@ -74,7 +74,7 @@ def _parse_beam(beam: Any) -> Beam:
         )
     except ValueError:
         degrees = math.nan
-    if not math.isfinite(degrees):
+    if not abs(degrees) <= 720:
         raise ValueError(f"--beam ends with {angle}; give the position angle in degrees, as in 30")
     return Beam(*widths, math.radians(degrees))
 
