@@ -13,12 +13,17 @@ from wsrs._progress import report, reporting, within
 
 Label = TypeVar("Label")
 
+_PLAIN_PARTS = 16
+_GOLDEN = (5**0.5 - 1) / 2
+
 
 class Summation:
     """Adds chunks into `images`, which are contiguous and start as zero."""
 
     def __init__(self, stream: Stream, images: Sequence[Array]) -> None:
-        self._stream, self._images, self._are_zero = stream, images, True
+        self._stream, self._images = stream, images
+        #: How many parts each image is the sum of.
+        self._parts = [0] * len(images)
 
     def add(
         self,
@@ -40,8 +45,7 @@ class Summation:
                 elif engine is not None:
                     pixels = np.empty_like(image)
                     engine.dirty(*samples_of(number), pixels.reshape(-1), report)
-                    image += pixels
-                    self._are_zero = False
+                    self._add(number, pixels)
                     del pixels
 
     def finish(self) -> None:
@@ -53,14 +57,24 @@ class Summation:
         if not self._stream.chunks:
             return
         for number, image in enumerate(self._images):
-            pixels = image if self._are_zero else np.empty_like(image)
+            pixels = image if self._parts[number] == 0 else np.empty_like(image)
             with reporting(within(number / len(self._images), (number + 1) / len(self._images))):
                 self._stream.image(number, pixels.reshape(-1))
-            if not self._are_zero:
-                image += pixels
+            self._add(number, pixels)
             del pixels
-        self._are_zero = False
         self._stream.clear()
+
+    def _add(self, number: int, pixels: Array) -> None:
+        """It spoils `pixels`, unless they are the image itself and its first part."""
+        image = self._images[number]
+        self._parts[number] += 1
+        if self._parts[number] > _PLAIN_PARTS:
+            # Equal parts would round the same way every time, so dither them as a pile does.
+            dither = self._parts[number] * _GOLDEN % 1 - 0.5
+            for held, part in zip(image, pixels, strict=True):
+                part += dither * np.spacing(np.abs(held))
+        if pixels is not image:
+            image += pixels
 
 
 class LabelledChunk(NamedTuple, Generic[Label]):

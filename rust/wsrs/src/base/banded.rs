@@ -59,10 +59,41 @@ impl<T: Real> Banded<T> {
         &self,
         simd: S,
         number: usize,
+        data: (&[E], usize),
+        splat: impl Fn(S, E) -> T::Vector<S>,
+    ) -> [T::Vector<S>; TOGETHER] {
+        self.sum(simd, self.of_group(number), data, splat)
+    }
+
+    /// As [`times`](Self::times), as a sum of short sums. Many equal terms then lose far less.
+    #[inline(always)]
+    pub fn times_in_pieces<S: Lanes, E: Copy>(
+        &self,
+        simd: S,
+        number: usize,
+        data: (&[E], usize),
+        splat: impl Fn(S, E) -> T::Vector<S> + Copy,
+    ) -> [T::Vector<S>; TOGETHER] {
+        const PIECE: usize = 16;
+        let (span, values) = self.of_group(number);
+        let mut sums = [T::splat(simd, T::ZERO); TOGETHER];
+        for (first, values) in span.clone().step_by(PIECE).zip(values.chunks(PIECE * self.group)) {
+            let piece = self.sum(simd, (first..span.end.min(first + PIECE), values), data, splat);
+            for row in 0..TOGETHER {
+                sums[row] = T::plus(simd, sums[row], piece[row]);
+            }
+        }
+        sums
+    }
+
+    #[inline(always)]
+    fn sum<S: Lanes, E: Copy>(
+        &self,
+        simd: S,
+        (span, values): (Range<usize>, &[T]),
         (data, stride): (&[E], usize),
         splat: impl Fn(S, E) -> T::Vector<S>,
     ) -> [T::Vector<S>; TOGETHER] {
-        let (span, values) = self.of_group(number);
         let lanes = lanes::<T, S>();
         assert!(lanes == self.group && (TOGETHER - 1) * stride + span.end <= data.len());
         let mut sums = [T::splat(simd, T::ZERO); TOGETHER];

@@ -17,6 +17,8 @@ impl Float for f64 {}
 pub trait Real: rustfft::FftNum + Pod + Default + AddAssign + PartialOrd {
     const DOUBLE: bool;
     const ZERO: Self;
+    /// The gap between 1 and the next number.
+    const EPSILON: f64;
     /// One register of interleaved real and imaginary parts.
     type Vector<S: Lanes>: Pod;
 
@@ -37,6 +39,9 @@ pub trait Real: rustfft::FftNum + Pod + Default + AddAssign + PartialOrd {
         b: Self::Vector<S>,
         c: Self::Vector<S>,
     ) -> Self::Vector<S>;
+
+    /// Each number's size, rounded down to a power of two.
+    fn binade<S: Lanes>(simd: S, a: Self::Vector<S>) -> Self::Vector<S>;
 
     /// The complex numbers of `a` and `b`, alternating.
     fn zip<S: Lanes>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> [Self::Vector<S>; 2];
@@ -70,10 +75,11 @@ pub trait Real: rustfft::FftNum + Pod + Default + AddAssign + PartialOrd {
 
 macro_rules! real {
     ($t:ty, $bits:ty, $vector:ident, $splat:ident, $splat_complex:ident, $add:ident, $mul:ident,
-     $mul_add:ident,  $zip:ident) => {
+     $mul_add:ident, $and:ident, $zip:ident) => {
         impl Real for $t {
             const DOUBLE: bool = size_of::<$t>() == 8;
             const ZERO: Self = 0.0;
+            const EPSILON: f64 = <$t>::EPSILON as f64;
             type Vector<S: Lanes> = S::$vector;
 
             #[inline(always)]
@@ -119,6 +125,12 @@ macro_rules! real {
             }
 
             #[inline(always)]
+            fn binade<S: Lanes>(simd: S, a: S::$vector) -> S::$vector {
+                // Infinity's bits are those of the exponent.
+                simd.$and(a, simd.$splat(<$t>::INFINITY))
+            }
+
+            #[inline(always)]
             fn zip<S: Lanes>(simd: S, a: S::$vector, b: S::$vector) -> [S::$vector; 2] {
                 let [low, high] = simd.$zip(cast(a), cast(b));
                 [cast(low), cast(high)]
@@ -127,8 +139,8 @@ macro_rules! real {
     };
 }
 
-real!(f32, u32, f32s, splat_f32s, splat_c32s, add_f32s, mul_f32s, mul_add_f32s, zip_64);
-real!(f64, u64, f64s, splat_f64s, splat_c64s, add_f64s, mul_f64s, mul_add_f64s, zip_128);
+real!(f32, u32, f32s, splat_f32s, splat_c32s, add_f32s, mul_f32s, mul_add_f32s, and_f32s, zip_64);
+real!(f64, u64, f64s, splat_f64s, splat_c64s, add_f64s, mul_f64s, mul_add_f64s, and_f64s, zip_128);
 
 /// How many real numbers fill a vector.
 #[inline(always)]

@@ -135,6 +135,8 @@ impl Averager<'_> {
         let mut scratch = [Complex::<D>::default(); (2 * TOGETHER + 1) * STRIDE];
         let (channels, rest) = scratch.split_at_mut(TOGETHER * STRIDE);
         let (at_nodes, factors) = rest.split_at_mut(TOGETHER * STRIDE);
+        // One long sum of equal channels can lose tens of places, which only a fine tolerance feels.
+        let in_pieces = self.averaging.tolerance < 8.0 * D::EPSILON;
         let mut is_finite = true;
         for (batch, nodes) in nodes.chunks_mut(TOGETHER * width).enumerate() {
             let rows = &all_rows[batch * TOGETHER..][..nodes.len() / width];
@@ -145,7 +147,7 @@ impl Averager<'_> {
                     for (to, from) in at_nodes.chunks_mut(STRIDE).zip(nodes.chunks(width)) {
                         to[..part.nodes.len()].copy_from_slice(&from[part.nodes.clone()]);
                     }
-                    multiply(simd, matrices.to_channels.as_ref(), at_nodes, channels);
+                    multiply(simd, matrices.to_channels.as_ref(), at_nodes, channels, false);
                 }
                 for (k, (&row, values)) in rows.iter().zip(channels.chunks_mut(STRIDE)).enumerate()
                 {
@@ -174,7 +176,7 @@ impl Averager<'_> {
                     }
                 }
                 if !matches!(work, Work::Expand(_)) {
-                    multiply(simd, matrices.to_nodes.as_ref(), channels, at_nodes);
+                    multiply(simd, matrices.to_nodes.as_ref(), channels, at_nodes, in_pieces);
                     for (from, to) in at_nodes.chunks(STRIDE).zip(nodes.chunks_mut(width)) {
                         to[part.nodes.clone()].copy_from_slice(&from[..part.nodes.len()]);
                     }
@@ -203,10 +205,14 @@ fn multiply<D: Real, S: Lanes>(
     matrix: Option<&Banded<D>>,
     from: &[Complex<D>],
     to: &mut [Complex<D>],
+    in_pieces: bool,
 ) {
     let Some(matrix) = matrix else { return to.copy_from_slice(from) };
     for group in 0..matrix.groups() {
-        let sums = matrix.times(simd, group, (from, STRIDE), D::splat_complex);
+        let sums = match in_pieces {
+            true => matrix.times_in_pieces(simd, group, (from, STRIDE), D::splat_complex),
+            false => matrix.times(simd, group, (from, STRIDE), D::splat_complex),
+        };
         for row in 0..TOGETHER {
             store(&mut to[row * STRIDE + group * complex_lanes::<D, S>()..], sums[row]);
         }

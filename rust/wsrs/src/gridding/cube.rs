@@ -125,12 +125,48 @@ impl Cube {
         }
     }
 
-    /// Adds the cube to the store. Layers below w = 0 go in conjugated and mirrored.
+    /// Kahan's compensated sum: moves the values in these samples' footprints to `total`, and keeps
+    /// what that rounds away. The samples' first `cells` are sorted.
+    #[inline(always)]
+    pub fn carry_to<T: Real, S: Lanes>(
+        &mut self,
+        simd: S,
+        total: &mut Self,
+        cells: &[u8],
+        width: usize,
+    ) {
+        let [first, last] = [cells[0], cells[cells.len() - 1]].map(usize::from);
+        let columns = match first / TILE == last / TILE {
+            true => first % TILE..last % TILE + width,
+            false => 0..TILE + width - 1,
+        };
+        let (stride, minus_one) = (self.stride, T::splat(simd, T::of(-1.0)));
+        for vector in 0..self.vectors {
+            let (parts, totals) = (self.cells_mut::<T::Vector<S>>(vector), total.cells_mut(vector));
+            for u in first / TILE..last / TILE + width {
+                let row = u * stride + columns.start..u * stride + columns.end;
+                for (part, total) in parts[row.clone()].iter_mut().zip(&mut totals[row]) {
+                    let sum = T::plus(simd, *total, *part);
+                    let moved = T::times_plus(simd, *total, minus_one, sum);
+                    (*total, *part) = (sum, T::times_plus(simd, moved, minus_one, *part));
+                }
+            }
+        }
+    }
+
+    /// Adds the cube to the store. Layers below w = 0 go in conjugated and mirrored. Each sum is
+    /// moved by `dither` units of its last place before it is rounded.
     ///
     /// # Safety
     /// No other thread may use the bricks in the tile's reach or, if folded, their mirror images.
     #[inline(always)]
-    pub unsafe fn add_to<T: Real, S: Lanes>(&self, simd: S, tile: &Tile, stack: Stack<T>) {
+    pub unsafe fn add_to<T: Real, S: Lanes>(
+        &self,
+        simd: S,
+        tile: &Tile,
+        stack: Stack<T>,
+        dither: f64,
+    ) {
         let (lanes, bricks) = (complex_lanes::<T, S>(), stack.layout.bricks());
         for vector in 0..self.vectors {
             let cells = self.cells::<T::Vector<S>>(vector);
@@ -150,9 +186,15 @@ impl Cube {
                         }
                     }
                     let cells = (&cells[Self::row_start(self.stride, local, 0)..], self.stride);
-                    match mirrored {
-                        false => add_brick::<T, S, false>(simd, cells, targets),
-                        true => add_brick::<T, S, true>(simd, cells, targets),
+                    match (mirrored, dither != 0.0) {
+                        (false, false) => {
+                            add_brick::<T, S, false, false>(simd, cells, targets, 0.0)
+                        }
+                        (true, false) => add_brick::<T, S, true, false>(simd, cells, targets, 0.0),
+                        (false, true) => {
+                            add_brick::<T, S, false, true>(simd, cells, targets, dither)
+                        }
+                        (true, true) => add_brick::<T, S, true, true>(simd, cells, targets, dither),
                     }
                 }
             }
@@ -195,11 +237,13 @@ impl Cube {
 
 /// Adds each lane of a brick's `cells`, whose rows are `stride` apart, to a brick of its own.
 #[inline(always)]
-fn add_brick<T: Real, S: Lanes, const MIRRORED: bool>(
+fn add_brick<T: Real, S: Lanes, const MIRRORED: bool, const DITHERED: bool>(
     simd: S,
     (cells, stride): (&[T::Vector<S>], usize),
     mut targets: [Option<&mut Brick<T>>; MOST_LANES],
+    dither: f64,
 ) {
+    let dither = T::splat(simd, T::of(dither * T::EPSILON));
     let (lanes, conjugate) = (complex_lanes::<T, S>(), conjugator::<T, S>(simd, MIRRORED));
     for u in 0..BRICK {
         let row = &cells[along::<MIRRORED>(u) * stride..][..BRICK];
@@ -212,7 +256,14 @@ fn add_brick<T: Real, S: Lanes, const MIRRORED: bool>(
             for k in 0..lanes {
                 if let Some(target) = &mut targets[k] {
                     let target = &mut target[u * BRICK + part * lanes..];
-                    store(target, T::times_plus(simd, square[k], conjugate, load(target)));
+                    let held = load(target);
+                    let sum = if DITHERED {
+                        let nudge = T::times(simd, T::binade(simd, held), dither);
+                        T::plus(simd, T::times_plus(simd, square[k], conjugate, nudge), held)
+                    } else {
+                        T::times_plus(simd, square[k], conjugate, held)
+                    };
+                    store(target, sum);
                 }
             }
         }

@@ -2,6 +2,7 @@
 //!
 //! A full tile is halved again and again, and the halves are summed in that same tree. So threads
 //! can share it, the bits do not depend on how they do, and rounding grows only with the depth.
+//! Where many samples share their u and v, a leaf of the tree has a compensated sum.
 
 mod average;
 mod batch;
@@ -24,7 +25,7 @@ use self::output::Output;
 pub(crate) use self::output::clear;
 use self::span::Payload;
 use self::taps::Tables;
-use self::worker::Worker;
+use self::worker::{Sink, Worker};
 use crate::base::error::{Error, Result};
 use crate::base::pool::Pool;
 use crate::base::progress::Monitor;
@@ -78,6 +79,8 @@ pub(crate) struct Gridder<'a, T> {
     pub slab: &'a Slab,
     pub scratch: &'a Scratch<T>,
     pub monitor: Monitor<'a>,
+    /// For a store that takes many chunks; see [`Pile::next_dither`](crate::index::Pile::next_dither).
+    pub dither: f64,
 }
 
 impl<T: Real> Gridder<'_, T> {
@@ -169,7 +172,14 @@ impl<T: Real> Gridder<'_, T> {
     /// As for [`Cube::add_to`].
     unsafe fn write(&self, cube: &Cube, tile: &Tile, store: &Store<T>) {
         // SAFETY: passed on to the caller.
-        unsafe { with_simd!(self.layout.level, |simd| cube.add_to(simd, tile, self.stack(store))) }
+        unsafe {
+            with_simd!(self.layout.level, |simd| cube.add_to(
+                simd,
+                tile,
+                self.stack(store),
+                self.dither
+            ))
+        }
     }
 
     /// The two halves of `runs`, unless they are few enough to be a leaf.
@@ -189,25 +199,39 @@ impl<T: Real> Gridder<'_, T> {
         payload: Payload<D>,
         source: Option<&Cube>,
     ) -> Result<Cube> {
-        let level = self.layout.level;
         if let Some([left, right]) = self.halves(tile, &runs)? {
             let half = |runs| self.sum(tile, runs, payload, source);
             let (left, right) = rayon::join(|| half(left), || half(right));
-            let (mut left, right) = (left?, right?);
-            with_simd!(level, |simd| left.add::<T, _>(simd, &right, tile.reach));
-            self.scratch.cubes.give(right);
-            return Ok(left);
+            return Ok(self.merge(tile, left?, right?));
         }
-        let (mut cube, mut worker) = (self.scratch.cube(self.layout), self.scratch.worker());
-        with_simd!(level, |simd| cube.clear::<T, _>(simd, tile.reach));
+        let mut sink = Sink { cube: self.empty_cube(tile), total: None, is_empty: true };
+        let mut worker = self.scratch.worker();
         while !runs.is_empty() {
             runs.start += self.fill(&mut worker, &runs, payload);
-            if !self.grid_batch(&mut worker, source, &mut cube) {
+            if sink.total.is_none() && with_simd!(self.layout.level, |_simd| worker.has_repeats()) {
+                sink.total = Some(self.empty_cube(tile));
+            }
+            if !self.grid_batch(&mut worker, source, &mut sink) {
                 return Err(Error::Overflow { name: "vis" });
             }
         }
         self.scratch.workers.give(worker);
-        Ok(cube)
+        Ok(match sink.total {
+            Some(total) => self.merge(tile, total, sink.cube),
+            None => sink.cube,
+        })
+    }
+
+    fn empty_cube(&self, tile: &Tile) -> Cube {
+        let mut cube = self.scratch.cube(self.layout);
+        with_simd!(self.layout.level, |simd| cube.clear::<T, _>(simd, tile.reach));
+        cube
+    }
+
+    fn merge(&self, tile: &Tile, mut left: Cube, right: Cube) -> Cube {
+        with_simd!(self.layout.level, |simd| left.add::<T, _>(simd, &right, tile.reach));
+        self.scratch.cubes.give(right);
+        left
     }
 
     fn predict<D: Float>(
@@ -262,7 +286,7 @@ impl<T: Real> Gridder<'_, T> {
     }
 
     /// Whether the batch was finite.
-    fn grid_batch(&self, worker: &mut Worker<T>, source: Option<&Cube>, sink: &mut Cube) -> bool {
+    fn grid_batch(&self, worker: &mut Worker<T>, source: Option<&Cube>, sink: &mut Sink) -> bool {
         with_simd!(self.layout.level, |simd| {
             if source.is_none() {
                 worker.batch.shift_phase(simd, 1.0);

@@ -44,15 +44,16 @@ pub(super) fn spread<T: Real, S: Lanes>(
     for_width!(simd, footprints.width, spread_each(simd, footprints, values, cube));
 }
 
-/// As [`spread`], for samples that are sorted by cell.
+/// As [`spread`], for samples that are sorted by cell, from the `first` on.
 #[inline(never)]
 pub(super) fn spread_sorted<T: Real, S: Lanes>(
     simd: S,
     footprints: Footprints<T>,
     values: &[Complex<T>],
+    first: usize,
     cube: &mut Cube,
 ) {
-    for_width!(simd, footprints.width, spread_groups(simd, footprints, values, cube));
+    for_width!(simd, footprints.width, spread_groups(simd, footprints, values, first, cube));
 }
 
 /// Algorithm 6, step 4: sets each value to the sum of the cube's cells, times its taps. It may
@@ -150,23 +151,25 @@ fn spread_groups<T: Real, S: Lanes, const W: usize>(
     simd: S,
     footprints: Footprints<T>,
     values: &[Complex<T>],
+    first: usize,
     cube: &mut Cube,
 ) {
     // Where each group of samples that share a cell ends; found without branches.
     let (mut ends, mut groups) = ([0u8; AT_ONCE + 1], 0);
-    for (sample, pair) in footprints.cells.windows(2).enumerate() {
+    for (sample, pair) in (first..).zip(footprints.cells[first..].windows(2)) {
         ends[groups] = sample as u8 + 1;
         groups += usize::from(pair[0] != pair[1]);
     }
     ends[groups] = footprints.cells.len() as u8;
     let mut layers = [T::splat(simd, T::ZERO); AT_ONCE];
     for vector in 0..footprints.vectors {
+        let along_w = &footprints.taps.w::<S>(vector)[first..footprints.cells.len()];
         for ((layers, &along_w), &value) in
-            layers.iter_mut().zip(footprints.taps.w::<S>(vector)).zip(values)
+            layers[first..].iter_mut().zip(along_w).zip(&values[first..])
         {
             *layers = T::times(simd, along_w, T::splat_complex(simd, value));
         }
-        let (cells, mut start) = (cube.cells_mut::<T::Vector<S>>(vector), 0);
+        let (cells, mut start) = (cube.cells_mut::<T::Vector<S>>(vector), first);
         for &end in &ends[..=groups] {
             let cells = footprint_mut::<_, W>(cells, footprints.cells[start]);
             let group = Group {

@@ -7,13 +7,26 @@ use super::batch::{Batch, CAPACITY};
 use super::cube::Cube;
 use super::sums::{self, Footprints};
 use super::taps::{AT_ONCE, Tables, Taps};
-use crate::base::real::Real;
+use crate::base::real::{ROUNDER, Real};
 use crate::base::simd::Lanes;
 use crate::layout::TILE;
 
 /// From this size a batch has several samples to a cell, and is sorted so that they are summed in
 /// registers. That also bounds the number of roundings that any cell suffers.
 const SORT_FROM: usize = 256;
+/// Equal terms round alike, so the error of their sum grows as their number, not as its root. The
+/// error budget allows for this many.
+const MOST_ALIKE: usize = 16;
+/// With more, the sum is carried after every so many samples.
+const CARRIED: usize = 8;
+
+/// Where a leaf's batches are summed.
+pub(super) struct Sink {
+    pub cube: Cube,
+    /// Once samples are seen to repeat, `cube` is carried into this.
+    pub total: Option<Cube>,
+    pub is_empty: bool,
+}
 
 /// One thread's scratch space.
 pub(super) struct Worker<T> {
@@ -35,9 +48,11 @@ impl<T: Real> Worker<T> {
         tables: &Tables<T>,
         width: usize,
         source: Option<&Cube>,
-        sink: &mut Cube,
+        sink: &mut Sink,
     ) {
-        let sorted = self.batch.len >= SORT_FROM;
+        // A tile's last few samples are not added one by one to the large sums of all the others.
+        let sorted = self.batch.len >= SORT_FROM || !sink.is_empty || sink.total.is_some();
+        sink.is_empty = false;
         if sorted {
             self.sort();
         }
@@ -73,10 +88,17 @@ impl<T: Real> Worker<T> {
                 }
                 values = &model[..count];
             }
-            if sorted {
-                sums::spread_sorted(simd, footprints, values, sink);
+            if let Some(total) = &mut sink.total {
+                for first in (0..count).step_by(CARRIED) {
+                    let cells = &cells[..count.min(first + CARRIED)];
+                    let footprints = Footprints { cells, ..footprints };
+                    sums::spread_sorted(simd, footprints, values, first, &mut sink.cube);
+                    sink.cube.carry_to::<T, S>(simd, total, &cells[first..], width);
+                }
+            } else if sorted {
+                sums::spread_sorted(simd, footprints, values, 0, &mut sink.cube);
             } else {
-                sums::spread(simd, footprints, values, sink);
+                sums::spread(simd, footprints, values, &mut sink.cube);
             }
         }
     }
@@ -96,6 +118,35 @@ impl<T: Real> Worker<T> {
             };
             sums::interpolate(simd, footprints, source, &mut values[start..]);
         }
+    }
+
+    /// Whether so many samples share their u and v that their roundings would add up.
+    #[inline(always)]
+    pub fn has_repeats(&mut self) -> bool {
+        const BINS: usize = 1024;
+        // Chance seldom puts more samples than this in a bin.
+        const FEW: u8 = 5;
+        let Batch { len, cells, offsets: [u, v, _], .. } = &self.batch;
+        if *len <= MOST_ALIKE {
+            return false;
+        }
+        // Offsets that are a bin apart give terms that differ by more than a long sum's last place.
+        // The other factors only keep tracks and regular grids from falling in one bin.
+        let per_cell = 1.0 / (512.0 * T::EPSILON);
+        let keys = &mut self.order[..len.next_multiple_of(32)];
+        for (((key, &cell), u), v) in keys.iter_mut().zip(cells).zip(u).zip(v) {
+            let place = (*u * T::of(per_cell) + *v * T::of(0.618 * per_cell)).wide() + ROUNDER;
+            *key = (place.to_bits() as u16).wrapping_add(157 * u16::from(cell));
+        }
+        let (mut counts, mut surplus) = ([0u8; BINS], 0);
+        for &key in &keys[..*len] {
+            match &mut counts[usize::from(key) % BINS] {
+                &mut FEW if surplus == MOST_ALIKE - usize::from(FEW) => return true,
+                &mut FEW => surplus += 1,
+                count => *count += 1,
+            }
+        }
+        false
     }
 
     /// A counting sort by cell.

@@ -17,6 +17,8 @@ pub(crate) struct Pile<T> {
     capacity: usize,
     used: usize,
     table_bytes: usize,
+    /// The chunks that have been added.
+    added: usize,
     /// For each ring and facet, a store with a slot for every layer.
     pub stores: Vec<Vec<Store<T>>>,
 }
@@ -40,6 +42,7 @@ impl<T: Real> Pile<T> {
             capacity,
             used: 0,
             table_bytes: 0,
+            added: 0,
             stores: rings.iter().map(stores).collect(),
         })
     }
@@ -79,6 +82,17 @@ impl<T: Real> Pile<T> {
         }
     }
 
+    /// What to add to the next chunk's sums before they are rounded, in units of their last place.
+    ///
+    /// Equal chunks, as a drift scan gives, would round the same way every time. Steps of the golden
+    /// ratio cover −½ to ½ evenly, so that the roundings cancel. A few chunks need none.
+    pub fn next_dither(&mut self) -> f64 {
+        const PLAIN_CHUNKS: usize = 16;
+        const GOLDEN: f64 = 0.618_033_988_749_895;
+        self.added += 1;
+        if self.added <= PLAIN_CHUNKS { 0.0 } else { (self.added as f64 * GOLDEN).fract() - 0.5 }
+    }
+
     /// A facet's layers that hold anything.
     pub fn layers(&self, ring: usize, facet: usize) -> Vec<(usize, Occupancy)> {
         let layers =
@@ -96,7 +110,7 @@ impl<T: Real> Pile<T> {
     }
 
     pub fn clear(&mut self) {
-        (self.used, self.table_bytes) = (0, 0);
+        (self.used, self.table_bytes, self.added) = (0, 0, 0);
         self.stores.iter_mut().flatten().for_each(|store| store.slots.clear());
     }
 }

@@ -185,7 +185,7 @@ impl DueStep<'_> {
         let (layout, monitor) = (&self.ring.layout, self.monitor);
         let projection = layout.projection(&self.screen.facet).about(observation.phase_centre());
         let slab = &index.slabs[slab];
-        Gridder { observation, layout, projection, index, slab, scratch, monitor }
+        Gridder { observation, layout, projection, index, slab, scratch, monitor, dither: 0.0 }
     }
 }
 

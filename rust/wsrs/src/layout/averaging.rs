@@ -102,6 +102,7 @@ pub(crate) struct Averaging {
     pub groups: Vec<Group>,
     /// What is gridded: a block for each group, whose channels are its nodes.
     pub nodes: Observation,
+    pub tolerance: f64,
 }
 
 impl Averaging {
@@ -133,7 +134,7 @@ impl Averaging {
             graded.into_par_iter().with_max_len(1).map(make).collect::<Result<_>>()?;
         let blocks: Vec<_> = coordinates.iter().map(|(uvw, freq)| Block::new(uvw, freq)).collect();
         let nodes = Observation { frame: observation.frame, ..Observation::new(&blocks, monitor)? };
-        Ok(Self { groups, nodes })
+        Ok(Self { groups, nodes, tolerance })
     }
 
     /// With the copy of the coordinates that making it took.

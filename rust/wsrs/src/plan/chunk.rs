@@ -50,10 +50,10 @@ impl Chunk {
         nodes: &mut [Complex<T>],
         monitor: Monitor,
     ) -> Result<()> {
-        let compiled = Compiled::<W, T>::get();
+        let (compiled, dither) = (Compiled::<W, T>::get(), pile.next_dither());
         for part in &self.parts {
             let mut grid = |vis: &[&[Complex<T>]], weights: &[Weights<T>]| {
-                self.sweep(part, pile, monitor, |gridder, store, _| {
+                self.sweep(part, (pile, dither), monitor, |gridder, store, _| {
                     (compiled.grid)(gridder, vis, weights, store)
                 })
             };
@@ -85,7 +85,7 @@ impl Chunk {
         }
         for part in &self.parts {
             let mut degrid = |vis: &mut [&mut [Complex<T>]]| {
-                self.sweep(part, pile, monitor, |gridder, store, facet| {
+                self.sweep(part, (pile, 0.0), monitor, |gridder, store, facet| {
                     (compiled.degrid)(gridder, store, vis, facet > 0)
                 })
             };
@@ -117,7 +117,7 @@ impl Chunk {
     fn sweep<W: Real>(
         &self,
         Part { number, ring, indexes }: &Part,
-        pile: &mut Pile<W>,
+        (pile, dither): (&mut Pile<W>, f64),
         monitor: Monitor,
         mut visit: impl FnMut(&Gridder<W>, &mut Store<W>, usize) -> Result<()>,
     ) -> Result<()> {
@@ -136,8 +136,16 @@ impl Chunk {
             let projection =
                 layout.projection(&layout.facets[facet]).about(observation.phase_centre());
             for slab in &index.slabs {
-                let gridder =
-                    Gridder { observation, layout, projection, index, slab, scratch, monitor };
+                let gridder = Gridder {
+                    observation,
+                    layout,
+                    projection,
+                    index,
+                    slab,
+                    scratch,
+                    monitor,
+                    dither,
+                };
                 visit(&gridder, store, facet)?;
             }
         }
