@@ -11,7 +11,7 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -27,13 +27,20 @@ MAX_AXES = 16
 MAX_HDUS = 1000
 MAX_TABLE_BYTES = 64 << 20
 MAX_GZIP_RATIO = 1032  # the most that deflate can achieve
+SIGNATURE = b"SIMPLE  ="
 
+_EXTENSION = b"XTENSION"
+_GZIP = b"\x1f\x8b"
+#: What pads data to whole blocks.
+_FILL = b"\0 "
+#: So many blocks at the end of the data are searched for a header that too large a size has hidden.
+_TAIL_BLOCKS = 1500
 _COMMENTARY = (b"HISTORY ", b"COMMENT ", b" " * 8)
 
 
 def is_gzipped(path: Path) -> bool:
     with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
+        return file.read(2) == _GZIP
 
 
 @contextmanager
@@ -56,6 +63,8 @@ class Hdu:
     cards: bytes
     values: dict[str, Any]
     data_offset: int
+    #: The last of an extension's data, which is all of them unless it is large.
+    tail: bytes = field(default=b"", repr=False)
 
     def damaged(self, key: str, expected: str) -> ValueError:
         found = f"is {self.values[key]!r}" if key in self.values else "is missing"
@@ -99,6 +108,10 @@ class Hdu:
         values = self.count("PCOUNT", default=0) + (math.prod(axes) if axes else 0)
         return self.dtype.itemsize * self.count("GCOUNT", default=1) * values
 
+    @property
+    def data_end(self) -> int:
+        return self.data_offset + self.data_bytes
+
     def frame(self, equinox: float | None = None) -> Frame:
         """The frame of the header's coordinates, or of others given for `equinox`."""
         for key in ("EQUINOX", "EPOCH"):
@@ -132,8 +145,9 @@ class Hdu:
                 f"{self.path}: the {name} table claims {self.data_bytes} bytes; "
                 f"the limit is {MAX_TABLE_BYTES}"
             )
-        stream.seek(self.data_offset)
-        data = stream.read(self.data_bytes)
+        if len(data := self.tail) < self.data_bytes:
+            stream.seek(self.data_offset)
+            data = stream.read(self.data_bytes)
         try:
             with warnings.catch_warnings(action="ignore"):
                 hdu = fits.BinTableHDU.fromstring(_padded(self.cards, b" ") + _padded(data, b"\0"))
@@ -147,33 +161,82 @@ class Hdu:
 
 
 def hdus(path: Path, stream: io.BufferedIOBase) -> Iterator[Hdu]:
-    """Each in turn. Its data are checked to be there before the next is given."""
+    """Each in turn. By the time that they end, every byte of the file is accounted for."""
     stream.seek(0)
-    if stream.read(9) != b"SIMPLE  =":
+    if stream.read(len(SIGNATURE)) != SIGNATURE:
         raise ValueError(f"{path} is not a FITS file or a Measurement Set")
-    gzipped = is_gzipped(path)
-    room = path.stat().st_size * (MAX_GZIP_RATIO if gzipped else 1)
-    offset = 0
+    with path.open("rb") as file:
+        ratio = {SIGNATURE[:2]: 1, _GZIP: MAX_GZIP_RATIO}.get(file.read(2), math.inf)
+    room, offset = path.stat().st_size * ratio, 0
     for _ in range(MAX_HDUS):
         hdu = _read_header(path, stream, offset)
-        end = hdu.data_offset + hdu.data_bytes
-        truncated = ValueError(
-            f"{path} is truncated or its header is damaged: the header describes {end:,} bytes, "
-            "which is more than the file holds"
-        )
-        if end > room:
-            raise truncated
-        yield hdu
-        if hdu.data_bytes and (stream.seek(end - 1) != end - 1 or not stream.read(1)):
-            raise truncated
-        offset = end + -end % BLOCK
+        if hdu.data_end > room:
+            raise _truncated(hdu)
+        # The stream only moves forward, since gzip goes back by starting again.
+        if offset:
+            yield replace(hdu, tail=_checked_tail(hdu, stream))
+        else:
+            yield hdu
+            _checked_tail(hdu, stream)
+        offset = hdu.data_end + -hdu.data_end % BLOCK
         stream.seek(offset)
-        start = stream.read(8)
-        if not start or not b"XTENSION".startswith(start):
-            while gzipped and stream.read(1 << 20):
-                pass  # gzip verifies its checksum only at the very end
-            return
+        start = stream.read(len(_EXTENSION))
+        if not start or not _EXTENSION.startswith(start):
+            return _check_end(hdu, start, stream)
     raise ValueError(f"{path} has more than {MAX_HDUS} FITS extensions, which is the limit")
+
+
+def _checked_tail(hdu: Hdu, stream: io.BufferedIOBase) -> bytes:
+    """The last of its data. They must end where the header says, and be followed by padding."""
+    first = hdu.data_offset + max(0, hdu.data_bytes // BLOCK - _TAIL_BLOCKS) * BLOCK
+    stream.seek(first)
+    tail, padding = stream.read(hdu.data_end - first), stream.read(-hdu.data_end % BLOCK)
+    # Some writers of images leave out the last padding, but visibilities have tables to come.
+    is_padded = len(padding) == -hdu.data_end % BLOCK or not (padding or hdu.has_groups)
+    if len(tail) < hdu.data_end - first or not is_padded:
+        raise _truncated(hdu)
+    if any(tail.startswith(_EXTENSION + b"= '", at) for at in range(0, len(tail), BLOCK)):
+        raise _damaged(hdu, "takes in the next extension")
+    if padding.strip(_FILL):
+        raise _damaged(hdu, "leaves some out")
+    if (
+        hdu.has_groups
+        and tail
+        and not any(tail[-hdu.data_bytes // hdu.count("GCOUNT", default=1) :])
+    ):
+        raise _damaged(hdu, "takes in a last row of padding")
+    return tail
+
+
+def _check_end(last: Hdu, piece: bytes, stream: io.BufferedIOBase) -> None:
+    """Only padding may follow, from `piece` on. Reading it all has gzip verify its checksum too."""
+    spare = 0
+    while piece:
+        if piece.strip(_FILL):
+            raise _damaged(last, "is followed by bytes that no header describes")
+        spare, piece = spare + len(piece), stream.read(1 << 20)
+    is_image = not last.has_groups and last.text("XTENSION") in ("", "IMAGE")
+    if is_image and spare >= BLOCK:  # models and masks are mostly zeros
+        warnings.warn(
+            f"{last.path.name} ends in {spare:,} blank bytes that its header does not describe; "
+            "they are taken as padding, so check NAXISn and BITPIX",
+            stacklevel=2,
+        )
+
+
+def _truncated(hdu: Hdu) -> ValueError:
+    return ValueError(
+        f"{hdu.path} is truncated or its header is damaged: the header describes "
+        f"{hdu.data_end + -hdu.data_end % BLOCK:,} bytes, which is more than the file holds"
+    )
+
+
+def _damaged(hdu: Hdu, problem: str) -> ValueError:
+    name = hdu.text("EXTNAME") or hdu.text("XTENSION") or "first"
+    return ValueError(
+        f"{hdu.path} is damaged: its {name} header gives {hdu.data_bytes:,} bytes of data, which "
+        f"{problem}; copy it again, or correct GCOUNT, PCOUNT, NAXISn or BITPIX"
+    )
 
 
 def _read_header(path: Path, stream: io.BufferedIOBase, offset: int) -> Hdu:

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from wsrs import ImageGeometry
+from wsrs._files import fits_axes
 from wsrs._files.casacore_tables import export_image
-from wsrs._files.dataset import STOKES_NAMES, piece_slices
-from wsrs._files.doppler import spectral_frame
+from wsrs._files.dataset import piece_slices
 from wsrs._files.fits_hdus import Hdu, hdus, open_bytes
 from wsrs._files.fits_image import beyond_horizon
 from wsrs._files.sky import Direction
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from astropy.wcs import WCS
 
 _UNITS = {"JY": 1.0, "MJY": 1e-3, "UJY": 1e-6}
-_SPECTRAL_AXES = ("FREQ", "VRAD", "VOPT", "VELO", "FELO", "ZOPT", "WAVE")
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,40 +105,29 @@ def open_model(path: Path, *, any_unit: bool = False) -> Model:
 
 def _open(path: Path, file: Path, any_unit: bool) -> Model:
     with open_bytes(file) as stream:
-        header, *extensions = hdus(file, stream)
-        header = replace(header, path=path)
-        listed = [u.read_table(stream) for u in extensions if u.text("EXTNAME") == "FREQUENCIES"]
+        units = hdus(file, stream)
+        header = replace(next(units), path=path)
+        listed = fits_axes.listed_frequencies(units, stream)
     if header.has_groups or len(header.shape) < 2 or not all(header.shape):
         holds = "visibilities" if header.has_groups else "no image in its first HDU"
         raise ValueError(f"{path} holds {holds}; the model must be a FITS image in Jy/pixel")
     _check_projection(header)
-    try:
-        wcs = _world_coordinates(header)
-        pols, frequencies, band, strides = _planes(header, wcs)
-    except (ValueError, KeyError, TypeError, MemoryError) as error:
-        cause = str(error).strip().splitlines()[-1:]
-        raise ValueError(f"{path}: its WCS cannot be used: {''.join(cause)}") from None
-    if listed and np.shape(listed[0].get("FREQ", ())) == frequencies.shape:
-        frequencies = listed[0]["FREQ"].astype(float)
+    with fits_axes.naming_wcs(header):
+        _check_reference(header)
+        wcs = fits_axes.world_coordinates(header)
+        pols, frequencies, band, strides = _planes(header, wcs, listed)
     geometry, centre, axes = _place_pixels(header, wcs)
-    # WSClean copies the data's frequencies, and always calls them topocentric.
-    frame = (
-        "" if _is_wscleans(header) else spectral_frame(header.text("SPECSYS") or wcs.wcs.specsys)
-    )
+    frame = fits_axes.frame_of_planes(header, wcs)
     model = Model(header, geometry, centre, axes, pols, frequencies, strides, 1, band, frame, file)
     return (
         model if _is_mislabelled(model) else replace(model, jansky_per_unit=_unit(header, any_unit))
     )
 
 
-def _is_wscleans(header: Hdu) -> bool:
-    return header.text("ORIGIN") == "WSClean"
-
-
 def _is_mislabelled(model: Model) -> bool:
     """WSClean 3.1 says JY/BEAM of some models. Its other images have few zeros on the sky."""
     header = model.header
-    if not _is_wscleans(header) or header.text("BUNIT") != "JY/BEAM":
+    if not fits_axes.is_wscleans(header) or header.text("BUNIT") != "JY/BEAM":
         return False
     if re.search(r"-model(-pb)?\.fits", header.path.name):
         return True
@@ -187,54 +175,24 @@ def _check_projection(header: Hdu) -> None:
         )
 
 
-def _world_coordinates(header: Hdu) -> "WCS":
-    from astropy.io import fits
-    from astropy.wcs import WCS
-
+def _check_reference(header: Hdu) -> None:
     for key in ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2"):
         header.number(key)
     if not any(re.fullmatch(r"CD[12]_[12]", key) for key in header.values):
         header.number("CDELT1"), header.number("CDELT2")
-    cards = fits.Header()
-    for key in header.values:
-        if re.fullmatch(r"C(TYPE|UNIT)\d", key):
-            cards[key] = header.text(key)
-        elif key == "VELREF" and isinstance(header.values[key], int):
-            cards[key] = header.values[key]
-        elif re.fullmatch(
-            r"(CRVAL|CRPIX|CDELT|CROTA)\d|(PC|CD|PV)0*\d_?0*\d|LONPOLE|RESTFRE?Q", key
-        ):
-            # astropy would cut the figure to 20 characters, which small angles need more than.
-            cards.append(fits.Card.fromstring(f"{key:<8}= {header.number(key)!r:>20}".upper()))
-    if _is_wscleans(header):
-        # It leaves this out, though at the north pole the default is not what it means.
-        cards.setdefault("LONPOLE", 180.0)
-    cards["NAXIS"] = len(header.shape)
-    with warnings.catch_warnings(action="ignore"):
-        wcs = WCS(cards)
-        wcs.wcs.set()
-    return wcs
 
 
 def _planes(
-    header: Hdu, wcs: "WCS"
+    header: Hdu, wcs: "WCS", listed: np.ndarray
 ) -> tuple[tuple[str, ...], np.ndarray, tuple[float, float] | None, tuple[int, int]]:
     pols: tuple[str, ...] = ("I",)
     frequencies, band, strides = np.zeros(1), None, [0, 0]
     for axis, length in enumerate(header.shape[2:], start=3):
         kind, stride = header.text(f"CTYPE{axis}"), math.prod(header.shape[2 : axis - 1])
         if kind == "STOKES":
-            codes = wcs.sub([axis]).wcs_pix2world(np.arange(length), 0)[0].tolist()
-            if not STOKES_NAMES.keys() >= set(codes):
-                raise ValueError(f"the STOKES axis has codes {codes[:9]}")
-            pols, strides[0] = tuple(STOKES_NAMES[code] for code in codes), stride
-        elif kind.startswith(_SPECTRAL_AXES if length > 1 else "FREQ"):
-            spectrum = wcs.sub([axis])
-            if not kind.startswith("FREQ"):
-                spectrum.wcs.sptr("FREQ-???")
-            places = np.r_[-0.5, length - 0.5, np.arange(length)]
-            edges, frequencies = np.split(spectrum.wcs_pix2world(places, 0)[0], [2])
-            band, strides[1] = (float(edges.min()), float(edges.max())), stride
+            pols, strides[0] = fits_axes.polarisations(wcs, axis, length), stride
+        elif kind.startswith(fits_axes.SPECTRAL_AXES if length > 1 else "FREQ"):
+            (frequencies, band), strides[1] = fits_axes.spectrum(wcs, axis, length, listed), stride
         elif length > 1:
             raise ValueError(
                 f"axis {axis} is {kind!r}, and only a spectrum and STOKES may have planes"

@@ -201,6 +201,8 @@ def _find_parameters(header: Hdu) -> dict[str, list[tuple[int, float, float]]]:
     parameters: dict[str, list[tuple[int, float, float]]] = {}
     for position in range(header.count("PCOUNT", MAX_PARAMETERS)):
         key = position + 1
+        if key == header.count("PCOUNT") and f"PTYPE{key}" not in header.values:
+            raise header.damaged("PCOUNT", "the number of PTYPE cards, or the file is damaged")
         label = header.text(f"PTYPE{key}").upper()
         name, _, projection = label.lstrip("_").partition("-")
         if name in ("UU", "VV", "WW") and set(projection.split("-")) - {"", "L", "SIN"}:
@@ -215,7 +217,9 @@ def _find_parameters(header: Hdu) -> dict[str, list[tuple[int, float, float]]]:
         needed.append("BASELINE")
     for name in needed:
         if name not in parameters:
-            raise ValueError(f"{header.path} has no {name} parameter, which UVFITS needs")
+            raise ValueError(
+                f"{header.path} has no {name} parameter, which UVFITS needs; it may be damaged"
+            )
     return parameters
 
 
