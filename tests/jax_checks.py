@@ -14,6 +14,7 @@ from differentiable import PLAN, PROBLEM
 from exact_sum import relative_error
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
 
 DENSE = small.dense_sums(jnp.einsum, small.MATRIX)
 SUMS = {
@@ -66,6 +67,37 @@ def test_check_grads(image):
     predict, dirty = SUMS["whole"]
     check_grads(predict, (small.IMAGES[image],), order=2)
     check_grads(dirty, (PROBLEM.vis, small.WEIGHTS["rows"]), order=2)
+
+
+PLACED_CALLS = {
+    "predict": lambda sums: lambda image, _vis, _weights: sums[0](image),
+    "dirty": lambda sums: lambda _image, vis, weights: sums[1](vis, weights),
+    "jit": lambda sums: jax.jit(partial(small.loss, sums)),
+    "grad": lambda sums: gradient(partial(small.loss, sums)),
+    "linear grad": lambda sums: jax.grad(lambda image, *_: sums[0](image).real.sum()),
+    "jvp": lambda sums: along_itself(partial(small.loss, sums)),
+    "vmap": lambda sums: stacked(partial(small.loss, sums), (0, None, None)),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "place"),
+    [(name, "second") for name in PLACED_CALLS]
+    + [("dirty", "weights only"), ("dirty", "default"), ("predict", "both"), ("jit", "both")],
+)
+def test_results_lie_where_the_dense_matrix_s_do(name, place):
+    devices = jax.devices("cpu")
+    both = jax.NamedSharding(jax.sharding.Mesh(devices, "x"), jax.P(None, "x"))
+    places = {"second": [devices[1]] * 3, "weights only": [None, None, devices[1]]}
+    places |= {"default": [None] * 3, "both": [both, None, None]}
+    with jax.default_device(devices[place == "default"]):
+        point = small.IMAGES["real"], PROBLEM.vis, small.WEIGHTS["samples"]
+        point = list(map(jax.device_put, point, places[place]))
+        ours, exact = (
+            jax.tree.leaves(PLACED_CALLS[name](s)(*point)) for s in (SUMS["whole"], DENSE)
+        )
+    assert [(x.devices(), x.committed) for x in ours] == [(x.devices(), x.committed) for x in exact]
+    assert max(map(relative_error, ours, exact)) < 1e-10
 
 
 def test_ignored_samples_leave_gradients_finite():

@@ -17,6 +17,7 @@ from jax.core import ShapedArray
 from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
 
 from wsrs._operator.arrays import Array
 from wsrs._operator.autodiff.arguments import as_given, by_block, check_image, check_samples
@@ -109,6 +110,19 @@ def _aligned(shape: ShapedArray) -> Array:
     return memory[start : start + size].view(shape.dtype).reshape(shape.shape)
 
 
+def _placed(result: Array, operands: Sequence[Any]) -> Any:
+    """As JAX's own results: with an operand that is committed to devices, or else free."""
+    arrays = [each for each in operands if isinstance(each, jax.Array)]
+    for each in arrays:
+        if each.committed:
+            place = each.device  # which is a sharding, if there are several
+            if isinstance(place, NamedSharding):
+                place = NamedSharding(place.mesh, PartitionSpec())
+            return jax.device_put(result, place, may_alias=True)
+    with jax.default_device(arrays[0].device if arrays else jax.devices("cpu")[0]):
+        return jax.device_put(result, may_alias=True)
+
+
 def _on_huge_pages(buffer: Any) -> Array:
     """NumPy asks for them and XLA does not; faults on small pages can add a fifth to a call."""
     array = np.asarray(buffer)
@@ -129,7 +143,7 @@ def _define(
     def eagerly(*operands: Any, plan: Plan) -> list[Any]:
         outputs = list(map(_aligned, shapes(*operands, plan=plan)))
         write(plan, outputs, list(map(np.asarray, operands)))
-        return [jax.device_put(each, jax.devices("cpu")[0], may_alias=True) for each in outputs]
+        return [_placed(each, operands) for each in outputs]
 
     def compiled(*operands: Any, plan: Plan) -> Any:
         def callback(_: object, outputs: Any, *inputs: Any) -> None:
