@@ -26,13 +26,13 @@ def run(*command, **options):
     return done.stdout
 
 
-def built(name):
-    """The file of this name that `make test` had cargo build."""
+def built(pattern):
+    """The file with such a name that `make test` had cargo build."""
     if not BUILD_LOG.exists():
         pytest.skip("the Rust programs and C libraries are not built; run make test")
     messages = map(json.loads, BUILD_LOG.read_text().splitlines())
     files = [Path(file) for message in messages for file in message.get("filenames", [])]
-    return {file.name: file for file in files}[name]
+    return [file for file in files if file.match(pattern)][-1]
 
 
 def compile_program(source, folder, *flags, linking="shared"):
@@ -88,6 +88,51 @@ def test_the_manuals_cpp_example_runs(tmp_path):
     [(_, code)] = manual.examples(manual.ROOT / "docs/embedding.md", ["cpp"])
     (tmp_path / "example.cpp").write_text(code)
     assert run(compile_program(tmp_path / "example.cpp", tmp_path)) == ""
+
+
+def test_the_manuals_rust_example_runs_with_the_manuals_dependencies(tmp_path):
+    """Cargo resolves them. To save compiling them again, rustc is given those that are built."""
+    page = dict(manual.examples(manual.ROOT / "docs/embedding.md", ["toml", "rust"]))
+    (tmp_path / "wsrs").symlink_to(manual.ROOT)
+    (own := tmp_path / "own" / "src").mkdir(parents=True)
+    (own / "main.rs").write_text(page["rust"])
+    package = '[package]\nname = "own"\nedition = "2024"\n'
+    own.with_name("Cargo.toml").write_text(package + page["toml"])
+    shutil.copy(manual.ROOT / "Cargo.lock", own.parent)
+    folder = built("libwsrs-*.rlib").parent
+    _, *crates = run(
+        "cargo", "tree", "--offline", "--depth=1", "--prefix=none", cwd=own
+    ).splitlines()
+    names = [line.split()[0].replace("-", "_") for line in crates]
+    externs = [f"--extern={name}={built(f'lib{name}-*.rlib')}" for name in names]
+    run(
+        "rustc",
+        "--edition=2024",
+        "-Dwarnings",
+        f"-Ldependency={folder}",
+        *externs,
+        "main.rs",
+        cwd=own,
+    )
+    assert run(own / "main") == ""
+
+
+@pytest.mark.parametrize("count", ["2000", "1000000"])
+@pytest.mark.parametrize("language", ["rust", "c"])
+def test_threads_that_cannot_start_are_an_error(language, count, tmp_path):
+    if language == "rust":
+        program = built("image_a_source")
+    else:
+        program = compile_program(C_CRATE / "examples/image_a_source.c", tmp_path)
+    done = subprocess.run(
+        ["sh", "-c", 'ulimit -v 500000 && exec "$0"', program],
+        env=os.environ | {"RAYON_NUM_THREADS": count},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1
+    [line] = done.stderr.splitlines()
+    assert all(words in line for words in ("RAYON_NUM_THREADS", count, "ask for fewer"))
 
 
 class Pair:

@@ -5,6 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from typing import TypeVar
 
+from wsrs._operator.threads import starting_threads
+
 Item = TypeVar("Item")
 
 
@@ -29,7 +31,8 @@ def overlap_ahead(items: Generator[Item, None, None], use: Callable[[Item], None
     with closing(items), ThreadPoolExecutor(1, "wsrs-read") as reader:
         item = next(items, None)
         while item is not None:
-            coming = reader.submit(next, items, None)
+            with starting_threads("reading"):
+                coming = reader.submit(next, items, None)
             use(item)
             del item
             item = coming.result()
@@ -42,7 +45,8 @@ def overlap_behind(items: Iterator[Item], use: Callable[[Item], None]) -> None:
         for item in items:
             if using is not None:
                 using.result()
-            using = writer.submit(use, item)
+            with starting_threads("writing"):
+                using = writer.submit(use, item)
             del item
         if using is not None:
             using.result()

@@ -15,6 +15,10 @@ class _WithFields:
         return type(self), (str(self), *fields), state
 
 
+class NoThreads(OSError, RuntimeError):
+    """The system will not start the threads. As an OSError, it is one line on the command line."""
+
+
 class NotFinite(_WithFields, ValueError):
     """A value that would affect the result is NaN or infinite."""
 

@@ -34,8 +34,10 @@ class Plan:
         freq: Frequencies in Hz, `(channels,)`, in any order. Visibilities then have shape
             `(rows, channels)`, or `(rows,)` if this is None.
         geometry: The image's pixels.
-        epsilon: The largest relative L2 error against the exact sum: from 1e-1 down to 1e-6 for
-            complex64, or to 1e-13 for complex128.
+        epsilon: The largest RMS error of an image as a fraction of Σ |weights · vis|, and of a
+            prediction as a fraction of Σ |image|. Unless the exact sum nearly cancels, the relative
+            L2 error is within it too. From 1e-1 down to 1e-6 for complex64, or to 1e-13 for
+            complex128.
         dtype: The visibilities' type. Images and weights have the matching real type.
         flags: True for samples to ignore; it broadcasts. They are predicted as zero.
         threads: The default is `RAYON_NUM_THREADS`, else `OMP_NUM_THREADS`, else the cores that

@@ -1,8 +1,11 @@
-"""How many threads to use when the caller does not say."""
+"""How many threads to use when the caller does not say, and what to say if they cannot start."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from wsrs import _core
+from wsrs._operator.errors import NoThreads
 
 #: In order of precedence. Batch systems set the second.
 THREAD_VARIABLES = ("RAYON_NUM_THREADS", "OMP_NUM_THREADS")
@@ -19,3 +22,15 @@ def threads_in_environment(names: tuple[str, ...] = THREAD_VARIABLES) -> int | N
 
 def default_threads() -> int:
     return threads_in_environment() or _core.available_threads()
+
+
+@contextmanager
+def starting_threads(purpose: str) -> Iterator[None]:
+    """Python and scipy.fft raise a bare RuntimeError if the system refuses them a thread."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise NoThreads(
+            f"a thread for {purpose} cannot start ({error}); ask for fewer threads, "
+            "or raise the limits on processes and memory"
+        ) from None

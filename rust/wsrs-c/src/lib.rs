@@ -65,7 +65,10 @@ pub struct Block {
 #[repr(C)]
 #[derive(Clone, Copy, Default)]
 pub struct Options {
-    /// The largest relative L2 error: 1e-1 to 1e-6 (f32) or 1e-13 (f64). The default is 1e-5.
+    /// The largest RMS error of an image as a fraction of the sum of |weight * vis|, and of a
+    /// prediction as a fraction of the sum of |image|. Unless the exact sum nearly cancels, the
+    /// relative L2 error is within it too.
+    /// From 1e-1 to 1e-6 (f32) or 1e-13 (f64). The default is 1e-5.
     pub epsilon: f64,
     /// The default is the cores that the process may use.
     pub threads: usize,

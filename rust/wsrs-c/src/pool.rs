@@ -2,12 +2,9 @@
 
 use std::thread::JoinHandle;
 
-use rayon::{ThreadPool, ThreadPoolBuilder};
+use rayon::ThreadPool;
 
 use crate::status::{Failure, Status};
-
-/// More than this is a mistake, such as a negative count.
-const MOST_THREADS: usize = 4096;
 
 /// Unlike rayon's own, its threads are gone once it is dropped.
 pub(crate) struct Pool {
@@ -34,22 +31,11 @@ fn free_ended_threads() {
 }
 
 impl Pool {
-    /// With no count, rayon takes the cores that this process may use.
+    /// With no count, it takes the cores that this process may use.
     pub fn new(count: usize) -> Result<Self, Failure> {
-        let refuse = |cause: &dyn std::fmt::Display| {
-            Failure(Status::TooLarge, format!("threads is {count} ({cause}); ask for fewer"))
-        };
-        if count > MOST_THREADS {
-            return Err(refuse(&format!("the limit is {MOST_THREADS}")));
-        }
-        let mut threads = Threads(Vec::new());
-        let builder = ThreadPoolBuilder::new().num_threads(count).spawn_handler(|worker| {
-            let thread = std::thread::Builder::new().name(format!("wsrs-{}", worker.index()));
-            threads.0.push(thread.spawn(|| worker.run())?);
-            Ok(())
-        });
-        let pool = builder.build().map_err(|error| refuse(&error))?;
-        Ok(Self { pool, _threads: threads })
+        let (pool, threads) = wsrs::start_pool(count)
+            .map_err(|error| Failure(Status::TooLarge, error.to_string()))?;
+        Ok(Self { pool, _threads: Threads(threads) })
     }
 
     pub fn run<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {

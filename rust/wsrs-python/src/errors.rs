@@ -5,6 +5,7 @@ use pyo3::import_exception;
 use pyo3::prelude::*;
 use wsrs::Error;
 
+import_exception!(wsrs._operator.errors, NoThreads);
 import_exception!(wsrs._operator.errors, NotFinite);
 import_exception!(wsrs._operator.errors, OutOfMemory);
 import_exception!(wsrs._operator.errors, Overflow);

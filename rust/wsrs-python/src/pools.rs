@@ -2,9 +2,10 @@
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
-use rayon::{ThreadPool, ThreadPoolBuilder};
+use rayon::ThreadPool;
+
+use crate::errors::NoThreads;
 
 const MOST_IDLE: usize = 4;
 
@@ -39,10 +40,7 @@ pub fn with_pool<R>(
 }
 
 fn start(threads: usize) -> PyResult<(u32, ThreadPool)> {
-    let builder =
-        ThreadPoolBuilder::new().num_threads(threads).thread_name(|k| format!("wsrs-{k}"));
-    let refused =
-        |error| format!("threads is {threads}, but they could not start ({error}); ask for fewer");
-    let pool = builder.build().map_err(|error| PyRuntimeError::new_err(refused(error)))?;
+    let (pool, _) =
+        wsrs::start_pool(threads).map_err(|error| NoThreads::new_err(error.to_string()))?;
     Ok((std::process::id(), pool))
 }

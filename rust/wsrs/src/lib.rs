@@ -13,6 +13,11 @@
 //! in `dirty` and ignored by `predict`. Baselines beyond the pixels' Nyquist limit wrap, so the
 //! sums still hold. All arrays are row-major.
 //!
+//! The error is bounded against the size of the input. Its RMS over the pixels of `dirty` is at most
+//! `epsilon` · Σ |weights · V|, and over the samples of `predict` at most `epsilon` · Σ |image|.
+//! So the relative L2 error is usually well below `epsilon`. It can be above where the exact sum
+//! nearly cancels, as for a bright source outside the field under tapered weights.
+//!
 //! ```
 //! use wsrs::{Block, Complex, ImageGeometry, Plan};
 //!
@@ -67,9 +72,10 @@ pub use kernel::LeastMisfitKernel;
 pub use num_complex::Complex;
 pub use plan::{Plan, PlanBuilder, Timings};
 pub use transform::{Axis, Cursor, Transform};
-// These serve the Python package, and may change.
+// These serve the Python package and the C library, and may change.
 #[doc(hidden)]
 pub use {
+    base::threads::start_pool,
     input::RingParameters,
     plan::{Chunk, Convolver, Shares, Stream},
     planner::Forecast,

@@ -11,3 +11,4 @@ pub mod progress;
 pub mod real;
 pub mod shared;
 pub mod simd;
+pub mod threads;

@@ -26,6 +26,7 @@ pub use self::stream::Stream;
 use crate::base::error::{Result, check_length};
 use crate::base::progress::Progress;
 use crate::base::real::Float;
+use crate::base::threads::check_current_pool;
 use crate::input::{
     ImageGeometry, Observation, Parameters, Weights, check_broken_rows, check_visibilities,
     check_weights,
@@ -242,6 +243,7 @@ impl<T: Float> Plan<T> {
     }
 
     fn job(&self, call: Call) -> Result<Job<T>> {
+        check_current_pool()?;
         Job::new(self.setup.clone(), call, None)
     }
 

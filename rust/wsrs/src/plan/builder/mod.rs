@@ -14,6 +14,7 @@ use crate::base::memory;
 use crate::base::progress::{Monitor, Progress};
 use crate::base::real::Float;
 use crate::base::simd::Level;
+use crate::base::threads::check_current_pool;
 use crate::input::{Block, Extent, ImageGeometry, Observation, Parameters};
 use crate::layout::{Ring, Surface, Warp};
 use crate::planner::{
@@ -68,8 +69,9 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         self
     }
 
-    /// The largest relative L2 error against the exact sum: from 1e-1 down to 1e-6 for `f32`, or
-    /// to 1e-13 for `f64`. The default is 1e-5.
+    /// The largest RMS error of an image as a fraction of Σ |weights · V|, and of a prediction as a
+    /// fraction of Σ |image|. Unless the exact sum nearly cancels, the relative L2 error is within it
+    /// too. From 1e-1 down to 1e-6 for `f32`, or to 1e-13 for `f64`. The default is 1e-5.
     pub fn epsilon(self, epsilon: f64) -> Self {
         Self { epsilon, ..self }
     }
@@ -97,8 +99,8 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
     ///
     /// # Errors
     /// If an argument is out of range, if the work would not fit in memory or needs an absurd
-    /// number of layers, or if it is cancelled. A non-finite `uvw` is refused only by a call in
-    /// which its samples count.
+    /// number of layers, if the global pool's threads cannot start, or if it is cancelled. A
+    /// non-finite `uvw` is refused only by a call in which its samples count.
     pub fn build(self) -> Result<Plan<T>> {
         let (observation, budget, level, limit) = self.check()?;
         let made = match self.parameters {
@@ -117,6 +119,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             return Err(Error::Epsilon { epsilon: self.epsilon, min, max });
         }
         self.geometry.check()?;
+        check_current_pool()?;
         let image = self.geometry.nx as f64 * self.geometry.ny as f64 * size_of::<T>() as f64;
         let (level, monitor) = (Level::from_environment()?, Monitor::at_start(self.progress));
         // Asking the system about its memory takes as long as copying thousands of rows.
