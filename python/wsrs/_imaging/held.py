@@ -58,7 +58,7 @@ class HeldPartition(KeepingPartition):
     def _image(self, setup: Setup, key: ImageKey, kind: Kind) -> Gridded:
         plan, held = self._plan(setup, key), self._samples[key.coordinates]
         image = plan.dirty(values_of(held, key, kind, setup.pixels), weights_of(held, key))
-        is_wanted = kind is Kind.DIRTY and self.selection.options.wsclean is None
+        is_wanted = kind is (Kind.PSF if self.selection.options.wsclean else Kind.DIRTY)
         spacings = with_spacings(Spacings(), held * is_wanted, key, setup.pixels)
         return Gridded({kind: image}, spacings=spacings, layers=plan.layers)
 

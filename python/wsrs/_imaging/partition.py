@@ -63,7 +63,7 @@ class Gridded:
 
     images: dict[Kind, np.ndarray]
     sums: WeightSums = field(default_factory=WeightSums)
-    #: Gathered with the dirty image only.
+    #: Gathered with only one kind of image.
     spacings: Spacings = field(default_factory=Spacings)
     layers: int = 0
 

@@ -159,10 +159,10 @@ def equations_of(plan: Plan, vis: Any, weights: Any = None) -> NormalEquations:
     response: Any = plan.predict(_central_source(plan.geometry, dirty.dtype))
     if isinstance(response, list):
         given = [None] * len(vis) if weights is None else weights
-        weights = [_effective_weights(*block) for block in zip(response, vis, given, strict=True)]
+        weights = [effective_weights(*block) for block in zip(response, vis, given, strict=True)]
         sums = sum(map(DataSums.of, map(np.asarray, vis), weights), DataSums())
     else:
-        weights = _effective_weights(response, vis, weights)
+        weights = effective_weights(response, vis, weights)
         sums = DataSums.of(np.asarray(vis), weights)
     if sums.samples == 0:
         raise ValueError("nothing to reconstruct: every sample is flagged or has no weight")
@@ -181,7 +181,7 @@ def dot(a: Image, b: Image) -> float:
     return float(np.einsum("i,i", a.ravel(), b.ravel(), dtype=np.float64))
 
 
-def _effective_weights(response: np.ndarray, vis: Any, weights: Any) -> np.ndarray:
+def effective_weights(response: np.ndarray, vis: Any, weights: Any) -> np.ndarray:
     """A weight for each sample, and zero where the plan, `vis` or `weights` says to ignore it."""
     # A point source is predicted to be zero only where the plan has a flag.
     given, given_mask = numbers("weights", 1 if weights is None else weights)

@@ -20,7 +20,7 @@ from wsrs._imaging.beam import (
 )
 from wsrs._imaging.quantities import parse_angle
 from wsrs.reconstruct._blur import add_blurred
-from wsrs.reconstruct._equations import Image, _effective_weights
+from wsrs.reconstruct._equations import Image, effective_weights
 
 _REACH = 7  # in σ, where the beam is down to 2e-11
 
@@ -56,7 +56,7 @@ def _rows(plan: Plan, vis: Any, weights: Any) -> Iterator[Rows]:
         if flags is not None:
             kept[flags.reshape(block.shape) != 0] = 0
         if kept.size:
-            used = _effective_weights(kept, values, given)
+            used = effective_weights(kept, values, given)
             yield uvw.reshape(-1, 3), freq, used.reshape(-1, len(freq))
 
 
