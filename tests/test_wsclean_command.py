@@ -466,3 +466,12 @@ def test_the_manual_has_every_option():
     page = (manual.ROOT / "docs" / "from-wsclean.md").read_text()
     names = [*(name for group in HONOURED.values() for name in group), *OPPOSITES]
     assert [name for name in names if not re.search(f"`-{name}[` ]", page)] == []
+
+
+def test_a_minor_cycle_that_overflows_is_discarded_without_a_warning(tmp_path, capsys):
+    path = write_measurement_set(tmp_path / "few.ms", simulate(antennas=8, times=3))
+    line = f"wsclean -name {tmp_path}/out -size 32 32 -scale 2amin -niter 1000000 -mgain 0.8 {path}"
+    assert main(line.split()) == 0
+    printed = capsys.readouterr()
+    assert ("diverged" in printed.out, printed.err) == (True, "")
+    assert 3 < fits.getdata(tmp_path / "out-model.fits").sum() < 4.5

@@ -19,6 +19,10 @@ _observer: ContextVar[Callable[[float], None] | None] = ContextVar("observer", d
 _listener: ContextVar[Callable[[str, float], None] | None] = ContextVar("listener", default=None)
 
 
+class FailedFit(UserWarning):
+    """The outputs are written, so that they can be looked at, but a command must not succeed."""
+
+
 def reporting(observer: Callable[[float], None]) -> AbstractContextManager[None]:
     """Tell `observer` the finished fraction of each plan call that this thread makes."""
     return _setting(_observer, observer)

@@ -15,6 +15,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import wsrs
+from wsrs._progress import FailedFit
 from wsrs._wsclean.translation import respelled
 
 COMMANDS = [
@@ -74,9 +75,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interruption:
         _complain(f"{prefix}: " + "; ".join(["interrupted", *interruption.args]))
         return 128 + signal.SIGINT
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
-        _complain(f"{prefix}: warning: {respell(message)}")
-    return 0
+    are_failures = {str(each.message): each.category is FailedFit for each in caught}
+    for message in sorted(are_failures, key=are_failures.__getitem__):
+        kind = "error" if are_failures[message] else "warning"
+        _complain(f"{prefix}: {kind}: {respell(message)}")
+    return int(any(are_failures.values()))
 
 
 def wsclean_main() -> int:

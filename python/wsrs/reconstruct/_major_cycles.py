@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wsrs._imaging.quantities import format_frequency
 from wsrs.reconstruct._auto_mask import AutoMask, NoMask
 from wsrs.reconstruct._clean_options import AUTO_THRESHOLD, CleanOptions
 from wsrs.reconstruct._components import Components
@@ -26,11 +27,16 @@ _WIDEST_MARGIN = 0.7
 #: A sidelobe above this still lets a minor cycle take a fifth of the peak, as in CASA.
 _HIGHEST_SIDELOBE = 0.8
 _MOST_DISCARDS = 4
+#: An image's fit is worse if its misfit has risen by this fraction of the images' mean fall,
+#: and by more than a false source of so many σ would add.
+_WORSE, _WORSE_SIGMAS = 0.01, 5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CleanCycle(Cycle):
     threshold: float
+    #: Whether it ended with a worse fit than it began with.
+    has_failed: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +46,8 @@ class _Fit:
     #: Σ W |V − A x|² / Σ W, as a mean over the images.
     misfit: float
     components: Components
+    #: By how much each image's own misfit has fallen.
+    gains: Mapping[Place, float]
     #: False once a minor cycle has reached the final threshold.
     has_more: bool = True
 
@@ -69,7 +77,7 @@ class _Run:
         }
         residuals = {place: plane.dirty for place, plane in planes.items()}
         misfit = equations.mean({place: plane.power for place, plane in planes.items()})
-        self.fit = _Fit(models, residuals, misfit, none)
+        self.fit = _Fit(models, residuals, misfit, none, dict.fromkeys(planes, 0.0))
         self.iterations = self._cycles = self._discards = self._hovers = 0
         self._threshold = self._last_threshold = self._peak = math.inf
         self._is_stuck = self._met_negative = False
@@ -104,6 +112,9 @@ class _Run:
         self.fit = replace(fit, has_more=has_more)
         limits = self._mask.limits(self._final_limits(survey), survey)
         converged, message = self._ending(peak)
+        if worse := message != "unfinished" and self._worse_planes():
+            converged = False
+            message = f"the model fits {worse} worse than no model does, and so cannot be trusted"
         firsts = {band: model for (band, pol), model in fit.models.items() if pol == 0}
         flux = sum(equations.weights[b] * model.sum(dtype=float) for b, model in firsts.items())
         equations.pager.page_out()
@@ -117,6 +128,8 @@ class _Run:
             residuals=fit.residuals,
             components=fit.components,
             converged=converged,
+            # A spectrum that the user imposes may be unable to follow one band.
+            has_failed=bool(worse) and self._options.spectral_terms is None,
             message=message,
             summary="diverged, and was discarded" if self._discards else summary,
             iterations=self.iterations,
@@ -176,9 +189,11 @@ class _Run:
             del step, response
             equations.pager.page_out()
         gain = equations.mean(gains)
-        if not gain >= 0:
+        if not 0 <= gain < math.inf:
             return None
-        return _Fit(found.models, residuals, old.misfit - gain, found.components, found.has_more)
+        totals = {place: old.gains[place] + own for place, own in gains.items()}
+        misfit = old.misfit - gain
+        return _Fit(found.models, residuals, misfit, found.components, totals, found.has_more)
 
     def _cycles_ahead(self, found: Found) -> float:
         """A guess, which counts this one. A run that has been long is likely to go on as long."""
@@ -197,6 +212,18 @@ class _Run:
         noise = planes[0].image_noise(misfit) / math.sqrt(len(planes))
         return max(planes[0].sure_peak(misfit), self._unlikely * noise)
 
+    def _worse_planes(self) -> str:
+        """A cycle is kept if it helps on the whole, so it may harm some of the joined images."""
+        equations, gains = self._equations, self.fit.gains
+        names = []
+        for (band, pol), gain in gains.items():
+            plane = equations.planes[band, pol]
+            chance = (_WORSE_SIGMAS * plane.image_noise(plane.power - gain)) ** 2
+            if -gain > _WORSE * equations.mean(gains) + chance + plane.resolution:
+                frequency = format_frequency(equations.frequencies[band])
+                names.append(f"{equations.pols[pol]} at {frequency}")
+        return ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+
     def _ending(self, peak: float) -> tuple[bool, str]:
         """Whether it has converged, and in words."""
         options, stopped = self._options, "stopped above the threshold"
@@ -214,6 +241,8 @@ class _Run:
             return False, f"{stopped} after {self.iterations} iterations, the limit"
         if self._discards >= _MOST_DISCARDS:
             return False, f"{stopped}, as {self._discards} minor cycles in a row diverged"
+        if self._cycles >= self._max_cycles and self._discards:
+            return False, f"{stopped}, as the last of the {self._cycles} cycles allowed diverged"
         if self._cycles >= self._max_cycles:
             return False, f"{stopped} after {self._cycles} major cycles, the limit"
         return False, f"{stopped}, as no component was found" if self._is_stuck else "unfinished"

@@ -124,6 +124,7 @@ class MinorCycle:
         squares = len(planes) if options.squared_channel_joining else 1
         return Survey(peak * self._unit, rms * self._unit, squares)
 
+    @np.errstate(over="ignore", invalid="ignore")  # a cycle that diverges is discarded
     def run(self, components: Components, limits: Limits, max_iterations: int) -> Found:
         """No argument is changed."""
         mask = components if limits.is_masked else None
@@ -242,13 +243,13 @@ class MinorCycle:
         factors = np.ones(len(chosen)) if candidates.factors is None else candidates.factors[chosen]
         values = candidates.values.take(chosen, axis=1)
         height, width = psfs[0].shape
-        if not np.isfinite(responses := self._smoothed.responses(scale)).all():
+        if not (responses := self._smoothed.responses(scale)).any():
             return places[:0], np.empty(0), 0, False
-        if (
-            options.is_literal
-        ):  # WSClean has one gain for all bands, though they resolve a scale differently
-            responses = self.spectra.weights @ responses
-        step = options.gain * self.spectra.projector / responses
+        if options.is_literal:
+            # WSClean has one gain for all bands, though they resolve a scale differently. Here no
+            # band takes more than its whole peak.
+            responses = np.maximum(self.spectra.weights @ responses, options.gain * responses)
+        step = options.gain * self.spectra.step(responses)
         taken = np.zeros((len(chosen), len(psfs), len(self._pols)))
         iterations, is_negative = self._peaks.clean(
             ([psf.ravel() for psf in psfs], height, width),

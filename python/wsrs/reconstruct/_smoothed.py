@@ -68,7 +68,7 @@ class Smoothed:
     def responses(self, scale: Scale) -> np.ndarray:
         """For each group, the dirty image's peak for one of its components of unit flux.
 
-        It is infinite if the array cannot see the scale, so that no such component is taken.
+        It is zero if the group has no baseline short enough to see the scale.
         """
         (ny, nx), kernel = self._shape, scale.kernel
         reach = min(len(kernel) // 2, (ny - 1) // 2, (nx - 1) // 2)
@@ -76,7 +76,7 @@ class Smoothed:
         for psf, smoothed in zip(self._psfs, self.psfs(scale), strict=True):
             once = (_middle(psf, reach) * _middle(kernel, reach)).sum()
             twice = _middle(smoothed, 0).item()
-            peaks.append(max(once, twice) if twice > 0 else np.inf)
+            peaks.append(max(once, twice) if twice > 0 else 0.0)
         return np.array(peaks)
 
     def subtract(self, scale: Scale, places: np.ndarray, fluxes: np.ndarray) -> None:

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+#: A group with less than this fraction of the mean response to a component hardly sees it.
+_LEAST_RESPONSE = 0.5
+
 
 class Spectra:
     """The minor cycle sees *groups* of neighbouring bands, which by default are the bands.
@@ -33,13 +36,20 @@ class Spectra:
         self._is_free = terms is None
         self.is_logarithmic = is_logarithmic and self._terms > 1
 
-    @property
-    def projector(self) -> np.ndarray:
-        """(groups, groups): the part of a peak's values that one iteration may take."""
-        identity = np.eye(len(self._groups))
-        if self.is_logarithmic or self._terms == len(identity):
-            return identity
-        return self._at(self.fit(identity), self._groups).T
+    def step(self, responses: np.ndarray) -> np.ndarray:
+        """(groups, groups): from a peak's values to the fluxes that fit them best.
+
+        `responses` are each group's peak for unit flux. A group that hardly sees the component, as
+        when it lacks short baselines, would need a huge flux to explain the least error. So its
+        flux is tied to the groups' mean.
+        """
+        weights, identity = self.weights, np.eye(len(self._groups))
+        ties = np.maximum(_LEAST_RESPONSE * (weights @ responses) - responses, 0)
+        from_mean = identity - weights
+        curvature = np.diag(weights * responses) + from_mean.T * (weights * ties) @ from_mean
+        is_free = self.is_logarithmic or self._terms == len(identity)
+        basis = identity if is_free else np.linalg.qr(self._powers(self._groups))[0]
+        return np.asarray(basis @ np.linalg.solve(basis.T @ curvature @ basis, basis.T * weights))
 
     def constrained(self, fluxes: np.ndarray) -> np.ndarray:
         """Power laws do not add, so it is each component's total that is fitted."""
@@ -49,6 +59,10 @@ class Spectra:
         if self._is_free or len(self._groups) == len(self._bands):
             return fluxes
         return self._at(self.fit(fluxes), self._bands)
+
+    def at(self, fluxes: np.ndarray, frequency: float) -> np.ndarray:
+        """The fitted spectrum's value, also where there is no band."""
+        return self._at(self.fit(fluxes), np.array([frequency / self.reference]))[..., 0]
 
     def fit(self, fluxes: np.ndarray) -> np.ndarray:
         """The terms, by weighted least squares. They keep the mean flux over the bands."""
