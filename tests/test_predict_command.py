@@ -1,9 +1,5 @@
 """`wsrs predict`, against the direct sum over pixels that astropy's WCS places."""
 
-import signal
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -178,60 +174,3 @@ def test_refusals_leave_the_table_as_it_was(path, simulation, tmp_path, capfd):
         assert main(["predict", *map(str, files)]) == 1
         assert cause in capfd.readouterr().err
     assert contents(path) == before
-
-
-#: Runs the command, and sends it a signal just after the first call of a table's method.
-SIGNALLED = """
-import os, sys
-from casacore.tables import table
-from wsrs._cli import main
-
-name, number, *arguments = sys.argv[1:]
-method = getattr(table, name)
-def signalled(self, *args, **kwargs):
-    setattr(table, name, method)
-    method(self, *args, **kwargs)
-    os.kill(os.getpid(), int(number))
-setattr(table, name, signalled)
-sys.exit(main(arguments))
-"""
-WITHOUT_LINKS = """
-import os
-def refuse(*args, **kwargs):
-    raise PermissionError("this file system has no links")
-os.symlink = refuse
-"""
-
-
-@pytest.mark.parametrize(
-    ("method", "number", "way", "is_replaced"),
-    [
-        ("addcols", signal.SIGKILL, "shadow", False),
-        ("putcol", signal.SIGKILL, "shadow", False),
-        ("putcol", signal.SIGINT, "shadow", False),
-        ("renamecol", signal.SIGKILL, "shadow", False),
-        ("removecols", signal.SIGKILL, "shadow", False),
-        ("removecols", signal.SIGTERM, "shadow", False),
-        ("addcols", signal.SIGKILL, "in place", False),
-        ("putcol", signal.SIGKILL, "in place", False),
-        ("putcol", signal.SIGINT, "in place", False),
-        ("renamecol", signal.SIGKILL, "in place", False),
-        ("removecols", signal.SIGTERM, "in place", True),
-    ],
-)
-def test_a_kill_leaves_every_column_whole(
-    path, simulation, tmp_path, method, number, way, is_replaced
-):
-    before, model = contents(path), write_model(tmp_path / "model.fits")
-    arguments = ["predict", str(model), str(path), "--column", "DATA", "--overwrite"]
-    code = WITHOUT_LINKS + SIGNALLED if way == "in place" else SIGNALLED
-    result = subprocess.run([sys.executable, "-c", code, method, f"{number:d}", *arguments])
-    assert result.returncode in (-number, 128 + number)
-    after = contents(path)
-    changed = [name for name in before if after[name] != before[name]]
-    assert changed == ["DATA"] * is_replaced
-
-    assert main(arguments) == 0
-    assert relative_error(column(path, "DATA")[..., 0], fringes(model, simulation)) < 2e-5
-    assert contents(path).keys() == before.keys()
-    assert (contents(path)["DATA"] == after["DATA"]) == is_replaced

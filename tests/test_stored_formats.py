@@ -1,6 +1,8 @@
 """What each release stored still opens. `stored/N` holds files that format version N wrote."""
 
+import shutil
 import tarfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -8,22 +10,30 @@ import pytest
 from astropy.io import fits
 
 from file_reference import error_against_direct_sum, measurement_set_samples, relative_error
+from model_columns import another_program, contents, strays
 from test_predict_command import column
 from wsrs import imaging
+from wsrs._cli import main
 
 PIXELS = {"size": 12, "scale": "2amin"}
 
+STORED = Path(__file__).with_name("stored")
 
-@pytest.fixture(params=sorted(Path(__file__).with_name("stored").iterdir()), ids=lambda p: p.name)
+
+@pytest.fixture(params=sorted(STORED.iterdir()), ids=lambda p: p.name)
 def stored(request):
     return request.param
 
 
 @pytest.fixture
 def path(stored, tmp_path):
-    with tarfile.open(stored / "obs.ms.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path / "obs.ms"
+    return unpacked(stored / "obs.ms.tar.xz", tmp_path) / "obs.ms"
+
+
+def unpacked(file, folder):
+    with tarfile.open(file) as archive:
+        archive.extractall(folder, filter="data")
+    return folder
 
 
 def test_a_model_cube_predicts_what_it_did(stored, path):
@@ -52,3 +62,30 @@ def test_a_cube_serves_as_a_mask_and_has_todays_tables(stored, path):
         )
         for name in old.names:
             np.testing.assert_allclose(new[name], old[name], rtol=1e-2)
+
+
+def test_wscleans_model_predicts_what_it_did(tmp_path):
+    path = unpacked(STORED / "2/obs.ms.tar.xz", tmp_path) / "obs.ms"
+    shutil.copy(STORED / "2/wsclean-model.fits", tmp_path)
+    line = f"wsclean -predict -name {tmp_path}/wsclean -model-column AGAIN {path}"
+    assert main(line.split()) == 0
+    assert relative_error(column(path, "AGAIN"), column(path, "WSCLEAN_MODEL")) < 2e-4
+    source = (STORED / "2/wsclean-sources.txt").read_text().splitlines()[1].split(",")
+    np.testing.assert_allclose(abs(column(path, "AGAIN")[..., 0]), float(source[4]), rtol=2e-4)
+
+
+@pytest.mark.parametrize("is_shared", [False, True])
+@pytest.mark.parametrize("written", ["MODEL_DATA", "AGAIN"])
+@pytest.mark.parametrize(("name", "factor"), [("old.ms", 1), ("new.ms", 2)])
+def test_a_set_that_a_kill_left_opens_and_is_mended(tmp_path, name, factor, written, is_shared):
+    """It was killed as it doubled MODEL_DATA: just before the step that showed that, or after."""
+    whole = unpacked(STORED / "2/obs.ms.tar.xz", tmp_path) / "obs.ms"
+    path = unpacked(STORED / "2/killed.tar.xz", tmp_path) / name
+    assert {"WSRS_UNFINISHED", "table.dat", "table.lock"} < set(strays(path))
+    assert relative_error(column(path), factor * column(whole)) < 2e-5
+    with another_program(path) if is_shared else nullcontext():
+        imaging.predict(STORED / "2/model.fits", path, column=written, overwrite=True)
+    assert strays(path) == []
+    assert relative_error(column(path, written), column(whole)) < 2e-5
+    assert written == "MODEL_DATA" or relative_error(column(path), factor * column(whole)) < 2e-5
+    assert contents(whole, False)[0].items() <= contents(path, False)[0].items()

@@ -39,7 +39,7 @@ class Console(logging.Handler):
         self._undo.close()
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.say(record.getMessage())
+        self.say(record.getMessage(), is_urgent=record.levelno >= logging.WARNING)
 
     def progress(self, stage: str, fraction: float) -> None:
         if self._quiet or not sys.stderr.isatty():
@@ -52,9 +52,9 @@ class Console(logging.Handler):
             self._bar = tqdm(desc=stage, total=1000, leave=False, bar_format=layout)
         self._bar.update(min(1000, round(1000 * fraction)) - self._bar.n)
 
-    def say(self, text: str) -> None:
+    def say(self, text: str, is_urgent: bool = False) -> None:
         self._close_bar()
-        if not self._quiet:
+        if is_urgent or not self._quiet:
             shown = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
             if self._with_times:
                 shown = textwrap.indent(shown, time.strftime("%Y-%m-%d %H:%M:%S "))

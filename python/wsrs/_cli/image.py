@@ -4,11 +4,12 @@ import argparse
 
 from wsrs import imaging
 from wsrs._cli.console import Console, add_quiet
-from wsrs._cli.imaging_options import add_imaging_options, check_intervals, keywords_for
+from wsrs._cli.imaging_options import add_imaging_options, keywords_for
 from wsrs._files.output import check_outputs
 from wsrs._imaging.dirty import summarise
 from wsrs._imaging.options import options_among
 from wsrs._imaging.products import interval_path
+from wsrs._imaging.selection import check_plane_count
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,8 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     keywords = keywords_for(imaging.image, arguments)
     keywords["psf"] = arguments.psf is not None
-    check_intervals(keywords)
-    count, overwrite = options_among(keywords).intervals_out or 1, arguments.overwrite
+    options = options_among(keywords)
+    check_plane_count(arguments.files, options)
+    count, overwrite = options.intervals_out or 1, arguments.overwrite
     given = arguments.output, arguments.psf, arguments.png
     outputs = [[path and interval_path(path, n, count) for path in given] for n in range(count)]
     everything = [path for paths in outputs for path in paths]

@@ -5,11 +5,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from wsrs._imaging.options import DEFAULT_EPSILON, options_among
+from wsrs._imaging.options import DEFAULT_EPSILON
 from wsrs._imaging.schemes import SCHEMES
-from wsrs._imaging.selection import select
-
-_FEW_INTERVALS = 100
 
 
 def add_imaging_options(parser: argparse.ArgumentParser) -> None:
@@ -105,13 +102,6 @@ def add_resource_options(parser: argparse.ArgumentParser, *, scratch: bool) -> N
     add = group.add_mutually_exclusive_group().add_argument
     add("--scheduler", metavar="ADDRESS", help="use this Dask cluster, as in tcp://HOST:8786")
     add("--workers", type=int, metavar="N", help="start N Dask workers on this machine")
-
-
-def check_intervals(keywords: dict[str, Any]) -> None:
-    """Trying the outputs of very many intervals is slow, so first see that the data have them."""
-    options = options_among(keywords)
-    if (options.intervals_out or 1) > _FEW_INTERVALS:
-        select(keywords["files"], options)
 
 
 def keywords_for(function: Callable[..., Any], arguments: argparse.Namespace) -> dict[str, Any]:

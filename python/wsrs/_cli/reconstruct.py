@@ -4,7 +4,7 @@ import argparse
 
 from wsrs import imaging
 from wsrs._cli.console import Console, add_quiet
-from wsrs._cli.imaging_options import add_imaging_options, check_intervals, keywords_for
+from wsrs._cli.imaging_options import add_imaging_options, keywords_for
 from wsrs._cli.method_options import add_method_options
 from wsrs.reconstruct._reconstruction import PRODUCTS
 
@@ -23,8 +23,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    keywords = keywords_for(imaging.reconstruct, arguments)
-    check_intervals(keywords)
     with Console(arguments.quiet) as console:
-        imaging.reconstruct(**keywords)
+        imaging.reconstruct(**keywords_for(imaging.reconstruct, arguments))
         console.say_written()

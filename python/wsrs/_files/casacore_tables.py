@@ -3,10 +3,13 @@
 import math
 import os
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 #: python-casacore has no type information.
 Table = Any
@@ -14,6 +17,8 @@ Table = Any
 #: One thread may write a column while another reads coordinates. All handles on a table share
 #: one object, which serves one caller at a time.
 TABLE_LOCK = threading.RLock()
+#: Seconds between attempts to open. A table is unreadable while another program flushes it.
+_PAUSES = (0.01, 0.05, 0.25)
 
 
 def tables_module() -> Any:
@@ -41,25 +46,45 @@ def explained(path: Path, action: str = "read") -> Iterator[None]:
 
 @contextmanager
 def reading(path: Path) -> Iterator[Table]:
-    # Without a read lock, read-only folders and tables that others hold open both work. A
-    # stronger mode would also become that of any handle that the calling program has.
-    with (
-        explained(path),
-        tables_module().table(str(path), ack=False, lockoptions="autonoread") as table,
-    ):
+    with explained(path), open_table(path) as table:
         yield table
 
 
-def is_open_here(path: Path) -> bool:
-    """Whether this process has a handle on the table, as far as its open files show."""
-    files = [file.stat() for file in path.glob("table.*") if file.exists()]
-    own = {(file.st_dev, file.st_ino) for file in files}
-    for descriptor in Path("/dev/fd").glob("*"):
+def open_table(path: Path, *, writable: bool = False, mode: str = "autonoread") -> Table:
+    # Without a read lock, read-only folders and tables that others hold open both work. A
+    # stronger mode would also become that of any handle that the calling program has.
+    def opened() -> Table:
+        table = tables_module().table
+        return table(str(path), readonly=not writable, ack=False, lockoptions=mode)
+
+    for seconds in _PAUSES:
+        with suppress(RuntimeError):
+            return opened()
+        time.sleep(seconds)
+    return opened()
+
+
+def descriptors_of(files: Iterable[Path]) -> list[int]:
+    """Those that this process has open."""
+    wanted, found = set(), []
+    for file in files:
+        with suppress(FileNotFoundError):
+            wanted.add(((status := file.stat()).st_dev, status.st_ino))
+    for descriptor in map(int, os.listdir("/dev/fd")):
         with suppress(OSError):  # it was the listing's own
-            file = os.fstat(int(descriptor.name))
-            if (file.st_dev, file.st_ino) in own:
-                return True
-    return False
+            if ((status := os.fstat(descriptor)).st_dev, status.st_ino) in wanted:
+                found.append(descriptor)
+    return found
+
+
+def run_of(table: Table, rows: np.ndarray) -> tuple[Table, int]:
+    """A table in which `rows` are neighbours, and the first of them there.
+
+    Do not close it: that would flush and unlock `table` too.
+    """
+    if (np.diff(rows) == 1).all():
+        return table, int(rows[0])
+    return table.selectrows(rows), 0
 
 
 def limit_caches(table: Table) -> None:
@@ -90,20 +115,6 @@ def subtable(main: Table, name: str) -> Iterator[Table]:
 def subtable_path(main: Table, name: str) -> Path:
     # A selection keeps its subtables in its parent's folder, so follow the keyword.
     return Path(str(main.getkeyword(name)).removeprefix("Table: "))
-
-
-def own_parts(path: Path) -> list[Path]:
-    """The tables that hold its columns: itself, or the parts of a multi-MS, in order of row."""
-    with reading(path) as table:
-        parts = [Path(name) for name in table.partnames()]
-    if len(parts) == 1 and path.samefile(parts[0]):
-        return [path]
-    with (path / "table.dat").open("rb") as file:
-        if b"ConcatTable" in file.read(64):
-            return [inner for part in parts for inner in own_parts(part)]
-    raise ValueError(
-        f"{path} only refers to the rows of other tables; predict into {', '.join(map(str, parts))}"
-    )
 
 
 def export_image(path: Path, file: Path) -> None:

@@ -32,6 +32,8 @@ STOKES_NAMES = {code: name for name, code in STOKES_CODES.items()}
 
 #: Values (rows × channels × correlations) in a piece: few enough to stay in cache.
 PIECE_VALUES = 1 << 17
+#: A row's coordinates and labels take about as much memory as this many samples.
+ROW_SAMPLES = 4
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ class Chunk:
         return self.read_scans(self.row_numbers)
 
     def take(self, chosen: np.ndarray) -> "Chunk":
-        """The rows at which `chosen` is true."""
+        """The rows at which `chosen` is true, or that it lists in rising order."""
         return replace(
             self,
             row_numbers=self.row_numbers[chosen],
@@ -143,6 +145,10 @@ class Dataset(ABC):
     @abstractmethod
     def chunks(self, rows: range | None = None, *, samples: int = 1 << 22) -> Iterator[Chunk]:
         """Go through `rows` (all by default) with about `samples` rows × channels in a chunk."""
+
+    def column_cautions(self, column: str | None) -> list[str]:
+        """What a reader of that column should know."""
+        return []
 
     @property
     def observed_fields(self) -> list[Field]:

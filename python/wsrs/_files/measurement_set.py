@@ -6,7 +6,7 @@ returned wrong values for very large reads.
 
 import math
 from collections import Counter
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -22,8 +22,10 @@ from wsrs._files.casacore_tables import (
     reading,
     subtable,
 )
+from wsrs._files.column_marks import marks_in
 from wsrs._files.dataset import (
     DAY,
+    ROW_SAMPLES,
     Chunk,
     Dataset,
     Piece,
@@ -54,8 +56,6 @@ _TYPES = {
 _REQUIRED = ("UVW", "ANTENNA1", "ANTENNA2", "FIELD_ID", "DATA_DESC_ID", "TIME", "FLAG", "WEIGHT")
 _LABELS = ("FIELD_ID", "DATA_DESC_ID")
 _SPAN_ROWS = 1 << 18
-#: A row's coordinates and labels take about as much memory as this many samples.
-_ROW_SAMPLES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,16 @@ class MeasurementSet(Dataset):
     time_lead: float
     #: CASA's, which it prefers to MODEL_DATA.
     has_virtual_model: bool
+    #: The columns whose writing was cut short, and a file that says so.
+    marks: Mapping[str, Path]
+
+    def column_cautions(self, column: str | None) -> list[str]:
+        if column not in self.columns or (mark := self.marks.get(str(column))) is None:
+            return []
+        return [
+            f"{column} may hold part of a model and part of what it held before, as a run of wsrs "
+            f"that wrote it did not finish; write it again or, if it is whole, delete {mark}"
+        ]
 
     def chunks(self, rows: range | None = None, *, samples: int = 1 << 22) -> Iterator[Chunk]:
         def opened() -> Generator[Chunk, None, None]:
@@ -91,7 +101,7 @@ class MeasurementSet(Dataset):
         limit_caches(table)
         channels = max(len(window.freq) for window in self.windows.values())
         has_row_flags = "FLAG_ROW" in table.colnames()
-        for span in self.spans(rows, min(samples // (channels + _ROW_SAMPLES), _SPAN_ROWS)):
+        for span in self.spans(rows, min(samples // (channels + ROW_SAMPLES), _SPAN_ROWS)):
             column = partial(table.getcol, startrow=span.start, nrow=len(span))
             uvw = np.asarray(column("UVW"), np.float64) * -self.uvw_unit
             is_autocorrelation = column("ANTENNA1") == column("ANTENNA2")
@@ -254,6 +264,7 @@ def open_measurement_set(path: Path) -> MeasurementSet:
             time_unit=time_unit,
             time_lead=lead,
             has_virtual_model=has_virtual_model(table),
+            marks=marks_in(map(Path, table.partnames(recursive=True))),
         )
 
 

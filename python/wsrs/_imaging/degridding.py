@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from wsrs import ImageGeometry, Plan
+from wsrs._files.dataset import ROW_SAMPLES
 from wsrs._imaging.budget import ROW_BYTES, batch_samples
+from wsrs._imaging.coordinates import Coordinates
 from wsrs._imaging.options import Options
 from wsrs._imaging.overlap import batched
 from wsrs._imaging.pointings import extra_paths, rotation_to, turned
-from wsrs._imaging.samples import has_sane_uvw, telling_rows
+from wsrs._imaging.samples import telling_rows
 from wsrs._imaging.selection import Channels, Selection, Span, scattered_spans, selected_in
 from wsrs._operator.blocks import read_block
 from wsrs._operator.chunked import LabelledChunk, Prediction
@@ -61,26 +63,29 @@ class Predicted:
     is_streamed: bool
 
 
-def predicted_bytes(selection: Selection, spans: Sequence[Span], model: BandModel) -> float:
-    """About how much all the results of `degrid` take."""
-    inputs = [selection.narrowed(each, [model.band]) for each in selection.inputs]
+def predicted_bytes(
+    selection: Selection, spans: Sequence[Span], band: int, pols: Sequence[str]
+) -> float:
+    """About how much all the results of `degrid` take, for one model."""
+    inputs = [selection.narrowed(each, [band]) for each in selection.inputs]
     rows, samples = selected_in(inputs, spans)
-    values = samples * len(model.pols) * selection.options.dtype.itemsize
+    values = samples * len(pols) * selection.options.dtype.itemsize
     return (values + 1.5 * ROW_BYTES * rows) / len(selection.intervals)
 
 
 def degrid(
-    selection: Selection, spans: Sequence[Span], model: BandModel, room: float
+    coordinates: Coordinates, spans: Sequence[Span], model: BandModel, room: float
 ) -> Iterator[Predicted]:
     """For every selected row and channel of the model's interval and band, flagged or not."""
-    job = _Job(selection, spans, model)
+    job = _Job(coordinates, spans, model)
     if job.bytes > room / 2:  # the other half is for the plan
         return job.streamed(room)
-    return degrid_targets(job.all_targets(), model, selection.options, room - job.bytes)
+    options = coordinates.selection.options
+    return degrid_targets(job.all_targets(), model, options, room - job.bytes)
 
 
-def read_targets(selection: Selection, spans: Sequence[Span], model: BandModel) -> list[Target]:
-    return _Job(selection, spans, model).all_targets()
+def read_targets(coordinates: Coordinates, spans: Sequence[Span], model: BandModel) -> list[Target]:
+    return _Job(coordinates, spans, model).all_targets()
 
 
 def degrid_targets(
@@ -99,11 +104,12 @@ def degrid_targets(
 
 
 class _Job:
-    def __init__(self, selection: Selection, spans: Sequence[Span], model: BandModel) -> None:
-        self._selection, self._spans, self._model = selection, spans, model
+    def __init__(self, coordinates: Coordinates, spans: Sequence[Span], model: BandModel) -> None:
+        self._coordinates, self._spans, self._model = coordinates, spans, model
+        self._selection = selection = coordinates.selection
         self._inputs = [selection.narrowed(each, [model.band]) for each in selection.inputs]
         self._samples = max(1.0, selected_in(self._inputs, spans)[1] / len(selection.intervals))
-        self.bytes = predicted_bytes(selection, spans, model)
+        self.bytes = predicted_bytes(selection, spans, model.band, model.pols)
 
     def all_targets(self) -> list[Target]:
         size = max(each.dataset.chunk_samples for each in self._inputs)
@@ -135,19 +141,25 @@ class _Job:
             yield LabelledChunk([read_block(t.uvw, t.channels.freq, None)[1] for t in batch], batch)
 
     def _targets(self, spans: Sequence[Span], size: int) -> Iterator[Target]:
-        for number, rows in spans:
+        for number, among in spans:
             each, rotation = self._inputs[number], self._model.rotation
+            if not each.windows:
+                continue
             if (own := rotation_to(self._inputs[0], each)) is not None:
                 rotation = rotation @ own
-            for interval, chunk in self._selection.chunks(each, rows, size):
-                if interval == self._model.interval:
-                    lost = ~has_sane_uvw(chunk.uvw)
-                    uvw = np.where(lost[:, None], 0.0, chunk.uvw)
+            for rows in self._coordinates.rows(number, self._model.interval, among):
+                if (channels := each.windows.get(rows.window)) is None:
+                    continue
+                step = max(1, size // (len(channels.freq) + ROW_SAMPLES))
+                for first in range(0, len(rows.numbers), step):
+                    some = rows.part(slice(first, first + step))
+                    lost = self._coordinates.are_lost(number, some)
+                    uvw = np.where(lost[:, None], 0.0, some.uvw)
                     yield Target(
                         input=number,
-                        window=chunk.window,
-                        rows=chunk.row_numbers,
-                        channels=each.windows[chunk.window],
+                        window=rows.window,
+                        rows=some.numbers,
+                        channels=channels,
                         uvw=turned(uvw, rotation),
                         lost=lost,
                         delays=extra_paths(uvw, rotation),

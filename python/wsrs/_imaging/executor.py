@@ -5,6 +5,7 @@ from typing import Any
 
 from wsrs._files.temporary import free_bytes
 from wsrs._imaging.budget import Budget
+from wsrs._imaging.coordinates import Coordinates
 from wsrs._imaging.degridding import BandModel, Predicted, degrid
 from wsrs._imaging.options import Options
 from wsrs._imaging.partition import Partition
@@ -42,7 +43,7 @@ class Executor:
         return getattr(self._partition, method)(*arguments)
 
     def predictions(
-        self, selection: Selection, model: BandModel, room: float, room_here: float
+        self, coordinates: Coordinates, model: BandModel, room: float, room_here: float
     ) -> Iterator[Predicted]:
         """For all the rows. `room` is each worker's, and `room_here` limits what is fetched."""
-        return degrid(selection, all_rows(selection), model, room)
+        return degrid(coordinates, all_rows(coordinates.selection), model, room)

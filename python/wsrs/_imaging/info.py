@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -81,7 +82,8 @@ def survey(dataset: Dataset) -> Info:
             channels = f"1 channel of {width} at {first}"
         channels += f" ({window.frame})" * bool(window.frame)
         lines.append((f"window {window.number}", f"{channels}; {' '.join(window.correlations)}"))
-    lines += [("caution", caution) for caution in dataset.cautions]
+    cautions = chain(dataset.cautions, *map(dataset.column_cautions, dataset.columns))
+    lines += [("caution", caution) for caution in cautions]
     suggestions = {}
     for field in dataset.observed_fields:
         where = f"{field.centre} ({field.centre.frame}{', moving' if field.moves else ''})"

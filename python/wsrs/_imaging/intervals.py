@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wsrs._files.dataset import Chunk, Dataset
+from wsrs._files.dataset import Chunk, Dataset, group_rows
 from wsrs._imaging.options import Options
 from wsrs._imaging.quantities import format_numbers, format_time, is_among
 
@@ -39,8 +39,9 @@ class Intervals:
         is_selected = (numbers >= 0) & (times <= limits[numbers, 1])
         if self.scans is not None:
             is_selected &= is_among(chunk.scans(), self.scans)
-        for number in np.unique(numbers[is_selected]).tolist():
-            yield number, chunk.take(is_selected & (numbers == number))
+        for number, kept, rows in group_rows(numbers, is_selected.view(np.int8)):
+            if kept:
+                yield number, chunk.take(rows)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,24 +1,53 @@
 """Writes a model's visibilities into a column of each selected Measurement Set."""
 
-from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
-from dataclasses import dataclass
+import hashlib
+import secrets
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
+from pathlib import Path
 
 import numpy as np
 
-from wsrs._files.column_writer import Draft, drafting
-from wsrs._files.dataset import SPEED_OF_LIGHT, Dataset, piece_slices
-from wsrs._files.measurement_set import MeasurementSet
+from wsrs import ImageGeometry
+from wsrs._files.column_writer import Cells, ColumnWriter, Destination, writing_column
+from wsrs._files.dataset import SPEED_OF_LIGHT, piece_slices
 from wsrs._imaging.budget import Budget
-from wsrs._imaging.degridding import BandModel, Predicted, Target
+from wsrs._imaging.coordinates import Coordinates
+from wsrs._imaging.degridding import BandModel, Target, predicted_bytes
 from wsrs._imaging.executor import Executor
-from wsrs._imaging.overlap import overlap_behind
+from wsrs._imaging.overlap import batched, overlap_behind
+from wsrs._imaging.quantities import format_numbers
 from wsrs._imaging.samples import fringes
-from wsrs._imaging.selection import Input, Selection
+from wsrs._imaging.selection import Input, Selection, all_rows
 from wsrs._imaging.stokes import coefficient, remainder
 from wsrs._imaging.weights import spectral_gain
 from wsrs._progress import stage, step
+
+#: Bytes of visibilities that are worth opening a table for.
+_BATCH = 1 << 24
+
+#: Some rows, and their (pols, rows, channels) visibilities.
+_Block = tuple[Target, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Sky:
+    """The models of a prediction: one for each interval and each of `bands`."""
+
+    name: str
+    geometry: ImageGeometry
+    pols: tuple[str, ...]
+    bands: Sequence[int]
+    #: Gives them in that order, as often as it is called.
+    models: Callable[[], Iterator[BandModel]]
+    #: Whether they were made from the rows that are predicted; and whether from what the column
+    #: leaves of the data, so that they add to it.
+    is_imaged: bool = False
+    adds: bool = False
 
 
 @dataclass
@@ -29,108 +58,208 @@ class Written:
     is_streamed: bool = False
 
 
-def as_measurement_set(dataset: Dataset) -> MeasurementSet:
-    if not isinstance(dataset, MeasurementSet):
-        raise ValueError(
-            f"{dataset.path} is {dataset.format}, which has no column for a model; "
-            "convert it to a Measurement Set"
-        )
-    return dataset
-
-
 def write_column(
     selection: Selection,
     executor: Executor,
     budget: Budget,
     column: str,
-    models: Iterable[BandModel],
-    count: int,
+    sky: Sky,
     reserved: float = 0.0,
 ) -> Written:
-    """Predict `count` models, of different intervals or bands, in `budget` less `reserved` bytes.
+    """Predict in `budget` less `reserved` bytes.
 
     Rows and channels that are not selected keep their values, or get zero in a new column.
     """
-    workers = executor.worker_budget(selection.options)
-    written = Written(workers or budget)
-    with ExitStack() as stack, written.budget.explaining(), stage("predicting"):
-        drafts = {}
-        for each in selection.inputs:
-            if (path := each.dataset.path.resolve()) not in drafts:
-                dataset = as_measurement_set(each.dataset)
-                drafts[path] = stack.enter_context(drafting(dataset, column))
-                _keep_others(drafts[path], selection, each)
-        by_input = {n: drafts[path.resolve()] for n, path in enumerate(selection.paths)}
-        for done, model in enumerate(models):
-            here = budget.bytes - reserved - model.images.nbytes
-            room = here if workers is None else workers.bytes - model.images.nbytes
-            store = partial(_store_all, by_input, selection, model, written)
+    selection = _without_repeats(selection)
+    by_path = defaultdict(list)
+    for each in selection.inputs:
+        by_path[each.dataset.path].append(each)
+    destinations = [_destination(selection, inputs, sky) for inputs in by_path.values()]
+    job = _Job(selection, executor, budget, sky)
+    with job.written.budget.explaining(), stage("predicting"):
+        room = budget.bytes - reserved
+        coordinates = Coordinates(selection, sky.geometry, room / 16, sky.is_imaged)
+        with writing_column(destinations, column) as writer:
+            paths = list(by_path)
+            while paths:
+                job.run(coordinates.only(paths), writer, reserved + coordinates.bytes)
+                paths = writer.commit()
+    _warn_of_channels_without_model(selection, column, sky, job.empty)
+    return job.written
+
+
+def _without_repeats(selection: Selection) -> Selection:
+    """A file that is named twice is written once."""
+    inputs: dict[object, Input] = {}
+    for each in selection.inputs:
+        inputs.setdefault((each.dataset.path.resolve(), each.field.number), each)
+    return replace(selection, inputs=list(inputs.values()))
+
+
+def _destination(selection: Selection, inputs: Sequence[Input], sky: Sky) -> Destination:
+    """Of the inputs that are fields of one file."""
+    dataset, band_of = inputs[0].dataset, selection.bands.band_of
+    chosen = {(i.field.number, key): (i, c) for i in inputs for key, c in i.windows.items()}
+    is_whole = not sky.adds and all(
+        (found := chosen.get((field, key))) is not None
+        and found[0].row_counts[key] == rows
+        and len(found[1].freq) == len(dataset.windows[key].freq)
+        for (field, key), rows in dataset.contents.items()
+    )
+    has_whole_rows = is_whole and not any(np.ptp(band_of(c.freq)) for _, c in chosen.values())
+    limits = selection.intervals.by_file.get(dataset.path, selection.intervals.limits)
+    cells = (
+        dataset.path.name,
+        [(key, i.row_counts[key[1]], c.numbers.tolist()) for key, (i, c) in chosen.items()],
+        None if limits is None else (limits.min(), limits.max()),
+    )
+    # What is added to a column mends nothing that an earlier run left unfinished.
+    word = secrets.token_bytes() if sky.adds else repr(cells).encode()
+    return Destination(dataset, hashlib.sha256(word).hexdigest()[:8], is_whole, has_whole_rows)
+
+
+class _Job:
+    def __init__(self, selection: Selection, executor: Executor, budget: Budget, sky: Sky) -> None:
+        self._selection, self._executor, self._budget, self._sky = selection, executor, budget, sky
+        self._workers = executor.worker_budget(selection.options)
+        self.written = Written(self._workers or budget)
+        #: The intervals and bands whose model is zero.
+        self.empty: set[tuple[int, int]] = set()
+
+    def run(self, coordinates: Coordinates, writer: ColumnWriter, reserved: float) -> None:
+        """Small models are written together. A large one is written before the next is begun."""
+        selection, sky = coordinates.selection, self._sky
+        if not selection.windows:
+            return
+        # Each batch of interleaved intervals touches every tile of the column, so they are large.
+        are_merged, size = coordinates.are_interleaved, (self._budget.bytes - reserved) / 32
+        size = int(size if are_merged else min(size, _BATCH))
+        each = max(
+            predicted_bytes(selection, all_rows(selection), band, sky.pols) for band in sky.bands
+        )
+        count, together = len(sky.bands) * len(selection.intervals), max(1, int(size / (each + 1)))
+        models = enumerate(sky.models())
+        store = partial(self._store_all, writer, are_merged)
+        for _ in range(0, count, together):
+            blocks = self._blocks(coordinates, islice(models, together), count, reserved + 3 * size)
+            batches = batched(blocks, lambda block: block[1].nbytes, size)
+            if writer.has_only_drafts:
+                overlap_behind(batches, store)
+            else:  # Ctrl-C can end a wait for a lock only in this thread
+                for batch in batches:
+                    store(batch)
+
+    def _blocks(
+        self,
+        coordinates: Coordinates,
+        models: Iterable[tuple[int, BandModel]],
+        count: int,
+        reserved: float,
+    ) -> Iterator[_Block]:
+        for done, model in models:
+            if not model.images.any():
+                self.empty.add((model.interval, model.band))
+            here = self._budget.bytes - reserved - model.images.nbytes
+            room = here if self._workers is None else self._workers.bytes - model.images.nbytes
             with step(done, count):
-                overlap_behind(executor.predictions(selection, model, room, here), store)
-    return written
+                for predicted in self._executor.predictions(coordinates, model, room, here):
+                    self.written.layers = max(self.written.layers, predicted.layers)
+                    self.written.is_streamed |= predicted.is_streamed
+                    for target, vis in zip(predicted.targets, predicted.vis, strict=True):
+                        if self._selection.options.spectral_index:
+                            gain = spectral_gain(self._selection, model.band, target.channels.freq)
+                            vis = vis / gain
+                        yield target, vis
+
+    def _store_all(self, writer: ColumnWriter, are_merged: bool, batch: list[_Block]) -> None:
+        batch.sort(key=lambda block: block[0].input)
+        for target, vis in _merged(batch) if are_merged else batch:
+            path: Path = self._selection.inputs[target.input].dataset.path
+            writer.write(path, target.rows, partial(self._store, target, vis))
+        writer.pause(keeps_draft=True)
+
+    def _store(self, target: Target, vis: np.ndarray, cells: Cells, places: np.ndarray) -> None:
+        """Turn visibilities into correlations about the phase centre, and write some rows."""
+        dataset, pols = self._selection.inputs[target.input].dataset, self._sky.pols
+        window, channels = dataset.windows[target.window], target.channels.numbers
+        names, freq = window.correlations, target.channels.freq
+        factors = np.array(
+            [[coefficient(p, c, dataset.sums_hands) for c in names] for p in pols], np.complex64
+        )
+        kept = self._kept(names) * cells.has_old_values
+        is_shifted = 2 * np.pi * np.abs(target.delays).max() * freq.max() / SPEED_OF_LIGHT > 1e-8
+        is_run = channels[-1] - channels[0] == len(channels) - 1
+        run = slice(int(channels[0]), int(channels[-1]) + 1)
+        for part in piece_slices(len(places), (run.stop - run.start) * len(names)):
+            rows = places[part]
+            piece = vis.take(rows, axis=1)
+            if is_shifted:
+                piece *= fringes(-target.delays[rows], freq, np.empty_like(piece[0]))
+            piece[:, target.lost[rows]] = 0
+            values = np.zeros((*piece.shape[1:], len(names)), np.complex64)
+            for pol, correlation in np.argwhere(factors):
+                values[..., correlation] += factors[pol, correlation] * piece[pol]
+            cut = None if run.stop - run.start == len(window.freq) else run
+            if kept.any() or not is_run:
+                old, own = cells.get(part, cut), slice(None) if is_run else channels - run.start
+                for source, correlation in np.argwhere(kept):
+                    values[..., correlation] += kept[source, correlation] * old[:, own, source]
+                if not is_run:
+                    old[:, own], values = values, old
+            cells.put(part, values, cut)
+
+    def _kept(self, correlations: Sequence[str]) -> np.ndarray:
+        """The matrix that gives what stays of a row of the column's old correlations."""
+        if self._sky.adds:
+            return np.eye(len(correlations), dtype=np.complex64)
+        # WSClean leaves the polarisations that it does not predict.
+        return remainder(self._sky.pols, correlations) * bool(self._selection.options.wsclean)
 
 
-def _keep_others(draft: Draft, selection: Selection, of: Input) -> None:
-    """Fill every row that the prediction will not write whole."""
-    dataset, band_of = draft.dataset, selection.bands.band_of
-    whole = {
-        (of.field.number, key)
-        for key, channels in of.windows.items()
-        if len(channels.freq) == len(dataset.windows[key].freq)
-        and np.ptp(band_of(channels.freq)) == 0
-        and of.row_counts[key] == dataset.contents[of.field.number, key]
-    }
-    if whole != dataset.contents.keys():
-        for chunk in dataset.chunks(samples=1 << 20):
-            if (chunk.field, chunk.window) not in whole:
-                draft.keep(chunk)
+def _merged(blocks: Iterable[_Block]) -> Iterator[_Block]:
+    """Those with the same channels as one, in order of row."""
+    alike = defaultdict(list)
+    for target, vis in blocks:
+        alike[target.input, target.window, target.channels.numbers[0]].append((target, vis))
+    for targets, arrays in (zip(*some, strict=True) for some in alike.values()):
+        order = np.argsort(np.concatenate([target.rows for target in targets]))
+        joined = {
+            name: np.concatenate([getattr(target, name) for target in targets])[order]
+            for name in ("rows", "uvw", "lost", "delays")
+        }
+        yield replace(targets[0], **joined), np.concatenate(arrays, axis=1)[:, order]
 
 
-def _store_all(
-    drafts: Mapping[int, Draft],
-    selection: Selection,
-    model: BandModel,
-    written: Written,
-    predicted: Predicted,
+def _warn_of_channels_without_model(
+    selection: Selection, column: str, sky: Sky, empty: set[tuple[int, int]]
 ) -> None:
-    written.layers = max(written.layers, predicted.layers)
-    written.is_streamed |= predicted.is_streamed
-    for target, vis in zip(predicted.targets, predicted.vis, strict=True):
-        if selection.options.spectral_index:
-            vis = vis / spectral_gain(selection, model.band, target.channels.freq)
-        _store(drafts[target.input], target, model.pols, vis, selection.options.wsclean is not None)
-
-
-def _store(
-    draft: Draft, target: Target, pols: tuple[str, ...], vis: np.ndarray, keeps_rest: bool
-) -> None:
-    """Turn (pols, rows, channels) into correlations about the phase centre, and write them.
-
-    With `keeps_rest`, other polarisations keep the values that the column had.
-    """
-    window, channels = draft.dataset.windows[target.window], target.channels.numbers
-    sums = draft.dataset.sums_hands
-    factors = np.array([[coefficient(p, c, sums) for c in window.correlations] for p in pols], "c8")
-    rest = remainder(pols, window.correlations) * bool(keeps_rest and draft.previous)
-    freq = target.channels.freq
-    is_shifted = 2 * np.pi * np.abs(target.delays).max() * freq.max() / SPEED_OF_LIGHT > 1e-8
-    for part in piece_slices(len(target.rows), len(window.freq) * len(window.correlations)):
-        piece, rows = vis[:, part], target.rows[part]
-        if is_shifted:
-            piece = piece * fringes(-target.delays[part], freq, np.empty_like(piece[0]))
-        values = np.zeros((*piece.shape[1:], factors.shape[1]), np.complex64)
-        for pol, correlation in np.argwhere(factors):
-            values[..., correlation] += factors[pol, correlation] * piece[pol]
-        values[target.lost[part]] = 0
-        if rest.any():
-            old = draft.get(rows, window, draft.previous)[:, channels]
-            for source, correlation in np.argwhere(rest):
-                values[..., correlation] += rest[source, correlation] * old[..., source]
-        if len(channels) == len(window.freq):
-            draft.put(rows, values)
-        elif channels[-1] - channels[0] == len(channels) - 1:
-            draft.put(rows, values, int(channels[0]))
-        else:
-            whole = draft.get(rows, window)
-            whole[:, channels] = values
-            draft.put(rows, whole)
+    intervals, bands = len(selection.intervals), sorted({band for _, band in empty})
+    if len(empty) == intervals * len(sky.bands):
+        warnings.warn(f"{sky.name} is zero in every plane that is used", stacklevel=2)
+        bands = []
+    when = ""
+    if len(empty) < intervals * len(bands):
+        when = f" in interval {format_numbers({interval for interval, _ in empty})}"
+    # By the cause and the channels, the files that have them.
+    found = defaultdict[tuple[str, str], dict[str, None]](dict)
+    for each in selection.inputs:
+        lists = defaultdict[tuple[str, str], set[int]](set)
+        for key in (key for field, key in each.dataset.contents if field == each.field.number):
+            window, own = each.dataset.windows[key], each.windows.get(key)
+            chosen = own.numbers if own else np.empty(0, int)
+            blank = chosen[np.isin(selection.bands.band_of(own.freq), bands)] if own else chosen
+            for cause, numbers in (
+                (f"their plane of the model is empty{when}", blank),
+                (
+                    "they are not selected, so they keep their values, or are zero in a new column",
+                    np.setdiff1d(range(len(window.freq)), chosen),
+                ),
+            ):
+                if numbers.size:
+                    lists[cause, format_numbers(numbers.tolist())].add(window.number)
+        for (cause, text), windows in lists.items():
+            place = f"channels {text} of window {format_numbers(windows)}"
+            found[cause, place][each.dataset.path.name] = None
+    for (cause, place), (first, *others) in found.items():
+        files = first + f" and {len(others)} more" * bool(others)
+        warnings.warn(f"{column} gets no model in {place} of {files}: {cause}", stacklevel=2)

@@ -1,13 +1,13 @@
 """Predicts FITS models into a column of Measurement Sets."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from wsrs._files import open_dataset
-from wsrs._files.column_writer import check_column
+from wsrs._files.column_checks import check_column
 from wsrs._files.fits_model import Model
 from wsrs._files.output import PathLike
 from wsrs._files.sky import Direction
@@ -15,7 +15,7 @@ from wsrs._imaging.bands import nearest_bands
 from wsrs._imaging.budget import Budget, least_workspace
 from wsrs._imaging.degridding import BandModel
 from wsrs._imaging.executor import Executor
-from wsrs._imaging.model_column import as_measurement_set, write_column
+from wsrs._imaging.model_column import Sky, write_column
 from wsrs._imaging.models import ModelFiles
 from wsrs._imaging.options import Options, describe_threads
 from wsrs._imaging.pointings import check_pointings
@@ -44,10 +44,10 @@ class ModelPrediction:
         """If `is_in_order`, the options say which plane is which. Otherwise the header does."""
         self._files = ModelFiles(models, options)
         first, *others = self._files.models
-        datasets = [as_measurement_set(open_dataset(path)) for path in as_paths(files)]
+        datasets = [open_dataset(path) for path in as_paths(files)]
+        check_column(datasets, column, "--column", overwrite=overwrite)
         self._selection = selection = select_from(datasets, replace(options, pols=()))
         self._planes: np.ndarray | None = None
-        self._has_flux = False
         check_pointings(selection.inputs, for_image=False)
         is_in_order = is_in_order or bool(others)
         factor = model_factor(first, selection, is_in_order)
@@ -74,24 +74,22 @@ class ModelPrediction:
         for each in selection.inputs:
             if each.windows:
                 _check_fit(first, self._pols, each)
-        for dataset in datasets:
-            check_column(dataset, column, "--column", overwrite=overwrite)
         self._column, self._budget = column, Budget.of(options.memory)
         self._pixels = f"{first.geometry.nx} x {first.geometry.ny} pixels"
         image = options.image_bytes(first.geometry.shape)
         needed = len(self._pols) * image + least_workspace(image)
         self._budget.require(needed, f"a model of {self._pixels}", "use a smaller model")
 
-    def write(self, executor: Executor) -> None:
+    def write(self, executor: Executor, *, is_imaged: bool = False, adds: bool = False) -> None:
+        """The keywords are those of `Sky`."""
         (model, *others), selection = self._files.models, self._selection
         freq = np.concatenate([channels.freq for channels in selection.windows])
         bands = np.unique(selection.bands.band_of(freq)).tolist()
         name = model.header.path.name + f" and {len(others)} more" * bool(others)
-        count = len(bands) * len(selection.intervals)
+        models = partial(self._read, bands)
+        sky = Sky(name, model.geometry, self._pols, bands, models, is_imaged, adds)
         with naming_files(f"{name} for {selection.names}", "the visibilities"):
-            written = write_column(
-                selection, executor, self._budget, self._column, self._read(bands), count
-            )
+            written = write_column(selection, executor, self._budget, self._column, sky)
         cube = f", {len(bands)} of {len(selection.bands)} planes" * (len(selection.bands) > 1)
         contents = f"{self._pixels} of {format_angle(model.geometry.dm)}, {' '.join(self._pols)}"
         has_workers = executor.worker_budget(selection.options) is not None
@@ -103,8 +101,6 @@ class ModelPrediction:
             ("layers", f"{written.layers}, for epsilon {selection.options.epsilon:g}"),
             ("threads", describe_threads(selection.options, has_workers)),
         )
-        if not self._has_flux:
-            warnings.warn(f"{name} is zero in every plane that is used", stacklevel=2)
         if written.is_streamed:
             say(("memory", f"streamed within {format_bytes(written.budget.bytes)}"))
 
@@ -119,7 +115,6 @@ class ModelPrediction:
                         self._files.read(interval, band, pol, image)
                     else:
                         model.read(pol, int(self._planes[band]), image)
-                self._has_flux = self._has_flux or bool(images.any())
                 yield BandModel(interval, band, self._pols, images, model.geometry, rotation)
 
 

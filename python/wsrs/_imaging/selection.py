@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ from wsrs._imaging.options import Options
 from wsrs._imaging.stokes import Combination, combination_for, requirement
 
 _LISTED_FIELDS = 30
+#: For fewer planes than this, checking the outputs' names is quicker than reading the times.
+_QUICKLY_NAMED = 200
 
 #: An input's place in its selection, and a run of its file's rows.
 Span = tuple[int, range]
@@ -178,10 +181,18 @@ def select(files: PathLike | Iterable[PathLike], options: Options) -> Selection:
     return select_from([open_dataset(path) for path in as_paths(files)], options)
 
 
+def check_plane_count(files: PathLike | Iterable[PathLike], options: Options) -> None:
+    """Refuse more intervals or bands than the files can give, before their outputs are named."""
+    if (options.intervals_out or 1) * options.channels_out > _QUICKLY_NAMED:
+        with warnings.catch_warnings(action="ignore"):
+            select(files, replace(options, pols=()))
+
+
 def select_from(datasets: Sequence[Dataset], options: Options) -> Selection:
     """It reads no rows, unless it must know their times."""
     for dataset in datasets if options.pols else ():
-        for caution in dataset.cautions:
+        read = options.column or default_column(dataset), options.subtract
+        for caution in chain(dataset.cautions, *map(dataset.column_cautions, read)):
             warnings.warn(f"{dataset.path.name}: {caution}", stacklevel=2)
     fields = [(each, field) for each in datasets for field in _choose_fields(each, options.field)]
     inputs, intervals = [_input_of(*pair, options) for pair in fields], Intervals()

@@ -7,11 +7,13 @@ from typing import Any
 
 from wsrs import imaging
 from wsrs._files import open_dataset
-from wsrs._files.column_writer import check_column
+from wsrs._files.column_checks import check_column
 from wsrs._files.output import check_outputs
 from wsrs._imaging.dirty import summarise
-from wsrs._imaging.model_column import as_measurement_set
-from wsrs._imaging.selection import default_column
+from wsrs._imaging.executor import Executor
+from wsrs._imaging.options import options_among
+from wsrs._imaging.prediction import ModelPrediction
+from wsrs._imaging.selection import check_plane_count, default_column
 from wsrs._progress import LOGGER, say, stage, step
 from wsrs._wsclean.outputs import Outputs
 from wsrs._wsclean.translation import Given, completed, for_cleaning, for_imaging, for_predicting
@@ -22,6 +24,7 @@ def run_command(given: Given, files: Sequence[str], command: str) -> None:
     options = completed(given)
     if not files:
         raise ValueError("no Measurement Set is given; name one or more after the options")
+    check_plane_count(files, options_among(for_predicting(options)))
     outputs, column = Outputs(options, command), options["model-column"]
     if options.get("predict") or options.get("continue"):
         for path in outputs.model_paths():
@@ -41,20 +44,30 @@ def run_command(given: Given, files: Sequence[str], command: str) -> None:
     if not options.get("predict"):
         _make_images(options, files, outputs)
     if updates or options.get("predict"):
-        _call(imaging.predict, outputs.model_paths(), files, **for_predicting(options))
+        _predict(options, files, outputs)
         say(("wrote", f"{column} of {', '.join(files)}"))
 
 
 def _check_column(options: Given, files: Sequence[str]) -> None:
     column = options["model-column"]
-    for dataset in map(as_measurement_set, map(open_dataset, files)):
+    datasets = [open_dataset(path) for path in files]
+    for dataset in datasets:
         imaged = options.get("data-column", default_column(dataset))
         if column == "DATA" or (column == imaged and not options.get("predict")):
             raise ValueError(
                 f"the model would replace {column} of {dataset.path}, which holds the data; give "
                 "another -model-column, or -no-update-model-required"
             )
-        check_column(dataset, column, "-model-column", overwrite=True)
+    check_column(datasets, column, "-model-column", overwrite=True)
+
+
+def _predict(options: Given, files: Sequence[str], outputs: Outputs) -> None:
+    chosen, is_imaged = options_among(for_predicting(options)), not options.get("predict")
+    models, column = outputs.model_paths(), options["model-column"]
+    prediction = ModelPrediction(models, files, column, True, chosen, is_in_order=True)
+    # After -subtract-model, the new model is only of what the column left unexplained.
+    adds = is_imaged and "subtract" in for_imaging(options)
+    prediction.write(Executor(), is_imaged=is_imaged, adds=adds)
 
 
 def _make_images(options: Given, files: Sequence[str], outputs: Outputs) -> None:

@@ -10,6 +10,7 @@ from distributed import Client, Future
 
 from wsrs._files.temporary import free_bytes
 from wsrs._imaging.budget import Budget
+from wsrs._imaging.coordinates import Coordinates
 from wsrs._imaging.degridding import (
     BandModel,
     Predicted,
@@ -66,12 +67,12 @@ class DaskExecutor(Executor):
         return self._watch.result(total)
 
     def predictions(
-        self, selection: Selection, model: BandModel, room: float, room_here: float
+        self, coordinates: Coordinates, model: BandModel, room: float, room_here: float
     ) -> Iterator[Predicted]:
-        # Only one process can write a column, and no other can open the table meanwhile. So the
-        # coordinates go from here and the results come back, in parts that fit.
-        workers, sent = self._workers, self._workers.send(model)
-        size = predicted_bytes(selection, all_rows(selection), model)
+        # Only one process can write a column, and a worker that had the table open would stop its
+        # draft. So the coordinates go from here and the results come back, in parts that fit.
+        workers, sent, selection = self._workers, self._workers.send(model), coordinates.selection
+        size = predicted_bytes(selection, all_rows(selection), model.band, model.pols)
         rounds = math.ceil(4 * size / min(room, room_here) / self.workers)
         waiting = deque(enumerate(divide(selection.inputs, max(1, rounds) * self.workers)))
         labels, running = self._watch.begin(len(waiting)), deque[Future]()
@@ -79,7 +80,7 @@ class DaskExecutor(Executor):
         while waiting or running:
             while waiting and len(running) < self.workers:
                 number, spans = waiting.popleft()
-                targets = read_targets(selection, spans, model)
+                targets = read_targets(coordinates, spans, model)
                 task = _Degridding(targets, selection.options, room, workers.sharing_cores)
                 running.append(
                     workers.submit(

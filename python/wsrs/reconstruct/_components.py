@@ -44,6 +44,11 @@ class Components:
         for scale, (places, fluxes) in self.by_scale.items():
             add_blurred(image, places, self.spectra.in_bands(fluxes[:, pol])[:, band], scale.kernel)
 
+    def draw_at(self, image: Image, frequency: float, pol: int) -> None:
+        """The same, by their fitted spectra, for a band that has no data."""
+        for scale, (places, fluxes) in self.by_scale.items():
+            add_blurred(image, places, self.spectra.at(fluxes[:, pol], frequency), scale.kernel)
+
     def with_points(self, models: list[Image]) -> "Components":
         """With every non-zero pixel of the bands' models, for one polarisation."""
         places = np.flatnonzero(np.any([model != 0 for model in models], axis=0))

@@ -4,18 +4,18 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from wsrs._files.column_writer import check_column
+from wsrs._files.column_checks import check_column
 from wsrs._files.output import PathLike, check_outputs
 from wsrs._files.sky import J2000
 from wsrs._imaging.budget import Budget
 from wsrs._imaging.executor import Executor
 from wsrs._imaging.imager import Imager
-from wsrs._imaging.model_column import as_measurement_set, write_column
+from wsrs._imaging.model_column import write_column
 from wsrs._imaging.models import ModelFiles
 from wsrs._imaging.options import options_among
 from wsrs._imaging.products import describe, interval_mark, interval_path
 from wsrs._imaging.refusals import naming_files
-from wsrs._imaging.selection import as_paths, select
+from wsrs._imaging.selection import as_paths, check_plane_count, select
 from wsrs._progress import say, stage
 from wsrs.reconstruct._choice import MethodChoice
 from wsrs.reconstruct._masks import Masks
@@ -43,13 +43,14 @@ class FileReconstruction:
             self._start = ModelFiles(keywords["initial_model"], options)
             self._start.check_count()
         self._column, self._overwrite = keywords["model_column"], keywords["overwrite"]
+        paths = as_paths(files)
+        check_plane_count(paths, options)
         self._outputs = _outputs(keywords["output"], keywords["png"], options.intervals_out or 1)
         self._written = [
             path
             for prefix, png in self._outputs
             for path in (*product_paths(prefix, options.has_whole_band, choice.lists_sources), png)
         ]
-        paths = as_paths(files)
         check_outputs(self._written, overwrite=self._overwrite, inputs=[*paths, *self._masks.paths])
         self._selection = select(paths, options)
         frame = self._selection.phase_centre.frame
@@ -78,13 +79,10 @@ class FileReconstruction:
         if stop is not None:
             raise self._restated(stop) from None
         if self._column is not None:
-            budget, count = Budget.of(self._selection.options.memory), solution.bands
-            reserved = imager.resident_bytes
+            budget, sky = Budget.of(self._selection.options.memory), solution.sky()
             with naming_files(self._selection.names, "the model's visibilities"):
-                models = solution.models()
-                write_column(
-                    self._selection, executor, budget, self._column, models, count, reserved
-                )
+                reserved = imager.resident_bytes
+                write_column(self._selection, executor, budget, self._column, sky, reserved)
             self._written.append(f"{self._column} of {self._selection.names}")
         if self._written:
             say(("wrote", ", ".join(str(path) for path in self._written if path is not None)))
@@ -102,8 +100,8 @@ class FileReconstruction:
                     f"--model-column {self._column} would replace the model that --subtract takes "
                     "away with a model of what is left; give another column"
                 )
-            dataset = as_measurement_set(each.dataset)
-            check_column(dataset, self._column, "--model-column", overwrite=self._overwrite)
+        datasets = [each.dataset for each in self._selection.inputs]
+        check_column(datasets, self._column, "--model-column", overwrite=self._overwrite)
 
     def _restated(self, stop: BaseException) -> BaseException:
         if not self._outputs:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from wsrs._imaging.boxed_beam import nominal_beam
 from wsrs._imaging.degridding import BandModel
 from wsrs._imaging.hessians import HessianOffer
 from wsrs._imaging.imager import Imager
+from wsrs._imaging.model_column import Sky
 from wsrs._imaging.models import ModelFiles
 from wsrs._imaging.products import (
     Cube,
@@ -31,9 +33,11 @@ from wsrs._imaging.psf import Kind
 from wsrs._imaging.refusals import naming_files
 from wsrs._imaging.selection import ImageKey
 from wsrs._imaging.summary import describe_peak, summarise_interval, summarise_setup
-from wsrs._progress import say, stage
+from wsrs._progress import FailedFit, say, stage
 from wsrs.reconstruct._choice import MethodChoice
+from wsrs.reconstruct._components import Components
 from wsrs.reconstruct._equations import JoinedEquations, NormalEquations, Place, dot
+from wsrs.reconstruct._major_cycles import CleanCycle
 from wsrs.reconstruct._masks import Masks
 from wsrs.reconstruct._normal import WeightedNormal
 from wsrs.reconstruct._reconstruction import PRODUCTS, Reconstruction
@@ -56,6 +60,10 @@ class Solution:
         self._sources: dict[int, SourceList] = {}
         imager.make_images(list(Kind), lambda key, kind, image: self._put(kind.value, key, image))
         warn_of_blanks(imager)
+        for key in imager.selection.keys:
+            if start is not None and key not in imager.sums:  # no data can change its model
+                start.read(*key, self._cubes["model"][key])
+                self._put("model", key, self._cubes["model"][key])
         share_psfs(imager, self._cubes["psf"])
         self._beams = fitted_beams(imager, self._cubes["psf"])
         self._setup = summarise_setup(imager)
@@ -107,7 +115,8 @@ class Solution:
         assert last is not None
         say(("done", last.message))
         if not last.converged:
-            warnings.warn(f"{label}: " * bool(label) + last.message, stacklevel=1)
+            kind = FailedFit if isinstance(last, CleanCycle) and last.has_failed else UserWarning
+            warnings.warn(f"{label}: " * bool(label) + last.message, kind, stacklevel=1)
 
     def _plane(self, key: ImageKey) -> NormalEquations:
         """Any initial model goes into its cube, and out of the dirty image."""
@@ -120,7 +129,8 @@ class Solution:
         response = plane.normal(model)
         explained = plane.sums.weight * (2 * dot(model, dirty) - dot(model, response))
         dirty -= response
-        return replace(plane, sums=replace(plane.sums, power=plane.sums.power - explained))
+        left = max(plane.sums.power - explained, plane.resolution * plane.sums.weight)
+        return replace(plane, sums=replace(plane.sums, power=left))
 
     def _equations(
         self,
@@ -157,6 +167,17 @@ class Solution:
             self._put("residual", key, cycle.residuals[place])
             self._endings[key] = cycle.converged, cycle.message
             self._counts[key] = {"WSCMAJOR": cycle.number, "WSCMINOR": cycle.iterations}
+        if cycle.components is not None and self._method.spectral_terms:
+            self._model_blank_bands(list(places.values()), cycle.components)
+
+    def _model_blank_bands(self, solved: Sequence[ImageKey], components: Components) -> None:
+        """The fitted spectra run across the bands that have no data, such as a flagged line's."""
+        pols, bands = sorted({key.pol for key in solved}), self._imager.selection.bands
+        for key in self._imager.selection.keys:
+            if key.interval == solved[0].interval and key.pol in pols and key not in solved:
+                model = self._cubes["model"][key]
+                components.draw_at(model, bands.frequencies[key.band], pols.index(key.pol))
+                self._put("model", key, model)
 
     def _put(self, name: str, key: ImageKey, image: np.ndarray) -> None:
         self._cubes[name][key] = image
@@ -248,18 +269,18 @@ class Solution:
             _sources=None,
         )
 
-    @property
-    def bands(self) -> int:
-        """The number of `models`."""
-        return len({key.coordinates for key in self._imager.selection.keys})
-
-    def models(self) -> Iterator[BandModel]:
-        """Of each interval and band that has any channel. An image with no data counts as zero."""
+    def sky(self) -> Sky:
+        """An image that has no model counts as zero."""
         imager, pols = self._imager, self._options.combinations
-        images = np.empty((len(pols), *imager.geometry.shape), self._options.real)
-        for interval, band in sorted({key.coordinates for key in imager.selection.keys}):
-            for pol, image in enumerate(images):
-                image[...] = self._cubes["model"][ImageKey(interval, band, pol)]
-                np.nan_to_num(image, copy=False)
-            imager.pager.page_out()
-            yield BandModel(interval, band, pols, images, imager.geometry, np.eye(3))
+        bands = sorted({key.band for key in imager.selection.keys})
+
+        def models() -> Iterator[BandModel]:
+            images = np.empty((len(pols), *imager.geometry.shape), self._options.real)
+            for interval, band in product(range(len(self._intervals)), bands):
+                for pol, image in enumerate(images):
+                    image[...] = self._cubes["model"][ImageKey(interval, band, pol)]
+                    np.nan_to_num(image, copy=False)
+                imager.pager.page_out()
+                yield BandModel(interval, band, pols, images, imager.geometry, np.eye(3))
+
+        return Sky("the model", imager.geometry, pols, bands, models, is_imaged=True)
