@@ -100,6 +100,21 @@ def strays(folder):
     return [path.name for path in found]
 
 
+#: Runs the command, and sends it a signal just after the first call of a table's method.
+SIGNALLED = """
+import os, sys
+from casacore.tables import table
+from wsrs._cli import main
+
+name, number, *arguments = sys.argv[1:]
+method = getattr(table, name)
+def signalled(self, *args, **kwargs):
+    setattr(table, name, method)
+    method(self, *args, **kwargs)
+    os.kill(os.getpid(), int(number))
+setattr(table, name, signalled)
+sys.exit(main(arguments))
+"""
 _SERVE = """
 import json, sys
 import numpy as np

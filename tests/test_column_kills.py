@@ -17,6 +17,7 @@ from casacore import tables
 import column_trials
 from model_columns import (
     FLUX,
+    SIGNALLED,
     STORES,
     another_program,
     contents,
@@ -160,23 +161,6 @@ def test_a_file_system_without_links(tmp_path, monkeypatch, model, lacking, stor
     assert contents(path)[0] == others
     assert is_same(contents(path)[1], predicted(path, old, 1))
     assert strays(path) == []
-
-
-#: Runs the command, and sends it a signal just after the first call of a table's method.
-SIGNALLED = """
-import os, sys
-from casacore.tables import table
-from wsrs._cli import main
-
-name, number, *arguments = sys.argv[1:]
-method = getattr(table, name)
-def signalled(self, *args, **kwargs):
-    setattr(table, name, method)
-    method(self, *args, **kwargs)
-    os.kill(os.getpid(), int(number))
-setattr(table, name, signalled)
-sys.exit(main(arguments))
-"""
 
 
 def cut_short(model, path, number, *options):

@@ -11,6 +11,7 @@ import pytest
 from astropy.io import fits
 
 from file_reference import error_against_direct_sum, relative_error, simulated_samples
+from model_columns import SIGNALLED
 from simulated_files import (
     PIXELS,
     SCALE,
@@ -20,7 +21,7 @@ from simulated_files import (
     write_measurement_set,
     write_uvfits,
 )
-from test_predict_command import SIGNALLED, column, contents, fringes, write_model
+from test_predict_command import column, contents, fringes, write_model
 from wsrs import imaging
 from wsrs._cli import main
 from wsrs._imaging import degridding, streamed

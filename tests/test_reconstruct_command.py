@@ -114,7 +114,7 @@ def test_ctrl_c_writes_the_last_finished_cycle(reconstruct, method, monkeypatch,
     capsys.readouterr()
 
     shown = []
-    monkeypatch.setattr(Console, "say", lambda _, text: shown.append(text))
+    monkeypatch.setattr(Console, "say", lambda _, text, **__: shown.append(text))
 
     def interrupt_second_cycle(*_):
         if shown[-1:] and shown[-1].startswith("cycle 1"):

@@ -7,7 +7,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 import tomllib
 
 import numpy as np
@@ -15,6 +14,7 @@ import pytest
 from astropy.io import fits
 
 import manual
+from model_columns import SIGNALLED
 from simulated_files import (
     PIXEL,
     SIZE,
@@ -424,25 +424,17 @@ def test_odd_text_in_the_line_stays_text_in_the_header(observed, tmp_path):
     assert "--size" in "".join(fits.getheader(f"{name}-image.fits")["HISTORY"])
 
 
-@pytest.mark.parametrize("delay", [0, 0.002, 0.01, 0.03, None])
-def test_a_kill_leaves_the_data_and_the_model_whole(path, tmp_path, delay):
+@pytest.mark.parametrize("after", ["getcol", "putcolslice"])
+def test_a_kill_leaves_the_data_and_the_model_whole(path, tmp_path, after):
     options = "-niter 50 -mgain 0.8 -channels-out 8 -pol IQUV -join-polarizations"
     ours(tmp_path, options, path)
     new, data = column(path), column(path, "DATA")
     with open_table(path) as table:
         table.putcol("MODEL_DATA", old := np.full_like(new, 7))
-    command = [sys.executable, "-m", "wsrs", "wsclean", *words(tmp_path, options, path)]
-    files = set(os.listdir(path))
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as program:
-        if delay is None:
-            assert any(line.startswith("cycle") for line in program.stdout)
-        else:  # from when the new column is begun
-            while set(os.listdir(path)) == files and program.poll() is None:
-                pass
-            time.sleep(delay)
-        program.send_signal(signal.SIGKILL)
+    arguments = [after, f"{signal.SIGKILL:d}", "wsclean", *words(tmp_path, options, path)]
+    assert subprocess.run([sys.executable, "-c", SIGNALLED, *arguments]).returncode == -9
     np.testing.assert_array_equal(column(path, "DATA"), data)
-    assert any(np.array_equal(column(path), whole) for whole in (old, new))
+    np.testing.assert_array_equal(column(path), old)
     ours(tmp_path, options, path)
     np.testing.assert_array_equal(column(path), new)
 
