@@ -167,10 +167,10 @@ def test_it_waits_for_a_lock_and_says_so(tmp_path, model):
     assert said == [f"waiting    for another program to unlock {path}"]
 
 
-@pytest.mark.parametrize("store", STORES)
+@pytest.mark.parametrize("store", ["absent", "tiled", "half written", "other shape"])
 def test_its_lock_lasts_until_each_change_is_made(tmp_path, monkeypatch, model, store):
     path, commit, were_free = observation(tmp_path / "live", store), shadow.Shadows.commit, []
-    with another_program(path, opens=False) as other:
+    with another_program(path), another_program(path, opens=False) as other:
 
         def tried(*args):
             attempt = "table.lock(False, 1); result = table.haslock(False); table.close()"

@@ -69,5 +69,5 @@ def test_the_threads_that_read_and_write(overlap):
 def test_the_refusal_survives_the_way_from_a_dask_worker():
     """With its bases in the other order, Dask cannot unpickle it, and sends a bare Exception."""
     core = pytest.importorskip("distributed.core")
-    _, received, _ = core.clean_exception(**core.error_message(NoThreads("none")))
+    _, received, _ = core.clean_exception(core.error_message(NoThreads("none"))["exception"].data)
     assert isinstance(received, NoThreads)
