@@ -8,6 +8,7 @@ import threading
 import pytest
 
 from simulated_files import SCALE, simulate, write_measurement_set
+from wsrs._cli import main
 from wsrs._imaging.overlap import overlap_ahead, overlap_behind
 from wsrs._operator.errors import NoThreads
 
@@ -64,6 +65,19 @@ def test_the_threads_that_read_and_write(overlap):
             overlap((item for item in range(3)), print)
     finally:
         threading.stack_size(usual)
+
+
+@pytest.mark.parametrize("transform", ["fft", "irfft"])
+def test_the_threads_of_cleans_transforms(transform, tmp_path, monkeypatch, capsys):
+    def refuse(*args, **kwargs):
+        raise RuntimeError("Resource temporarily unavailable")
+
+    path = write_measurement_set(tmp_path / "obs.ms", simulate())
+    monkeypatch.setattr(f"scipy.fft.{transform}", refuse)
+    line = f"reconstruct {path} -o {tmp_path}/out --size 64 --scale {SCALE} --multiscale"
+    assert main(line.split()) == 1
+    (said,) = capsys.readouterr().err.splitlines()
+    assert "a thread for transforms cannot start" in said
 
 
 def test_the_refusal_survives_the_way_from_a_dask_worker():

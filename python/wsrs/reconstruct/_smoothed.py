@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from wsrs._files.temporary import Pager
+from wsrs._operator.threads import starting_threads
 from wsrs.reconstruct._equations import Image
 from wsrs.reconstruct._scales import Scale
 
@@ -152,6 +153,7 @@ class Smoothed:
         wrapped[:, columns] = image
         return self._forward(wrapped, rows)
 
+    @starting_threads("transforms")
     def _forward(
         self, lines: np.ndarray, rows: np.ndarray | None = None, scale: Scale | None = None
     ) -> np.ndarray:
@@ -165,6 +167,7 @@ class Smoothed:
         )
         return np.asarray(fft.fft(whole, axis=0, overwrite_x=True, workers=self._threads))
 
+    @starting_threads("transforms")
     def _inverse(self, low: np.ndarray, scale: Scale, rows: int) -> np.ndarray:
         """The first `rows` of the image on the scale's lattice. It spoils `low`."""
         from scipy import fft
