@@ -7,7 +7,7 @@ from astropy.io import fits
 from simulated_ms import WSRS, measure, observation, parser_for, relative_difference
 from wsclean_clean import observe_sources
 
-from wsrs._imaging.quantities import parse_angle
+from wsrs._settings.units import parse_angle
 
 RUNS = [
     "--method maxent",

@@ -18,7 +18,7 @@ import psutil
 import wsrs
 from wsrs._simulate import earth_rotation_uvw
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 import simulated_files as files
 
 ANTENNAS, CHANNELS = 64, 64

@@ -35,10 +35,18 @@ def signature(function):
     return inspect.Signature([each for given in parameters for each in spelled_out(given)])
 
 
+def lines_for(path, function):
+    """A line for each keyword-only parameter, since their order does not matter."""
+    every = signature(function).parameters.values()
+    named = [each for each in every if each.kind is each.KEYWORD_ONLY]
+    yield f"{path}{inspect.Signature([each for each in every if each not in named])}"
+    yield from sorted(f"{path}(*, {each})" for each in named)
+
+
 def describe_class(path, cls):
     # A result that is made from private parts is not for users to make.
     is_result = any(name.startswith("_") for name in signature(cls).parameters)
-    yield f"{path}{'' if is_result else signature(cls)}"
+    yield from [path] if is_result else lines_for(path, cls)
     declared = {name for base in cls.__mro__ for name in inspect.get_annotations(base)}
     for name in sorted({*dir(cls), *declared}):
         if not name.startswith("_") or name in PROTOCOLS:
@@ -46,7 +54,7 @@ def describe_class(path, cls):
             is_method = inspect.isroutine(member) and not isinstance(
                 member, functools.cached_property
             )
-            yield f"{path}.{name}{signature(member) if is_method else ''}"
+            yield from lines_for(f"{path}.{name}", member) if is_method else [f"{path}.{name}"]
 
 
 def describe_module(module):
@@ -55,7 +63,7 @@ def describe_module(module):
         if inspect.isclass(member):
             yield from describe_class(path, member)
         else:
-            yield f"{path}{signature(member) if callable(member) else ''}"
+            yield from lines_for(path, member) if callable(member) else [path]
 
 
 def describe_command(parser):

@@ -13,7 +13,7 @@ from exact_sum import (
     relative_error,
     small_problem,
 )
-from test_rings import with_core
+from ring_plans import with_core
 from wsrs import streaming
 
 

@@ -38,7 +38,7 @@ jobs:
         run: |
           python -m pip install dist/* hypothesis psutil pytest
           python .ci/try_installed.py
-          python -m pytest tests/test_plan_accuracy.py tests/test_plan_arrays.py
+          python -m pytest tests/operator/test_plan_accuracy.py tests/operator/test_plan_arrays.py
       - name: Check that the tag is the version
         if: github.ref_type == 'tag'
         run: test "$(wsrs --version)" = "wsrs ${GITHUB_REF_NAME#v}"

@@ -13,9 +13,8 @@ from wsrs import torch as torch
 from wsrs._operator.geometry import ImageGeometry
 from wsrs._operator.hessian import Hessian
 from wsrs._operator.kernel import LeastMisfitKernel
-from wsrs._operator.once import dirty, predict
 from wsrs._operator.parameters import Parameters
-from wsrs._operator.plan import Plan
+from wsrs._operator.plan import Plan, dirty, predict
 from wsrs._operator.solvers import dot_test
 
 __all__ = [

@@ -12,6 +12,8 @@ from functools import partial
 from typing import TypeVar
 
 T = TypeVar("T")
+#: Of a log or a summary. Each is a label and its text.
+Lines = list[tuple[str, str]]
 
 LOGGER = logging.getLogger("wsrs")
 
@@ -25,7 +27,7 @@ class FailedFit(UserWarning):
 
 def reporting(observer: Callable[[float], None]) -> AbstractContextManager[None]:
     """Tell `observer` the finished fraction of each plan call that this thread makes."""
-    return _setting(_observer, observer)
+    return setting(_observer, observer)
 
 
 def report(fraction: float) -> None:
@@ -47,28 +49,40 @@ def step(number: int, count: int) -> AbstractContextManager[None]:
 
 def listening(listener: Callable[[str, float], None]) -> AbstractContextManager[None]:
     """Tell `listener` the name of each stage that this thread begins, and its finished fraction."""
-    return _setting(_listener, listener)
+    return setting(_listener, listener)
 
 
 @contextmanager
 def stage(name: str) -> Iterator[None]:
     listener = _listener.get()
-    with _setting(_observer, _observer.get() if listener is None else partial(listener, name)):
+    with setting(_observer, _observer.get() if listener is None else partial(listener, name)):
         report(0.0)
         yield
 
 
-def format_lines(lines: list[tuple[str, str]]) -> str:
+@contextmanager
+def logging_to(handler: logging.Handler) -> Iterator[None]:
+    level = LOGGER.level
+    LOGGER.setLevel(handler.level or logging.INFO)
+    LOGGER.addHandler(handler)
+    try:
+        yield
+    finally:
+        LOGGER.removeHandler(handler)
+        LOGGER.setLevel(level)
+
+
+def format_lines(lines: Lines) -> str:
     return "\n".join(f"{label:<10} {text}" for label, text in lines)
 
 
 def say(*lines: tuple[str, str]) -> None:
-    """Each line is a label and its text."""
-    LOGGER.info("%s", format_lines(list(lines)))
+    if lines:
+        LOGGER.info("%s", format_lines(list(lines)))
 
 
 @contextmanager
-def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+def setting(variable: ContextVar[T], value: T) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield

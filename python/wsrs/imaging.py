@@ -7,23 +7,23 @@ fluxes are text with a unit, such as "1.5amin", or astropy quantities. `memory` 
 `wsrs`, at the level INFO.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, overload
 
-from wsrs import _core
+from wsrs._data.info import Info, survey
+from wsrs._data.selection import as_paths
 from wsrs._files import open_dataset
 from wsrs._files.output import PathLike
-from wsrs._imaging.conventions import WSCleanConventions
-from wsrs._imaging.dirty import Image, make_images
-from wsrs._imaging.executor import Executor
-from wsrs._imaging.info import Info, survey
-from wsrs._imaging.options import DEFAULT_EPSILON, options_among
-from wsrs._imaging.prediction import ModelPrediction
-from wsrs._imaging.selection import select
 from wsrs._progress import stage
-from wsrs.reconstruct._from_files import FileReconstruction
-from wsrs.reconstruct._reconstruction import Reconstruction
+from wsrs._run.prediction import PREDICT_OPTIONS, predict_models
+from wsrs._run.results import Image, Reconstruction, results_of
+from wsrs._run.run import Run, execute, reconstruction_run
+from wsrs._run.writers import ArrayWriter
+from wsrs._settings.conventions import WSCleanConventions
+from wsrs._settings.imaging import Settings, imaging_settings
+from wsrs._settings.option import options_of, taking
+from wsrs._settings.solver import METHODS, SolverSettings
 
 __all__ = [
     "Image",
@@ -37,8 +37,10 @@ __all__ = [
 ]
 
 _Files = PathLike | Iterable[PathLike]
-_Fields = int | str | Sequence[int | str] | None
-_Numbers = str | int | Iterable[int] | None
+_IMAGING = {each.keyword: each.default for each in options_of(Settings)} | {"conventions": None}
+# None stands for a method's default, so that an option of the other method can be noticed.
+_METHODS = {o.keyword: o.default and None for kind in METHODS.values() for o in options_of(kind)}
+_SOLVING = {each.keyword: each.default for each in options_of(SolverSettings)} | _METHODS
 
 
 def info(file: PathLike) -> Info:
@@ -51,123 +53,29 @@ def info(file: PathLike) -> Info:
 def image(files: _Files, *, intervals_out: None = None, **options: Any) -> Image: ...
 @overload
 def image(files: _Files, *, intervals_out: int, **options: Any) -> list[Image]: ...
-def image(  # type: ignore[misc]
-    files: _Files,
-    *,
-    size: int | Sequence[int] | None = None,
-    scale: Any = None,
-    center: Any = None,
-    channels_out: int = 1,
-    pol: str | Iterable[str] = "I",
-    column: str | None = None,
-    field: _Fields = None,
-    spw: _Numbers = None,
-    channels: _Numbers = None,
-    uv_range: Sequence[Any] | None = None,
-    spectral_index: float = 0.0,
-    weight: str = "natural",
-    robust: float | None = None,
-    taper: Any = None,
-    psf: bool = False,
-    epsilon: float = DEFAULT_EPSILON,
-    threads: int | None = None,
-    memory: str | float | None = None,
-    subtract: str | None = None,
-    scan: _Numbers = None,
-    time_range: Sequence[Any] | None = None,
-    intervals_out: int | None = None,
-    temp_dir: PathLike | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    conventions: WSCleanConventions | None = None,
-) -> Image | list[Image]:
+@taking(_IMAGING | {"psf": False})
+def image(files: _Files, **options: Any) -> Image | list[Image]:
     """Make the dirty image of one field from Measurement Sets or UVFITS files.
 
     `size` is N or (nx, ny), `center` is (RA, Dec), `uv_range` is (min, max), and `time_range` is
     (start, end). With `intervals_out`, the result is a list. Nothing is written until
     `Image.write` is called.
     """
-    selection = select(files, options_among(locals()))
-    with _executor(workers, scheduler) as executor:
-        images = make_images(selection, executor, psf=bool(psf))
-    return images[0] if intervals_out is None else images
+    writer = ArrayWriter(["dirty", "psf"] if options.get("psf") else ["dirty"])
+    return _results(Run(files=as_paths(files), settings=imaging_settings(options), writer=writer))
 
 
 @overload
 def reconstruct(files: _Files, *, intervals_out: None = None, **options: Any) -> Reconstruction: ...
 @overload
 def reconstruct(files: _Files, *, intervals_out: int, **options: Any) -> list[Reconstruction]: ...
-def reconstruct(  # type: ignore[misc]
-    files: _Files,
-    *,
-    output: PathLike | None = None,
-    png: PathLike | None = None,
-    model_column: str | None = None,
-    source_list: bool = False,
-    overwrite: bool = False,
-    beam: Any = None,
-    circular_beam: bool = False,
-    method: str = "clean",
-    mask: Any = None,
-    border: float | None = None,
-    horizon_margin: Any = None,
-    initial_model: _Files | None = None,
-    max_cycles: int | None = None,
-    gain: float | None = None,
-    major_gain: float | None = None,
-    threshold: Any = None,
-    auto_threshold: float | None = None,
-    auto_mask: float | None = None,
-    auto_mask_flux: Any = None,
-    local_rms: bool = False,
-    local_rms_method: str | None = None,
-    local_rms_window: float | None = None,
-    non_negative: bool = False,
-    stop_negative: bool = False,
-    join_channels: bool = False,
-    join_polarizations: bool = False,
-    link_polarizations: str | Iterable[str] | None = None,
-    squared_channel_joining: bool = False,
-    deconvolution_channels: int | None = None,
-    spectral_terms: int | None = None,
-    log_spectrum: bool = False,
-    multiscale: bool = False,
-    multiscale_scales: Sequence[float] | None = None,
-    multiscale_max_scales: int | None = None,
-    multiscale_bias: float | None = None,
-    multiscale_gain: float | None = None,
-    multiscale_shape: str | None = None,
-    max_iterations: int | None = None,
-    noise: Any = None,
-    default: Any = None,
-    smoothing: Any = None,
-    evidence: bool = False,
-    size: int | Sequence[int] | None = None,
-    scale: Any = None,
-    center: Any = None,
-    channels_out: int = 1,
-    intervals_out: int | None = None,
-    pol: str | Iterable[str] = "I",
-    column: str | None = None,
-    subtract: str | None = None,
-    field: _Fields = None,
-    spw: _Numbers = None,
-    channels: _Numbers = None,
-    scan: _Numbers = None,
-    time_range: Sequence[Any] | None = None,
-    uv_range: Sequence[Any] | None = None,
-    spectral_index: float = 0.0,
-    weight: str = "natural",
-    robust: float | None = None,
-    taper: Any = None,
-    epsilon: float = DEFAULT_EPSILON,
-    threads: int | None = None,
-    memory: str | float | None = None,
-    temp_dir: PathLike | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    conventions: WSCleanConventions | None = None,
-) -> Reconstruction | list[Reconstruction]:
+@taking(
+    dict.fromkeys(["output", "png", "model_column"])
+    | {"overwrite": False, "resume": False}
+    | _SOLVING
+    | _IMAGING
+)
+def reconstruct(files: _Files, **options: Any) -> Reconstruction | list[Reconstruction]:
     """Reconstruct the sky from Measurement Sets or UVFITS files, by CLEAN or maximum entropy.
 
     The data are chosen as for `image`. A method's option that is None has the command's default,
@@ -175,60 +83,34 @@ def reconstruct(  # type: ignore[misc]
     With `intervals_out`, the result is a list.
 
     With `output`, the images are written under that prefix before the function returns. If it is
-    interrupted, they hold the last finished cycle, and `model_column` is left as it was.
+    interrupted, they hold the last finished cycle, `model_column` is left as it was, and the same
+    call with `resume` goes on from there.
     """
-    run = FileReconstruction(files, locals())
-    with _executor(workers, scheduler) as executor:
-        results = run.solve(executor)
-    return results[0] if intervals_out is None else results
+    return _results(reconstruction_run(as_paths(files), options))
 
 
-def predict(
-    model: _Files,
-    file: _Files,
-    *,
-    column: str = "MODEL_DATA",
-    field: _Fields = None,
-    spw: _Numbers = None,
-    pol: str | Iterable[str] | None = None,
-    channels_out: int | None = None,
-    intervals_out: int | None = None,
-    overwrite: bool = False,
-    epsilon: float = DEFAULT_EPSILON,
-    threads: int | None = None,
-    memory: str | float | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    conventions: WSCleanConventions | None = None,
-) -> None:
+@taking(
+    {"column": "MODEL_DATA", "channels_out": None, "pol": None, "overwrite": False}
+    | {
+        name: _IMAGING[name]
+        for name in (*PREDICT_OPTIONS, "conventions")
+        if name not in ("pol", "channels_out")
+    }
+)
+def predict(model: _Files, file: _Files, **options: Any) -> None:
     """Write the visibilities of a FITS model in Jy/pixel into a column of Measurement Sets.
 
     One model's header says which plane is which. With several, or with `pol`, `channels_out` or
     `intervals_out`, the data are divided as for `image`, and the planes are taken in order: for
     each interval, for each band, one for each polarisation.
     """
-    is_in_order = (pol, channels_out, intervals_out) != (None, None, None)
-    pol, channels_out = pol or "I", 1 if channels_out is None else channels_out
-    options = options_among(locals())
-    prediction = ModelPrediction(model, file, column, overwrite, options, is_in_order)
-    with _executor(workers, scheduler) as executor:
-        prediction.write(executor)
+    is_in_order = any(options.get(k) is not None for k in ("pol", "channels_out", "intervals_out"))
+    column, overwrite = options.pop("column", "MODEL_DATA"), options.get("overwrite", False)
+    predict_models(model, as_paths(file), column, overwrite, imaging_settings(options), is_in_order)
 
 
-@contextmanager
-def _executor(workers: int | None, scheduler: str | None) -> Iterator[Executor]:
-    """A cluster that is started here is stopped at the end."""
-    if workers is None and scheduler is None:
-        yield Executor()
-        return
-    if workers is not None and scheduler is not None:
-        raise ValueError("--workers starts a cluster and --scheduler names one; give only one")
-    most = max(8, 2 * _core.available_threads())
-    if workers is not None and workers not in range(1, most + 1):
-        raise ValueError(f"--workers {workers} is impossible here; give a number from 1 to {most}")
-
-    from wsrs.distributed._connect import local_client, remote_client
-    from wsrs.distributed._executor import DaskExecutor
-
-    with remote_client(str(scheduler)) if workers is None else local_client(workers) as client:
-        yield DaskExecutor(client)
+def _results(run: Run) -> Any:
+    made = execute(replace(run, returns_arrays=True))
+    assert made is not None
+    results = results_of(*made)
+    return results[0] if run.settings.intervals_out is None else results

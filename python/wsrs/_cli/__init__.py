@@ -1,31 +1,23 @@
-"""The `wsrs` command.
-
-Each subcommand is a module with a one-line docstring, `add_arguments(parser)` and
-`run(arguments)`. `run` reports bad input by raising ValueError, OSError or MemoryError.
-"""
+"""The `wsrs` command."""
 
 import argparse
-import importlib
 import os
 import re
+import shlex
 import signal
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import wsrs
+from wsrs._cli.commands import image, info, predict, reconstruct, wsclean
+from wsrs._cli.console import printable, write_line
+from wsrs._cli.demo import demo as demo_command
 from wsrs._progress import FailedFit
-from wsrs._wsclean.translation import respelled
+from wsrs._signals import stopping_in_order
 
-COMMANDS = [
-    "demo",
-    "info",
-    "image",
-    "predict",
-    "reconstruct",
-    "wsclean",
-]
+_COMMANDS = demo_command, info, image, predict, reconstruct, wsclean
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,51 +34,47 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="wsrs", description="Wide-field imaging for radio interferometry.")
     parser.add_argument("--version", action="version", version=f"wsrs {wsrs.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name in COMMANDS:
-        module = importlib.import_module(f"{__name__}.{name}")
-        summary = (module.__doc__ or "").partition("\n")[0]
-        command = commands.add_parser(name, help=summary, description=summary)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
+    for each in _COMMANDS:
+        command = commands.add_parser(each.__name__, help=each.__doc__, description=each.__doc__)
+        command.set_defaults(run=each(command))
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
-    respell: Callable[[str], str] = str
-    if words[:1] == ["wsclean"]:
-        arguments, respell = build_parser().parse_args(words[:1]), respelled
-        arguments.words = words[1:]
-    else:
-        arguments = build_parser().parse_args(words)
-    prefix = f"wsrs {arguments.command}"
+    # WSClean's syntax is not argparse's, so its words are passed on as they are.
+    arguments = build_parser().parse_args(words[:1] if words[:1] == ["wsclean"] else words)
+    arguments.words, arguments.line = words[1:], shlex.join(["wsrs", *words])
+    told: dict[str, bool] = {}
+
+    def tell(kind: str, *parts: str) -> None:
+        text = printable("; ".join([f"wsrs {arguments.command}: {kind}", *parts]))
+        write_line(sys.stderr, "\r\033[K" * sys.stderr.isatty() + text)  # over any progress bar
+
+    def show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if str(message) not in told:
+            told[str(message)] = is_failure = category is FailedFit
+            tell(f"{'error' if is_failure else 'warning'}: {message}")
+
     try:
-        # Warnings wait for the end, so that a failure is one line and a progress bar stays whole.
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        with warnings.catch_warnings(action="always", category=UserWarning), stopping_in_order():
+            warnings.showwarning = show_warning
             arguments.run(arguments)
             sys.stdout.flush()
-    except BrokenPipeError:  # as in `wsrs info FILE | head`
+    except BrokenPipeError:  # as in `wsrs wsclean -help | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + signal.SIGPIPE
     except (ValueError, OSError, MemoryError, ImportError) as error:
-        _complain(f"{prefix}: error: {respell(str(error)) or 'out of memory'}")
+        tell(f"error: {str(error) or 'out of memory'}", *getattr(error, "__notes__", ()))
         return 1
-    except KeyboardInterrupt as interruption:
-        _complain(f"{prefix}: " + "; ".join(["interrupted", *interruption.args]))
-        return 128 + signal.SIGINT
-    are_failures = {str(each.message): each.category is FailedFit for each in caught}
-    for message in sorted(are_failures, key=are_failures.__getitem__):
-        kind = "error" if are_failures[message] else "warning"
-        _complain(f"{prefix}: {kind}: {respell(message)}")
-    return int(any(are_failures.values()))
+    except KeyboardInterrupt as stop:
+        number = signal.Signals(getattr(stop, "number", signal.SIGINT))
+        kind = "interrupted" if number is signal.SIGINT else f"stopped by {number.name}"
+        tell(kind, *getattr(stop, "__notes__", ()))
+        return 128 + number
+    return int(any(told.values()))
 
 
 def wsclean_main() -> int:
     """The program `wsrs-wsclean`."""
     return main(["wsclean", *sys.argv[1:]])
-
-
-def _complain(message: str) -> None:
-    # Names come from files, so they may hold line breaks or terminal controls.
-    print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr)

@@ -1,47 +1,61 @@
-"""What the subcommands show: a progress bar on a terminal, and a summary."""
+"""What the subcommands show: lines as things happen, and on a terminal a progress bar."""
 
-import argparse
 import logging
+import os
 import sys
 import textwrap
+import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext, suppress
 from typing import Any, Self
 
-from wsrs._progress import LOGGER, format_lines, listening
+import wsrs
+from wsrs._progress import format_lines, listening, logging_to
 
-
-def add_quiet(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+#: Seconds before a log that is no terminal gets its first line, and between its signs of life.
+_FIRST_LINE, _LONGEST_SILENCE = 1.0, 30.0
 
 
 class Console(logging.Handler):
-    """A context manager, which shows the stages and the lines of the work done within it."""
+    """A context manager, which shows the stages and the lines of the work done within it.
 
-    def __init__(self, quiet: bool, level: int = logging.INFO, with_times: bool = False) -> None:
+    A log that is no terminal begins with the `command`, unless that fails at once.
+    """
+
+    def __init__(
+        self, quiet: bool, command: str = "", level: int = logging.INFO, with_times: bool = False
+    ) -> None:
         super().__init__(level)
         self._quiet, self._with_times = quiet, with_times
-        self._started = time.perf_counter()
+        self._started = self._spoke = time.perf_counter()
         self._bar: Any = None
+        self._is_piped = bool(command) and not (quiet or sys.stdout.isatty())
+        self._first = format_lines([("wsrs", f"{wsrs.__version__}: {command}")]) * self._is_piped
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             stack.callback(self._close_bar)
             stack.enter_context(listening(self.progress))
-            stack.callback(LOGGER.setLevel, LOGGER.level)
-            LOGGER.setLevel(self.level)
-            stack.callback(LOGGER.removeHandler, self)
-            LOGGER.addHandler(self)
+            stack.enter_context(logging_to(self))
+            timer = threading.Timer(_FIRST_LINE, self._print)
+            with suppress(RuntimeError):  # the system may refuse a thread
+                if self._is_piped:
+                    timer.start()
+                    stack.callback(timer.join)
+                    stack.callback(timer.cancel)
             self._undo = stack.pop_all()
         return self
 
     def __exit__(self, *error: object) -> None:
         self._undo.close()
 
-    def emit(self, record: logging.LogRecord) -> None:
+    def handle(self, record: logging.LogRecord) -> bool:
         self.say(record.getMessage(), is_urgent=record.levelno >= logging.WARNING)
+        return True
 
     def progress(self, stage: str, fraction: float) -> None:
+        if self._is_piped and time.perf_counter() > self._spoke + _LONGEST_SILENCE:
+            self.say(format_lines([(stage, f"{fraction:.0%}")]))
         if self._quiet or not sys.stderr.isatty():
             return
         if self._bar is None or self._bar.desc != stage:
@@ -54,20 +68,39 @@ class Console(logging.Handler):
 
     def say(self, text: str, is_urgent: bool = False) -> None:
         self._close_bar()
-        if is_urgent or not self._quiet:
-            shown = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
-            if self._with_times:
-                shown = textwrap.indent(shown, time.strftime("%Y-%m-%d %H:%M:%S "))
-            encoding = sys.stdout.encoding or "utf-8"
-            print(shown.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        if text and (is_urgent or not self._quiet):
+            self._print("".join(c if c.isprintable() or c == "\n" else " " for c in text))
 
     def say_written(self, *outputs: object) -> None:
-        """The closing lines: any outputs (None is skipped) and the time taken."""
-        names = ", ".join(str(item) for item in outputs if item is not None)
+        """The closing lines: any outputs, and the time taken."""
         seconds = f"{time.perf_counter() - self._started:.1f} s"
+        names = ", ".join(map(str, outputs))
         self.say(format_lines([("wrote", names)] * bool(names) + [("time", seconds)]))
+
+    def _print(self, text: str = "") -> None:
+        with self.lock or nullcontext():
+            shown = "\n".join(filter(None, (printable(self._first), text)))
+            self._first, self._spoke = "", time.perf_counter()
+            if self._with_times:
+                shown = textwrap.indent(shown, time.strftime("%Y-%m-%d %H:%M:%S "))
+            if shown:
+                write_line(sys.stdout, shown)
 
     def _close_bar(self) -> None:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+
+def printable(text: str) -> str:
+    """Names come from files, so they may hold line breaks or terminal controls."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def write_line(stream: Any, text: str) -> None:
+    """A job outlives its log: the terminal may be gone, or `tee` may have had the Ctrl-C too."""
+    encoding = stream.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

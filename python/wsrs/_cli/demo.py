@@ -1,4 +1,4 @@
-"""Image a simulated observation, and measure the error against the exact sum."""
+"""`wsrs demo`."""
 
 import argparse
 import math
@@ -8,40 +8,35 @@ from pathlib import Path
 import numpy as np
 
 from wsrs import Plan, _simulate, direct
-from wsrs._cli.console import Console, add_quiet
-from wsrs._cli.imaging_options import add_accuracy_options
-from wsrs._files.fits_image import ImageFacts, write_fits
+from wsrs._cli.commands import Command
+from wsrs._cli.console import Console
+from wsrs._cli.flags import add_flags, add_switches
+from wsrs._files.fits.image import ImageFacts
+from wsrs._files.fits.pixels import write_fits
 from wsrs._files.output import check_outputs
 from wsrs._files.png import write_png
 from wsrs._files.sky import Direction
 from wsrs._imaging.beam import Spacings, fit_beam, with_rows
-from wsrs._imaging.options import options_among
-from wsrs._imaging.quantities import format_angle, format_frequency
-from wsrs._imaging.summary import describe_peak
 from wsrs._progress import format_lines
+from wsrs._run.summary import describe_peak, find_peak
+from wsrs._settings.imaging import Settings, imaging_settings
+from wsrs._settings.units import format_angle, format_frequency
 
 _TARGET = "wsrs demo"
 _BANDWIDTH_HZ = 1e5  # nominal: the simulation has one frequency
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        default=Path(),
-        metavar="FOLDER",
-        help="where to write demo.fits and demo.png (default: here)",
-    )
-    parser.add_argument(
-        "--overwrite", action="store_true", help="replace them even if no earlier demo wrote them"
-    )
-    add_quiet(parser)
-    add_accuracy_options(parser)
+def demo(parser: argparse.ArgumentParser) -> Command:
+    """Image a simulated observation, and measure the error against the exact sum."""
+    where = "where to write demo.fits and demo.png (default: here)"
+    parser.add_argument("-o", "--output", type=Path, default=Path(), metavar="FOLDER", help=where)
+    add_switches(parser, "replace them even if no earlier demo wrote them")
+    add_flags(parser, Settings, only=["epsilon", "threads"])
+    return _run
 
 
-def run(arguments: argparse.Namespace) -> None:
-    options = options_among(vars(arguments))
+def _run(arguments: argparse.Namespace) -> None:
+    options = imaging_settings(vars(arguments))
     with Console(arguments.quiet) as console:
         uvw, freq = _simulate.paper_uvw(), np.array([_simulate.PAPER_FREQUENCY_HZ])
         geometry, sky = _simulate.paper_geometry(), _simulate.paper_sky()
@@ -57,9 +52,9 @@ def run(arguments: argparse.Namespace) -> None:
         predict_error = _relative_error(plan.predict(sky), vis)
 
         image, facts = dirty / vis.size, _describe(uvw, freq, options.threads)
-        write_fits(fits, image, facts)
+        write_fits(fits, [image], facts)
         sources = f"{np.count_nonzero(sky)} point sources"
-        write_png(png, image, facts, title=f"Dirty image of {sources}, simulated")
+        write_png(png, [image], facts, title=f"Dirty image of {sources}, simulated")
 
         array = f"{len(_simulate.vla_like_array())} antennas at {format_frequency(freq[0])}"
         pixels = f"{geometry.nx} x {geometry.ny} pixels of {format_angle(geometry.dm)}"
@@ -67,7 +62,7 @@ def run(arguments: argparse.Namespace) -> None:
             ("input", f"{sources}, simulated for {array}: {vis.size:,} samples"),
             ("image", f"{pixels}, made in {seconds:.2f} s"),
             ("layers", f"{plan.layers}, for epsilon {plan.epsilon:g}"),
-            ("peak", describe_peak(image, facts)),
+            ("peak", describe_peak(find_peak(image), geometry, facts.phase_centre)),
             ("error", f"{dirty_error:.1e} in dirty, against the exact sum at {exact.size} pixels"),
             ("error", f"{predict_error:.1e} in predict, against the exact sum at every sample"),
         ]

@@ -6,7 +6,7 @@ one field and one window; its samples are read only on request, in cache-sized *
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wsrs._files.output import stamp_of
 from wsrs._files.sky import Direction, Track
 
 SPEED_OF_LIGHT = 299792458.0
@@ -85,12 +86,17 @@ class Chunk:
     row_numbers: np.ndarray
     #: Metres, in wsrs's convention: the negative of what the file holds.
     uvw: np.ndarray
-    is_autocorrelation: np.ndarray
+    #: (rows, 2), by the file's own numbers.
+    antennas: np.ndarray
     is_flagged: np.ndarray
     #: These three read what few callers need, and take row numbers first.
     read_pieces: Callable[[np.ndarray, str | None, slice, str | None], Iterator[Piece]]
     read_times: Callable[[np.ndarray], np.ndarray]
     read_scans: Callable[[np.ndarray], np.ndarray]
+
+    @property
+    def is_autocorrelation(self) -> np.ndarray:
+        return np.asarray(self.antennas[:, 0] == self.antennas[:, 1])
 
     def pieces(
         self, column: str | None, channels: slice, minus: str | None = None
@@ -107,12 +113,13 @@ class Chunk:
 
     def take(self, chosen: np.ndarray) -> "Chunk":
         """The rows at which `chosen` is true, or that it lists in rising order."""
+        places = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
         return replace(
             self,
-            row_numbers=self.row_numbers[chosen],
-            uvw=self.uvw[chosen],
-            is_autocorrelation=self.is_autocorrelation[chosen],
-            is_flagged=self.is_flagged[chosen],
+            row_numbers=self.row_numbers[places],
+            uvw=self.uvw.take(places, axis=0),
+            antennas=self.antennas.take(places, axis=0),
+            is_flagged=self.is_flagged[places],
         )
 
 
@@ -149,6 +156,10 @@ class Dataset(ABC):
     def column_cautions(self, column: str | None) -> list[str]:
         """What a reader of that column should know."""
         return []
+
+    def stamps(self, columns: Collection[str | None]) -> dict[str, str]:
+        """By a name for the user, words that change when the samples of `columns` may have."""
+        return {self.path.name: stamp_of([self.path])}
 
     @property
     def observed_fields(self) -> list[Field]:

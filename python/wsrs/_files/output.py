@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from wsrs._flags import flag
+
 PathLike = str | os.PathLike[str]
 
 
@@ -28,15 +30,21 @@ def check_outputs(
             kind = "a folder" if path.is_dir() else "not a regular file"
             raise ValueError(f"{path} is {kind}; give the output a file name")
         if path.exists() and not overwrite:
-            raise FileExistsError(f"{path} exists; use --overwrite to replace it")
+            raise FileExistsError(f"{path} exists; use {flag.overwrite} to replace it")
         if not target.parent.is_dir():
             raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
-        try:
+        with writing_to(path):
             probe = _temporary_name(target)
             probe.touch(exist_ok=False)
             probe.unlink()
-        except OSError as error:
-            raise OSError(f"cannot write {path}: {error.strerror}") from None
+
+
+@contextmanager
+def writing_to(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OSError(f"cannot write {path}: {error.strerror or error}") from None
 
 
 @contextmanager
@@ -45,10 +53,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
     target = Path(path).resolve()
     temporary = _temporary_name(target)
     try:
-        yield temporary
-        temporary.replace(target)
-    except OSError as error:
-        raise OSError(f"cannot write {path}: {error.strerror or error}") from None
+        with writing_to(path):
+            yield temporary
+            temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -56,3 +63,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 def _temporary_name(target: Path) -> Path:
     # Keeps the suffix, from which writers choose compression.
     return target.with_name(f".wsrs-{secrets.token_hex(6)}{target.suffix[:16]}")
+
+
+def stamp_of(files: Iterable[Path]) -> str:
+    return " ".join(f"{each.st_size}@{each.st_mtime_ns}" for each in map(Path.stat, sorted(files)))

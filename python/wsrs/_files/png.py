@@ -2,19 +2,21 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from wsrs._files.fits_image import ImageFacts, beyond_horizon, blank_beyond_horizon, image_header
+from wsrs._files.fits.image import ImageFacts, image_header
 from wsrs._files.output import PathLike, replacing
 from wsrs._files.sky import Direction
+from wsrs._operator.geometry import beyond_horizon
 
 _SHOWN_PIXELS = 900
 
 
 def write_png(
-    path: PathLike, pixels: np.ndarray, facts: ImageFacts, *, title: str | None = None
+    path: PathLike, planes: Iterable[np.ndarray], facts: ImageFacts, *, title: str | None = None
 ) -> None:
     """Draw the first plane that has data, replacing any file at `path`."""
     from astropy.wcs import WCS
@@ -24,10 +26,11 @@ def write_png(
     from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
     ny, nx = facts.geometry.shape
-    cube = pixels.reshape(len(facts.pols), -1, ny, nx)
-    pol, plane = next((i for i in np.ndindex(cube.shape[:2]) if np.isfinite(cube[i]).any()), (0, 0))
-    step = math.ceil(max(nx, ny) / _SHOWN_PIXELS)
-    shown = _shrink(blank_beyond_horizon(cube[pol, plane], facts.geometry), step)
+    step, outside = math.ceil(max(nx, ny) / _SHOWN_PIXELS), beyond_horizon(facts.geometry)
+    found = ((number, each) for number, each in enumerate(planes) if np.isfinite(each).any())
+    number, pixels = next(found, None) or (0, np.full((ny, nx), np.nan, np.float32))
+    pol, plane = divmod(number, facts.shape[1])
+    shown = _shrink(pixels if outside is None else np.where(outside, np.nan, pixels), step)
     if title is None:
         megahertz = (facts.frequency + plane * facts.frequency_step) / 1e6
         parts = (facts.telescope, facts.target, facts.pols[pol], f"{megahertz:.6g} MHz")

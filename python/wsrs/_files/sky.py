@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -98,3 +99,11 @@ class Track:
         step = self.points[0].separation(self.points[1])
         is_on_track = image.separation(nearest) < self.parallax + step + math.radians(0.1 / 3600)
         return image if is_on_track and nearest is not self.offset else nearest
+
+
+class Beam(NamedTuple):
+    """A Gaussian's full widths at half maximum, and its angle from north through east (radians)."""
+
+    major: float
+    minor: float
+    angle: float

@@ -1,1 +1,1 @@
-"""The one path from files to images: selection, reader, weights, partition, imager, products."""
+"""From samples to images and back: the operator, its Hessian, and the beam."""

@@ -14,10 +14,10 @@ from itertools import pairwise, product
 import numpy as np
 
 from wsrs import ImageGeometry, dirty
+from wsrs._data.samples import Samples
+from wsrs._data.selection import PlaneKey
 from wsrs._files.dataset import SPEED_OF_LIGHT
-from wsrs._files.fits_image import Beam
-from wsrs._imaging.samples import Samples
-from wsrs._imaging.selection import ImageKey
+from wsrs._files.sky import Beam
 
 #: The fit uses the pixels above this fraction of the peak that are joined to it. The higher levels
 #: are for arrays whose short baselines put the lobe on a plateau.
@@ -71,8 +71,8 @@ def _merge(parts: Sequence[Spacings]) -> Spacings:
     return Spacings(uv.take(kept, axis=0), weights[kept], draws[kept], cutoff)
 
 
-def with_spacings(
-    spacings: Spacings, batch: Iterable[Samples], key: ImageKey, geometry: ImageGeometry
+def with_samples(
+    spacings: Spacings, batch: Iterable[Samples], key: PlaneKey, geometry: ImageGeometry
 ) -> Spacings:
     """`spacings`, and those of more samples."""
     own = (samples.only([key]) for samples in batch if key in samples.keys)

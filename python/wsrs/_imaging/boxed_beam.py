@@ -1,14 +1,13 @@
-"""WSClean's beam: the Gaussian of height 1 that best fits the PSF's pixels within a box."""
+"""The Gaussian of height 1 that best fits the PSF's pixels within a box."""
 
 import math
 
 import numpy as np
 
 from wsrs import ImageGeometry
-from wsrs._files.fits_image import Beam
+from wsrs._files.sky import Beam
 from wsrs._imaging.beam import FWHM_PER_SIGMA, AssumedBeam, beam_of, one_pixel_beam, rounded
-from wsrs._imaging.conventions import WSCleanConventions
-from wsrs._imaging.options import Options
+from wsrs._settings.imaging import Settings
 
 _MOST_STEPS, _MOST_BOXES = 100, 5
 #: A larger box is sampled more coarsely.
@@ -19,30 +18,29 @@ _FAN, _FEWEST_PIXELS = 3, 2
 _ALIKE = 0.1
 
 
-def nominal_beam(longest: float, options: Options) -> float:
+def nominal_beam(longest: float, settings: Settings) -> float:
     """In radians: a fringe of the `longest` baseline, in wavelengths, or the taper if wider."""
-    return max(options.taper or 0, 1 / longest if longest else 0)
+    return max(settings.taper or 0, 1 / longest if longest else 0)
 
 
-def wsclean_beam(
+def boxed_beam(
     psf: np.ndarray | None,
     lobe: Beam | None,
     geometry: ImageGeometry,
     longest: float,
-    options: Options,
+    settings: Settings,
 ) -> Beam | None:
     """The fit in a box, or where that cannot be trusted `lobe`, the fit to the main lobe alone."""
-    conventions, pixel = options.wsclean, abs(geometry.dm)
-    assert conventions is not None
-    fringe = nominal_beam(longest, options)
-    if not conventions.beam_fitting_size:
+    rules, pixel = settings.rules, abs(geometry.dm)
+    fringe = nominal_beam(longest, settings)
+    if not rules.beam_box:
         return Beam(fringe, fringe, 0.0) if fringe else one_pixel_beam(geometry)
     if psf is None:
         return None
-    boxed = _fit_in_box(psf, geometry, fringe or pixel, conventions)
+    boxed = _fit_in_box(psf, geometry, fringe or pixel, rules.beam_box, bool(rules.round_beam_fit))
     if lobe is None:
         return boxed or one_pixel_beam(geometry)
-    if conventions.circular_beam:
+    if rules.round_beam_fit:
         return boxed if boxed and not isinstance(lobe, AssumedBeam) else rounded(lobe)
     if boxed is None or isinstance(lobe, AssumedBeam):
         return lobe
@@ -64,16 +62,16 @@ def _are_alike(first: Beam, second: Beam) -> bool:
 
 
 def _fit_in_box(
-    psf: np.ndarray, geometry: ImageGeometry, fringe: float, conventions: WSCleanConventions
+    psf: np.ndarray, geometry: ImageGeometry, fringe: float, size: float, is_round: bool
 ) -> Beam | None:
-    size, pixel = conventions.beam_fitting_size, abs(geometry.dm)
+    pixel = abs(geometry.dm)
     beam, width = None, float(fringe / pixel)
     for _ in range(_MOST_BOXES):
         half = max(1, math.ceil(min(size * width, 2 * max(psf.shape)) / 2))
-        form = _fit(psf, half, max(1.0, width), conventions.circular_beam)
+        form = _fit(psf, half, max(1.0, width), is_round)
         if (fitted := beam_of(form, np.diag([geometry.dl, geometry.dm]))) is None:
             break
-        beam = fitted._replace(angle=0.0 if conventions.circular_beam else fitted.angle % math.pi)
+        beam = fitted._replace(angle=0.0 if is_round else fitted.angle % math.pi)
         width = beam.major / pixel
         if 0.8 * size * width <= 2 * half or 2 * half >= max(psf.shape):
             break

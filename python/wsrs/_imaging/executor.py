@@ -1,49 +1,63 @@
-"""An executor sums a method over partitions. This one has a single partition, in this process."""
+"""An executor shares rows between processes, and adds up what those find. This one has only its own.
 
-from collections.abc import Iterator
+`wsrs.distributed` has a subclass. There a *handle* stands for an object on each worker; here it is
+the object itself.
+"""
+
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
+from wsrs._data.selection import Selection
+from wsrs._data.stores import ROW_BYTES, Keys, SampleStore, read_store
+from wsrs._data.targets import TargetStore
 from wsrs._files.temporary import free_bytes
 from wsrs._imaging.budget import Budget
-from wsrs._imaging.coordinates import Coordinates
-from wsrs._imaging.degridding import BandModel, Predicted, degrid
-from wsrs._imaging.options import Options
-from wsrs._imaging.partition import Partition
-from wsrs._imaging.selection import Selection, all_rows
+from wsrs._imaging.sums import BandSums, Predicted
+from wsrs._settings.imaging import Settings
+
+Handle = Any
 
 
 class Executor:
-    """`wsrs.distributed` has a subclass, with a partition on each worker."""
-
     #: The number of processes that grid.
     workers = 1
 
-    def worker_budget(self, options: Options) -> Budget | None:
+    def worker_budget(self, settings: Settings) -> Budget | None:
         """None if the gridding is done in this process, and shares its budget."""
         return None
 
-    def free_disk(self, options: Options) -> int:
+    def free_disk(self, settings: Settings) -> int:
         """The bytes of scratch that every worker could have."""
-        return free_bytes(options.temp_dir)
+        return free_bytes(settings.temp_dir)
 
-    def start(self, kind: type[Partition], selection: Selection) -> None:
-        """Divide all the rows into new partitions, and drop any earlier ones."""
-        self._partition = kind(selection, all_rows(selection))
+    def read(self, selection: Selection, keys: Keys, *how: Any) -> Handle:
+        """Of stores. `how` is the rest of what `read_store` takes."""
+        return read_store(selection, selection.spans({key.interval for key in keys}), keys, *how)
 
-    def stop(self) -> None:
-        """Drop the partitions."""
-        del self._partition
+    def derive(self, function: Callable[..., Any], handle: Handle, *arguments: Any) -> Handle:
+        """Of what the function makes of each object."""
+        return function(handle, *arguments)
 
-    def share(self, value: Any) -> Any:
-        """What to give in place of a large argument that is used again and again."""
-        return value
-
-    def total(self, method: str, *arguments: Any) -> Any:
-        """The sum of what a method gives over the partitions. It reports to `wsrs._progress`."""
-        return getattr(self._partition, method)(*arguments)
+    def total(self, function: Callable[..., Any], handle: Handle, *arguments: Any) -> Any:
+        """The sum of what it gives for each. It reports to `wsrs._progress`."""
+        return function(handle, *arguments)
 
     def predictions(
-        self, coordinates: Coordinates, model: BandModel, room: float, room_here: float
+        self, targets: TargetStore, keys: Keys, model: np.ndarray, room: float, room_here: float
     ) -> Iterator[Predicted]:
-        """For all the rows. `room` is each worker's, and `room_here` limits what is fetched."""
-        return degrid(coordinates, all_rows(coordinates.selection), model, room)
+        """For one interval and band. `room` is each worker's; `room_here` limits what is fetched."""
+        store: SampleStore = targets
+        if (size := predicted_bytes(targets, keys)) <= room / 2:  # the other half is for the plan
+            store, room = (
+                targets.held(keys, targets.selection.spans([keys[0].interval])),
+                room - size,
+            )
+        return BandSums(store, targets.geometry).predict(room, keys, model)
+
+
+def predicted_bytes(targets: TargetStore, keys: Keys) -> float:
+    """About how much all of one band's predictions take."""
+    rows, samples = targets.size(keys)
+    return samples * len(keys) * targets.selection.settings.dtype.itemsize + 1.5 * ROW_BYTES * rows

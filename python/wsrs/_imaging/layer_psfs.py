@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from wsrs._imaging.budget import ROW_BYTES, batch_samples, least_workspace
-from wsrs._imaging.options import Options
-from wsrs._imaging.samples import Samples
+from wsrs._data.samples import Samples
+from wsrs._data.stores import ROW_BYTES, batch_samples
+from wsrs._imaging.budget import least_workspace
 from wsrs._operator.blocks import Weights, read_block
 from wsrs._operator.chunked import Summation
 from wsrs._operator.psf_layers import PsfLayers, w_range_of
 from wsrs._operator.stream import Stream
+from wsrs._settings.imaging import Settings
 
 #: Of the room, for the batches that are being read and the values that are made for them.
 _FOR_BATCHES = 0.3
@@ -57,13 +58,13 @@ def psfs_at_once(layers: PsfLayers, room: float) -> int:
 class PsfRequest:
     layers: PsfLayers
     numbers: range
-    #: Both for each partition: the bytes that it may use, and about how many samples it has.
+    #: Both for each process that grids: the bytes that it may use, and about how many samples it has.
     room: float
     samples: float
 
 
 class PsfGridder:
-    def __init__(self, request: PsfRequest, options: Options) -> None:
+    def __init__(self, request: PsfRequest, settings: Settings) -> None:
         self._layers = layers = request.layers
         self._numbers, self._room, self._samples = request.numbers, request.room, request.samples
         self._real = np.finfo(layers.dtype).dtype
@@ -71,7 +72,7 @@ class PsfGridder:
         own: dict[str, Any] = {"epsilon": layers.epsilon, "dtype": layers.dtype}
         tiles = (1 - _FOR_BATCHES) * self._room - self._psfs.nbytes
         stream = Stream(
-            layers.geometry, samples=self._samples, max_memory=tiles, **options.for_gridder | own
+            layers.geometry, samples=self._samples, max_memory=tiles, **settings.for_gridder | own
         )
         self._summation, self._threads = Summation(stream, list(self._psfs)), stream.threads
 

@@ -6,13 +6,40 @@ they hang in a forked child.
 
 import math
 import os
+import sys
 import threading
+from importlib import import_module
+from importlib.machinery import ExtensionFileLoader, PathFinder
+from importlib.util import find_spec, module_from_spec
 from itertools import chain
+from types import ModuleType
 
 import numpy as np
 
 from wsrs import _core
-from wsrs._operator.pyfftw_core import FFTW, empty_aligned
+
+_NAME = "pyfftw.pyfftw"
+
+
+def _load() -> ModuleType:
+    """pyFFTW's compiled module alone. Its package imports SciPy and Dask, which takes a second."""
+    package = None if "pyfftw" in sys.modules else find_spec("pyfftw")
+    spec = package and PathFinder.find_spec(_NAME, package.submodule_search_locations)
+    if spec and isinstance(spec.loader, ExtensionFileLoader):
+        try:
+            module = module_from_spec(spec)
+            spec.loader.exec_module(module)
+            return module
+        except ImportError:
+            pass  # some builds need the package to find their libraries
+        finally:
+            # A later `import pyfftw` then takes its usual course, and gets this same module.
+            sys.modules.pop(_NAME, None)
+    return import_module("pyfftw")
+
+
+_module = _load()
+FFTW, empty_aligned = _module.FFTW, _module.empty_aligned
 
 # Whether it is in double precision, whether it is inverse, length, lines and stride.
 StripShape = tuple[bool, bool, int, int, int]

@@ -61,3 +61,13 @@ def check_geometry(geometry: object) -> ImageGeometry:
         kind = type(geometry).__name__
         raise TypeError(f"geometry is a {kind}; give a wsrs.ImageGeometry(nx, ny, dl, dm)")
     return geometry
+
+
+def beyond_horizon(geometry: ImageGeometry, radius: float = 1.0) -> np.ndarray | None:
+    """A mask of the pixels that are not on the sky, or within a smaller radius; None if all are."""
+    l2 = (geometry.l0 + (np.arange(geometry.nx) - geometry.nx // 2) * geometry.dl) ** 2
+    m2 = (geometry.m0 + (np.arange(geometry.ny) - geometry.ny // 2) * geometry.dm) ** 2
+    if l2.max() + m2.max() < radius**2:
+        return None
+    # A row at a time, as the whole sum would take twice the image's memory.
+    return np.fromiter((l2 + row >= radius**2 for row in m2), (bool, l2.shape), len(m2))

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from wsrs import _core
 from wsrs._operator.arrays import Array, Shape, numbers
+from wsrs._operator.bare_plan import BarePlan
 from wsrs._operator.calls import per_block
 from wsrs._operator.errors import OutOfMemory
 from wsrs._operator.psf_layers import LEAST_EPSILON, Convolution, PsfLayers, w_range_of
@@ -18,15 +19,13 @@ from wsrs._operator.solvers import symmetric_operator
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
-    from wsrs._operator.plan import Plan
-
 Method = Literal["auto", "layers", "normal", "psf"]
 
 
 class Hessian:
     """x ↦ `plan.normal(x, weights)`. `Plan.hessian` makes one, and threads may share it."""
 
-    def __init__(self, _plan: "Plan", weights: Any, method: Method) -> None:
+    def __init__(self, _plan: BarePlan, weights: Any, method: Method) -> None:
         if method not in get_args(Method):
             raise ValueError(f"method is {method!r}; use 'auto', 'layers', 'normal' or 'psf'")
         self._plan, self._weights, self._asked = _plan, weights, method
@@ -121,7 +120,7 @@ class Hessian:
 class PlanOffer:
     """A plan's Hessian, for a solver to make if it will call it often enough."""
 
-    def __init__(self, plan: "Plan", weights: Any) -> None:
+    def __init__(self, plan: BarePlan, weights: Any) -> None:
         self._plan, self._weights = plan, weights
 
     @cached_property
@@ -139,21 +138,21 @@ class _Unsuited(Exception):
     """Why there are no layers."""
 
 
-def _layers_for(plan: "Plan", w_range: tuple[float, float] | None) -> PsfLayers:
+def _layers_for(plan: BarePlan, w_range: tuple[float, float] | None) -> PsfLayers:
     has_own = plan._request.parameters is not None
     epsilon = min(plan.error_bound, 0.1) if has_own else plan.epsilon
     return PsfLayers(plan.geometry, w_range, epsilon, plan._request.double)
 
 
-def _calls_to_repay(plan: "Plan", layers: PsfLayers) -> float:
+def _calls_to_repay(plan: BarePlan, layers: PsfLayers) -> float:
     return layers.calls_to_repay(2 * plan._core.seconds, _samples(plan))
 
 
-def _samples(plan: "Plan") -> int:
+def _samples(plan: BarePlan) -> int:
     return sum(math.prod(block.shape) for block in plan._blocks)
 
 
-def _leading_shape(plan: "Plan", weights: Any) -> Shape:
+def _leading_shape(plan: BarePlan, weights: Any) -> Shape:
     """The axes that the weights and the flags oblige an image to have."""
     given = per_block("weights", weights, len(plan._blocks)) if plan._listed else [weights]
     shapes = []

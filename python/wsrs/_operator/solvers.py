@@ -7,17 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from wsrs._operator.arrays import Array, Shape
+from wsrs._operator.bare_plan import BarePlan
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
-
-    from wsrs._operator.plan import Plan
 
 
 class _RealMatrix:
     """Columns are pixels. Rows are each sample's real and imaginary part, block after block."""
 
-    def __init__(self, plan: "Plan") -> None:
+    def __init__(self, plan: BarePlan) -> None:
         blocks = plan._blocks
         # Flags that differ between planes oblige every call to have their leading axes.
         leading = np.broadcast_shapes(
@@ -49,7 +48,7 @@ class _RealMatrix:
         return blocks if self._plan._listed else blocks[0]
 
 
-def linear_operator(plan: "Plan") -> "LinearOperator":
+def linear_operator(plan: BarePlan) -> "LinearOperator":
     from scipy.sparse.linalg import LinearOperator
 
     matrix = _RealMatrix(plan)
@@ -70,7 +69,7 @@ def symmetric_operator(
     return LinearOperator((math.prod(shape),) * 2, product, product, dtype=dtype)
 
 
-def dot_test(plan: "Plan", *, seed: int | None = 0) -> float:
+def dot_test(plan: BarePlan, *, seed: int | None = 0) -> float:
     """How far `plan.predict` and `plan.dirty` are from being adjoint.
 
     The result is |Re⟨Ax, y⟩ − ⟨x, Aᴴy⟩| / (‖Ax‖ ‖y‖) for a random image x and random visibilities

@@ -6,8 +6,8 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from wsrs._imaging.options import MAX_IMAGES, MAX_SIDE, MAX_THREADS
-from wsrs._imaging.quantities import parse_flux
+from wsrs._settings.imaging import MAX_IMAGES, MAX_SIDE, MAX_THREADS
+from wsrs._settings.units import parse_flux
 
 _DEGREES = {"deg": 1, "degree": 1, "degrees": 1, "rad": math.degrees(1), "radians": math.degrees(1)}
 _DEGREES |= dict.fromkeys(("amin", "arcmin"), 1 / 60) | dict.fromkeys(("asec", "arcsec"), 1 / 3600)
@@ -72,7 +72,7 @@ def _text(name: str) -> Value:
 
 
 _FLUX = Value(
-    "FLUX", "a flux such as 0.001 or 1mJy", lambda t: _number("").read(repr(parse_flux(t, "")))
+    "FLUX", "a flux such as 0.001 or 1mJy", lambda t: _number("").read(repr(parse_flux("", t)))
 )
 _FIELDS = Value(
     "LIST|all",
@@ -176,6 +176,7 @@ HONOURED: dict[str, Options] = {
         "verbose": (),
         "log-time": (),
         "dry-run": (),
+        "resume": (),
         "version": (),
         "help": (),
     },

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from wsrs._imaging.stokes import parse_pols
+from wsrs._settings.stokes import parse_pols
 from wsrs._wsclean.options import UNUSED_FILES
 from wsrs.imaging import WSCleanConventions
 
@@ -98,6 +98,8 @@ _OTHERS = {
     "abs-mem": "memory",
     "beam-shape": "beam",
     "horizon-mask": "horizon_margin",
+    "name": "output",
+    "minuvw-m or -maxuvw-m": "uv_range",
 }
 _NO_LIMIT = 2**31 - 1
 
@@ -105,7 +107,7 @@ _NO_LIMIT = 2**31 - 1
 def completed(given: Given) -> dict[str, Any]:
     """With the defaults, and without the options that the others leave nothing to do."""
     options = _DEFAULTS | dict(given)
-    options["pol"] = pols = parse_pols(options["pol"], "-pol")
+    options["pol"] = pols = parse_pols("pol", options["pol"])
     if ("XY" in pols) != ("YX" in pols):
         raise ValueError(f"-pol {','.join(pols)} has half of a complex image; give both XY and YX")
     if options.get("predict") and options.get("continue"):
@@ -175,12 +177,8 @@ def _drop_idle(options: dict[str, Any]) -> None:
             options[name] = groups
 
 
-def for_predicting(options: Given) -> dict[str, Any]:
-    return _for_data(options) | {"column": options["model-column"], "overwrite": True}
-
-
 def for_imaging(options: Given) -> dict[str, Any]:
-    keywords = _for_data(options) | _renamed(options, _IMAGING) | {"scale": _deg(options["scale"])}
+    keywords = for_data(options) | _renamed(options, _IMAGING) | {"scale": _deg(options["scale"])}
     if options.get("taper-gaussian"):
         keywords["taper"] = _deg(options["taper-gaussian"])
     if options.get("subtract-model") and not options.get("continue"):
@@ -204,6 +202,8 @@ def for_cleaning(options: Given) -> dict[str, Any]:
         keywords["horizon_margin"] = _deg(options["horizon-mask"])
     if (beam := chosen_beam(options)) is not None:
         keywords["beam"] = _deg(beam[0]), _deg(beam[1]), beam[2]
+    if not options["niter"]:  # only to restore the earlier model
+        keywords |= {"max_iterations": 1, "threshold": 1e38}
     return keywords
 
 
@@ -216,14 +216,13 @@ def chosen_beam(options: Given) -> tuple[float, float, float] | None:
     return (first, second, angle) if first >= second else (second, first, angle + 90)
 
 
-def respelled(message: str) -> str:
-    """With WSClean's options in place of those of `wsrs reconstruct`."""
+def spelled(keyword: str) -> str:
+    """WSClean's option for a keyword of `wsrs.imaging`."""
     tables = _DATA | _IMAGING | _CLEAN | _OTHERS
-    spellings = {keyword.replace("_", "-"): option for option, keyword in reversed(tables.items())}
-    return re.sub(r"(?<![\w/.-])--([a-z-]+)", lambda m: f"-{spellings.get(m[1], m[1])}", message)
+    return "-" + next((k for k in tables if tables[k] == keyword), keyword.replace("_", "-"))
 
 
-def _for_data(options: Given) -> dict[str, Any]:
+def for_data(options: Given) -> dict[str, Any]:
     conventions = _renamed(options, _CONVENTIONS)
     conventions["mf_weighting"] = bool(options.get("mf-weighting"))
     for option, name in ("channel-range", "channel_range"), ("interval", "time_steps"):

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import signal
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
@@ -13,7 +12,9 @@ from dask.utils import parse_timedelta
 from distributed import Client, LocalCluster, Security, rpc
 from distributed.utils import silence_logging_cmgr
 
+from wsrs._flags import flag
 from wsrs._operator.threads import threads_in_environment
+from wsrs._signals import signals_put_off
 
 _LOOPBACK = "127.0.0.1"
 
@@ -52,20 +53,13 @@ def _shielded_from_ctrl_c() -> Iterator[None]:
 
     A terminal signals the workers too. They would die with tracebacks; we stop them in order.
     """
-    if threading.current_thread() is not threading.main_thread():  # which alone handles signals
-        yield
-        return
-    received: list[int] = []
     resource_tracker.ensure_running()  # starting it would unblock the signal
-    handler = signal.signal(signal.SIGINT, lambda number, _: received.append(number))
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        signal.signal(signal.SIGINT, handler)
-    if received:
-        signal.raise_signal(signal.SIGINT)
+    with signals_put_off():
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGHUP])
+        try:
+            yield
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 @contextmanager
@@ -74,7 +68,7 @@ def remote_client(address: str) -> Iterator[Client]:
         asyncio.run(_greet(address))
     except Exception as error:  # Dask raises many kinds, for a bad address or a stranger's answer
         raise ConnectionError(
-            f"--scheduler {address} cannot be reached ({str(error) or 'no answer'}); "
+            f"{flag.scheduler} {address} cannot be reached ({str(error) or 'no answer'}); "
             "give the address that `dask scheduler` prints, as in tcp://HOST:8786"
         ) from None
     with silence_logging_cmgr(logging.CRITICAL), Client(address, set_as_default=False) as client:

@@ -1,140 +1,189 @@
-"""The imager's executor on a cluster: each worker has a partition, and reads its own rows."""
+"""The imager's executor on a cluster. Each worker reads its own rows, or takes whole groups."""
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 from distributed import Client, Future
 
+from wsrs._data.selection import Input, Selection, Span
+from wsrs._data.stores import Keys, read_store
+from wsrs._data.targets import TargetStore
 from wsrs._files.temporary import free_bytes
 from wsrs._imaging.budget import Budget
-from wsrs._imaging.coordinates import Coordinates
-from wsrs._imaging.degridding import (
-    BandModel,
-    Predicted,
-    Target,
-    degrid_targets,
-    predicted_bytes,
-    read_targets,
-)
-from wsrs._imaging.executor import Executor
-from wsrs._imaging.options import Options
-from wsrs._imaging.partition import Partition
-from wsrs._imaging.selection import Selection, Span, all_rows
-from wsrs.distributed._spans import divide
+from wsrs._imaging.executor import Executor, Handle, predicted_bytes
+from wsrs._imaging.sums import BandSums, Predicted
+from wsrs._settings.imaging import Settings
 from wsrs.distributed._watch import Watch, watched
 from wsrs.distributed._workers import Workers, own_threads
 
+#: Into so many pieces for each worker are files cut, if the wanted rows may lie together anywhere.
+_STRIPES = 16
+
 
 class DaskExecutor(Executor):
+    """A handle is a list of futures, each of a `_Recipe`."""
+
     def __init__(self, client: Client) -> None:
         self._workers, self._watch = Workers.of(client), Watch(client)
         self.workers = len(self._workers.addresses)
-        self._partitions: list[Future] = []
 
-    def worker_budget(self, options: Options) -> Budget:
-        if options.memory is not None and options.memory <= self._workers.available:
-            return Budget(options.memory, True)
-        return Budget(self._workers.available if options.memory else self._workers.budget, False)
+    def worker_budget(self, settings: Settings) -> Budget:
+        if settings.memory is not None and settings.memory <= self._workers.available:
+            return Budget(settings.memory, True)
+        return Budget(self._workers.available if settings.memory else self._workers.budget, False)
 
-    def free_disk(self, options: Options) -> int:
-        asked = [self._workers.submit(n, free_bytes, options.temp_dir) for n in range(self.workers)]
+    def free_disk(self, settings: Settings) -> int:
+        asked = [
+            self._workers.submit(n, free_bytes, settings.temp_dir) for n in range(self.workers)
+        ]
         self._watch.begin(len(asked))
         return min(map(self._watch.result, asked))
 
-    def start(self, kind: type[Partition], selection: Selection) -> None:
-        self._maker = self._workers.send(_Maker(kind, selection, self._workers.sharing_cores))
-        divided = divide(selection.inputs, self.workers)
-        self._partitions = [self._make(number, spans) for number, spans in enumerate(divided)]
+    def read(self, selection: Selection, keys: Keys, *how: Any) -> Handle:
+        spans = selection.spans({key.interval for key in keys})
+        parts = map(self._workers.send, divide(selection.inputs, spans, self.workers) or [[]])
+        shared, rest = self._workers.send(selection), self._workers.send((keys, *how))
+        read = partial(_read, cores=self._workers.sharing_cores)
+        return [self._make(n, read, shared, part, rest) for n, part in enumerate(parts)]
 
-    def stop(self) -> None:
-        self._partitions = []
+    def derive(self, function: Callable[..., Any], handle: Handle, *arguments: Any) -> Handle:
+        sent = [*map(self._workers.send, arguments)]
+        return [self._make(n, function, each, *sent) for n, each in enumerate(handle)]
 
-    def share(self, value: Any) -> Future:
-        return self._workers.send(value)
-
-    def total(self, method: str, *arguments: Any) -> Any:
-        workers, labels = self._workers, self._watch.begin(len(self._partitions))
-        sent = [each if isinstance(each, Future) else workers.send(each) for each in arguments]
+    def total(self, function: Callable[..., Any], handle: Handle, *arguments: Any) -> Any:
+        workers, labels = self._workers, self._watch.begin(len(handle))
+        sent = [*map(workers.send, arguments)]
+        calls = enumerate(zip(labels, handle, strict=True))
         results = [
-            workers.submit(number, _call, partition, method, label, *sent)
-            for number, (partition, label) in enumerate(zip(self._partitions, labels, strict=True))
+            workers.submit(n, _call, label, function, own, *sent) for n, (label, own) in calls
         ]
         total = workers.sum(results)
         del results  # or they would go on after a Ctrl-C had cancelled their sum
         return self._watch.result(total)
 
     def predictions(
-        self, coordinates: Coordinates, model: BandModel, room: float, room_here: float
+        self, targets: TargetStore, keys: Keys, model: np.ndarray, room: float, room_here: float
     ) -> Iterator[Predicted]:
         # Only one process can write a column, and a worker that had the table open would stop its
         # draft. So the coordinates go from here and the results come back, in parts that fit.
-        workers, sent, selection = self._workers, self._workers.send(model), coordinates.selection
-        size = predicted_bytes(selection, all_rows(selection), model.band, model.pols)
-        rounds = math.ceil(4 * size / min(room, room_here) / self.workers)
-        waiting = deque(enumerate(divide(selection.inputs, max(1, rounds) * self.workers)))
+        workers, selection, size = self._workers, targets.selection, predicted_bytes(targets, keys)
+        rounds, sent = (
+            math.ceil(4 * size / min(room, room_here) / self.workers),
+            workers.send(model),
+        )
+        spans = selection.spans([keys[0].interval])
+        waiting = deque(enumerate(divide(selection.inputs, spans, max(1, rounds) * self.workers)))
         labels, running = self._watch.begin(len(waiting)), deque[Future]()
-        room -= size / len(waiting)
+        room -= size / max(1, len(waiting))
         while waiting or running:
             while waiting and len(running) < self.workers:
-                number, spans = waiting.popleft()
-                targets = read_targets(coordinates, spans, model)
-                task = _Degridding(targets, selection.options, room, workers.sharing_cores)
-                running.append(
-                    workers.submit(
-                        number, _Degridding.run, workers.send(task), labels[number], sent
-                    )
-                )
+                number, part = waiting.popleft()
+                own = workers.send((targets.held(keys, part), targets.geometry, room))
+                how = labels[number], _predict, own, sent, workers.sharing_cores
+                running.append(workers.submit(number, _call, *how))
             yield from self._watch.result(running.popleft())
 
-    def _make(self, number: int, spans: Sequence[Span]) -> Future:
-        return self._workers.submit(number, _Maker.make, self._maker, _Spans(spans))
+    def each(
+        self, shared: Any, runs: Sequence[Sequence[Any]], begin: Callable[..., Any], work: Any
+    ) -> Iterator[Any]:
+        """In any order, `work(begun, item)` for every item. A free worker takes the next run, and
+        gets `begun` from `begin(shared, run, adapt)`, where `adapt` fits a selection to it.
+        """
+        workers, waiting, sent = self._workers, deque(runs), self._workers.send(shared)
+        adapt, running = partial(_on_this_worker, cores=workers.sharing_cores), dict[Future, Any]()
+
+        def go_on(number: int, begun: Future | None, items: Sequence[Any]) -> None:
+            if not items and waiting:
+                items = waiting.popleft()
+                begun = self._make(number, begin, sent, workers.send(items), workers.send(adapt))
+            if items:
+                future = workers.submit(number, _call, "", work, begun, workers.send(items[0]))
+                running[future] = number, begun, items[1:]
+
+        for number in range(self.workers):
+            go_on(number, None, ())
+        try:
+            while running:
+                done = self._watch.first_of(list(running))
+                go_on(*running.pop(done))
+                yield self._watch.result(done)
+        finally:
+            for future in running:
+                future.cancel()
+
+    def _make(self, number: int, function: Callable[..., Any], *arguments: Future) -> Future:
+        return self._workers.submit(number, _Recipe, self._workers.send(function), *arguments)
 
 
-@dataclass(frozen=True)
-class _Spans:
-    """Keeps Dask from searching them for tasks."""
+class _Recipe:
+    """What a worker keeps. It travels as the call that makes it, so any worker can take over."""
 
-    spans: Sequence[Span]
+    def __init__(self, *call: Any) -> None:
+        self._call = call
 
+    @cached_property
+    def value(self) -> Any:
+        function, *arguments = map(_value_of, self._call)
+        return function(*arguments)
 
-@dataclass(frozen=True, eq=False)
-class _Maker:
-    kind: type[Partition]
-    selection: Selection
-    sharing_cores: int
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Recipe, self._call
 
-    def make(self, rows: _Spans) -> Partition:
-        """Runs on a worker."""
-        selection = self.selection
-        for path in {selection.paths[number] for number, _ in rows.spans}:
-            if not path.exists():
-                raise FileNotFoundError(
-                    f"a Dask worker cannot find {path}; every worker must see it at that path"
-                )
-        options = _on_this_worker(selection.options, self.sharing_cores)
-        return self.kind(replace(selection, options=options), rows.spans)
+    def __sizeof__(self) -> int:
+        # What it would cost to read the samples again. Dask then sends the work to them.
+        return 1 << 24
 
 
-def _call(partition: Partition, method: str, label: str, *arguments: Any) -> Any:
+def _value_of(argument: Any) -> Any:
+    return argument.value if isinstance(argument, _Recipe) else argument
+
+
+def _call(label: str, function: Callable[..., Any], *arguments: Any) -> Any:
     with watched(label):
-        return getattr(partition, method)(*arguments)
+        return function(*map(_value_of, arguments))
 
 
-@dataclass(frozen=True, eq=False)
-class _Degridding:
-    targets: Sequence[Target]
-    options: Options
-    room: float
-    sharing_cores: int
-
-    def run(self, label: str, model: BandModel) -> list[Predicted]:
-        options = _on_this_worker(self.options, self.sharing_cores)
-        with watched(label):
-            return list(degrid_targets(self.targets, model, options, self.room))
+def _read(selection: Selection, spans: list[Span], rest: tuple[Any, ...], cores: int) -> Any:
+    return read_store(_on_this_worker(selection, cores, spans), spans, *rest)
 
 
-def _on_this_worker(options: Options, sharing_cores: int) -> Options:
-    return replace(options, threads=options.threads or own_threads(sharing_cores))
+def _predict(own: tuple[Any, ...], model: np.ndarray, cores: int) -> list[Predicted]:
+    store, geometry, room = own
+    store.selection = _on_this_worker(store.selection, cores, [])
+    return list(BandSums(store, geometry).predict(room, store.keys, model))
+
+
+def _on_this_worker(selection: Selection, cores: int, spans: Any = None) -> Selection:
+    """`cores` workers share its cores. It reads the `spans`, or else any rows."""
+    for path in selection.paths if spans is None else {selection.paths[n] for n, _ in spans}:
+        if not path.exists():
+            problem = f"a Dask worker cannot find {path}"
+            raise FileNotFoundError(f"{problem}; every worker must see it at that path")
+    threads = selection.settings.threads or own_threads(cores)
+    return replace(selection, settings=replace(selection.settings, threads=threads))
+
+
+def divide(inputs: Sequence[Input], spans: Sequence[Span], workers: int) -> list[list[Span]]:
+    """At most `workers` parts of about as many samples, which together hold each row once."""
+    # Neighbouring rows occupy the fewest tiles and layers, so stripes are only for uneven files.
+    is_even = all(i.rows in (0, sum(i.dataset.contents.values())) for i in inputs)
+    pieces, before = workers * (1 if is_even else _STRIPES), 0
+    sizes = [-(-inputs[n].samples * len(rows) // inputs[n].dataset.rows) for n, rows in spans]
+    total = max(1, sum(sizes))
+    parts: list[list[Span]] = [[] for _ in range(workers)]
+    for (number, rows), samples in zip(spans, sizes, strict=True):
+        ends = (edge * pieces // total for edge in (before, before + samples))
+        for piece in range(next(ends), next(ends) + 1) if samples else ():
+            start, stop = (
+                max(0, (edge * total // pieces - before) * len(rows) // samples)
+                for edge in (piece, piece + 1)
+            )
+            if rows[start:stop]:
+                parts[piece % workers].append((number, rows[start:stop]))
+        before += samples
+    return [part for part in parts if part]

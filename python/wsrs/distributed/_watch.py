@@ -4,11 +4,12 @@ import time
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from distributed import Client, Future, KilledWorker, get_worker
+from distributed import Client, Future, KilledWorker, get_worker, wait
 
+from wsrs._flags import flag
 from wsrs._progress import report, reporting
 from wsrs.distributed._workers import one_at_a_time
 
@@ -32,7 +33,7 @@ class Watch:
         """Reports to `wsrs._progress` meanwhile, and restates Dask's failures for the user."""
         try:
             while not _is_done(future):
-                report(sum(self._fractions.values()) / len(self._fractions))
+                report(sum(self._fractions.values()) / max(1, len(self._fractions)))
             return future.result()
         except KeyboardInterrupt:
             future.cancel()
@@ -40,10 +41,17 @@ class Watch:
         except KilledWorker as error:
             raise ConnectionError(
                 f"{error.allowed_failures + 1} Dask workers died in turn on the same rows; "
-                "if they ran out of memory, give a smaller --memory or use more machines"
+                f"if they ran out of memory, give a smaller {flag.memory} or use more machines"
             ) from None
         except CancelledError:
             raise ConnectionError("the Dask scheduler stopped or cancelled the work") from None
+
+    def first_of(self, futures: list[Future]) -> Future:
+        """Once one is done, or has failed."""
+        while not (done := [future for future in futures if future.done()]):
+            with suppress(TimeoutError, CancelledError):
+                wait(futures, _REPORT_SECONDS, "FIRST_COMPLETED")
+        return done[0]
 
     def _hear(self, event: tuple[float, tuple[str, float]]) -> None:
         _, (label, fraction) = event

@@ -8,27 +8,62 @@ so neither method needs a visibility, and the visibilities may live on other mac
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from wsrs import ImageGeometry, Plan
-from wsrs._files.fits_image import Beam, beyond_horizon
+from wsrs._data.weights import DataSums
+from wsrs._files.sky import Beam
 from wsrs._files.temporary import Pager
-from wsrs._imaging.weights import DataSums
 from wsrs._operator.arrays import either, numbers
+from wsrs._operator.geometry import beyond_horizon
 from wsrs._operator.hessian import PlanOffer
-from wsrs.reconstruct._normal import Image as Image
-from wsrs.reconstruct._normal import WeightedNormal
 
+Pixels = NDArray[np.floating]
+Product = Callable[[Pixels], Pixels]
 #: A band and a polarisation, counted among those that are solved together.
 Place = tuple[int, int]
 
 _SOURCE_FRACTION = 0.01
+#: For fewer calls, it is not even worth looking at the samples.
+_FEWEST_CALLS = 3
+
+
+class Offer(Protocol):
+    """Of a Hessian."""
+
+    @property
+    def calls_to_repay(self) -> float: ...
+
+    def take(self) -> Product | None:
+        """None if there is no memory for it."""
+
+
+class WeightedNormal:
+    """x ↦ Re Aᴴ W A x, for x of the dirty image's type.
+
+    It becomes a Hessian once that would repay its set-up. The choice is the cost model's and never
+    a clock's, so that a run repeats.
+    """
+
+    def __init__(self, product: Product, offer: Offer | None) -> None:
+        self._product, self._offer = product, offer
+        self.is_hessian = False
+
+    def __call__(self, image: Pixels) -> Pixels:
+        return self._product(image)
+
+    def expect(self, calls: float) -> None:
+        """Says about how many more calls there will be."""
+        offer = self._offer
+        if offer is not None and calls >= _FEWEST_CALLS and calls > offer.calls_to_repay:
+            self._offer, hessian = None, offer.take()
+            self._product, self.is_hessian = hessian or self._product, hessian is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +72,13 @@ class NormalEquations:
 
     geometry: ImageGeometry
     #: In Jy/beam.
-    dirty: Image
+    dirty: Pixels
     #: The response to 1 Jy in the middle pixel. Elsewhere the w-term changes it.
-    psf: Image
+    psf: Pixels
     weighted_normal: WeightedNormal
     sums: DataSums
 
-    def normal(self, image: Image) -> Image:
+    def normal(self, image: Pixels) -> Pixels:
         """The dirty image in Jy/beam of a model in Jy/pixel."""
         response = self.weighted_normal(image.astype(self.dirty.dtype, copy=False))
         response /= self.sums.weight
@@ -63,7 +98,7 @@ class NormalEquations:
         """What the residual's RMS would be if the misfit were all noise."""
         return math.sqrt(max(misfit, self.resolution) / 2 / self.sums.samples)
 
-    def sure_peak(self, misfit: float) -> float:
+    def significant_peak(self, misfit: float) -> float:
         """The residual above which one point source would remove a large fraction of the misfit.
 
         Such a peak is no accident of a rough image. With few baselines, or few beams across the
@@ -137,7 +172,7 @@ class JoinedEquations:
         total = sum(self.weights[band] * value for (band, _), value in values.items())
         return float(total) / len(self.pols)
 
-    def over_bands(self, images: Mapping[Place, Image]) -> Image:
+    def over_bands(self, images: Mapping[Place, Pixels]) -> Pixels:
         """The first polarisation's mean. It may be one of `images`, and not a copy."""
         if len(self.frequencies) == 1:
             return images[0, 0]
@@ -176,7 +211,7 @@ def equations_of(plan: Plan, vis: Any, weights: Any = None) -> NormalEquations:
     )
 
 
-def dot(a: Image, b: Image) -> float:
+def dot(a: Pixels, b: Pixels) -> float:
     # Not BLAS, whose idle threads would spin on the cores that the gridder needs next.
     return float(np.einsum("i,i", a.ravel(), b.ravel(), dtype=np.float64))
 
@@ -193,7 +228,7 @@ def effective_weights(response: np.ndarray, vis: Any, weights: Any) -> np.ndarra
     return effective
 
 
-def _central_source(geometry: ImageGeometry, dtype: np.dtype) -> Image:
+def _central_source(geometry: ImageGeometry, dtype: np.dtype) -> Pixels:
     if geometry.l0**2 + geometry.m0**2 >= 1:
         raise ValueError(
             f"the image's middle, l0={geometry.l0:g} and m0={geometry.m0:g}, is below the horizon; "

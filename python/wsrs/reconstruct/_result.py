@@ -5,15 +5,14 @@ from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeVar
-
-import numpy as np
+from typing import Any, Self, TypeVar
 
 from wsrs import ImageGeometry
-from wsrs._files.fits_image import Beam, beyond_horizon
+from wsrs._files.sky import Beam
 from wsrs._imaging.beam import announced, one_pixel_beam
-from wsrs.reconstruct._components import Components
-from wsrs.reconstruct._equations import Image, Place
+from wsrs._operator.geometry import beyond_horizon
+from wsrs.reconstruct._clean.components import Components
+from wsrs.reconstruct._equations import NormalEquations, Pixels, Place
 from wsrs.reconstruct._restore import restore
 
 
@@ -22,8 +21,8 @@ class Cycle:
     """How a method stands with some joined planes."""
 
     number: int
-    models: Mapping[Place, Image]
-    residuals: Mapping[Place, Image]
+    models: Mapping[Place, Pixels]
+    residuals: Mapping[Place, Pixels]
     #: These two are CLEAN's.
     components: Components | None = None
     iterations: int = 0
@@ -31,18 +30,26 @@ class Cycle:
     #: Why the work ended, or "unfinished".
     message: str
     summary: str
+    #: All that the method needs in order to go on from here.
+    state: Any
+    #: Whether it ended with a worse fit than it began with, and CLEAN's threshold.
+    has_failed: bool = False
+    threshold: float = 0.0
+    #: Maximum entropy's: the noise in Jy, and χ² for each datum.
+    noise: float = 0.0
+    chi_squared: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
     #: In Jy/pixel.
-    model: Image = field(repr=False)
+    model: Pixels = field(repr=False)
     #: The dirty image of what the model leaves unexplained, in Jy/beam.
-    residual: Image = field(repr=False)
+    residual: Pixels = field(repr=False)
     #: In Jy/beam.
-    dirty: Image = field(repr=False)
+    dirty: Pixels = field(repr=False)
     #: The dirty image of 1 Jy in the middle pixel.
-    psf: Image = field(repr=False)
+    psf: Pixels = field(repr=False)
     cycles: int
     #: Whether the target was reached.
     converged: bool
@@ -50,6 +57,21 @@ class Result:
     message: str
     _geometry: ImageGeometry = field(repr=False)
     _beam: Beam | None = field(repr=False)
+
+    @classmethod
+    def _of(cls, cycle: Cycle, plane: NormalEquations, beam: Beam, **own: Any) -> Self:
+        return cls(
+            model=cycle.models[0, 0],
+            residual=cycle.residuals[0, 0],
+            dirty=plane.dirty,
+            psf=plane.psf,
+            cycles=cycle.number,
+            converged=cycle.converged,
+            message=cycle.message,
+            _geometry=plane.geometry,
+            _beam=beam,
+            **own,
+        )
 
     @cached_property
     def beam(self) -> Beam:
@@ -60,7 +82,7 @@ class Result:
         """
         return announced(self._beam or one_pixel_beam(self._geometry))
 
-    def restored(self, beam: tuple[float, float, float] | None = None) -> Image:
+    def restored(self, beam: tuple[float, float, float] | None = None) -> Pixels:
         """The model convolved with `beam`, by default the fitted one, plus the residual."""
         chosen = self.beam if beam is None else Beam(*beam)
         if not (0 < chosen.minor <= chosen.major < math.inf and math.isfinite(chosen.angle)):
@@ -93,20 +115,17 @@ class MaximumEntropyResult(Result):
     noise: float
     noise_is_estimated: bool
 
-    def _summary(self) -> str:
-        peak, flux = np.abs(self.residual).max(), self.model.sum(dtype=np.float64)
-        text = f"residual peak {peak:.4g} Jy/beam, model {flux:.5g} Jy"
-        if self.noise_is_estimated:
-            return f"{text}, misfit as for noise of {self.noise:.5g} Jy"
-        return f"{text}, chi-squared per datum {self.reduced_chi_squared:.5g}"
-
 
 R = TypeVar("R", bound=Result)
 
 
-def last_cycle(cycles: Generator[R, None, None], on_cycle: Callable[[R], object] | None) -> R:
+def last_cycle(
+    cycles: Generator[Cycle, None, None],
+    result_of: Callable[[Cycle], R],
+    on_cycle: Callable[[R], object] | None,
+) -> R:
     with closing(cycles):
-        for result in cycles:
+        for result in map(result_of, cycles):
             if on_cycle is not None:
                 on_cycle(result)
     return result

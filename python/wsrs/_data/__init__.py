@@ -1,0 +1,1 @@
+"""From files to weighted samples: selection, reader, stores and weights."""

@@ -1,0 +1,77 @@
+"""Deals channels into output bands: the planes of a cube, or of a model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wsrs._flags import flag
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """In rising order of frequency."""
+
+    edges: np.ndarray
+    #: The centre of the channels in each band, or of the band itself if it has none.
+    frequencies: np.ndarray
+    #: The FITS axis: its first value and its step.
+    axis: tuple[float, float]
+    #: From the lower edge of each band's channels to their upper edge, if they are counted.
+    widths: tuple[float, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.frequencies)
+
+    def band_of(self, freq: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.edges[1:-1], freq, side="right")
+
+
+def nearest_bands(frequencies: np.ndarray) -> Bands:
+    """Each channel goes to the nearest of `frequencies`, which rise."""
+    edges = np.r_[0, (frequencies[:-1] + frequencies[1:]) / 2, np.inf]
+    return Bands(edges, frequencies, (float(frequencies[0]), np.nan))
+
+
+def equal_bands(freq: np.ndarray, widths: np.ndarray, count: int) -> Bands:
+    """Equal parts of the range of frequency that the channels span."""
+    lower, upper = freq - widths / 2, freq + widths / 2
+    edges = np.linspace(lower.min(), max(upper.max(), lower.min() + 1), count + 1)
+    step = float(edges[1] - edges[0])
+    centres = (edges[:-1] + edges[1:]) / 2
+    axis = (float(centres[0]), step)
+
+    band = Bands(edges, centres, axis).band_of(freq)
+    low, high = _extents(band, lower, upper, count)
+    used = np.unique(band)
+    true = (low[used] + high[used]) / 2
+    # Where the bands' true frequencies lie on a line, as two always do, that line is the axis.
+    slope = float((true[-1] - true[0]) / (used[-1] - used[0])) if len(used) > 1 else step
+    line = true[0] + (np.arange(count) - used[0]) * slope
+    if slope > 0 and np.abs(line[used] - true).max() < 1e-6 * step:
+        centres, axis = line, (float(line[0]), slope)
+    centres[used] = true
+    return Bands(edges, centres, axis)
+
+
+def counted_bands(freq: np.ndarray, widths: np.ndarray, count: int) -> Bands:
+    """Equal numbers of the distinct channels."""
+    distinct = np.unique(freq)
+    if count > len(distinct):
+        raise ValueError(
+            f"{flag.channels_out} {count} is more than the {len(distinct)} channels; ask for fewer"
+        )
+    lower, upper = freq - widths / 2, freq + widths / 2
+    edges = np.r_[lower.min(), distinct[np.arange(1, count) * len(distinct) // count], upper.max()]
+    low, high = _extents(np.searchsorted(edges[1:-1], freq, side="right"), lower, upper, count)
+    centres = (low + high) / 2
+    step = (centres[-1] - centres[0]) / (count - 1) if count > 1 else high[0] - low[0]
+    return Bands(edges, centres, (float(centres[0]), float(step) or 1.0), tuple(high - low))
+
+
+def _extents(
+    band: np.ndarray, lower: np.ndarray, upper: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    low, high = np.full(count, np.inf), np.full(count, -np.inf)
+    np.minimum.at(low, band, lower)
+    np.maximum.at(high, band, upper)
+    return low, high

@@ -1,0 +1,1 @@
+"""FITS images, and the walk through any FITS file."""

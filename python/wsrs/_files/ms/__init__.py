@@ -1,0 +1,1 @@
+"""Measurement Sets, through casacore."""

@@ -1,0 +1,1 @@
+"""A whole job: its plan, its groups of planes, and where they are written."""

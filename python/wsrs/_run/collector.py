@@ -1,0 +1,269 @@
+"""Takes the groups' results in any order: to the writer, the journal, the bands' means and the log."""
+
+import os
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from wsrs._data.losses import Losses
+from wsrs._data.samples import SampleCounts, added
+from wsrs._data.selection import WHOLE_BAND, PlaneKey
+from wsrs._data.weights import WeightSums
+from wsrs._files.dataset import piece_slices
+from wsrs._files.temporary import Pager
+from wsrs._flags import flag
+from wsrs._imaging.beam import Spacings
+from wsrs._progress import say
+from wsrs._run.group import label_of
+from wsrs._run.job import Job
+from wsrs._run.journal import Journal
+from wsrs._run.models import ModelFiles
+from wsrs._run.plan import Group
+from wsrs._run.planes import PRODUCTS, Plane
+from wsrs._run.summary import (
+    describe_beam,
+    find_peak,
+    summarise_peaks,
+    summarise_samples,
+    summarise_setup,
+)
+from wsrs._run.writers import Writer
+from wsrs._settings.units import format_angle
+from wsrs._signals import signals_put_off
+from wsrs.reconstruct._restore import restore
+
+#: A stopped run's cubes appear only if their unmade planes can be blanked in a few seconds.
+_MOST_BLANK_BYTES = 1e9
+
+
+class Collector:
+    def __init__(self, job: Job, writer: Writer, journal: Journal) -> None:
+        self.job, self.writer, self.journal = job, writer, journal
+        self.losses, self.finished = Losses(job.selection), set[PlaneKey]()
+        #: Those that are begun, whole bands among them.
+        self.planes: dict[PlaneKey, Plane] = {}
+        #: By interval, how often its rows were read.
+        self.passes = Counter[int]()
+        self._left = dict.fromkeys(range(len(job.selection.intervals)), len(job.planes(0)))
+        self._groups, self._announced, self._resumed = len(job.plan.groups), 0, 0
+        self._has_weight = False
+        self._pager = Pager(job.plan.pages_images, job.settings.temp_dir)
+        #: By whole band and product: the sum of the bands' images, and each one's weight in it.
+        self._means: dict[tuple[PlaneKey, str], tuple[np.ndarray, dict[int, float]]] = {}
+        #: By interval: the bands that are in the sum, and the sum for each polarisation.
+        self._spacings: dict[int, tuple[set[int], dict[int, Spacings]]] = {}
+        #: The interval that a solver last gave a model for.
+        self._solving: int | None = None
+
+    def resume(self) -> list[Group]:
+        """Takes over what the journal has, if the files bear it out. It gives the other groups."""
+        by_interval = defaultdict(list)
+        for planes in sorted(self.journal.every("done"), key=lambda planes: planes[0].key):
+            by_interval[planes[0].key.interval].append(planes)
+        for interval, solves in by_interval.items():
+            wholes = self.journal.load("closed", [interval])
+            if is_closed := wholes is not None and all(
+                map(os.path.exists, self.writer.paths(interval))
+            ):
+                self.planes |= {whole.key: whole for whole in wholes}
+            else:
+                self.writer.reopen(solves[0])
+            for planes in solves:
+                if is_closed or self._read_back(planes):
+                    self._count(planes)
+            if is_closed:
+                del self._left[interval]
+        groups = self.job.plan.groups
+        left = [g for g in groups if not self.finished.issuperset(self.job.planes(*g))]
+        self._announced = self._resumed = len(groups) - len(left)
+        return left
+
+    def put(self, plane: Plane, product: str, pixels: np.ndarray) -> None:
+        self.planes[plane.key] = plane
+        if product == ("image" if self.job.plan.solver else "dirty"):
+            if product == "image" and self.job.outside is not None:
+                pixels[self.job.outside] = 0
+            plane.peak = find_peak(pixels)
+        self._solving = plane.key.interval if product == "model" else self._solving
+        if self.writer.wants(plane.key, product):
+            plane.checksums[product] = self.writer.put(plane, product, pixels)
+            self._add_to_mean(plane, product, pixels)
+
+    def announce(
+        self, planes: Sequence[Plane], spacings: Mapping[int, Spacings], passes: int
+    ) -> None:
+        job, first, is_first = self.job, planes[0].key, self._announced == self._resumed
+        self._announced += 1
+        self.passes[first.interval] += passes
+        self.losses.note({plane.key: plane.counts for plane in planes})
+        if spacings and first.band not in (known := self._spacings_of(first.interval))[0]:
+            self._spacings[first.interval] = known[0] | {first.band}, added(known[1], spacings)
+            self.journal.save("spacings", self._spacings[first.interval], [first.interval])
+        if self._groups == 1 and all(plane.is_blank for plane in planes):
+            self.check_weight()
+        lines = summarise_setup(job, planes) * is_first
+        if self._groups == 1:
+            return say(*lines, *summarise_samples(job, planes))
+        facts = [f"{sum(plane.counts.used for plane in planes):,} samples"]
+        facts += [f"beam {text}" for text in describe_beam(planes)]
+        text = f"{label_of(job, first, with_pol=False)}: {', '.join(facts)}"
+        say(*lines, ("group", f"{self._announced} of {self._groups}, {text}"))
+
+    def finish(self, planes: Sequence[Plane]) -> None:
+        with signals_put_off(unless_repeated=True):
+            for plane in planes:
+                self.writer.finish(plane)
+            self.journal.save("done", list(planes), planes[0].key)
+            self.journal.drop("cycle", planes[0].key)
+            for plane in planes if self.job.start else ():
+                self.journal.drop("start", plane.key)
+            had_weight = self._has_weight
+            self._count(planes)
+            # Blank intervals wait for one that is not, since a run with no weight at all fails.
+            if self._has_weight or self.job.settings.rules.allows_empty:
+                self.close_finished([planes[0].key.interval] if had_weight else None)
+
+    def check_weight(self) -> None:
+        """Once every plane is counted."""
+        self.losses.conclude()
+        settings = self.job.settings
+        if not (self._has_weight or settings.rules.allows_empty):
+            remedy = (
+                f"; try a {flag.taper} below {format_angle(settings.taper)}"
+                if settings.taper
+                else ""
+            )
+            raise ValueError(f"no weight is left in {self.job.selection.names}{remedy}")
+
+    def close_finished(self, intervals: Iterable[int] | None = None) -> None:
+        for interval in [n for n in intervals or self._left if not self._left[n]]:
+            job, planes = self.job, self.interval(interval)
+            for pol, name in enumerate(job.settings.pols):
+                if all(plane.is_blank for plane in planes if plane.key.pol == pol):
+                    when = f" in interval {interval}" * (len(job.selection.intervals) > 1)
+                    blank = "NaN" if self.writer.has_cubes else "blank"
+                    problem = f"no sample is left for {name}{when}, so its image is {blank}"
+                    warnings.warn(problem, stacklevel=1)
+            wholes = self._whole_bands(planes)
+            for whole in wholes:
+                self.writer.finish(whole)
+            self.writer.close(planes, wholes, None)
+            self.journal.save("closed", wholes, [interval])
+            self.journal.drop("spacings", [interval])
+            del self._left[interval]
+            samples = summarise_samples(job, planes) * (self._groups > 1)
+            say(*samples, *summarise_peaks(job, wholes if wholes and job.plan.solver else planes))
+
+    def stop(self) -> bool:
+        """Whether the outputs could be made to hold the last finished cycle."""
+        job, interval = self.job, self._solving
+        if interval is None or self.journal.folder is None or interval not in self._left:
+            return False
+        planes = self.interval(interval)
+        unmade = [
+            plane for plane in planes if "model" not in plane.checksums
+        ] * self.writer.has_cubes
+        if len(unmade) * len(PRODUCTS) * job.plan.image_bytes > _MOST_BLANK_BYTES:
+            return False
+        for plane in unmade if job.start else ():  # whose file may be about to be replaced
+            cast(ModelFiles, job.start).read(*plane.key, model := self._new_image())
+            plane.checksums["model"] = self.writer.put(plane, "model", model)
+        self.writer.close(planes, self._whole_bands(planes), self.journal)
+        return True
+
+    def interval(self, number: int, bands: Iterable[int] | None = None) -> list[Plane]:
+        return [self.planes.get(key) or Plane(key) for key in self.job.planes(number, bands)]
+
+    def read(self, key: PlaneKey, product: str, out: np.ndarray) -> int:
+        """With zero where there is no image or no sky. It gives the checksum."""
+        checksum = self.writer.get(key, product, out)
+        if self.job.outside is not None:
+            out[self.job.outside] = 0
+        return checksum
+
+    def _count(self, planes: Sequence[Plane]) -> None:
+        self.planes |= {plane.key: plane for plane in planes}
+        self.finished |= {plane.key for plane in planes}
+        self._left[planes[0].key.interval] -= len(planes)
+        self._has_weight |= not all(plane.is_blank for plane in planes)
+        self.losses.note({plane.key: plane.counts for plane in planes})
+
+    def _read_back(self, planes: Sequence[Plane]) -> bool:
+        """A crash of the machine can lose pixels that the journal counts as written."""
+        pixels, images = self._new_image(), [(p, name) for p in planes for name in p.checksums]
+        with suppress(OSError):
+            if all(self.read(p.key, name, pixels) == p.checksums[name] for p, name in images):
+                for plane, name in images if self.job.settings.has_whole_band else ():
+                    self.read(plane.key, name, pixels)
+                    self._add_to_mean(plane, name, pixels)
+                return True
+        label = label_of(self.job, planes[0].key, with_pol=True) or "the image"
+        warnings.warn(f"{label} is not as the stopped run left it, and is made again", stacklevel=1)
+        return False
+
+    def _add_to_mean(self, plane: Plane, product: str, pixels: np.ndarray) -> None:
+        whole = plane.key.whole_band
+        if (
+            self.job.settings.has_whole_band
+            and whole != plane.key
+            and not plane.is_blank
+            and product != "image"
+        ):
+            if (whole, product) not in self._means:
+                self._means[whole, product] = self._pager.zeros(pixels.shape, pixels.dtype), {}
+            total, weights = self._means[whole, product]
+            weights[plane.key.band] = plane.sums.weight
+            # Beside the first band's, a weight is within the range of single precision.
+            factor = plane.sums.weight / next(iter(weights.values()))
+            for rows in piece_slices(*pixels.shape):
+                total[rows] += factor * pixels[rows]
+            self._pager.page_out()
+
+    def _whole_bands(self, planes: Sequence[Plane]) -> list[Plane]:
+        """Puts the means by the bands' weights, of the products that every band has."""
+        job, interval, wholes, fitted = self.job, planes[0].key.interval, [], None
+        for key in job.planes(interval, [WHOLE_BAND] * job.settings.has_whole_band):
+            own = [plane for plane in planes if plane.key.pol == key.pol]
+            whole = replace(
+                min(own, key=lambda plane: not plane.ending), key=key, peak=None, sources=None
+            )
+            whole.counts, whole.checksums = SampleCounts.total(p.counts for p in own), {}
+            whole.sums, whole.beam = sum((plane.sums for plane in own), WeightSums()), None
+            wholes.append(whole)
+            means = {}
+            for name in [name for name in PRODUCTS if (key, name) in self._means]:
+                total, weights = self._means.pop((key, name))
+                if len(weights) == sum(not p.is_blank or p.key not in self.planes for p in own):
+                    total *= next(iter(weights.values())) / whole.sums.weight
+                    means[name] = total
+            if whole.is_blank:
+                continue
+            frequencies = job.selection.bands.frequencies
+            whole.frequency = float(np.average(frequencies, weights=[p.sums.weight for p in own]))
+            if not (fitted and job.settings.rules.pols_share_psf):
+                spacings = self._spacings_of(interval)[1].get(key.pol)
+                fitted = job.fitted_beam(means.get("psf"), spacings, whole.sums)
+            whole.beam = job.stated_beam(fitted)
+            if whole.beam and "residual" in means:
+                means["image"] = restore(
+                    means["model"], means["residual"], whole.beam, job.geometry
+                )
+            while means:
+                self.put(whole, name := next(iter(means)), means.pop(name))
+                self._pager.page_out()
+        self._spacings.pop(interval, None)
+        self.planes |= {whole.key: whole for whole in wholes}
+        return wholes
+
+    def _spacings_of(self, interval: int) -> tuple[set[int], dict[int, Spacings]]:
+        return (
+            self._spacings.get(interval) or self.journal.load("spacings", [interval]) or (set(), {})
+        )
+
+    def _new_image(self) -> np.ndarray:
+        return np.empty(self.job.geometry.shape, self.job.settings.real)

@@ -1,0 +1,100 @@
+"""All that is settled before the first group is made. It can be sent to a worker."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from wsrs import ImageGeometry
+from wsrs._data.losses import require_samples
+from wsrs._data.pixels import Coverage, choose_geometry, needs_coverage
+from wsrs._data.samples import SampleCounts
+from wsrs._data.selection import PlaneKey, Selection
+from wsrs._data.stores import Storage
+from wsrs._data.weights import WeightSums
+from wsrs._files.sky import Beam
+from wsrs._imaging.beam import Spacings, announced, fit_beam, one_pixel_beam, rounded
+from wsrs._imaging.boxed_beam import boxed_beam
+from wsrs._imaging.executor import Executor, Handle
+from wsrs._imaging.sums import Kind, coverage_of
+from wsrs._operator.geometry import beyond_horizon
+from wsrs._progress import reporting, stage
+from wsrs._run.masks import Masks
+from wsrs._run.models import ModelFiles
+from wsrs._run.plan import Group, RunPlan
+from wsrs._settings.imaging import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    plan: RunPlan
+    geometry: ImageGeometry
+    #: What the samples give, with any PSF first.
+    kinds: Sequence[Kind]
+    masks: Masks | None
+    start: ModelFiles | None
+    #: The stores of the only pass, if the survey has read them already, until they are taken.
+    surveyed: list[Handle] = field(default_factory=list)
+
+    @property
+    def selection(self) -> Selection:
+        return self.plan.selection
+
+    @property
+    def settings(self) -> Settings:
+        return self.plan.selection.settings
+
+    @cached_property
+    def outside(self) -> np.ndarray | None:
+        """The pixels beyond the horizon."""
+        return beyond_horizon(self.geometry)
+
+    def planes(self, interval: int, bands: Iterable[int] | None = None) -> list[PlaneKey]:
+        """With or without any channel."""
+        bands = range(len(self.selection.bands)) if bands is None else bands
+        pols = range(len(self.settings.pols))
+        return [PlaneKey(interval, band, pol) for band in bands for pol in pols]
+
+    def read(self, executor: Executor, groups: Sequence[Group]) -> Handle:
+        """The stores of one pass."""
+        if self.surveyed:
+            return self.surveyed.pop()
+        keys = [key for group in groups for key in self.selection.keys(*group)]
+        how = self.geometry, self.plan.storage, self.plan.room
+        return executor.read(self.selection, keys, *how) if keys else None
+
+    def fitted_beam(
+        self, psf: np.ndarray | None, spacings: Spacings | None, sums: WeightSums
+    ) -> Beam | None:
+        lobe = None
+        if spacings is not None and len(spacings.uv):
+            with reporting(lambda _: None):
+                lobe = fit_beam(spacings, self.geometry, self.settings.threads)
+        if self.settings.rules.beam_box is None:
+            return lobe
+        return boxed_beam(psf, lobe, self.geometry, sums.longest, self.settings)
+
+    def stated_beam(self, fitted: Beam | None) -> Beam | None:
+        """For the headers, and to restore with."""
+        if (solver := self.plan.solver) is None:
+            return fitted and announced(fitted)
+        fitted = fitted or one_pixel_beam(self.geometry)
+        return solver.beam or announced(rounded(fitted) if solver.circular_beam else fitted)
+
+
+def choose_pixels(plan: RunPlan, executor: Executor) -> tuple[ImageGeometry, list[Handle]]:
+    """The data are read for this only if the size or the scale is open. It gives any that it kept."""
+    selection, settings = plan.selection, plan.selection.settings
+    if not needs_coverage(settings):
+        return choose_geometry(selection, Coverage()), []
+    plan = replace(plan, shape=(settings.size or (settings.largest_size,) * 2)[::-1])
+    # A scale that is chosen from the samples drops none of them.
+    is_kept = plan.storage is Storage.MEMORY and not settings.scale and len(plan.groups) == 1
+    keys = [key for group in plan.groups for key in selection.keys(*group)]
+    with stage("reading" if is_kept else "surveying"):
+        room, storage = plan.gridding_budget.bytes, Storage.MEMORY if is_kept else Storage.FILES
+        stores = executor.read(selection, keys, None, storage, room)
+        found = executor.total(coverage_of, stores, room)
+    require_samples(selection, SampleCounts.total(found.counts.values()))
+    return choose_geometry(selection, found.values[None]), [stores] * is_kept

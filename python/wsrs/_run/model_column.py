@@ -1,0 +1,266 @@
+"""Writes a model's visibilities into a column of each selected Measurement Set."""
+
+import hashlib
+import secrets
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from wsrs import ImageGeometry
+from wsrs._data.overlap import batched, overlap_behind
+from wsrs._data.samples import fringes
+from wsrs._data.selection import Input, PlaneKey, Selection
+from wsrs._data.stores import Keys
+from wsrs._data.targets import Target, TargetStore
+from wsrs._data.weights import spectral_gain
+from wsrs._files.dataset import SPEED_OF_LIGHT, piece_slices
+from wsrs._files.ms.column_writer import Cells, ColumnWriter, Destination, writing_column
+from wsrs._imaging.budget import Budget
+from wsrs._imaging.executor import Executor, predicted_bytes
+from wsrs._progress import stage, step
+from wsrs._settings.stokes import coefficient, remainder
+from wsrs._settings.units import format_numbers
+
+#: Bytes of visibilities that are worth opening a table for.
+_BATCH = 1 << 24
+
+#: Some rows, and their (pols, rows, channels) visibilities.
+_Block = tuple[Target, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Sky:
+    """The models of a prediction: one for each interval, band and polarisation."""
+
+    name: str
+    geometry: ImageGeometry
+    #: Turns uvw from the axes of the first input's phase centre to those of `geometry`.
+    rotation: np.ndarray
+    pols: tuple[str, ...]
+    #: Fills an image in Jy/pixel.
+    read: Callable[[PlaneKey, np.ndarray], None]
+    #: Whether they were made from the rows that are predicted; and whether from what the column
+    #: leaves of the data, so that they add to it.
+    is_imaged: bool = False
+    adds: bool = False
+
+
+@dataclass
+class Written:
+    #: Of each process that predicted.
+    budget: Budget
+    layers: int = 0
+    is_streamed: bool = False
+
+
+def write_column(
+    selection: Selection,
+    executor: Executor,
+    budget: Budget,
+    column: str,
+    sky: Sky,
+    reserved: float = 0.0,
+) -> Written:
+    """Predict in `budget` less `reserved` bytes.
+
+    Rows and channels that are not selected keep their values, or get zero in a new column.
+    """
+    selection = _without_repeats(selection)
+    by_path = defaultdict(list)
+    for each in selection.inputs:
+        by_path[each.dataset.path].append(each)
+    destinations = [_destination(selection, inputs, sky) for inputs in by_path.values()]
+    job = _Job(selection, executor, budget, sky)
+    values = f"the visibilities of {sky.name} for the rows"
+    with job.written.budget.gridding(selection.names, values), stage("predicting"):
+        room = (budget.bytes - reserved) / 16
+        targets = TargetStore(selection, sky.geometry, sky.rotation, room, sky.is_imaged)
+        with writing_column(destinations, column) as writer:
+            paths = list(by_path)
+            while paths:
+                job.run(targets.only(paths), writer, reserved + targets.bytes)
+                paths = writer.commit()
+    _warn_of_channels_without_model(selection, column, sky, job.empty, job.bands)
+    return job.written
+
+
+def _without_repeats(selection: Selection) -> Selection:
+    """A file that is named twice is written once."""
+    inputs: dict[object, Input] = {}
+    for each in selection.inputs:
+        inputs.setdefault((each.dataset.path.resolve(), each.field.number), each)
+    return replace(selection, inputs=list(inputs.values()))
+
+
+def _destination(selection: Selection, inputs: Sequence[Input], sky: Sky) -> Destination:
+    """Of the inputs that are fields of one file."""
+    dataset, band_of = inputs[0].dataset, selection.bands.band_of
+    chosen = {(i.field.number, key): (i, c) for i in inputs for key, c in i.windows.items()}
+    is_whole = not sky.adds and all(
+        (found := chosen.get((field, key))) is not None
+        and found[0].row_counts[key] == rows
+        and len(found[1].freq) == len(dataset.windows[key].freq)
+        for (field, key), rows in dataset.contents.items()
+    )
+    has_whole_rows = is_whole and not any(np.ptp(band_of(c.freq)) for _, c in chosen.values())
+    limits = selection.intervals.by_file.get(dataset.path, selection.intervals.limits)
+    cells = (
+        dataset.path.name,
+        [(key, i.row_counts[key[1]], c.numbers.tolist()) for key, (i, c) in chosen.items()],
+        None if limits is None else (limits.min(), limits.max()),
+    )
+    # What is added to a column mends nothing that an earlier run left unfinished.
+    word = secrets.token_bytes() if sky.adds else repr(cells).encode()
+    return Destination(dataset, hashlib.sha256(word).hexdigest()[:8], is_whole, has_whole_rows)
+
+
+class _Job:
+    def __init__(self, selection: Selection, executor: Executor, budget: Budget, sky: Sky) -> None:
+        self._selection, self._executor, self._budget, self._sky = selection, executor, budget, sky
+        self._workers = executor.worker_budget(selection.settings)
+        self.written = Written(self._workers or budget)
+        #: Those that have any channel; and the intervals and bands whose model is zero.
+        self.bands = np.flatnonzero(selection.sizes[..., 1].any(axis=0)).tolist()
+        self.empty: set[tuple[int, int]] = set()
+
+    def run(self, targets: TargetStore, writer: ColumnWriter, reserved: float) -> None:
+        """Small models are written together. A large one is written before the next is begun."""
+        selection = targets.selection
+        if not selection.windows:
+            return
+        # Each batch of interleaved intervals touches every tile of the column, so they are large.
+        are_merged, size = selection.is_interleaved, (self._budget.bytes - reserved) / 32
+        size = int(size if are_merged else min(size, _BATCH))
+        places = product(range(len(selection.intervals)), self.bands)
+        models = [[PlaneKey(*place, pol) for pol in range(len(self._sky.pols))] for place in places]
+        together = max(1, int(size / (1 + max(predicted_bytes(targets, keys) for keys in models))))
+        store = partial(self._store_all, writer, are_merged)
+        for first in range(0, len(models), together):
+            numbers = range(len(models))[first : first + together]
+            blocks = self._blocks(targets, models, numbers, reserved + 3 * size)
+            batches = batched(blocks, lambda block: block[1].nbytes, size)
+            if writer.has_only_drafts:
+                overlap_behind(batches, store)
+            else:  # Ctrl-C can end a wait for a lock only in this thread
+                for batch in batches:
+                    store(batch)
+
+    def _blocks(
+        self, targets: TargetStore, models: Sequence[Keys], numbers: range, reserved: float
+    ) -> Iterator[_Block]:
+        settings, sky = self._selection.settings, self._sky
+        images = np.empty((len(sky.pols), *sky.geometry.shape), settings.real)
+        here = self._budget.bytes - reserved - images.nbytes
+        room = here if self._workers is None else self._workers.bytes - images.nbytes
+        for number in numbers:
+            for key in (keys := models[number]):
+                sky.read(key, images[key.pol])
+            if not images.any():
+                self.empty.add(keys[0].coordinates)
+            with step(number, len(models)):
+                for predicted in self._executor.predictions(targets, keys, images, room, here):
+                    self.written.layers = max(self.written.layers, predicted.layers)
+                    self.written.is_streamed |= predicted.is_streamed
+                    for target, vis in predicted.blocks:
+                        if settings.spectral_index:
+                            vis = vis / spectral_gain(self._selection, keys[0].band, target.freq)
+                        yield target, vis
+
+    def _store_all(self, writer: ColumnWriter, are_merged: bool, batch: list[_Block]) -> None:
+        batch.sort(key=lambda block: block[0].input)
+        for target, vis in _merged(batch) if are_merged else batch:
+            path: Path = self._selection.inputs[target.input].dataset.path
+            writer.write(path, target.rows, partial(self._store, target, vis))
+        writer.pause(keeps_draft=True)
+
+    def _store(self, target: Target, vis: np.ndarray, cells: Cells, places: np.ndarray) -> None:
+        """Turn visibilities into correlations about the phase centre, and write some rows."""
+        dataset, pols = self._selection.inputs[target.input].dataset, self._sky.pols
+        window, channels = dataset.windows[target.window], target.channels
+        names, freq = window.correlations, target.freq
+        factors = np.array(
+            [[coefficient(p, c, dataset.sums_hands) for c in names] for p in pols], np.complex64
+        )
+        kept = self._kept(names) * cells.has_old_values
+        is_shifted = 2 * np.pi * np.abs(target.delays).max() * freq.max() / SPEED_OF_LIGHT > 1e-8
+        is_run = channels[-1] - channels[0] == len(channels) - 1
+        run = slice(int(channels[0]), int(channels[-1]) + 1)
+        for part in piece_slices(len(places), (run.stop - run.start) * len(names)):
+            rows = places[part]
+            piece = vis.take(rows, axis=1)
+            if is_shifted:
+                piece *= fringes(-target.delays[rows], freq, np.empty_like(piece[0]))
+            piece[:, target.lost[rows]] = 0
+            values = np.zeros((*piece.shape[1:], len(names)), np.complex64)
+            for pol, correlation in np.argwhere(factors):
+                values[..., correlation] += factors[pol, correlation] * piece[pol]
+            cut = None if run.stop - run.start == len(window.freq) else run
+            if kept.any() or not is_run:
+                old, own = cells.get(part, cut), slice(None) if is_run else channels - run.start
+                for source, correlation in np.argwhere(kept):
+                    values[..., correlation] += kept[source, correlation] * old[:, own, source]
+                if not is_run:
+                    old[:, own], values = values, old
+            cells.put(part, values, cut)
+
+    def _kept(self, correlations: Sequence[str]) -> np.ndarray:
+        """The matrix that gives what stays of a row of the column's old correlations."""
+        if self._sky.adds:
+            return np.eye(len(correlations), dtype=np.complex64)
+        keeps_others = self._selection.settings.rules.keeps_other_pols
+        return remainder(self._sky.pols, correlations) * keeps_others
+
+
+def _merged(blocks: Iterable[_Block]) -> Iterator[_Block]:
+    """Those with the same channels as one, in order of row."""
+    alike = defaultdict(list)
+    for target, vis in blocks:
+        alike[target.input, target.window, target.channels[0]].append((target, vis))
+    for targets, arrays in (zip(*some, strict=True) for some in alike.values()):
+        order = np.argsort(np.concatenate([target.rows for target in targets]))
+        joined = {
+            name: np.concatenate([getattr(target, name) for target in targets])[order]
+            for name in ("rows", "uvw", "lost", "delays")
+        }
+        yield replace(targets[0], **joined), np.concatenate(arrays, axis=1)[:, order]
+
+
+def _warn_of_channels_without_model(
+    selection: Selection, column: str, sky: Sky, empty: set[tuple[int, int]], used: list[int]
+) -> None:
+    intervals, bands = len(selection.intervals), sorted({band for _, band in empty})
+    if len(empty) == intervals * len(used):
+        warnings.warn(f"{sky.name} is zero in every plane that is used", stacklevel=2)
+        bands = []
+    when = ""
+    if len(empty) < intervals * len(bands):
+        when = f" in interval {format_numbers({interval for interval, _ in empty})}"
+    # By the cause and the channels, the files that have them.
+    found = defaultdict[tuple[str, str], dict[str, None]](dict)
+    for each in selection.inputs:
+        lists = defaultdict[tuple[str, str], set[int]](set)
+        for key in (key for field, key in each.dataset.contents if field == each.field.number):
+            window, own = each.dataset.windows[key], each.windows.get(key)
+            chosen = own.numbers if own else np.empty(0, int)
+            blank = chosen[np.isin(selection.bands.band_of(own.freq), bands)] if own else chosen
+            for cause, numbers in (
+                (f"their plane of the model is empty{when}", blank),
+                (
+                    "they are not selected, so they keep their values, or are zero in a new column",
+                    np.setdiff1d(range(len(window.freq)), chosen),
+                ),
+            ):
+                if numbers.size:
+                    lists[cause, format_numbers(numbers.tolist())].add(window.number)
+        for (cause, text), windows in lists.items():
+            place = f"channels {text} of window {format_numbers(windows)}"
+            found[cause, place][each.dataset.path.name] = None
+    for (cause, place), (first, *others) in found.items():
+        files = first + f" and {len(others)} more" * bool(others)
+        warnings.warn(f"{column} gets no model in {place} of {files}: {cause}", stacklevel=2)

@@ -1,0 +1,72 @@
+"""FITS models, as planes for each interval, band and polarisation."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from wsrs._data.selection import as_paths
+from wsrs._files.fits.image import ImageFacts
+from wsrs._files.fits.model import Model, open_model
+from wsrs._files.output import PathLike
+from wsrs._settings.imaging import Settings
+
+
+class ModelFiles:
+    """Either a cube for each interval, or a file for each plane.
+
+    Planes are in order of interval, then band, then polarisation. It is that order that places
+    them, and not their headers.
+    """
+
+    def __init__(self, paths: PathLike | Iterable[PathLike], settings: Settings) -> None:
+        self.paths, any_unit = as_paths(paths), settings.rules.any_model_unit
+        self.models = [open_model(Path(path), any_unit=any_unit) for path in self.paths]
+        self._settings = settings
+
+    def check_count(self) -> None:
+        settings, count = self._settings, len(self.models)
+        intervals, planes = settings.intervals_out or 1, settings.channels_out * len(settings.pols)
+        if self._is_by_plane:
+            fits = all(len(m.pols) == len(m.frequencies) == 1 for m in self.models)
+        else:
+            fits = count == intervals and all(
+                len(m.frequencies) == settings.channels_out and set(m.pols) >= set(settings.pols)
+                for m in self.models
+            )
+        if not fits:
+            raise ValueError(
+                f"{self.models[0].header.path}{f' and {count - 1} more' * (count > 1)} cannot be "
+                f"the model of {intervals} intervals, {settings.channels_out} bands and "
+                f"{','.join(settings.pols)}; give {intervals * planes} files of one plane, or a "
+                "cube for each interval"
+            )
+
+    def locate(self, interval: int, band: int, pol: int) -> tuple[Model, int, int]:
+        """A file, and the polarisation and the plane in it."""
+        settings = self._settings
+        if self._is_by_plane:
+            number = (interval * settings.channels_out + band) * len(settings.pols) + pol
+            return self.models[number], 0, 0
+        model = self.models[interval]
+        return model, model.pols.index(settings.pols[pol]), band
+
+    def read(self, interval: int, band: int, pol: int, out: np.ndarray) -> None:
+        model, own_pol, plane = self.locate(interval, band, pol)
+        model.read(own_pol, plane, out)
+
+    def place_on(self, facts: ImageFacts) -> None:
+        """Every file must lie on the pixels of this image."""
+        want = facts.geometry
+        for model in self.models:
+            if not model.has_pixels(want, facts.phase_centre.axes()):
+                raise ValueError(
+                    f"{model.header.path} does not lie on the image's {want.nx} x {want.ny} "
+                    "pixels; give the size, scale and centre that it was made with"
+                )
+
+    @property
+    def _is_by_plane(self) -> bool:
+        settings = self._settings
+        planes = (settings.intervals_out or 1) * settings.channels_out * len(settings.pols)
+        return len(self.models) == planes

@@ -1,0 +1,294 @@
+"""Divides a run into groups and passes, and its memory between images, samples and the gridder."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from wsrs import ImageGeometry
+from wsrs._data.grids import density_bytes, weight_grid
+from wsrs._data.selection import Selection
+from wsrs._data.stores import ROW_BYTES, Storage, sample_bytes
+from wsrs._files.temporary import Pager, free_bytes, scratch_folder
+from wsrs._flags import flag
+from wsrs._imaging.beam import MOST_BYTES
+from wsrs._imaging.budget import Budget, least_workspace
+from wsrs._imaging.executor import Executor
+from wsrs._imaging.operator import Workspace
+from wsrs._settings.imaging import Settings
+from wsrs._settings.methods import SolverMemory
+from wsrs._settings.solver import SolverSettings
+from wsrs._settings.units import format_bytes
+from wsrs.reconstruct._restore import beam_reach
+
+#: Tiles of this many times an image's size seldom fill up. Each time that they do, their layers
+#: must be transformed.
+_ROOMY_TILES = 12
+#: Bytes of samples that are too few to be worth a pass or a scratch file of their own.
+_FEW_BYTES = 24e6
+#: The samples of so many groups are held together. With more, memory would grow with the planes.
+_FEW_GROUPS = 4
+
+
+class Group(NamedTuple):
+    """The planes that are made together: every polarisation of one band, or of joined bands."""
+
+    interval: int
+    bands: range
+
+
+@dataclass(frozen=True, eq=False)
+class RunPlan:
+    """Where samples and images go, for an image of one shape."""
+
+    selection: Selection
+    shape: tuple[int, int]
+    #: The kinds of image that the samples give, and the finished images that stay in memory.
+    kinds: int
+    kept_images: int
+    solver: SolverSettings | None
+    #: Of this process, which runs the solver; and the bytes of scratch where the samples are.
+    budget: Budget
+    free_disk: float
+    #: Of each worker that grids, and their number. Without any, this process grids.
+    worker_budget: Budget | None = None
+    workers: int = 1
+
+    @property
+    def groups(self) -> list[Group]:
+        count, step = len(self.selection.bands), self._bands
+        places = product(range(len(self.selection.intervals)), range(0, count, step))
+        return [Group(interval, range(first, first + step)) for interval, first in places]
+
+    def passes(self, groups: Iterable[Group]) -> Iterator[list[Group]]:
+        """Those whose samples are read together. An interval with rows of its own can wait."""
+        sizes, most, together, total = self._group_bytes, self._storage[1], list[Group](), 0.0
+        for group in groups:
+            size = sizes[group.interval, group.bands.start // self._bands]
+            if together and (self.selection.is_interleaved or group.interval == together[-1][0]):
+                is_full = total + size > most
+            else:
+                is_full = total + sizes[group.interval].sum() > min(most, _FEW_BYTES)
+            if together and is_full:
+                yield together
+                together, total = [], 0.0
+            together.append(group)
+            total += size
+        yield from [together] * bool(together)
+
+    def check(self) -> None:
+        """Refuse a budget in which the work cannot be done at all."""
+        ny, nx = self.shape
+        what = f"{flag.size} {nx} {ny}" + f" with {self.kept_images} planes" * (
+            self.kept_images > 2
+        )
+        remedy, needed = "ask for a smaller image", self._least_resident + self._least_gridding
+        if self.worker_budget is not None:
+            self.worker_budget.require(self._least_gridding, f"{what} on a worker", remedy)
+        if self.solver is not None:
+            what = f"{flag.method} {self.solver.name} on {nx} x {ny} pixels"
+            remedy, needed = f"give a smaller {flag.size}", max(needed, self._solver_peak)
+        self.budget.require(needed, what, remedy)
+
+    def check_disk(self) -> None:
+        folder, needed = scratch_folder(self._settings.temp_dir), self.scratch_bytes / self.workers
+        paged = self._pageable_bytes * self.pages_images
+        for size, free in (paged, free_bytes(folder)), (needed + paged, self.free_disk):
+            if size > free:
+                found = f"{folder} has {format_bytes(free)} free" if folder else "none was found"
+                raise OSError(
+                    f"within {format_bytes(self.budget.bytes)} of memory, {self.selection.names} "
+                    f"needs a folder with {format_bytes(size)} of disk, and {found}; "
+                    f"give another {flag.temp_dir}, or more {flag.memory}"
+                )
+
+    def workspace(self, executor: Executor, geometry: ImageGeometry) -> Workspace:
+        """For one group."""
+        grids_here, room = self.worker_budget is None, self.room
+        roomy = self._least_gridding + _ROOMY_TILES * self.image_bytes + self._largest_group
+        for_plans = min(max(0, room - roomy) / 2, 2 * self._largest_group) * (self._bands > 1)
+        held = (self._held_bytes + for_plans) * grids_here
+        return Workspace(
+            executor=executor,
+            grid=weight_grid(geometry, self._settings),
+            pager=Pager(self.pages_images, self._settings.temp_dir),
+            room=room - for_plans,
+            plan_room=for_plans / self._bands,
+            spare=self.budget.bytes - held - self.resident_bytes - self._solver_peak,
+            grids_here=grids_here,
+            holds_samples=self.holds_samples,
+            images_in_a_pass=self._images_in_a_pass * (self.storage is Storage.FILES),
+        )
+
+    @property
+    def gridding_budget(self) -> Budget:
+        return self.worker_budget or self.budget
+
+    @cached_property
+    def image_bytes(self) -> int:
+        return self._settings.image_bytes(self.shape)
+
+    @cached_property
+    def holds_samples(self) -> bool:
+        """A group's, while it is made. Otherwise they are streamed."""
+        return self._largest_group <= self._most_held
+
+    @property
+    def storage(self) -> Storage:
+        return self._storage[0]
+
+    @cached_property
+    def pages_images(self) -> bool:
+        """Whether a reconstruction's images lie in a file, and leave memory while they are idle."""
+        needed = self._pageable_bytes + self._solver_peak
+        if self.worker_budget is None:
+            needed += self._held_bytes + self._least_gridding + _ROOMY_TILES * self.image_bytes
+        return self.solver is not None and needed > self.budget.bytes
+
+    @property
+    def resident_bytes(self) -> float:
+        """Of the images that could be paged out, and are not."""
+        return 0 if self.pages_images else self._pageable_bytes
+
+    @property
+    def room(self) -> float:
+        """What each process that grids may use, beside its samples and any weights' factors."""
+        is_apart = self._settings.bands_share_weights and not self._settings.joins_bands
+        keeps_factors = is_apart or self.worker_budget or self.storage is Storage.FILES
+        return self._streaming_room - self._held_bytes - self._densities * bool(keeps_factors)
+
+    @property
+    def scratch_bytes(self) -> float:
+        """The disk that the samples of a pass take, over all workers."""
+        if self.storage in (Storage.MEMORY, Storage.FILES):
+            return 0
+        return self._on_disk(is_of_a_group=not self._storage[1])
+
+    @cached_property
+    def _storage(self) -> tuple[Storage, float]:
+        """With the most bytes of samples in a pass."""
+        group, sizes = self._largest_group, self._group_bytes
+        together = sizes.sum() if self.selection.is_interleaved else sizes.sum(axis=1).max()
+        # What can do without scratch must not fill the disk.
+        has_disk = self.free_disk >= 2 * self._on_disk(is_of_a_group=False) / self.workers
+        if self.holds_samples:
+            most = max(group, min(self._most_held, max(together, min(sizes.sum(), _FEW_BYTES))))
+            is_few = together <= min(most, max(_FEW_BYTES, _FEW_GROUPS * group))
+            return (Storage.MEMORY, most) if is_few or not has_disk else (Storage.SCRATCH, math.inf)
+        if self.solver is not None:
+            return Storage.WEDGES, math.inf if has_disk else 0
+        is_one_pass = self._images_in_a_pass >= len(self._settings.pols) * self.kinds
+        if not has_disk or (is_one_pass and together <= group):
+            return Storage.FILES, 0
+        return Storage.WEDGES, math.inf
+
+    @property
+    def _settings(self) -> Settings:
+        return self.selection.settings
+
+    @property
+    def _bands(self) -> int:
+        """In a group."""
+        return len(self.selection.bands) if self._settings.joins_bands else 1
+
+    @cached_property
+    def _group_sizes(self) -> np.ndarray:
+        """(intervals, groups, 2): rows and samples."""
+        sizes = self.selection.sizes
+        return np.asarray(sizes.reshape(len(sizes), -1, self._bands, 2).sum(axis=2))
+
+    @cached_property
+    def _group_bytes(self) -> np.ndarray:
+        """Of the samples, on each process that grids."""
+        settings = self._settings
+        makes_values = self.solver is not None or (self.kinds > 1 and settings.center is not None)
+        each = sample_bytes(settings, len(settings.pols), makes_values)
+        return np.asarray((self._group_sizes * [ROW_BYTES, each]).sum(axis=-1) / self.workers)
+
+    @cached_property
+    def _largest_group(self) -> float:
+        return float(self._group_bytes.max())
+
+    def _on_disk(self, is_of_a_group: bool) -> float:
+        values = 1.5 * len(self._settings.pols) + (self.solver is not None)
+        sizes = (self._group_sizes * [24, values * self._settings.dtype.itemsize]).sum(axis=-1)
+        if is_of_a_group:
+            return float(sizes.max())
+        return float(sizes.sum() if self.selection.is_interleaved else sizes.sum(axis=1).max())
+
+    @property
+    def _most_held(self) -> float:
+        """Beside the samples, a plan needs room. For one use, a stream beats a cramped plan."""
+        room = self.gridding_budget.bytes - self._least_gridding
+        if self.worker_budget is None:
+            room -= self.image_bytes + max(self._least_resident, self._solver_peak)
+        return room / (2 if self.solver is None else 1.3)
+
+    @property
+    def _held_bytes(self) -> float:
+        held = {Storage.MEMORY: self._storage[1], Storage.SCRATCH: self._largest_group}
+        return held.get(self.storage, 0)
+
+    @property
+    def _streaming_room(self) -> float:
+        if self.worker_budget is not None:
+            return self.worker_budget.bytes
+        if self.solver is None:  # the image that is being made is within the room
+            return self.budget.bytes - self._least_resident + self.image_bytes
+        if self.pages_images:
+            return self.budget.bytes - self._least_resident
+        return self.budget.bytes - self._pageable_bytes - self._solver_peak
+
+    @property
+    def _images_in_a_pass(self) -> int:
+        """How many can be streamed side by side."""
+        each = _ROOMY_TILES * self.image_bytes + 3 * MOST_BYTES / self.kinds
+        return max(1, int(0.75 * (self._streaming_room - self._densities) / each))
+
+    @property
+    def _densities(self) -> int:
+        pols = 1 if self._settings.rules.pols_share_weights else len(self._settings.pols)
+        return pols * density_bytes(self.shape, self._settings)
+
+    @property
+    def _least_gridding(self) -> float:
+        is_apart = self.solver is not None or self.worker_budget is not None
+        return self._densities + least_workspace(self.image_bytes) + is_apart * self.image_bytes
+
+    @property
+    def _pageable_bytes(self) -> float:
+        """The kept images, the bands' means, and a group's dirty images, PSFs and first models."""
+        settings, pols = self._settings, len(self._settings.pols)
+        if self.solver is None:
+            shared = settings.rules.pols_share_psf and self.kinds > 1 and pols > 1
+            images = max(1, self.kept_images) + shared + settings.has_whole_band * pols * self.kinds
+            return images * self.image_bytes
+        images = self.kept_images + pols * (3 * self._bands + 4 * settings.has_whole_band)
+        return images * self.image_bytes + self._solver.idle * math.prod(self.shape)
+
+    @property
+    def _least_resident(self) -> float:
+        """What this process must keep in memory while the gridder works."""
+        if self.solver is None:
+            return self._pageable_bytes
+        return self._solver.waiting * math.prod(self.shape)
+
+    @cached_property
+    def _solver(self) -> SolverMemory:
+        assert self.solver is not None
+        pols = len(self._settings.pols)
+        return self.solver.method.memory(len(self.selection.bands), pols, min(self.shape))
+
+    @property
+    def _solver_peak(self) -> float:
+        """While it solves, or while it restores with a beam that may be wider than the image."""
+        if self.solver is None:
+            return 0
+        width = min(self.shape) * (self._settings.scale or 1e-20)
+        reach = min(1, beam_reach(self.solver.beam) / width) if self.solver.beam else 0
+        restoring = 5 + 4 * reach**2 + (1 + reach) * (1 + 2 * reach)
+        return max(self._solver.peak * math.prod(self.shape), restoring * self.image_bytes)

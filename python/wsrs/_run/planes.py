@@ -1,0 +1,129 @@
+"""What is known of a plane beside its pixels, and what that makes of a header."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wsrs import ImageGeometry
+from wsrs._data.samples import Extent, SampleCounts
+from wsrs._data.selection import WHOLE_BAND, Input, PlaneKey, Selection
+from wsrs._data.weights import WeightSums
+from wsrs._files.dataset import DAY, date_from_mjd
+from wsrs._files.fits.image import ImageFacts
+from wsrs._files.sky import Beam
+from wsrs._files.source_list import SourceList
+from wsrs._settings.imaging import Settings
+from wsrs._settings.stokes import stokes_axis
+from wsrs._settings.units import format_angle
+
+PRODUCTS = ("dirty", "psf", "model", "residual", "image")
+
+
+@dataclass(eq=False)
+class Plane:
+    key: PlaneKey
+    #: Its extents are those of all the polarisations of its band.
+    counts: SampleCounts = field(default_factory=SampleCounts.total)
+    sums: WeightSums = field(default_factory=WeightSums)
+    layers: int = 0
+    #: Of a whole band: the mean of its bands' frequencies, by their weights.
+    frequency: float = 0.0
+    beam: Beam | None = None
+    #: Of the restored or else the dirty image: the value furthest from zero, its row and column.
+    peak: tuple[float, int, int] | None = None
+    #: If it was solved: why that ended, and after how many major cycles and minor iterations.
+    ending: str = ""
+    converged: bool = True
+    cycles: int = 0
+    iterations: int = 0
+    sources: SourceList | None = None
+    #: Of each product that a writer has.
+    checksums: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def is_blank(self) -> bool:
+        return not self.sums.weight
+
+
+def place_of(key: PlaneKey, settings: Settings) -> tuple[int, int]:
+    """In a cube: along the STOKES axis, which may have gaps, and along the FREQ axis."""
+    return stokes_axis(settings.pols).index(settings.pols[key.pol]), max(key.band, 0)
+
+
+def extents_of(planes: Iterable[Plane]) -> dict[int, Extent]:
+    """In order, of the inputs that gave any sample."""
+    return dict(sorted(SampleCounts.total(plane.counts for plane in planes).extents.items()))
+
+
+def used_band(settings: Settings, planes: Iterable[Plane]) -> tuple[float, float] | None:
+    """The edges of a single plane's samples, unless the plane's frequency is already fixed."""
+    if settings.channels_out > 1 or settings.spectral_index or settings.rules.counts_channels:
+        return None
+    extent = sum(extents_of(planes).values(), Extent())
+    return (extent.low, extent.high) if extent.low < extent.high else None
+
+
+def describe(selection: Selection, geometry: ImageGeometry, planes: Sequence[Plane]) -> ImageFacts:
+    """The cube of one interval, as far as some of its planes tell; or of the whole band's means."""
+    settings, bands, extents = selection.settings, selection.bands, extents_of(planes)
+    whole, limits = sum(extents.values(), Extent()), selection.intervals.limits
+    used = [selection.inputs[number] for number in extents] or selection.inputs
+    start, end = (date_from_mjd(seconds / DAY) for seconds in (whole.first, whole.last))
+    if start is None and limits is not None:
+        start = date_from_mjd(limits[planes[0].key.interval, 0] / DAY)
+    axis, is_mean = bands.axis, planes[0].key.band == WHOLE_BAND
+    if band := (bands.edges[0], bands.edges[-1]) if is_mean else used_band(settings, planes):
+        axis = float(band[0] + band[1]) / 2, float(band[1] - band[0])
+    if is_mean and not settings.rules.always_whole_band and any(p.sums.weight for p in planes):
+        weights = [plane.sums.weight for plane in planes]
+        axis = float(np.average([plane.frequency for plane in planes], weights=weights)), axis[1]
+    lines = [
+        hz
+        for number, extent in extents.items()
+        for key, hz in selection.inputs[number].field.rest_frequencies.items()
+        if key in extent.windows
+    ]
+    names = list(dict.fromkeys(each.field.name for each in used if each.field.name))
+    history = [
+        *(
+            f"Input: {i.dataset.path.name}, column {column_of(i, settings)}"
+            for i in selection.inputs
+        ),
+        f"Weights: {describe_weights(settings)}",
+        f"Epsilon: {settings.epsilon:g}",
+        *dict.fromkeys(f"Reconstruction: {plane.ending}" for plane in planes if plane.ending),
+    ]
+    return ImageFacts(
+        geometry=geometry,
+        phase_centre=selection.phase_centre,
+        frequency=axis[0],
+        frequency_step=axis[1],
+        pols=stokes_axis(settings.pols),
+        beams={place_of(plane.key, settings): plane.beam for plane in planes if plane.beam},
+        telescope=used[0].dataset.telescope,
+        target=", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more",
+        start=start or min(filter(None, (each.dataset.start for each in used)), default=None),
+        end=end,
+        spectral_frame=selection.spectral_frame,
+        rest_frequency=min(
+            lines, key=lambda hz: abs(2 * hz - whole.low - whole.high), default=None
+        ),
+        plane_frequencies=() if is_mean else bands.frequencies.tolist(),
+        history=history,
+    )
+
+
+def column_of(of: Input, settings: Settings) -> str:
+    return of.column if settings.subtract is None else f"{of.column} minus {settings.subtract}"
+
+
+def describe_weights(settings: Settings) -> str:
+    parts = [settings.weight]
+    if settings.weight == "briggs":
+        parts.append(f"robust {settings.robust or 0:g}")
+    if settings.taper is not None:
+        parts.append(f"taper {format_angle(settings.taper)}")
+    if settings.spectral_index:
+        parts.append(f"spectral index {settings.spectral_index:g}")
+    return ", ".join(parts)

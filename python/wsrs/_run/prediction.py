@@ -1,0 +1,129 @@
+"""Predicts FITS models into a column of Measurement Sets."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from wsrs._data.bands import nearest_bands
+from wsrs._data.pointings import check_pointings
+from wsrs._data.selection import Input, PlaneKey, Selection, select
+from wsrs._data.spectral_frames import model_factor, warn_of_other_band
+from wsrs._files import open_dataset
+from wsrs._files.dataset import Dataset
+from wsrs._files.fits.model import Model
+from wsrs._files.ms.column_checks import check_column
+from wsrs._files.output import PathLike
+from wsrs._files.sky import Direction
+from wsrs._imaging.budget import Budget, least_workspace
+from wsrs._progress import say
+from wsrs._run.model_column import Sky, write_column
+from wsrs._run.models import ModelFiles
+from wsrs._run.summary import describe_threads
+from wsrs._run.workers import executor_for
+from wsrs._settings.imaging import Settings
+from wsrs._settings.stokes import coefficient
+from wsrs._settings.units import format_angle, format_bytes
+
+#: The options of `Settings` that a prediction takes.
+PREDICT_OPTIONS = (
+    *("field", "spw", "pol", "channels_out", "intervals_out"),
+    *("epsilon", "threads", "memory", "workers", "scheduler"),
+)
+
+
+def predict_models(
+    paths: PathLike | Iterable[PathLike],
+    files: Sequence[PathLike | Dataset],
+    column: str,
+    overwrite: bool,
+    settings: Settings,
+    is_in_order: bool,
+) -> None:
+    """If `is_in_order`, the settings say which plane is which. Otherwise the header does."""
+    models, datasets = ModelFiles(paths, settings), list(map(open_dataset, files))
+    first, *others = models.models
+    check_column(datasets, column, "column", overwrite=overwrite)
+    selection = select(datasets, replace(settings, pols=()))
+    check_pointings(selection.inputs, for_image=False)
+    is_in_order = is_in_order or bool(others)
+    factor, order = model_factor(first, selection, is_in_order), np.argsort(first.frequencies)
+    if is_in_order:
+        models.check_count()
+    else:
+        selection = replace(selection, bands=nearest_bands(first.frequencies[order] * factor))
+    pols = settings.combinations if is_in_order else first.pols
+    _check_models(models, selection, factor, pols)
+    budget, image = Budget.of(settings.memory), settings.image_bytes(first.geometry.shape)
+    pixels = f"{first.geometry.nx} x {first.geometry.ny} pixels"
+    needed = len(pols) * image + least_workspace(image)
+    budget.require(needed, f"a model of {pixels}", "use a smaller model")
+
+    def read(key: PlaneKey, out: np.ndarray) -> None:
+        models.read(*key, out) if is_in_order else first.read(key.pol, int(order[key.band]), out)
+
+    name = first.header.path.name + f" and {len(others)} more" * bool(others)
+    rotation = first.axes @ _centre_for(first, selection.inputs[0]).axes().T
+    with executor_for(settings) as executor:
+        sky = Sky(name, first.geometry, rotation, pols, read)
+        written = write_column(selection, executor, budget, column, sky)
+    used = np.count_nonzero(selection.sizes[..., 1].any(axis=0))
+    cube = f", {used} of {len(selection.bands)} planes" * (len(selection.bands) > 1)
+    fields = dict.fromkeys(f"{i.field.number} ({i.field.name})" for i in selection.inputs)
+    say(
+        ("model", f"{name}: {pixels} of {format_angle(first.geometry.dm)}, {' '.join(pols)}{cube}"),
+        ("field", ", ".join(fields)),
+        ("samples", f"{sum(each.samples for each in selection.inputs):,} predicted"),
+        ("layers", f"{written.layers}, for epsilon {settings.epsilon:g}"),
+        ("threads", describe_threads(settings, written.budget is not budget)),
+        *[("memory", f"streamed within {format_bytes(written.budget.bytes)}")]
+        * written.is_streamed,
+    )
+
+
+def _check_models(
+    models: ModelFiles, selection: Selection, factor: float, pols: tuple[str, ...]
+) -> None:
+    first, *others = models.models
+    freq = np.unique(np.concatenate([channels.freq for channels in selection.windows]))
+    if len(first.frequencies) > 1 or not others:
+        warn_of_other_band(first, freq, factor)
+    else:
+        for band in range(len(selection.bands)):
+            own = freq[selection.bands.band_of(freq) == band]
+            warn_of_other_band(models.locate(0, band, 0)[0], own, factor)
+    for other in others:
+        if not other.has_pixels(first.geometry, first.axes):
+            raise ValueError(
+                f"{other.header.path} and {first.header.path} lie on different pixels; "
+                "give models of one size, scale and centre"
+            )
+    for each in selection.inputs:
+        if each.windows:
+            _check_fit(first, pols, each)
+
+
+def _centre_for(model: Model, of: Input) -> Direction:
+    """The phase centre, in the model's coordinates."""
+    return of.field.centre if of.field.track is None else of.field.track.centre_for(model.centre)
+
+
+def _check_fit(model: Model, pols: tuple[str, ...], of: Input) -> None:
+    name, path, centre = model.header.path, of.dataset.path, _centre_for(model, of)
+    if not model.centre.frame.matches(frame := of.field.centre.frame):
+        raise ValueError(
+            f"{name} is in the frame {model.centre.frame} and {path} in "
+            f"{frame}; reproject the model into the data's frame"
+        )
+    if (apart := model.centre.separation(centre)) > np.pi / 2:
+        raise ValueError(
+            f"{name} is {format_angle(apart)} from the phase centre of {path}; "
+            "it must be less than 90deg away"
+        )
+    windows = [of.dataset.windows[key] for key in of.windows]
+    present = list(dict.fromkeys(c for window in windows for c in window.correlations))
+    if not any(coefficient(pol, correlation) for pol in pols for correlation in present):
+        raise ValueError(
+            f"{name} has {' '.join(pols)}, which adds nothing to the {' '.join(present)} of "
+            f"{path}; give a model of those correlations or of Stokes parameters"
+        )

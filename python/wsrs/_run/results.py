@@ -1,0 +1,167 @@
+"""What the functions of `wsrs.imaging` return."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from wsrs import ImageGeometry
+from wsrs._data.selection import WHOLE_BAND
+from wsrs._files.fits.image import ImageFacts, image_header
+from wsrs._files.fits.pixels import read_plane, write_fits
+from wsrs._files.output import PathLike, check_outputs
+from wsrs._files.png import write_png
+from wsrs._files.source_list import SourceList, write_source_list
+from wsrs._files.temporary import page_out
+from wsrs._progress import Lines, format_lines
+from wsrs._run.collector import Collector
+from wsrs._run.planes import PRODUCTS, Plane, describe, place_of
+from wsrs._run.summary import summarise_peaks, summarise_samples, summarise_setup
+from wsrs._run.writers import ArrayWriter, product_paths, sources_of
+
+if TYPE_CHECKING:
+    from astropy.io import fits
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _Result:
+    _facts: ImageFacts
+    _inputs: Sequence[Path]
+    _summary: Lines
+
+    @property
+    def geometry(self) -> ImageGeometry:
+        return self._facts.geometry
+
+    @property
+    def header(self) -> "fits.Header":
+        """The WCS, the beam and the rest of the image's FITS header."""
+        return image_header(self._facts)
+
+    def __repr__(self) -> str:
+        names = ", ".join(path.name for path in self._inputs)
+        return f"<wsrs.imaging.{type(self).__name__} of {names}, shape {self._facts.shape}>"
+
+    def __str__(self) -> str:
+        return format_lines(self._summary)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Image(_Result):
+    """What `wsrs.imaging.image` returns. `str` gives a summary."""
+
+    #: Jy/beam, with shape (polarisations, planes, ny, nx). NaN where there is no sky or no data.
+    data: np.ndarray
+    #: Like `data`, if it was asked for.
+    psf: np.ndarray | None
+    #: The RMS noise that the weights imply, with shape (polarisations, planes).
+    noise: np.ndarray
+    #: With WSClean's conventions and several bands, their mean.
+    mfs: "Image | None" = None
+
+    def write(
+        self,
+        path: PathLike,
+        *,
+        psf: PathLike | None = None,
+        png: PathLike | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write the image as FITS, and optionally its PSF as FITS and a picture as PNG."""
+        if psf is not None and self.psf is None:
+            raise ValueError("this image has no PSF to write; make it with psf=True")
+        check_outputs([path, psf, png], overwrite=overwrite, inputs=self._inputs)
+        write_fits(path, _planes(self.data), self._facts)
+        if psf is not None and self.psf is not None:
+            write_fits(psf, _planes(self.psf), self._facts)
+        if png is not None:
+            write_png(png, _planes(self.data), self._facts)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reconstruction(_Result):
+    """What `wsrs.imaging.reconstruct` returns. `str` gives a summary.
+
+    Each array has shape (polarisations, planes, ny, nx), and NaN where there is no sky or no data.
+    """
+
+    #: The model in Jy/pixel, and the rest in Jy/beam.
+    dirty: np.ndarray
+    psf: np.ndarray
+    model: np.ndarray
+    residual: np.ndarray
+    #: The restored image.
+    image: np.ndarray
+    #: With `join_channels`, the images of the whole band.
+    mfs: "Reconstruction | None"
+    #: Whether every plane reached its target.
+    converged: bool
+    _sources: SourceList | None
+
+    def write(
+        self, prefix: PathLike, *, png: PathLike | None = None, overwrite: bool = False
+    ) -> None:
+        """Write PREFIX-image.fits and the rest, and optionally a picture as PNG."""
+        paths = product_paths(prefix, self.mfs is not None, self._sources is not None)
+        check_outputs([*paths.values(), png], overwrite=overwrite, inputs=self._inputs)
+        for name in PRODUCTS:
+            facts = self._facts.for_model() if name == "model" else self._facts
+            write_fits(paths[name], _planes(getattr(self, name)), facts)
+        if self._sources is not None:
+            write_source_list(paths["sources"], self._sources, self._facts.phase_centre)
+        if self.mfs is not None:
+            self.mfs.write(f"{prefix}-mfs", png=png, overwrite=overwrite)
+        elif png is not None:
+            write_png(png, _planes(self.image), self._facts)
+
+
+def _planes(cube: np.ndarray) -> Iterator[np.ndarray]:
+    for plane in chain(*cube):
+        yield plane
+        page_out(plane)
+
+
+def results_of(collector: Collector, memory: Lines) -> list[Any]:
+    """An `Image` or a `Reconstruction` for each interval."""
+    job, arrays, solver = collector.job, collector.writer, collector.job.plan.solver
+    setup, results = summarise_setup(job, list(collector.planes.values())) + memory, []
+    if not isinstance(arrays, ArrayWriter):  # then they are read back from the files
+        arrays = ArrayWriter(arrays.products)
+        arrays.begin(job)
+
+    def result(planes: Sequence[Plane], mfs: Any) -> Any:
+        facts, key = describe(job.selection, job.geometry, planes), planes[0].key
+        cubes = {name: arrays.cube(key, name) for name in arrays.products}
+        for name, cube in cubes.items() if arrays is not collector.writer else ():
+            path = collector.writer.path(key, name)  # type: ignore[attr-defined]
+            for number, pixels in enumerate(_planes(cube)):
+                read_plane(path, number, pixels)
+        summary = setup + summarise_samples(job, planes) + summarise_peaks(job, planes)
+        own: Any = {
+            "mfs": mfs,
+            "_facts": facts,
+            "_inputs": job.selection.paths,
+            "_summary": summary,
+        }
+        if solver is not None:
+            lists = solver.method.source_list and key.band != WHOLE_BAND
+            own["converged"] = all(plane.converged for plane in collector.interval(key.interval))
+            return Reconstruction(
+                **cubes | own, _sources=sources_of(job, planes) if lists else None
+            )
+        noise = np.full(facts.shape[:2], np.nan)
+        for plane in planes:
+            noise[place_of(plane.key, job.settings)] = (
+                np.nan if plane.is_blank else plane.sums.noise
+            )
+        return Image(cubes["dirty"], cubes.get("psf"), noise, **own)
+
+    for interval in range(len(job.selection.intervals)):
+        wholes = collector.interval(interval, [WHOLE_BAND] * job.settings.has_whole_band)
+        results.append(
+            result(collector.interval(interval), result(wholes, None) if wholes else None)
+        )
+    return results

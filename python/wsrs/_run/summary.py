@@ -1,0 +1,115 @@
+"""The lines that tell a user how an image was made."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from wsrs import ImageGeometry
+from wsrs._data.pixels import needs_coverage
+from wsrs._data.pointings import rotation_to
+from wsrs._data.samples import SampleCounts
+from wsrs._data.stores import Storage
+from wsrs._files.sky import Direction
+from wsrs._operator.threads import default_threads
+from wsrs._progress import Lines
+from wsrs._run.job import Job
+from wsrs._run.plan import RunPlan
+from wsrs._run.planes import Plane, column_of, describe_weights, used_band
+from wsrs._settings.imaging import Settings
+from wsrs._settings.units import format_angle, format_bytes, format_frequency, format_time
+
+
+def summarise_setup(job: Job, planes: Sequence[Plane]) -> Lines:
+    """What was read and what was chosen, which all intervals share."""
+    selection, settings, geometry, lines = job.selection, job.settings, job.geometry, Lines()
+    for each in selection.inputs:
+        numbers = sorted({each.dataset.windows[key].number for key in each.windows})
+        what = f"{column_of(each, settings)}, field {each.field.number} ({each.field.name}), "
+        what += f"window{'s' * (len(numbers) > 1)} {','.join(map(str, numbers))}"
+        what += ", with I as the sum of the hands" * each.dataset.sums_hands
+        if rotation_to(selection.inputs[0], each) is not None:
+            what += ", turned to the first's centre"
+        lines.append(("input", f"{each.dataset.path.name}: {what if numbers else 'no row chosen'}"))
+    low, high = map(format_frequency, used_band(settings, planes) or selection.bands.edges[[0, -1]])
+    count = f" in {settings.channels_out} planes" * (settings.channels_out > 1)
+    chosen = " and ".join(name for name in ("size", "scale") if getattr(settings, name) is None)
+    pixels = f"{geometry.nx} x {geometry.ny} pixels of {format_angle(geometry.dm)}"
+    centre = selection.phase_centre.at_cosines(geometry.l0, geometry.m0)
+    return [
+        *lines,
+        ("band", f"{low} to {high}{count}"),
+        ("image", pixels + f" ({chosen} chosen from the data)" * bool(chosen)),
+        ("centre", f"{centre} ({centre.frame})"),
+        ("weights", describe_weights(settings)),
+        ("layers", f"{max(plane.layers for plane in planes)}, for epsilon {settings.epsilon:g}"),
+        ("threads", describe_threads(settings, job.plan.worker_budget is not None)),
+    ]
+
+
+def describe_threads(settings: Settings, has_workers: bool) -> str:
+    if not has_workers:
+        return str(settings.threads or default_threads())
+    return f"{settings.threads} on each worker" if settings.threads else "each worker's own default"
+
+
+def summarise_memory(plan: RunPlan, passes: int, workers: str) -> Lines:
+    """Nothing if this process simply held the samples. `workers` says what any workers took."""
+    where = f"within {format_bytes(plan.gridding_budget.bytes)}"
+    where = f"on {workers}, each {where}" if workers else where
+    text = f"held {where}"
+    if not plan.holds_samples:
+        passes += needs_coverage(plan.selection.settings)
+        text = f"streamed {where}, in {passes} pass{'es' * (passes > 1)} over the data"
+    text += f", with {format_bytes(plan.scratch_bytes)} of scratch" * bool(plan.scratch_bytes)
+    return [("memory", text)] * bool(workers or plan.storage is not Storage.MEMORY)
+
+
+def summarise_samples(job: Job, planes: Sequence[Plane]) -> Lines:
+    """Of some planes of one interval."""
+    lines, limits, interval = Lines(), job.selection.intervals.limits, planes[0].key.interval
+    if limits is not None:
+        label = f"time {interval}" if len(limits) > 1 else "time range"
+        lines.append((label, " to ".join(map(format_time, limits[interval]))))
+    counts = SampleCounts.total(plane.counts for plane in planes)
+    causes = "; ".join(f"{count:,} {why}" for count, why in counts.causes)
+    totals = f"{counts.used:,} used, {counts.read - counts.used:,} dropped"
+    lines.append(("samples", totals + f" ({causes})" * bool(causes)))
+    return lines + [("beam", text) for text in describe_beam(planes)]
+
+
+def describe_beam(planes: Sequence[Plane]) -> list[str]:
+    """Of the first that has one."""
+    beams = [plane.beam for plane in sorted(planes, key=lambda p: p.key.pol) if plane.beam][:1]
+    return [
+        f"{format_angle(a)} x {format_angle(b)} at {math.degrees(c):.1f} deg" for a, b, c in beams
+    ]
+
+
+def summarise_peaks(job: Job, planes: Sequence[Plane]) -> Lines:
+    """Of one interval: the restored images together, or each polarisation of the dirty ones."""
+    lines, is_solved = Lines(), job.plan.solver is not None
+    for pol, name in enumerate([""] if is_solved else job.settings.pols):
+        own = [plane for plane in planes if plane.peak and (is_solved or plane.key.pol == pol)]
+        if peak := max((p.peak for p in own if p.peak), key=lambda p: abs(p[0]), default=None):
+            text = describe_peak(peak, job.geometry, job.selection.phase_centre)
+            lines.append((f"peak {name}".strip(), text))
+        if own and not is_solved:
+            low, high = (f"{limit(plane.sums.noise for plane in own):.3g}" for limit in (min, max))
+            level = low if low == high else f"{low} to {high}"
+            lines.append((f"noise {name}", f"{level} Jy/beam expected, if weights are 1/variance"))
+    return lines
+
+
+def find_peak(image: np.ndarray) -> tuple[float, int, int]:
+    """The value furthest from zero, its row and its column."""
+    place = max(image.argmax(), image.argmin(), key=lambda place: abs(image.flat[place]))
+    row, column = divmod(int(place), image.shape[1])
+    return float(image[row, column]), row, column
+
+
+def describe_peak(peak: tuple[float, int, int], geometry: ImageGeometry, centre: Direction) -> str:
+    value, row, column = peak
+    l = geometry.l0 + (column - geometry.nx // 2) * geometry.dl
+    m = geometry.m0 + (row - geometry.ny // 2) * geometry.dm
+    return f"{value:.5g} Jy/beam at {centre.at_cosines(l, m)}"

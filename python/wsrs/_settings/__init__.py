@@ -1,0 +1,1 @@
+"""What the user chose, checked and converted once, before any file is read."""

@@ -1,0 +1,136 @@
+"""Choices that no flag of wsrs makes, and WSClean's conventions, which set them all."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+from wsrs._operator.scalars import real_number, whole_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaddedGrid:
+    """Weights are counted on a padded grid, and are filtered and tapered by cell."""
+
+    #: The weights' grid is this many times the image's size.
+    padding: float = 1.2
+    #: No cell's factor exceeds this multiple of the mean in a box of so many cells.
+    #: Below 1, there is no limit.
+    rank_filter: float = 3.0
+    rank_filter_size: int = 16
+    #: Limits on the length of (u, v), and the widths of raised cosines just inside them.
+    min_uv_lambda: float = 0.0
+    max_uv_lambda: float = math.inf
+    inner_tukey_lambda: float = 0.0
+    outer_tukey_lambda: float = 0.0
+
+    @property
+    def has_uv_taper(self) -> bool:
+        inner = self.min_uv_lambda or self.inner_tukey_lambda
+        return bool(inner) or math.isfinite(self.max_uv_lambda)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WSCleanConventions(PaddedGrid):
+    """Weight, divide and clean the data as WSClean does. The defaults are WSClean's.
+
+    Weights are counted on a padded grid that all polarisations share, and are filtered and tapered
+    by cell. Bands have equal numbers of channels, and intervals equal numbers of time steps. The
+    beam is fitted to the PSF's pixels. With the polarisations XY and YX, the images are the real
+    and the imaginary part of XY's.
+    """
+
+    #: Whether all bands share one grid of weights. None follows `join_channels`.
+    mf_weighting: bool | None = None
+    #: Limits on the length of (u, v, w).
+    min_uvw_metres: float = 0.0
+    max_uvw_metres: float = math.inf
+    #: Among the channels of all files and windows, in order of frequency.
+    channel_range: range | None = None
+    #: Among the time steps of each file.
+    time_steps: range | None = None
+    #: The side of the box in which the beam is fitted, in fringes of the longest baseline. With 0,
+    #: the beam is one such fringe wide.
+    beam_fitting_size: float = 10.0
+    circular_beam: bool = False
+    #: For CLEAN's minor cycles, if not `threads`.
+    deconvolution_threads: int | None = None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            name, value = field.name, getattr(self, field.name)
+            least = 1 if name == "padding" else 0
+            if field.type is float and not real_number(name, value) >= least:
+                raise ValueError(f"{name} is {value}; it must be {least} or more")
+        for name in "channel_range", "time_steps":
+            run = getattr(self, name)
+            if not (
+                run is None
+                or (isinstance(run, range) and run.stop > run.start >= 0 and run.step == 1)
+            ):
+                raise ValueError(f"{name} is {run}; give a range such as range(4, 60)")
+        whole_number("rank_filter_size", self.rank_filter_size, 2, 1 << 20)
+        if self.deconvolution_threads is not None:
+            whole_number("deconvolution_threads", self.deconvolution_threads, 1, 4096)
+        if self.padding > 16:
+            raise ValueError(f"padding is {self.padding}; it must be 16 at most")
+        if self.outer_tukey_lambda and math.isinf(self.max_uv_lambda):
+            raise ValueError("outer_tukey_lambda lies just inside max_uv_lambda; give that too")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rules:
+    """The defaults are wsrs's own. WSClean turns every switch on."""
+
+    padded_grid: PaddedGrid | None = None
+    #: These six are described under `WSCleanConventions`. Without a box, the main lobe is fitted.
+    uvw_metres: tuple[float, float] | None = None
+    channel_range: range | None = None
+    time_steps: range | None = None
+    beam_box: float | None = None
+    round_beam_fit: bool | None = None
+    minor_cycle_threads: int | None = None
+    #: None leaves it to whether they are joined.
+    bands_share_weights: bool | None = None
+    pols_share_weights: bool = False
+    pols_share_psf: bool = False
+    #: A Stokes parameter's weight is 4 min(w₁, w₂), and not 4 / (1/w₁ + 1/w₂).
+    weight_of_lighter_hand: bool = False
+    #: Also find the files' summed weight, the heaviest sample and the longest baseline.
+    measures_weights: bool = False
+    xy_is_complex: bool = False
+    #: Bands get equal numbers of channels, and intervals of each file's time steps.
+    counts_channels: bool = False
+    counts_time_steps: bool = False
+    #: The bands' mean is made even if they are not joined, and lies at the middle of the band.
+    always_whole_band: bool = False
+    #: No data, or a mask that allows no pixel, give blank images and no error.
+    allows_empty: bool = False
+    any_model_unit: bool = False
+    #: A prediction leaves what the column holds of other polarisations.
+    keeps_other_pols: bool = False
+    # The rest are CLEAN's.
+    ignore_sidelobe_limit: bool = False
+    one_gain_for_all_bands: bool = False
+    minor_cycle_decides_stop: bool = False
+    any_pol_may_be_positive: bool = False
+
+
+def rules_for(conventions: WSCleanConventions | None) -> Rules:
+    if conventions is None:
+        return Rules()
+    if not isinstance(conventions, WSCleanConventions):
+        raise TypeError(f"conventions is {conventions!r}; give WSCleanConventions() or None")
+    switches: dict[str, Any] = {each.name: True for each in fields(Rules) if each.type is bool}
+    return Rules(
+        padded_grid=PaddedGrid(
+            **{f.name: getattr(conventions, f.name) for f in fields(PaddedGrid)}
+        ),
+        uvw_metres=(conventions.min_uvw_metres, conventions.max_uvw_metres),
+        channel_range=conventions.channel_range,
+        time_steps=conventions.time_steps,
+        beam_box=conventions.beam_fitting_size,
+        round_beam_fit=conventions.circular_beam,
+        minor_cycle_threads=conventions.deconvolution_threads,
+        bands_share_weights=conventions.mf_weighting,
+        **switches,
+    )

@@ -1,0 +1,315 @@
+"""Cotton–Schwab CLEAN: minor cycles with one PSF, corrected by major cycles with the operator."""
+
+import math
+from collections.abc import Generator, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wsrs._data.samples import added
+from wsrs._settings.methods import AUTO_THRESHOLD, MAX_CYCLES, CleanSettings
+from wsrs._settings.units import format_frequency
+from wsrs.reconstruct._clean.components import Components
+from wsrs.reconstruct._clean.minor_cycle import Found, Limits, MinorCycle, Survey
+from wsrs.reconstruct._equations import JoinedEquations, Pixels, Place, dot
+from wsrs.reconstruct._restore import beam_patch
+from wsrs.reconstruct._result import Cycle
+
+#: The fraction of the peak that each of `MAX_CYCLES` is expected to take.
+_USUAL_DEPTH = 0.8
+# Each major cycle lifts some pixels a little, and lowers an automatic threshold a little. Without
+# this margin on both, CLEAN would spend dozens of cycles hovering about the threshold.
+_MARGIN = 0.9
+#: Where the true PSF is far from the central one it still hovers, and the margin widens to this.
+_WIDEST_MARGIN = 0.7
+#: A sidelobe above this still lets a minor cycle take a fifth of the peak, as in CASA.
+_HIGHEST_SIDELOBE = 0.8
+_MOST_DISCARDS = 4
+#: An RMS that has fallen below this fraction was not yet that of the noise.
+_SETTLED = 0.9
+#: An image's fit is worse if its misfit has risen by this fraction of the images' mean fall,
+#: and by more than a false source of so many σ would add.
+_WORSE, _WORSE_SIGMAS = 0.01, 5
+
+
+@dataclass
+class CleanState:
+    """With the equations, it settles all that follows. It holds no image."""
+
+    #: The fraction of the peak that a minor cycle may take, and the most major cycles.
+    depth: float
+    max_cycles: int
+    #: Σ W |V − A x|² / Σ W, as a mean over the images; and by how much each one's has fallen.
+    misfit: float
+    gains: Mapping[Place, float]
+    #: By the scale's width, as `Components.by_scale`; and the planes that have a Hessian.
+    components: Mapping[float, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    hessians: Sequence[Place] = ()
+    iterations: int = 0
+    cycles: int = 0
+    discards: int = 0
+    cycles_at_threshold: int = 0
+    threshold: float = math.inf
+    last_threshold: float = math.inf
+    #: The residual's, in the cycle before.
+    rms: float | None = None
+    is_masked: bool = False
+    #: False once a minor cycle has reached the final threshold.
+    has_more: bool = True
+    is_stuck: bool = False
+    met_negative: bool = False
+
+
+def clean_cycles(
+    equations: JoinedEquations, settings: CleanSettings, state: CleanState | None = None
+) -> Generator[Cycle, None, None]:
+    """The result before the first major cycle, or at `state`, and after each."""
+    run = _Run(equations, settings, state)
+    while True:
+        cycle, limits = run.judge()
+        yield cycle
+        if cycle.message != "unfinished":
+            return
+        del cycle
+        run.take(limits)
+
+
+class _Run:
+    def __init__(
+        self, equations: JoinedEquations, settings: CleanSettings, state: CleanState | None
+    ) -> None:
+        self._equations, self._settings, planes = equations, settings, equations.planes
+        self._minor = minor = MinorCycle(equations, settings)
+        self._state, self._peak = state or _first_state(equations, settings), math.inf
+        found = self._state.components
+        scales = {scale.width: scale for scale in minor.scales}
+        self._components = Components(minor.spectra, {scales[w]: found[w] for w in found})
+        self._models = minor.draw(self._components)
+        self._residuals = {place: plane.dirty for place, plane in planes.items()}
+        for place in self._state.hessians:
+            planes[place].weighted_normal.expect(math.inf)
+        if found:
+            self._residuals = {
+                place: self._residual(place, self._models[place]) for place in planes
+            }
+        self._sigmas = settings.sigmas
+        self._unlikely = _unlikely_sigmas(equations)
+        if settings.has_default_threshold:
+            self._sigmas = self._unlikely
+        # Where the residual's own peak need not end below the threshold, as it may lie outside
+        # the automatic mask or be of another scale, it is the minor cycle that reports the end.
+        self._minor_cycle_decides_stop = (
+            settings.has_auto_mask or settings.local_rms or settings.rules.minor_cycle_decides_stop
+        )
+
+    def judge(self) -> tuple[Cycle, Limits]:
+        """How things stand, and how far the next minor cycle may go."""
+        equations, state, before = self._equations, self._state, copy(self._state)
+        is_local = self._settings.local_rms and not state.is_masked
+        survey = self._minor.survey(self._residuals, is_local)
+        self._follow_rms(survey.rms)
+        if is_local and state.is_masked:
+            # The mask now spares the artefacts, and a local RMS would only spare the sources.
+            survey = self._minor.survey(self._residuals, is_local=False)
+        self._peak = peak = survey.peak
+        limits = self._limits(survey)
+        converged, message = self._ending(peak)
+        if worse := message != "unfinished" and self._worse_planes():
+            converged = False
+            message = f"the model fits {worse} worse than no model does, and so cannot be trusted"
+        firsts = {band: model for (band, pol), model in self._models.items() if pol == 0}
+        flux = sum(equations.weights[b] * model.sum(dtype=float) for b, model in firsts.items())
+        equations.pager.page_out()
+        summary = (
+            f"residual peak {peak:.4g} Jy/beam, model {flux:.5g} Jy, "
+            f"{state.iterations:,} iterations, threshold {state.threshold:.3g}"
+        )
+        cycle = Cycle(
+            number=state.cycles,
+            models=self._models,
+            residuals=self._residuals,
+            components=self._components,
+            state=before,
+            converged=converged,
+            # A spectrum that the user imposes may be unable to follow one band.
+            has_failed=bool(worse) and self._settings.spectral_terms is None,
+            message=message,
+            summary="diverged, and was discarded" if state.discards else summary,
+            iterations=state.iterations,
+            threshold=state.threshold,
+        )
+        return cycle, limits
+
+    def _follow_rms(self, rms: float) -> None:
+        """The RMS is at first that of sidelobes. While it falls, a threshold in σ is not final, and
+        an automatic mask that closed would shut out the faint sources for good.
+        """
+        state, has_mask = self._state, self._settings.has_auto_mask
+        is_falling = has_mask if state.rms is None else rms < _SETTLED * state.rms
+        if not has_mask:
+            state.has_more |= is_falling
+        elif not (state.has_more or state.is_masked):
+            state.is_masked, state.has_more = not is_falling, state.iterations > 0
+        state.rms = rms
+
+    def _limits(self, survey: Survey) -> Limits:
+        """Also brings the threshold up to date."""
+        settings, state = self._settings, self._state
+        level = max(settings.threshold or 0, survey.level(self._sigmas))
+        if settings.has_default_threshold:
+            level = min(level, self._significant_peak())
+        if (
+            self._minor_cycle_decides_stop
+            or not _MARGIN * state.threshold < level < state.threshold
+        ):
+            state.threshold = level
+        margin = max(_WIDEST_MARGIN, _MARGIN ** max(1, state.cycles_at_threshold - 1))
+        level = state.threshold * (1.0 if self._minor_cycle_decides_stop else margin)
+        if not state.is_masked:
+            level = max(level, settings.auto_mask_flux or 0, survey.level(settings.auto_mask))
+        return Limits(state.depth, level, state.is_masked)
+
+    def take(self, limits: Limits) -> None:
+        """A minor and a major cycle. The new models are kept only if they fit the data better."""
+        state, left = self._state, self._settings.max_iterations - self._state.iterations
+        found = self._minor.run(self._components, limits, left)
+        state.is_stuck = not (found.iterations or self._minor_cycle_decides_stop)
+        state.met_negative = found.met_negative
+        if not found.iterations:
+            state.has_more = found.has_more
+            return
+        state.cycles += 1
+        is_hovering = not found.has_more and state.threshold == state.last_threshold
+        state.last_threshold = state.threshold
+        if self._subtract(found):
+            state.discards, state.has_more = 0, found.has_more
+            state.iterations += found.iterations
+            state.cycles_at_threshold = state.cycles_at_threshold + 1 if is_hovering else 0
+        else:
+            state.discards, state.met_negative = state.discards + 1, False
+            state.depth /= 2
+            if self._settings.rules.ignore_sidelobe_limit:  # whose limit counted on deeper cycles
+                state.max_cycles = max(state.max_cycles, MAX_CYCLES)
+        planes = self._equations.planes.items()
+        state.hessians = [place for place, plane in planes if plane.weighted_normal.is_hessian]
+
+    def _subtract(self, found: Found) -> bool:
+        equations, state, residuals, gains = self._equations, self._state, {}, {}
+        for place, model in found.models.items():
+            if not np.isfinite(dot(model, model)):
+                return False
+            equations.planes[place].weighted_normal.expect(self._cycles_ahead(found))
+            residuals[place] = self._residual(place, model)
+            # For a step s, the misfit falls by s · (residual before + residual after).
+            step = model - self._models[place]
+            gains[place] = dot(step, self._residuals[place]) + dot(step, residuals[place])
+            del step
+            equations.pager.page_out()
+        if not 0 <= (gain := equations.mean(gains)) < math.inf:
+            return False
+        self._models, self._residuals, self._components = found.models, residuals, found.components
+        state.components = {scale.width: own for scale, own in found.components.by_scale.items()}
+        state.misfit, state.gains = state.misfit - gain, added(state.gains, gains)
+        return True
+
+    def _residual(self, place: Place, model: Pixels) -> Pixels:
+        """It first takes from the model what is not allowed."""
+        equations, plane = self._equations, self._equations.planes[place]
+        np.copyto(model, 0, where=~equations.sky)  # extended components may cross the horizon
+        # Of joined bands, only the mean need be positive.
+        if self._settings.non_negative and len(equations.planes) == 1:
+            np.maximum(model, 0, out=model)
+        response = plane.normal(model)
+        return equations.pager.kept(np.subtract(plane.dirty, response, out=response))
+
+    def _cycles_ahead(self, found: Found) -> float:
+        """A guess, which counts this one. A run that has been long is likely to go on as long."""
+        state = self._state
+        if not found.has_more and not state.cycles_at_threshold:
+            return 1
+        spare = self._settings.max_iterations - state.iterations
+        most = min(state.max_cycles - state.cycles + 1, spare / found.iterations)
+        falls = 1.0
+        if state.depth < 1 and 0 < state.threshold < self._peak:
+            falls = math.log(state.threshold / self._peak) / math.log(1 - state.depth)
+        return min(most, max(falls, state.cycles))
+
+    def _significant_peak(self) -> float:
+        """With few baselines, the residual's RMS is that of sidelobes, and hides real sources."""
+        planes, misfit = list(self._equations.planes.values()), self._state.misfit
+        noise = planes[0].image_noise(misfit) / math.sqrt(len(planes))
+        return max(planes[0].significant_peak(misfit), self._unlikely * noise)
+
+    def _worse_planes(self) -> str:
+        """A cycle is kept if it helps on the whole, so it may harm some of the joined images."""
+        equations, gains = self._equations, self._state.gains
+        names = []
+        for (band, pol), gain in gains.items():
+            plane = equations.planes[band, pol]
+            chance = (_WORSE_SIGMAS * plane.image_noise(plane.power - gain)) ** 2
+            if -gain > _WORSE * equations.mean(gains) + chance + plane.resolution:
+                frequency = format_frequency(equations.frequencies[band])
+                names.append(f"{equations.pols[pol]} at {frequency}")
+        return ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+
+    def _ending(self, peak: float) -> tuple[bool, str]:
+        """Whether it has converged, and in words."""
+        state = self._state
+        settings, stopped = self._settings, "stopped above the threshold"
+        is_spent = state.iterations >= settings.max_iterations
+        if state.met_negative:
+            return True, "the highest peak is negative"
+        if not self._minor_cycle_decides_stop and peak <= state.threshold:
+            return True, "the residual's peak is down to the threshold"
+        if self._minor_cycle_decides_stop and not (state.has_more or is_spent):
+            if settings.has_auto_mask and not state.iterations and peak > self._significant_peak():
+                return False, f"{stopped}, as no peak is high enough to begin the automatic mask"
+            where = " within the automatic mask" * settings.has_auto_mask
+            return True, f"the residual's peak{where} is down to the threshold"
+        if is_spent:
+            return False, f"{stopped} after {state.iterations} iterations, the limit"
+        if state.discards >= _MOST_DISCARDS:
+            return False, f"{stopped}, as {state.discards} minor cycles in a row diverged"
+        if state.cycles >= state.max_cycles and state.discards:
+            return False, f"{stopped}, as the last of the {state.cycles} cycles allowed diverged"
+        if state.cycles >= state.max_cycles:
+            return False, f"{stopped} after {state.cycles} major cycles, the limit"
+        return False, f"{stopped}, as no component was found" if state.is_stuck else "unfinished"
+
+
+def _first_state(equations: JoinedEquations, settings: CleanSettings) -> CleanState:
+    # Beyond the minor cycle's PSF, sidelobes stay in the residual. Below their level, a peak may be
+    # one of them.
+    safe = 1.0
+    if not settings.rules.ignore_sidelobe_limit:
+        safe -= min(_largest_sidelobe(equations), _HIGHEST_SIDELOBE)
+    return CleanState(
+        depth=min(settings.major_gain, safe),
+        max_cycles=settings.max_cycles or round(MAX_CYCLES * max(1, _USUAL_DEPTH / safe)),
+        misfit=equations.mean({place: plane.power for place, plane in equations.planes.items()}),
+        gains=dict.fromkeys(equations.planes, 0.0),
+    )
+
+
+def _unlikely_sigmas(equations: JoinedEquations) -> float:
+    """About the highest peak of pure noise. Cleaning lower would fit the noise, which lowers the
+    RMS, and with it the threshold.
+    """
+    beams = np.count_nonzero(equations.allowed) / equations.beam_pixels
+    return max(AUTO_THRESHOLD, math.sqrt(2 * math.log(max(1, beams))))
+
+
+def _largest_sidelobe(equations: JoinedEquations) -> float:
+    """Of the bands' mean PSF: its lowest value, or its highest once the beam is taken away."""
+    if equations.beam is None:
+        return 1.0
+    psfs = {(band, 0): equations.first_in(band).psf for band in range(len(equations.weights))}
+    psf = equations.over_bands(psfs).copy()
+    lowest, (ny, nx) = float(psf.min()), psf.shape
+    patch = beam_patch(
+        equations.beam, equations.geometry, ((ny - 1) // 2, (nx - 1) // 2), psf.dtype
+    )
+    top, left = ny // 2 - patch.shape[0] // 2, nx // 2 - patch.shape[1] // 2
+    psf[top : top + patch.shape[0], left : left + patch.shape[1]] -= patch
+    return max(-lowest, float(psf.max()))
