@@ -7,8 +7,10 @@ only one wedge's tiles at a time. Samples that will be held in memory are not so
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import reduce
+from itertools import groupby, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,12 +23,12 @@ _WEDGES = 64
 _COVERAGE_SETS = 32
 
 
-@dataclass(frozen=True, eq=False)
-class Segment:
+class Segment(NamedTuple):
     """One `Samples` in the file."""
 
     keys: tuple[PlaneKey, ...]
     freq: np.ndarray
+    rows: int
     #: Where its uvw and any labels begin; and its weights, key by key, which the values follow.
     uvw_offset: int
     offset: int
@@ -34,10 +36,6 @@ class Segment:
     starts: np.ndarray
     #: If it is sorted, some rows that show its extent.
     some_uvw: np.ndarray
-
-    @property
-    def rows(self) -> int:
-        return int(self.starts[-1])
 
 
 #: A segment's rows from the first number to the second.
@@ -51,33 +49,32 @@ class Scratch:
         self.is_sorted = is_sorted
         self._segments: dict[tuple[int, int], list[Segment]] = defaultdict(list)
         self._frequencies: dict[bytes, np.ndarray] = {}
-        #: The last uvw that was written, which the next band may share, and where it is.
-        self._uvw, self._uvw_offset = np.empty(0), 0
 
-    def add(self, samples: Samples) -> None:
-        order, starts = np.arange(len(samples.uvw)), np.array([0, len(samples.uvw)])
-        uvw = samples.uvw
+    def add(self, batch: Iterable[Samples]) -> None:
+        for _, bands in groupby(batch, lambda samples: id(samples.uvw)):
+            self._add_rows(list(bands))
+
+    def _add_rows(self, bands: Sequence[Samples]) -> None:
+        """They share their rows, which are written once."""
+        uvw, labels, uvw_offset, some = bands[0].uvw, bands[0].labels, self._size, np.empty(0)
+        order, starts = np.arange(len(uvw)), np.array([0, len(uvw)])
         if self.is_sorted:  # and then rows without weight are left out
-            live = np.flatnonzero(samples.live_rows())
+            live = np.flatnonzero(reduce(np.logical_or, map(Samples.live_rows, bands)))
             # A sample and its Hermitian twin share their tiles, so angles count modulo π.
             angles = np.arctan2(uvw[live, 1], uvw[live, 0])
             wedges = (np.floor(angles * (_WEDGES / math.pi)) % _WEDGES).astype(np.uint8)
             order = live[np.argsort(wedges, kind="stable")]
             uvw, starts = uvw[order], np.r_[0, np.cumsum(np.bincount(wedges, minlength=_WEDGES))]
-        if not order.size:
-            return
-        if uvw is not self._uvw:
-            self._uvw, self._uvw_offset = uvw, self._size
-            self._append(uvw)
-            if samples.labels is not None:
-                self._append(samples.labels[order])
-        freq = self._frequencies.setdefault(samples.freq.tobytes(), samples.freq)
-        some = representative_rows(uvw) if self.is_sorted else np.empty(0)
-        segment = Segment(samples.keys, freq, self._uvw_offset, self._size, starts, some)
-        for array in *samples.weights, *samples.vis:
-            for rows in samples.pieces():
+            some = representative_rows(uvw)
+        self._append(uvw)
+        if labels is not None:
+            self._append(labels[order])
+        for samples in bands if order.size else ():
+            freq = self._frequencies.setdefault(samples.freq.tobytes(), samples.freq)
+            segment = Segment(samples.keys, freq, len(uvw), uvw_offset, self._size, starts, some)
+            self._segments[samples.keys[0].coordinates].append(segment)
+            for array, rows in product((*samples.weights, *samples.vis), samples.pieces()):
                 self._append(array.take(order[rows], axis=0) if self.is_sorted else array[rows])
-        self._segments[samples.keys[0].coordinates].append(segment)
 
     def segments(self, keys: Collection[PlaneKey]) -> list[Segment]:
         nearby = (self._segments.get(c, []) for c in sorted({key.coordinates for key in keys}))

@@ -156,9 +156,7 @@ class ScratchStore(SampleStore):
     def __init__(self, selection: Selection, keys: Keys, is_sorted: bool) -> None:
         super().__init__(selection, keys)
         self._scratch, self.is_by_angle = Scratch(selection, is_sorted), is_sorted
-
-    def add(self, batch: Iterable[Samples]) -> None:
-        deque(map(self._scratch.add, batch), 0)
+        self.add = self._scratch.add
 
     def batches(self, keys: Keys, size: int, detail: Detail) -> Batches:
         wanted = set(keys)
@@ -256,11 +254,13 @@ def read_store(
             report(min(1.0, (done := done + samples.size) / total))
     else:
         store = ScratchStore(selection, keys, is_sorted=storage is Storage.WEDGES)
-        size = files.batch_size(keys, room)[0]
+        # A chunk's bands share its rows, and its samples are held twice while they are dealt out.
+        each = 2 * sample_bytes(selection.settings, len(selection.settings.pols), False)
+        channels = max(len(window.freq) for window in selection.windows)
+        size = batch_samples(room, each + ROW_BYTES / channels, files.size(keys)[1])
         if storage is Storage.SCRATCH:
-            channels = max(len(window.freq) for window in selection.windows)
             size = min(size, max(_LEAST_SAMPLES, _LEAST_ROWS * channels))
         read = files.read(keys, size, Detail.VALUES)
-        files.feed(batched(read, lambda samples: samples.size, size // 2), keys, store.add)
+        files.feed(batched(read, lambda samples: samples.size, size * 3 // 4), keys, store.add)
     store.counts = files.counts
     return store

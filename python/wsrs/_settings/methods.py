@@ -226,6 +226,7 @@ class CleanSettings(_Cycles):
         peak = (
             32 * padding + held + 4 * groups * (1 + pols) + 12 * (self.local_rms + self.multiscale)
         )
+        peak += 100 * groups * bands / side**2  # the matrices that fit spectra
         # The transforms, and the models and residuals before and after a cycle.
         idle = (7 * padding + 3 * self.multiscale) * groups * (1 + pols) + 16 * bands * pols
         return SolverMemory(peak, 1 + held + 4 * (self.local_rms + self.multiscale), idle)
