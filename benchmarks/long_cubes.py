@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from simulated_ms import WSRS, files, measure, write_observation
+from simulated_ms import WSRS, files, measure
 
 MOST_GROWTH = 1.25
 #: Bytes that the manual allows beyond the budget, for Python and its libraries.
@@ -33,9 +33,8 @@ LIMITED = {
         "--join-channels",
     ),
     "a column, -channel-range": (
-        200,
-        "wsclean -size 1024 1024 -scale 2asec -niter 100 -mgain 0.8 -nmiter 1 -channel-range 8 56 "
-        "large.ms",
+        60,
+        "wsclean -size 512 512 -scale 1amin -niter 100 -mgain 0.8 -channel-range 8 16 line.ms",
     ),
     "a beam of 1,000 pixels": (950, f"{LARGE} --beam 8000asec"),
     "a scale of 2,000": (950, f"{LARGE} --multiscale --multiscale-scales 0,2000"),
@@ -76,8 +75,6 @@ def main() -> int:
         line = files.simulate(bands=[(140e6, 150e6, 1000)], times=16, **array)
         files.write_measurement_set(folder / "line.ms", line)
         files.write_measurement_set(folder / "movie.ms", files.simulate(times=160, **array))
-        if any("large.ms" in LIMITED[name][1] for name in names if name in LIMITED):
-            write_observation(folder / "large.ms", 3e7)
         for label, text, holds in rows(folder, names):
             print(f"{label:<26} {text}{'' if holds else '   TOO MUCH'}", flush=True)
             failures += not holds

@@ -17,8 +17,9 @@ from wsrs._files import open_dataset
 from wsrs._files.output import PathLike
 from wsrs._progress import stage
 from wsrs._run.prediction import PREDICT_OPTIONS, predict_models
+from wsrs._run.request import Run, reconstruction_run
 from wsrs._run.results import Image, Reconstruction, results_of
-from wsrs._run.run import Run, execute, reconstruction_run
+from wsrs._run.run import execute
 from wsrs._run.writers import ArrayWriter
 from wsrs._settings.conventions import WSCleanConventions
 from wsrs._settings.imaging import Settings, imaging_settings
@@ -110,7 +111,5 @@ def predict(model: _Files, file: _Files, **options: Any) -> None:
 
 
 def _results(run: Run) -> Any:
-    made = execute(replace(run, returns_arrays=True))
-    assert made is not None
-    results = results_of(*made)
+    results = results_of(*execute(replace(run, returns_arrays=True)))
     return results[0] if run.settings.intervals_out is None else results

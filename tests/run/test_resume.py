@@ -172,8 +172,8 @@ def test_sigkill_again_and_again_loses_nothing(line, enter):
     """Each run gets a few files further, so the kills fall on every kind of step."""
     kills = next(number for number in range(200) if not killed_at(5 + number % 9, line))
     assert kills > 3
-    for stray in Path().glob(".wsrs-*"):
-        stray.unlink()
+    for stray in Path().glob(".wsrs-*") if line.startswith("reconstruct") else ():
+        stray.unlink()  # a cube has such a name for a moment, on its way out of the journal's folder
     assert_as_unbroken(line, enter)
 
 
@@ -268,7 +268,7 @@ def test_only_the_column_is_left_to_write(enter, monkeypatch, capsys):
         (RECONSTRUCT, "--gain 0.2", "--gain is 0.2, and was 0.1"),
         (RECONSTRUCT, "--multiscale", "--multiscale is given, and was not given"),
         (IMAGE, "--size 40", "--size is 40, and was 48"),
-        (WSCLEAN, "-minuv-l 5", "as -minuv-l is 5, and was not given"),
+        (WSCLEAN, "-minuv-l 5", "-minuv-l is 5, and was not given"),
         (WSCLEAN, "../obs.ms", "the list of inputs is obs.ms, obs.ms, and was obs.ms"),
         (IMAGE, "DATA", "DATA of obs.ms has changed"),
         (RECONSTRUCT, "FLAG", "of obs.ms has changed"),
@@ -306,7 +306,7 @@ def test_pixels_that_a_crash_has_lost_are_made_again(enter, capsys):
     Path("out.fits.unfinished/done_0_2_0.entry").write_bytes(b"")
     assert main(resumed(IMAGE)) == 0
     said = capsys.readouterr()
-    assert "plane 1 is not as the stopped run left it" in said.err
+    assert "plane 1: the stopped run's pixels are lost" in said.err
     assert "1 of 4 groups are finished" in said.out
     assert_as_unbroken(IMAGE, enter)
 
@@ -334,6 +334,13 @@ def test_without_resume_it_begins_afresh(enter, capsys):
     assert main(IMAGE.split()) == 0
     assert "beginning afresh" in capsys.readouterr().out
     assert_as_unbroken(IMAGE, enter)
+
+
+def test_a_run_that_is_refused_leaves_the_stopped_one(capsys):
+    stop(IMAGE, "group", 3)
+    assert main(f"{IMAGE} --memory 1MB".split()) == 1
+    assert main(resumed(IMAGE)) == 0
+    assert "2 of 4 groups are finished" in capsys.readouterr().out
 
 
 def test_a_second_run_on_the_same_outputs_is_refused(capsys):

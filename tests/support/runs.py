@@ -25,7 +25,7 @@ def operators_of(path, executor, **options):
     budgets = Budget.of(settings.memory), np.inf, executor.worker_budget(settings)
     selection = select([path], settings)
     plan = RunPlan(selection, settings.size[::-1], 2, 0, solver, *budgets, executor.workers)
-    job = Job(plan, choose_pixels(plan, executor)[0], list(Kind), None, None)
+    job = Job(plan, choose_pixels(plan, executor)[0], list(Kind), [])
     read, work = job.read(executor, plan.groups), plan.workspace(executor, job.geometry)
     bands = filter(None, (selection.keys(*group) for group in plan.groups))
     operators = [BandOperator(work, selection, read, keys, None) for keys in bands]

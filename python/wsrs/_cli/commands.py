@@ -13,7 +13,8 @@ from wsrs._cli.console import Console
 from wsrs._cli.flags import add_flags, add_switches, given_in
 from wsrs._run.planes import PRODUCTS
 from wsrs._run.prediction import PREDICT_OPTIONS
-from wsrs._run.run import Run, choices_among, execute, reconstruction_run
+from wsrs._run.request import Run, choices_among, reconstruction_run
+from wsrs._run.run import execute
 from wsrs._run.writers import image_writer
 from wsrs._settings.imaging import Settings, imaging_settings
 from wsrs._settings.solver import METHODS, SolverSettings
@@ -51,7 +52,7 @@ def image(parser: argparse.ArgumentParser) -> Command:
             files=arguments.files,
             settings=settings,
             writer=image_writer(arguments.output, arguments.psf, arguments.png, settings),
-            choices=choices_among(given, Settings, others=["psf"]),
+            choices=choices_among(given, [Settings], ["psf"]),
             overwrite=arguments.overwrite,
             resume=arguments.resume,
         )

@@ -93,10 +93,7 @@ def check_request(selection: Selection) -> None:
     check_pointings(selection.inputs, for_image=True)
     check_frames(selection)
     _offset(selection)
-
-
-def check_planes(selection: Selection) -> None:
-    """Gaps in the band make blank planes, so there may be more planes than channels."""
+    # Gaps in the band make blank planes, so there may be more planes than channels.
     count, edges = selection.settings.channels_out, selection.bands.edges
     narrowest = min(float(window.widths.min()) for window in selection.windows)
     channels = sum(len(window.freq) for window in selection.windows)

@@ -48,10 +48,11 @@ def writing_to(path: PathLike) -> Iterator[None]:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Give a temporary name that becomes `path` if the block succeeds."""
+def replacing(path: PathLike, folder: Path | None = None) -> Iterator[Path]:
+    """Give a temporary name, in `folder` if that lies beside it, which then becomes `path`."""
     target = Path(path).resolve()
-    temporary = _temporary_name(target)
+    is_beside = folder is not None and folder.resolve().parent == target.parent
+    temporary = _temporary_name(folder / target.name if folder and is_beside else target)
     try:
         with writing_to(path):
             yield temporary

@@ -30,9 +30,8 @@ class Workspace:
     executor: Executor
     grid: WeightGrid
     pager: Pager
-    #: The bytes for a call on each process that grids, and for each idle band's plan there.
+    #: The bytes for a call on each process that grids.
     room: float
-    plan_room: float
     #: The bytes that this process has to spare for Hessians, and whether it grids too.
     spare: float
     grids_here: bool
@@ -40,7 +39,7 @@ class Workspace:
     #: How many images are streamed from the files side by side; 0 if the samples are kept.
     images_in_a_pass: int
     hessians: WeakSet[Convolution] = field(default_factory=WeakSet)
-    #: The sums whose plan has the working memory.
+    #: The sums that have a plan. To keep one for each joined band would save under a tenth.
     busy: Handle = None
     passes: int = 0
 
@@ -121,7 +120,7 @@ class BandOperator:
         """Of a method of `BandSums`, over all the rows."""
         work = self.work
         if work.busy is not None and work.busy is not self._sums:
-            work.executor.total(BandSums.rest, work.busy, work.plan_room)
+            work.executor.total(BandSums.drop_plan, work.busy)
         work.busy = self._sums
         work.pager.page_out()
         return work.executor.total(method, self._sums, work.rooms_beside()[1], *arguments)

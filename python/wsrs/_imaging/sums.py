@@ -212,10 +212,8 @@ class BandSums:
         with step(1, 2):
             return gridder.finish()
 
-    def rest(self, room: float) -> int:
-        """While other bands have their turn, the plan is kept only if it fits in `room`."""
-        if self._plan is not None and self._plan._core.shelve() > room:
-            self._plan = None
+    def drop_plan(self) -> int:
+        self._plan = None
         return 0
 
     def _has_weight(self, key: PlaneKey) -> bool:

@@ -1,9 +1,9 @@
-"""Takes the groups' results in any order: to the writer, the journal, the bands' means and the log."""
+"""Takes the groups' results, in any order, to the writer, the journal and the log."""
 
 import os
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import cast
@@ -18,8 +18,7 @@ from wsrs._files.dataset import piece_slices
 from wsrs._files.temporary import Pager
 from wsrs._flags import flag
 from wsrs._imaging.beam import Spacings
-from wsrs._progress import say
-from wsrs._run.group import label_of
+from wsrs._progress import FailedFit, say
 from wsrs._run.job import Job
 from wsrs._run.journal import Journal
 from wsrs._run.models import ModelFiles
@@ -35,7 +34,6 @@ from wsrs._run.summary import (
 from wsrs._run.writers import Writer
 from wsrs._settings.units import format_angle
 from wsrs._signals import signals_put_off
-from wsrs.reconstruct._restore import restore
 
 #: A stopped run's cubes appear only if their unmade planes can be blanked in a few seconds.
 _MOST_BLANK_BYTES = 1e9
@@ -86,17 +84,14 @@ class Collector:
     def put(self, plane: Plane, product: str, pixels: np.ndarray) -> None:
         self.planes[plane.key] = plane
         if product == ("image" if self.job.plan.solver else "dirty"):
-            if product == "image" and self.job.outside is not None:
-                pixels[self.job.outside] = 0
             plane.peak = find_peak(pixels)
         self._solving = plane.key.interval if product == "model" else self._solving
         if self.writer.wants(plane.key, product):
             plane.checksums[product] = self.writer.put(plane, product, pixels)
-            self._add_to_mean(plane, product, pixels)
+            if product != "image" and plane.key.band != WHOLE_BAND:
+                self._add_to_mean(plane, product, pixels)
 
-    def announce(
-        self, planes: Sequence[Plane], spacings: Mapping[int, Spacings], passes: int
-    ) -> None:
+    def announce(self, planes: list[Plane], spacings: dict[int, Spacings], passes: int) -> None:
         job, first, is_first = self.job, planes[0].key, self._announced == self._resumed
         self._announced += 1
         self.passes[first.interval] += passes
@@ -111,7 +106,7 @@ class Collector:
             return say(*lines, *summarise_samples(job, planes))
         facts = [f"{sum(plane.counts.used for plane in planes):,} samples"]
         facts += [f"beam {text}" for text in describe_beam(planes)]
-        text = f"{label_of(job, first, with_pol=False)}: {', '.join(facts)}"
+        text = f"{job.label(first, of_group=True)}: {', '.join(facts)}"
         say(*lines, ("group", f"{self._announced} of {self._groups}, {text}"))
 
     def finish(self, planes: Sequence[Plane]) -> None:
@@ -190,6 +185,8 @@ class Collector:
         self.planes |= {plane.key: plane for plane in planes}
         self.finished |= {plane.key for plane in planes}
         self._left[planes[0].key.interval] -= len(planes)
+        for plane in [plane for plane in planes if not plane.converged][:1]:
+            self.job.warn(plane.key, plane.ending, FailedFit if plane.has_failed else UserWarning)
         self._has_weight |= not all(plane.is_blank for plane in planes)
         self.losses.note({plane.key: plane.counts for plane in planes})
 
@@ -199,21 +196,16 @@ class Collector:
         with suppress(OSError):
             if all(self.read(p.key, name, pixels) == p.checksums[name] for p, name in images):
                 for plane, name in images if self.job.settings.has_whole_band else ():
-                    self.read(plane.key, name, pixels)
-                    self._add_to_mean(plane, name, pixels)
+                    if name != "image":
+                        self.read(plane.key, name, pixels)
+                        self._add_to_mean(plane, name, pixels)
                 return True
-        label = label_of(self.job, planes[0].key, with_pol=True) or "the image"
-        warnings.warn(f"{label} is not as the stopped run left it, and is made again", stacklevel=1)
+        self.job.warn(planes[0].key, "the stopped run's pixels are lost, and are made again")
         return False
 
     def _add_to_mean(self, plane: Plane, product: str, pixels: np.ndarray) -> None:
         whole = plane.key.whole_band
-        if (
-            self.job.settings.has_whole_band
-            and whole != plane.key
-            and not plane.is_blank
-            and product != "image"
-        ):
+        if self.job.settings.has_whole_band and not plane.is_blank:
             if (whole, product) not in self._means:
                 self._means[whole, product] = self._pager.zeros(pixels.shape, pixels.dtype), {}
             total, weights = self._means[whole, product]
@@ -249,10 +241,8 @@ class Collector:
                 spacings = self._spacings_of(interval)[1].get(key.pol)
                 fitted = job.fitted_beam(means.get("psf"), spacings, whole.sums)
             whole.beam = job.stated_beam(fitted)
-            if whole.beam and "residual" in means:
-                means["image"] = restore(
-                    means["model"], means["residual"], whole.beam, job.geometry
-                )
+            if "residual" in means:
+                means["image"] = job.restored(whole, means["model"], means["residual"])
             while means:
                 self.put(whole, name := next(iter(means)), means.pop(name))
                 self._pager.page_out()

@@ -1,7 +1,8 @@
 """All that is settled before the first group is made. It can be sent to a worker."""
 
+import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,7 +24,9 @@ from wsrs._progress import reporting, stage
 from wsrs._run.masks import Masks
 from wsrs._run.models import ModelFiles
 from wsrs._run.plan import Group, RunPlan
+from wsrs._run.planes import Plane, describe
 from wsrs._settings.imaging import Settings
+from wsrs.reconstruct._restore import restore
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +35,10 @@ class Job:
     geometry: ImageGeometry
     #: What the samples give, with any PSF first.
     kinds: Sequence[Kind]
-    masks: Masks | None
-    start: ModelFiles | None
     #: The stores of the only pass, if the survey has read them already, until they are taken.
-    surveyed: list[Handle] = field(default_factory=list)
+    surveyed: list[Handle]
+    masks: Masks | None = None
+    start: ModelFiles | None = None
 
     @property
     def selection(self) -> Selection:
@@ -49,6 +52,24 @@ class Job:
     def outside(self) -> np.ndarray | None:
         """The pixels beyond the horizon."""
         return beyond_horizon(self.geometry)
+
+    def check_images(self) -> None:
+        """The mask and the initial model must lie on these pixels."""
+        facts = describe(self.selection, self.geometry, [Plane(PlaneKey(0, 0, 0))])
+        for each in self.masks, self.start:
+            if each is not None:
+                each.place_on(facts)
+
+    def label(self, key: PlaneKey, of_group: bool = False) -> str:
+        """Of the planes that are solved with it, or of their group. Empty if that is all."""
+        settings, solver = self.settings, self.plan.solver
+        is_apart = len(settings.pols) > 1 and solver is not None and not solver.method.joins_pols
+        parts = [settings.pols[key.pol]] * (is_apart and not of_group)
+        parts += [f"plane {key.band}"] * (settings.channels_out > 1 and not settings.joins_bands)
+        return ", ".join(parts + [f"interval {key.interval}"] * (len(self.selection.intervals) > 1))
+
+    def warn(self, key: PlaneKey, text: str, kind: type[Warning] = UserWarning) -> None:
+        warnings.warn(": ".join(filter(None, (self.label(key), text))), kind, stacklevel=2)
 
     def planes(self, interval: int, bands: Iterable[int] | None = None) -> list[PlaneKey]:
         """With or without any channel."""
@@ -82,9 +103,16 @@ class Job:
         fitted = fitted or one_pixel_beam(self.geometry)
         return solver.beam or announced(rounded(fitted) if solver.circular_beam else fitted)
 
+    def restored(self, plane: Plane, model: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        assert plane.beam is not None
+        image = restore(model, residual, plane.beam, self.geometry)
+        if self.outside is not None:
+            image[self.outside] = 0
+        return image
+
 
 def choose_pixels(plan: RunPlan, executor: Executor) -> tuple[ImageGeometry, list[Handle]]:
-    """The data are read for this only if the size or the scale is open. It gives any that it kept."""
+    """The data are read for this only if the size or scale is open. It gives any that it kept."""
     selection, settings = plan.selection, plan.selection.settings
     if not needs_coverage(settings):
         return choose_geometry(selection, Coverage()), []

@@ -19,6 +19,8 @@ from wsrs._flags import OptionError, flag
 from wsrs._progress import say
 from wsrs._signals import signals_put_off
 
+#: In an identity, it begins the words that stand for a file's contents.
+STAMP = "@"
 _LOCK, _IDENTITY = "lock", "identity.entry"
 #: All that an entry may hold. The folder may be someone else's, and a pickle could run anything.
 _OWN_TYPES = {
@@ -50,6 +52,33 @@ class Journal:
     def __init__(self, folder: Path | None = None) -> None:
         self.folder, self.is_needed = folder, True
 
+    def begin(self, identity: Mapping[str, str], pixels: object, was_asked_to_resume: bool) -> None:
+        """Afresh. `identity` has all that the results depend on, by names that the user knows."""
+        if was_asked_to_resume:
+            say(("note", f"there is nothing for {flag.resume} to go on from"))
+        elif self.has_work:
+            say(("note", f"beginning afresh; {flag.resume} would have gone on from {self.folder}"))
+        if self.folder is not None:
+            _clear(self.folder, but=_LOCK)
+        self.save("pixels", pixels)
+        self.save("identity", dict(identity))
+
+    def check_same(self, identity: Mapping[str, str]) -> None:
+        earlier = self.load("identity") or {}
+        for name in {**identity, **earlier}:
+            was, now = (each.get(name, "not given") for each in (earlier, identity))
+            if was == now:
+                continue
+            problem = f"{name} is {now}, and was {was}; give the same"
+            if stamps := was.startswith(STAMP) + now.startswith(STAMP):
+                problem = f"{name} has changed; bring back the old one"
+            # Writing a column may touch the files of others, and by then the images are all made.
+            if not (stamps == 2 and self.load("column")):
+                remedy = f"or leave out {flag.resume} to begin afresh"
+                raise OptionError(
+                    "resume", f"cannot go on from the stopped run: {problem}, {remedy}"
+                )
+
     def save(self, name: str, value: object, key: Sequence[int] = ()) -> None:
         if self.folder is not None:
             with replacing(self._path(name, key)) as temporary, temporary.open("wb") as file:
@@ -60,7 +89,7 @@ class Journal:
         return _loaded(self._path(name, key).read_bytes()) if is_kept else None
 
     def every(self, name: str) -> Iterator[Any]:
-        return filter(None, (_loaded(path.read_bytes()) for path in self._files(f"{name}*.entry")))
+        return filter(None, (_loaded(path.read_bytes()) for path in self.files(f"{name}*.entry")))
 
     def drop(self, name: str, key: Sequence[int] = ()) -> None:
         if self.folder is not None:
@@ -68,13 +97,13 @@ class Journal:
 
     @property
     def has_work(self) -> bool:
-        return bool(self._files("cycle*.entry") or self._files("done*.entry"))
+        return bool(self.files("cycle*.entry") or self.files("done*.entry"))
 
     def packed(self) -> bytes:
-        return pickle.dumps({path.name: path.read_bytes() for path in self._files("*.entry")}, 4)
+        return pickle.dumps({path.name: path.read_bytes() for path in self.files("*.entry")}, 4)
 
-    def _files(self, pattern: str) -> list[Path]:
-        return [] if self.folder is None else list(self.folder.glob(pattern))
+    def files(self, pattern: str) -> list[Path]:
+        return [] if self.folder is None else sorted(self.folder.glob(pattern))
 
     def _path(self, name: str, key: Sequence[int]) -> Path:
         assert self.folder is not None
@@ -82,8 +111,9 @@ class Journal:
 
 
 def folder_for(output: PathLike) -> Path:
-    path = Path(output).absolute()
-    return path.with_name(os.fsdecode(os.fsencode(path.name)[:200]) + ".unfinished")
+    name = os.path.realpath(output) if os.path.islink(output) else os.fspath(output)
+    folder, stem = os.path.split(name)
+    return Path(folder, os.fsdecode(os.fsencode(stem)[:200]) + ".unfinished").absolute()
 
 
 def can_resume(folder: Path | None) -> bool:
@@ -91,14 +121,8 @@ def can_resume(folder: Path | None) -> bool:
 
 
 @contextmanager
-def opened(
-    folder: Path | None, identity: Mapping[str, str], resumes: bool, packed: bytes | None
-) -> Iterator[Journal]:
-    """The folder goes at the end, unless the run was cut short with some work done.
-
-    `identity` has, by names that the user knows, all that the results depend on. `packed` is a
-    journal that the outputs hold.
-    """
+def opened(folder: Path | None, packed: bytes | None) -> Iterator[Journal]:
+    """`packed` is one that the outputs hold. The folder stays only if it has unfinished work."""
     journal = Journal(folder)
     if folder is None:
         yield journal
@@ -114,43 +138,17 @@ def opened(
             raise OSError(f"{problem}; wait for it, or give another {flag.output}") from None
         except OSError:
             pass  # some cluster file systems have no locks
-        if journal.has_work and not resumes:
-            say(("note", f"beginning afresh; {flag.resume} would have gone on from {folder}"))
-        if not (resumes and can_resume(folder)):
-            _clear(folder, but=_LOCK)
+        entries = (_loaded(packed) or {}) if packed else {}
         try:
-            for name, data in (_loaded(packed) or {} if packed else {}).items():
-                if re.fullmatch(r"[\w-]+\.entry", name):
-                    (folder / name).write_bytes(data)
-            if resumes:
-                _check_same(journal, identity)
-            journal.save("identity", dict(identity))
-        except BaseException:
-            if packed or not journal.has_work:
-                _clear(folder)
-            raise
-        try:
+            for name in filter(re.compile(r"[\w-]+\.entry").fullmatch, entries):
+                (folder / name).write_bytes(entries[name])
             yield journal
             journal.is_needed = False
         finally:
-            if not (journal.is_needed and journal.has_work):
+            is_as_packed = entries and not journal.files("*.draft") and journal.packed() == packed
+            if is_as_packed or not (journal.is_needed and journal.has_work):
                 with signals_put_off():
                     _clear(folder)
-
-
-def _check_same(journal: Journal, identity: Mapping[str, str]) -> None:
-    earlier, remedy = journal.load("identity"), f"or leave out {flag.resume} to begin afresh"
-    # Writing a column may touch the files of others, and the images are all made by then.
-    ignored = "@" if journal.load("column") else None
-    for name in {**earlier, **identity} if earlier else ():
-        was, now = (each.get(name, "not given") for each in (earlier, identity))
-        if was != now and not (was.startswith("@") or now.startswith("@")):
-            problem = f"{name} is {now}, and was {was}; give the same"
-        elif was != now and not (ignored and was.startswith(ignored) and now.startswith(ignored)):
-            problem = f"{name} has changed; bring back the old one"
-        else:
-            continue
-        raise OptionError("resume", f"cannot go on from the stopped run, as {problem}, {remedy}")
 
 
 def _clear(folder: Path, but: str = "") -> None:

@@ -28,10 +28,9 @@ class Masks:
         self._border, self._margin = solver.border or 0, solver.horizon_margin
         #: What those two allow, once the pixels are known.
         self._inside: np.ndarray | None = None
-        self.paths = [given] if isinstance(given, str | PathLike) else []
         if given is None:
             return
-        mask = read_mask(given) if self.paths else Mask.of("mask", given)
+        mask = read_mask(given) if isinstance(given, str | PathLike) else Mask.of("mask", given)
         # A gap in the STOKES axis has no image, so any plane will do for it.
         pols = (
             pol if pol in settings.pols else settings.pols[0] for pol in stokes_axis(settings.pols)

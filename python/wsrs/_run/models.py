@@ -20,8 +20,8 @@ class ModelFiles:
     """
 
     def __init__(self, paths: PathLike | Iterable[PathLike], settings: Settings) -> None:
-        self.paths, any_unit = as_paths(paths), settings.rules.any_model_unit
-        self.models = [open_model(Path(path), any_unit=any_unit) for path in self.paths]
+        any_unit = settings.rules.any_model_unit
+        self.models = [open_model(Path(path), any_unit=any_unit) for path in as_paths(paths)]
         self._settings = settings
 
     def check_count(self) -> None:

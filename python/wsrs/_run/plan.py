@@ -108,16 +108,13 @@ class RunPlan:
 
     def workspace(self, executor: Executor, geometry: ImageGeometry) -> Workspace:
         """For one group."""
-        grids_here, room = self.worker_budget is None, self.room
-        roomy = self._least_gridding + _ROOMY_TILES * self.image_bytes + self._largest_group
-        for_plans = min(max(0, room - roomy) / 2, 2 * self._largest_group) * (self._bands > 1)
-        held = (self._held_bytes + for_plans) * grids_here
+        grids_here = self.worker_budget is None
+        held = self._held_bytes * grids_here
         return Workspace(
             executor=executor,
             grid=weight_grid(geometry, self._settings),
             pager=Pager(self.pages_images, self._settings.temp_dir),
-            room=room - for_plans,
-            plan_room=for_plans / self._bands,
+            room=self.room,
             spare=self.budget.bytes - held - self.resident_bytes - self._solver_peak,
             grids_here=grids_here,
             holds_samples=self.holds_samples,
@@ -157,8 +154,8 @@ class RunPlan:
     @property
     def room(self) -> float:
         """What each process that grids may use, beside its samples and any weights' factors."""
-        is_apart = self._settings.bands_share_weights and not self._settings.joins_bands
-        keeps_factors = is_apart or self.worker_budget or self.storage is Storage.FILES
+        is_streamed, is_shared = self.storage is Storage.FILES, self._settings.groups_share_weights
+        keeps_factors = is_streamed or is_shared or self.worker_budget
         return self._streaming_room - self._held_bytes - self._densities * bool(keeps_factors)
 
     @property
@@ -215,10 +212,11 @@ class RunPlan:
 
     def _on_disk(self, is_of_a_group: bool) -> float:
         values = 1.5 * len(self._settings.pols) + (self.solver is not None)
-        sizes = (self._group_sizes * [24, values * self._settings.dtype.itemsize]).sum(axis=-1)
-        if is_of_a_group:
-            return float(sizes.max())
-        return float(sizes.sum() if self.selection.is_interleaved else sizes.sum(axis=1).max())
+        samples = self._group_sizes[..., 1] * values * self._settings.dtype.itemsize
+        rows = np.sum([each.interval_rows for each in self.selection.inputs], axis=0)
+        sizes = 24 * rows + (samples.max(axis=1) if is_of_a_group else samples.sum(axis=1))
+        is_one_pass = self.selection.is_interleaved and not is_of_a_group
+        return float(sizes.sum() if is_one_pass else sizes.max())
 
     @property
     def _most_held(self) -> float:

@@ -35,6 +35,7 @@ class Plane:
     #: If it was solved: why that ended, and after how many major cycles and minor iterations.
     ending: str = ""
     converged: bool = True
+    has_failed: bool = False
     cycles: int = 0
     iterations: int = 0
     sources: SourceList | None = None

@@ -19,8 +19,8 @@ from wsrs._imaging.budget import Budget, least_workspace
 from wsrs._progress import say
 from wsrs._run.model_column import Sky, write_column
 from wsrs._run.models import ModelFiles
+from wsrs._run.schedule import executor_for
 from wsrs._run.summary import describe_threads
-from wsrs._run.workers import executor_for
 from wsrs._settings.imaging import Settings
 from wsrs._settings.stokes import coefficient
 from wsrs._settings.units import format_angle, format_bytes

@@ -29,6 +29,7 @@ from wsrs._run.job import Job
 from wsrs._run.journal import Journal, folder_for
 from wsrs._run.planes import PRODUCTS, Plane, describe, place_of
 from wsrs._settings.imaging import Settings
+from wsrs._settings.solver import SolverSettings
 from wsrs._settings.stokes import stokes_axis
 
 _JOURNAL_EXTENSION = "RESUME"
@@ -154,9 +155,8 @@ class CubeWriter(Writer):
 
         job, names, more = self._job, self._names(planes[0].key.interval), []
         blank = np.broadcast_to(np.nan, job.geometry.shape)
-        assert self.folder is not None
         # The cubes of a stopped run carry its journal, and nothing else is left lying about.
-        if journal and len({path.name.split("-")[0] for path in self.folder.glob("*.draft")}) < 2:
+        if journal and len({path.name.split("-")[0] for path in journal.files("*.draft")}) < 2:
             more = [fits.ImageHDU(np.frombuffer(journal.packed(), "u1"), name=_JOURNAL_EXTENSION)]
         for some in filter(None, (wholes, planes)):
             facts, key = self._facts(some), some[0].key
@@ -221,13 +221,12 @@ def image_writer(output: PathLike, psf: Any, png: Any, settings: Settings) -> Cu
 
 
 def reconstruction_writer(
-    prefix: PathLike, png: Any, settings: Settings, lists: bool
+    prefix: PathLike, png: Any, settings: Settings, solver: SolverSettings
 ) -> CubeWriter:
     def names(interval: int) -> dict[str, PathLike]:
         count = settings.intervals_out or 1
-        own = product_paths(
-            f"{prefix}{interval_mark(interval, count)}", settings.has_whole_band, lists
-        )
+        marked = f"{prefix}{interval_mark(interval, count)}"
+        own = product_paths(marked, settings.has_whole_band, solver.method.source_list)
         return own | ({"png": interval_path(png, interval, count)} if png else {})
 
     return CubeWriter(prefix, names)

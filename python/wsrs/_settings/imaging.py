@@ -166,6 +166,10 @@ class Settings:
         return self.channels_out > 1 and (self.joins_bands if chosen is None else chosen)
 
     @property
+    def groups_share_weights(self) -> bool:
+        return self.bands_share_weights and not self.joins_bands
+
+    @property
     def has_whole_band(self) -> bool:
         """Whether the bands' mean is made too."""
         return self.channels_out > 1 and (self.joins_bands or self.rules.always_whole_band)

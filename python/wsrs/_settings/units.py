@@ -21,7 +21,10 @@ _SHOWN_UNITS = {
     "mas": 1e-3 * _ARCSECOND,
     "uas": 1e-6 * _ARCSECOND,
 }
-_ANGLE_UNITS = _SHOWN_UNITS | {"arcmin": 60 * _ARCSECOND, "arcsec": _ARCSECOND, "rad": 1.0}
+_ANGLE_UNITS = _SHOWN_UNITS | {"rad": 1.0}
+#: Other names for them, most of which are WSClean's.
+_ANGLE_NAMES = {"arcmin": "amin", "arcsec": "asec", "masec": "mas", "radians": "rad"}
+_ANGLE_NAMES |= {"degree": "deg", "degrees": "deg"}
 _WAVELENGTH_UNITS = {"": 1.0, "lambda": 1.0, "klambda": 1e3, "Mlambda": 1e6, "Glambda": 1e9}
 _METRE_UNITS = {"m": 1.0, "km": 1e3}
 _TIME_UNITS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY}
@@ -35,19 +38,22 @@ def _split(value: object) -> tuple[float, str | None]:
     return (float(match[1]), match[2]) if match else (math.nan, None)
 
 
+def read_angle(text: object, bare_unit: str = "") -> float:
+    """Radians, or NaN if the text is no angle."""
+    number, unit = _split(text)
+    unit = unit or bare_unit
+    return number * _ANGLE_UNITS.get(_ANGLE_NAMES.get(unit, unit), math.nan)
+
+
 def parse_angle(option: str, value: Any) -> float:
     """Radians, from text such as "1.5amin" or an astropy quantity. It must be positive."""
     if hasattr(value, "to_value"):
         radians = float(value.to_value("rad"))
-    else:
+    elif math.isnan(radians := read_angle(value)):
         number, unit = _split(value)
-        if unit not in _ANGLE_UNITS:
-            problem = "has no unit" if unit == "" else "is not an angle"
-            example = f"{number:g}asec" if unit == "" else "1.5asec"
-            raise OptionError(
-                option, f"{value} {problem}; use uas, mas, asec, amin or deg, as in {example}"
-            )
-        radians = number * _ANGLE_UNITS[unit]
+        problem, shown = ("has no unit", number) if unit == "" else ("is not an angle", 1.5)
+        remedy = f"use uas, mas, asec, amin or deg, as in {shown:g}asec"
+        raise OptionError(option, f"{value} {problem}; {remedy}")
     if not 1e-18 < radians <= math.pi:
         raise OptionError(option, f"{value} is impossible; give an angle above 0 and up to 180deg")
     return radians

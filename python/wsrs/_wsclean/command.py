@@ -10,7 +10,8 @@ from wsrs._files.ms.column_checks import check_column
 from wsrs._flags import spelling
 from wsrs._progress import LOGGER, say
 from wsrs._run.prediction import predict_models
-from wsrs._run.run import Run, as_text, execute
+from wsrs._run.request import Run, as_text
+from wsrs._run.run import execute
 from wsrs._settings.imaging import imaging_settings
 from wsrs._settings.solver import solver_settings
 from wsrs._wsclean.options import HONOURED
@@ -73,8 +74,9 @@ def run_command(given: Given, files: Sequence[str], command: str) -> None:
         adds_to_column="subtract" in keywords,
         overwrite=True,
         resume=bool(options.get("resume")),
-        is_dry=bool(options.get("dry-run")),
     )
+    if options.get("dry-run"):
+        return run.check_column(run.checked_selection(may_replace=True), may_replace=True)
     with warnings.catch_warnings():
         # WSClean's users set these limits in order to reach them. The log says which it was.
         warnings.filterwarnings("ignore", ".*stopped above the threshold after")

@@ -1,17 +1,12 @@
 """WSClean's options: how each is spelled, and what becomes of it."""
 
 import math
-import re
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from wsrs._settings.imaging import MAX_IMAGES, MAX_SIDE, MAX_THREADS
-from wsrs._settings.units import parse_flux
-
-_DEGREES = {"deg": 1, "degree": 1, "degrees": 1, "rad": math.degrees(1), "radians": math.degrees(1)}
-_DEGREES |= dict.fromkeys(("amin", "arcmin"), 1 / 60) | dict.fromkeys(("asec", "arcsec"), 1 / 3600)
-_DEGREES |= dict.fromkeys(("mas", "masec"), 1e-3 / 3600) | {"uas": 1e-6 / 3600}
+from wsrs._settings.units import parse_flux, read_angle
 
 
 class Value(NamedTuple):
@@ -43,12 +38,10 @@ def _angle(name: str, bare_unit: str, low: float = -720, high: float = 720) -> V
     """In degrees. Zero is always taken, since it means "none"."""
 
     def read(text: str) -> float:
-        match = re.fullmatch(r"(.*?)\s*([a-z]*)", text.lower(), re.DOTALL)
-        if not match or (unit := match[2] or bare_unit) not in _DEGREES:
+        degrees = math.degrees(read_angle(text.lower(), bare_unit))
+        if degrees and not low <= degrees <= high:
             raise ValueError
-        if (degrees := float(match[1]) * _DEGREES[unit]) and not low <= degrees <= high:
-            raise ValueError
-        return float(degrees)
+        return degrees
 
     examples = f"such as 2.5asec, 1amin or 0.1deg ({bare_unit} if bare)"
     return Value(name, f"an angle from {low:g} to {high:g} degrees, {examples}", read)

@@ -30,7 +30,7 @@ class PlaneWriter(Writer):
         self._options, self._command = options, command
         self._pols, self._bands = options["pol"], options["channels-out"]
         self.is_cleaned = bool(options["niter"] or options.get("continue"))
-        self.folder = folder_for(options["name"] + "-wsrs")
+        self.folder = folder_for(options["name"])
         #: For each product, the kinds of file that hold it.
         self._kinds: dict[str, list[str]] = {}
         if self.is_cleaned or options.get("make-psf") or options.get("make-psf-only"):
@@ -63,7 +63,7 @@ class PlaneWriter(Writer):
             pixels = np.where(self._job.outside, 0, pixels)
         header = self._header(plane, product)
         for kind in self._kinds[product]:
-            checksum = write_plane(self._path(plane.key, kind), pixels, header)
+            checksum = write_plane(self._path(plane.key, kind), pixels, header, self.folder)
         return checksum
 
     def get(self, key: PlaneKey, product: str, out: np.ndarray) -> int:

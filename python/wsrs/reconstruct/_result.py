@@ -16,22 +16,22 @@ from wsrs.reconstruct._equations import NormalEquations, Pixels, Place
 from wsrs.reconstruct._restore import restore
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Cycle:
     """How a method stands with some joined planes."""
 
     number: int
     models: Mapping[Place, Pixels]
     residuals: Mapping[Place, Pixels]
-    #: These two are CLEAN's.
-    components: Components | None = None
-    iterations: int = 0
     converged: bool
-    #: Why the work ended, or "unfinished".
+    #: Why the work ended, or "unfinished"; and a line for the log.
     message: str
     summary: str
     #: All that the method needs in order to go on from here.
     state: Any
+    #: These two are CLEAN's.
+    components: Components | None = None
+    iterations: int = 0
     #: Whether it ended with a worse fit than it began with, and CLEAN's threshold.
     has_failed: bool = False
     threshold: float = 0.0

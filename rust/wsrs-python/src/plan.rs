@@ -170,10 +170,6 @@ impl Plan {
         in_precision!(&self.plan, |plan| plan.estimated_seconds())
     }
 
-    fn shelve(&self, py: Python) -> usize {
-        py.detach(|| in_precision!(&self.plan, |plan| plan.shelve()))
-    }
-
     #[allow(clippy::type_complexity)]
     fn block_copy<'py>(
         &self,

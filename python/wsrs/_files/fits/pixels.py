@@ -43,9 +43,9 @@ def write_fits(path: PathLike, planes: Iterable[np.ndarray], facts: ImageFacts, 
         file.write(bytes(-file.tell() % BLOCK) + _extension_bytes([*tables, *more]))
 
 
-def write_plane(path: PathLike, pixels: np.ndarray, header: "fits.Header") -> int:
+def write_plane(path: PathLike, pixels: np.ndarray, header: "fits.Header", folder: Any) -> int:
     """A file of one plane in single precision, as it is. It gives the pixels' checksum."""
-    with replacing(path) as temporary, temporary.open("wb") as file:
+    with replacing(path, folder) as temporary, temporary.open("wb") as file:
         file.write(_header_bytes(header, (1, 1, *pixels.shape), 4))
         checksum = _write(file, pixels, 4, None)
         file.write(bytes(-file.tell() % BLOCK))

@@ -51,6 +51,8 @@ class Components:
 
     def with_points(self, models: list[Pixels]) -> "Components":
         """With every non-zero pixel of the bands' models, for one polarisation."""
+        if not models:
+            return self
         places = np.flatnonzero(np.any([model != 0 for model in models], axis=0))
         fluxes = np.array([model.flat[places] for model in models]).T @ self.spectra.averaging.T
         return self.adding(Scale(0), places, fluxes[:, None])[0]

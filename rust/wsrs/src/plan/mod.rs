@@ -32,7 +32,7 @@ use crate::input::{
     check_weights,
 };
 use crate::job::{Call, Job, Setup, Stage, thread_allowance, thread_bytes, threads_within};
-use crate::layout::{Ring, gridded};
+use crate::layout::gridded;
 use crate::planner::{ring_time, warping};
 
 /// The measurement operator for fixed coordinates and one image geometry, and its adjoint.
@@ -287,17 +287,6 @@ impl<T: Float> Plan<T> {
         let of_warp = warp.iter().map(|warp| warping(warp, size_of::<T>() as f64, vector_bytes));
         let of_rings = rings.iter().map(|ring| ring_time(ring, observation, image, precision));
         1e-9 * of_rings.chain(of_warp).sum::<f64>()
-    }
-
-    /// Frees the last call's working memory, and gives the bytes that the plan still holds.
-    #[doc(hidden)]
-    pub fn shelve(&self) -> usize {
-        let Setup { observation, rings, indexes, spare, .. } = &*self.setup;
-        if let Ok(mut spare) = spare.try_lock() {
-            *spare = None;
-        }
-        let of_indexes = indexes.iter().flatten().flatten().map(|index| index.bytes());
-        observation.bytes() + rings.iter().map(Ring::bytes).chain(of_indexes).sum::<usize>()
     }
 
     /// A copy of a block's `uvw`, frequencies and flags, from which the plan can be made again.

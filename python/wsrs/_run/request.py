@@ -1,0 +1,154 @@
+"""What a front asks to have run, and the checks of it that need no sample."""
+
+import hashlib
+import math
+import os
+import shutil
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import wsrs
+from wsrs._data.pixels import check_request
+from wsrs._data.selection import Selection, as_paths, select
+from wsrs._files.dataset import Dataset
+from wsrs._files.fits.pixels import is_packed
+from wsrs._files.ms.column_checks import check_column
+from wsrs._files.output import PathLike, check_outputs, stamp_of
+from wsrs._files.sky import J2000
+from wsrs._files.temporary import scratch_folder
+from wsrs._flags import OptionError, flag
+from wsrs._run.job import Job
+from wsrs._run.journal import STAMP
+from wsrs._run.planes import PRODUCTS
+from wsrs._run.writers import ArrayWriter, Writer, reconstruction_writer
+from wsrs._settings.imaging import Settings
+from wsrs._settings.option import options_of
+from wsrs._settings.solver import SolverSettings, solver_settings
+from wsrs._settings.units import format_bytes
+
+#: For fewer planes than this, checking the outputs' names is quicker than reading the times.
+_QUICKLY_NAMED = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    files: Sequence[PathLike | Dataset]
+    settings: Settings
+    writer: Writer
+    solver: SolverSettings | None = None
+    #: The options that decide the results, as the user spells them and as text.
+    choices: Mapping[str, str] = field(default_factory=dict)
+    #: For the model's visibilities, and whether they add to what it holds.
+    column: str | None = None
+    adds_to_column: bool = False
+    overwrite: bool = False
+    resume: bool = False
+    #: Whether the caller will hold every image in memory.
+    returns_arrays: bool = False
+
+    @cached_property
+    def outputs(self) -> list[PathLike]:
+        intervals = range(self.settings.intervals_out or 1)
+        return [path for interval in intervals for path in self.writer.paths(interval)]
+
+    def checked_selection(self, may_replace: bool) -> Selection:
+        settings, solver = self.settings, self.solver
+        is_many = (settings.intervals_out or 1) * settings.channels_out > _QUICKLY_NAMED
+        early = select(self.files, settings) if is_many else None
+        inputs = [each.path if isinstance(each, Dataset) else each for each in self.files]
+        check_outputs(self.outputs, overwrite=may_replace, inputs=[*inputs, *self._mask_files])
+        selection = early or select(self.files, settings)
+        check_request(selection)
+        scratch_folder(settings.temp_dir)
+        frame = selection.phase_centre.frame
+        if solver and solver.method.source_list and not frame.matches(J2000):
+            problem = f"has J2000 positions, and {selection.names} is in {frame}"
+            raise OptionError("source_list", f"{problem}; leave it out, or convert the data")
+        return selection
+
+    def check_column(self, selection: Selection, may_replace: bool) -> None:
+        if (column := self.column) is None:
+            return
+        for each in selection.inputs:
+            if column == each.column:
+                problem = f"{column} is the column of {each.dataset.path} that is imaged"
+                raise OptionError("model_column", f"{problem}; give another, such as MODEL_DATA")
+        if column == self.settings.subtract and not self.adds_to_column:
+            problem = f"{column} would replace the model that {flag.subtract} takes away with"
+            raise OptionError("model_column", f"{problem} a model of what is left; give another")
+        datasets = [each.dataset for each in selection.inputs]
+        check_column(datasets, column, "model_column", overwrite=may_replace)
+
+    def check_disk(self, job: Job) -> None:
+        """Refuse outputs that cannot fit, even in the place of those that they replace."""
+        if (folder := self.writer.folder) is None or any(map(is_packed, self.outputs)):
+            return
+        kinds = product(job.planes(0, [0]), self.writer.products)
+        images = sum(self.writer.wants(*kind) for kind in kinds) * job.selection.sizes[..., 0].size
+        needed, free = 4 * images * math.prod(job.geometry.shape), shutil.disk_usage(folder).free
+        old = filter(os.path.exists, (*self.outputs, *folder.iterdir()))
+        if needed > free + sum(512 * os.stat(path).st_blocks for path in old):
+            problem = f"the images need {format_bytes(needed)} of disk, and {folder.parent} has"
+            raise OSError(f"{problem} {format_bytes(free)} free; make room, or write elsewhere")
+
+    def identity(self, selection: Selection) -> dict[str, str]:
+        """All that the results depend on, for the journal."""
+        names = ", ".join(path.name for path in selection.paths)
+        found = {"wsrs": wsrs.__version__, **self.choices, "the list of inputs": names}
+        for each in {each.dataset.path: each for each in selection.inputs}.values():
+            for name, stamp in each.dataset.stamps([each.column, self.settings.subtract]).items():
+                found[name] = found.get(name, STAMP) + stamp
+        models = self.solver and self.solver.initial_model
+        # A model that is also an output is looked after by the journal.
+        own = {Path(path).resolve() for path in self.outputs} if models else set()
+        for path in map(Path, (*self._mask_files, *(as_paths(models) if models else ()))):
+            if path.resolve() not in own:
+                found[path.name] = STAMP + stamp_of(path.glob("*.f*") if path.is_dir() else [path])
+        return found
+
+    @property
+    def _mask_files(self) -> list[PathLike]:
+        mask = self.solver and self.solver.mask
+        return [mask] if isinstance(mask, str | os.PathLike) else []
+
+
+def reconstruction_run(files: Sequence[PathLike], keywords: Mapping[str, Any]) -> Run:
+    """From the keywords of `wsrs.imaging.reconstruct`."""
+    settings, solver = solver_settings(keywords)
+    writer: Writer = ArrayWriter(PRODUCTS)
+    if (prefix := keywords.get("output")) is not None:
+        writer = reconstruction_writer(prefix, keywords.get("png"), settings, solver)
+    elif idle := [name for name in ("png", "resume") if keywords.get(name)]:
+        raise ValueError(f"{idle[0]} has no effect without output; give both")
+    kinds = Settings, SolverSettings, type(solver.method)
+    return Run(
+        files=files,
+        settings=settings,
+        solver=solver,
+        writer=writer,
+        choices=choices_among(keywords, kinds, ["conventions", "model_column"]),
+        column=keywords.get("model_column"),
+        overwrite=bool(keywords.get("overwrite")),
+        resume=bool(keywords.get("resume")),
+    )
+
+
+def choices_among(given: Mapping[str, Any], kinds: Iterable[type], more: list[str]) -> Any:
+    """For `Run.choices`: the options of `kinds`, but for the resources, and `more` keywords."""
+    usual = {o.keyword: o.default for k in kinds for o in options_of(k) if o.section != "resources"}
+    values = {k: usual.get(k) if given.get(k) is None else given[k] for k in (*usual, *more)}
+    return {flag[k]: as_text(v) for k, v in values.items() if v is not None and v is not False}
+
+
+def as_text(value: Any) -> str:
+    if isinstance(value, np.ndarray) and value.size > 4:
+        return STAMP + hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
+    if isinstance(value, list | tuple):
+        return " ".join(map(as_text, value))
+    return "given" if value is True else f"{value:.15g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,158 @@
+"""Has a job's groups made: in turn, with any workers sharing their rows, or whole on workers."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from itertools import count
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from wsrs._data.samples import Detail
+from wsrs._data.selection import PlaneKey
+from wsrs._data.stores import Storage
+from wsrs._data.weights import Weighting
+from wsrs._imaging.executor import Executor, Handle
+from wsrs._imaging.sums import counts_of
+from wsrs._progress import LOGGER, Lines, logging_to, report, reporting, say, stage, step, within
+from wsrs._run.collector import Collector
+from wsrs._run.group import make_group
+from wsrs._run.job import Job
+from wsrs._run.journal import Journal
+from wsrs._run.plan import Group, RunPlan
+from wsrs._run.planes import Plane
+from wsrs._run.summary import summarise_memory
+from wsrs._settings.imaging import Settings
+from wsrs._signals import signals_put_off
+
+#: With so many groups for each worker, few stand idle at the end.
+_GROUPS_EACH = 4
+_TELLERS: dict[str, Any] = {"log": LOGGER.log, "warn": warnings.warn}
+
+
+@contextmanager
+def executor_for(settings: Settings) -> Iterator[Executor]:
+    """A cluster that is started here is stopped at the end."""
+    if (workers := settings.workers) is None and settings.scheduler is None:
+        yield Executor()
+        return
+    from wsrs.distributed._connect import local_client, remote_client
+    from wsrs.distributed._executor import DaskExecutor
+
+    with local_client(workers) if workers else remote_client(str(settings.scheduler)) as client:
+        yield DaskExecutor(client)
+
+
+def make_groups(job: Job, executor: Executor, collector: Collector) -> Lines:
+    """Those that are not finished already. It says how the memory was used."""
+    groups, plan = collector.resume(), job.plan
+    workers = f"{executor.workers} worker{'s' * (executor.workers > 1)}"
+    workers *= plan.worker_budget is not None
+    if len(groups) < (every := len(plan.groups)):
+        say(("resumed", f"{every - len(groups)} of {every} groups are finished"))
+    if own := _plan_for_whole_groups(job, len(collector.writer.products)):
+        plan, workers = own, f"{workers} that took whole groups"
+        with stage("imaging"):
+            _make_on_workers(replace(job, plan=own), executor, groups, collector)
+    else:
+        _make_in_turn(job, executor, groups, collector)
+    collector.check_weight()
+    with signals_put_off(unless_repeated=True):
+        collector.close_finished()
+    return summarise_memory(plan, max(collector.passes.values(), default=0), workers)
+
+
+def _make_in_turn(job: Job, executor: Executor, groups: list[Group], collector: Collector) -> None:
+    is_kept, numbers = job.plan.storage is not Storage.FILES, count()
+    for some in job.plan.passes(groups):
+        with stage("reading"):
+            if (stores := job.read(executor, some)) is not None and is_kept:
+                collector.passes.update({group.interval for group in some})
+                collector.losses.note(executor.total(counts_of, stores).counts)
+        if is_kept and some[-1] == groups[-1]:
+            collector.losses.conclude()
+        with stage("gridding"):
+            for group in some:
+                with step(number := next(numbers), len(groups)):
+                    if not number or group.interval != groups[number - 1].interval:
+                        weighting = _shared_weighting(job, executor, group, some, stores)
+                    make_group(job, group, executor, stores, weighting, collector)
+        del stores
+
+
+def _shared_weighting(
+    job: Job, executor: Executor, first: Group, read: list[Group], stores: Handle
+) -> Weighting | None:
+    """Of an interval whose groups share one. `stores` serves if it has all their samples."""
+    if not job.settings.groups_share_weights:
+        return None
+    selection, work = job.selection, job.plan.workspace(executor, job.geometry)
+    keys = selection.keys(first.interval, bands := range(len(selection.bands)))
+    if sum(group.interval == first.interval for group in read) < len(bands):
+        stores = executor.read(selection, keys, job.geometry, Storage.FILES, work.room)
+    with reporting(within(0, 0)):
+        return work.weighting(selection, stores, keys, Detail.VALUES)[0]
+
+
+def _plan_for_whole_groups(job: Job, products: int) -> RunPlan | None:
+    """That of each worker, if it is better for them to take whole groups than to share the rows."""
+    plan = job.plan
+    if plan.worker_budget is None or len(groups := plan.groups) < _GROUPS_EACH * plan.workers:
+        return None
+    # A group's images are held until they are fetched, and twice while they travel.
+    images = 2 * products * len(job.planes(*groups[0]))
+    own = replace(
+        plan, budget=plan.worker_budget, worker_budget=None, workers=1, kept_images=images
+    )
+    fits_here = (images + plan.kept_images) * plan.image_bytes < plan.budget.bytes
+    is_roomy = own.holds_samples and not own.pages_images and fits_here
+    return own if is_roomy and not (job.settings.groups_share_weights or job.start) else None
+
+
+def _make_on_workers(job: Job, executor: Any, groups: list[Group], collector: Collector) -> None:
+    """Each takes some neighbouring groups at a time, whose samples it reads once."""
+    length = max(1, len(groups) // (_GROUPS_EACH * executor.workers))
+    runs = (groups[first : first + length] for first in range(0, len(groups), length))
+    passes = [some for run in runs for some in job.plan.passes(run)]
+    with closing(executor.each((job, set(collector.finished)), passes, _read, _make)) as results:
+        for done, made in enumerate(results, start=1):
+            for name, *arguments in made.calls:
+                (_TELLERS.get(name) or getattr(collector, name))(*arguments)
+            report(done / len(groups))
+
+
+class _Recording(logging.Handler):
+    """A sink that lists its calls, with the log's lines and the warnings among them."""
+
+    def __init__(self, finished: set[PlaneKey]) -> None:
+        super().__init__()
+        self.journal, self.finished, self.calls = Journal(), finished, list[tuple[Any, ...]]()
+
+    def put(self, plane: Plane, product: str, pixels: np.ndarray) -> None:
+        self.calls.append(("put", plane, product, pixels))
+
+    def announce(self, *arguments: Any) -> None:
+        self.calls.append(("announce", *arguments))
+
+    def finish(self, planes: Sequence[Plane]) -> None:
+        self.calls.append(("finish", planes))
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.calls.append(("log", record.levelno, "%s", record.getMessage()))
+
+
+def _read(shared: tuple[Job, Any], groups: Sequence[Group], adapt: Any) -> tuple[Any, ...]:
+    job, finished = shared
+    job = replace(job, plan=replace(job.plan, selection=adapt(job.selection)))
+    return job, job.read(Executor(), groups), finished
+
+
+def _make(read: tuple[Any, ...], group: Group) -> SimpleNamespace:
+    (job, stores, _), sink = read, _Recording(read[2])
+    with logging_to(sink), warnings.catch_warnings(action="always"):
+        warnings.showwarning = lambda message, *_: sink.calls.append(("warn", message))
+        make_group(job, group, Executor(), stores, None, sink)
+    return SimpleNamespace(calls=sink.calls)  # Dask would send a list's items, and planes, apart

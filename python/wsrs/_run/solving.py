@@ -1,0 +1,119 @@
+"""Solves the planes that share their components, and restores them."""
+
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from wsrs._data.selection import PlaneKey
+from wsrs._data.weights import WeightSums
+from wsrs._imaging.boxed_beam import nominal_beam
+from wsrs._progress import say
+from wsrs._run.group_images import GroupImages
+from wsrs._run.planes import Plane
+from wsrs._settings.methods import EntropySettings
+from wsrs._settings.solver import SolverSettings
+from wsrs._signals import signals_put_off
+from wsrs.reconstruct._clean.major_cycles import clean_cycles
+from wsrs.reconstruct._entropy.search import entropy_cycles
+from wsrs.reconstruct._equations import JoinedEquations, Place
+from wsrs.reconstruct._result import Cycle
+
+#: What cuts work short, and leaves that which is finished worth keeping.
+STOPS = KeyboardInterrupt, OSError, MemoryError
+
+
+def solve(images: GroupImages, solver: SolverSettings, planes: Sequence[Plane]) -> None:
+    """If it is stopped, it first delivers the last finished cycle."""
+    sink, first, last, stop = images.sink, planes[0].key, None, None
+    keys = [plane.key for plane in planes if not plane.is_blank]
+    bands, pols = sorted({key.band for key in keys}), sorted({key.pol for key in keys})
+    places = {key: (bands.index(key.band), pols.index(key.pol)) for key in keys}
+    if keys and (label := images.job.label(first)) != images.job.label(first, of_group=True):
+        say(("solving", label))
+    if 0 < len(bands) < (solver.method.spectral_terms or 0):
+        images.job.warn(
+            first, f"only {len(bands)} of the bands have data, so no more terms are fitted"
+        )
+    try:
+        with closing(_cycles(images, solver, places, sink.journal.load("cycle", first))) as cycles:
+            for last in cycles:
+                sink.journal.save("cycle", last.state, first)
+                say((f"cycle {last.number}", last.summary))
+    except STOPS as error:
+        if last is None:
+            raise
+        stop = error.with_traceback(None)  # whose frames hold the method's working images
+
+    with signals_put_off(unless_repeated=True):
+        if last is not None and stop is None:
+            say(("done", last.message))
+        if last and last.components and solver.method.source_list:
+            starts = [start for key in keys if (start := images.start(key)) is not None]
+            planes[0].sources = last.components.with_points(starts).listed(images.job.geometry)
+        for plane in planes:
+            _deliver(images, solver, plane, places, last)
+        if stop is not None:
+            raise stop
+        sink.finish(planes)
+
+
+def _cycles(
+    images: GroupImages, solver: SolverSettings, places: Mapping[PlaneKey, Place], state: Any
+) -> Generator[Cycle, None, None]:
+    if not places:
+        return
+    job, method, first = images.job, solver.method, next(iter(places))
+    planes = {place: images.equations.pop(key) for key, place in places.items()}
+    mask, pixel = job.masks.of(first) if job.masks else None, abs(job.geometry.dm)
+    if mask is not None and not mask.any():
+        dirty = {place: plane.dirty for place, plane in planes.items()}
+        none = dict.fromkeys(dirty, np.zeros(job.geometry.shape, job.settings.real))
+        yield Cycle(0, none, dirty, True, "the mask allows no pixel", "skipped", None)
+        return
+    allowed = planes[places[first]].allowed(mask)
+    if isinstance(method, EntropySettings):
+        smoothing = (method.smoothing or 0) / pixel
+        yield from entropy_cycles(planes[0, 0], allowed, method, smoothing, state)
+        return
+    beam, width = images.fitted[first], 0.0
+    if job.settings.rules.beam_box is not None:
+        longest = max(images.planes[key].sums.longest for key in places)
+        width = nominal_beam(longest, job.settings) / pixel
+    elif job.settings.joins_bands:
+        beam = job.fitted_beam(None, images.spacings.get(first.pol), WeightSums())
+    frequencies = job.selection.bands.frequencies[sorted({key.band for key in places})]
+    pols = tuple(job.settings.pols[pol] for pol in sorted({key.pol for key in places}))
+    joined = JoinedEquations(planes, allowed, beam, frequencies, pols, images.work.pager, width)
+    yield from clean_cycles(joined, method, state)
+
+
+def _deliver(
+    images: GroupImages,
+    solver: SolverSettings,
+    plane: Plane,
+    places: Mapping[PlaneKey, Place],
+    cycle: Cycle | None,
+) -> None:
+    job, put, key, model = images.job, images.sink.put, plane.key, images.start(plane.key)
+    if cycle is not None and key in places:
+        found, residual = cycle.models[places[key]], cycle.residuals[places[key]]
+        plane.ending, plane.converged = cycle.message, cycle.converged
+        plane.cycles, plane.iterations = cycle.number, cycle.iterations
+        plane.has_failed, model = cycle.has_failed, found if model is None else model + found
+        put(plane, "model", model)
+        put(plane, "residual", residual)
+        put(plane, "image", job.restored(plane, model, residual))
+    else:
+        pol = next((place[1] for other, place in places.items() if other.pol == key.pol), None)
+        is_fitted = solver.method.spectral_terms and key in job.selection.keys(key[0], [key.band])
+        if cycle and cycle.components and is_fitted and pol is not None:
+            # The fitted spectra run across the bands that have no data, such as a flagged line's.
+            model = np.zeros(job.geometry.shape, job.settings.real) + (
+                0 if model is None else model
+            )
+            cycle.components.draw_at(model, job.selection.bands.frequencies[key.band], pol)
+        if model is not None:
+            put(plane, "model", model)
+    images.work.pager.page_out()
