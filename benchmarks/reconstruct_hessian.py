@@ -19,7 +19,7 @@ RUNS = [
 WITHOUT = [
     sys.executable,
     "-c",
-    "from wsrs.reconstruct._normal import WeightedNormal;"
+    "from wsrs.reconstruct._equations import WeightedNormal;"
     "WeightedNormal.expect = lambda *_: None;"
     "import wsrs.__main__",
 ]

@@ -10,11 +10,12 @@ import pytest
 
 import wsrs
 import wsrs.distributed
-from clusters import eventually
+from clusters import client, cluster, eventually  # noqa: F401
 from exact_sum import PRECISIONS, real_type, relative_error, small_problem
 from wsrs.distributed._rows import Rows
 from wsrs.distributed._workers import in_a_tree
 
+# ruff: noqa: F811
 EPSILON = 1e-5
 
 

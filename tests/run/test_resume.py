@@ -173,7 +173,7 @@ def test_sigkill_again_and_again_loses_nothing(line, enter):
     kills = next(number for number in range(200) if not killed_at(5 + number % 9, line))
     assert kills > 3
     for stray in Path().glob(".wsrs-*") if line.startswith("reconstruct") else ():
-        stray.unlink()  # a cube has such a name for a moment, on its way out of the journal's folder
+        stray.unlink()  # a cube has such a name for a moment, as it leaves the journal
     assert_as_unbroken(line, enter)
 
 

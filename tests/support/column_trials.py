@@ -119,7 +119,7 @@ def fill(file, leaving):
 
 
 def filled(rng, seconds, model, original, path, holding):
-    before, filler = contents(original), path.parents[2] / "filler"
+    before, filler = contents(original), path.parents[1] / "filler"
     fresh_copy(original, path)
     fill(filler, rng.randrange(1_500_000))
     # Half of the time, another job takes all that is left at some moment.

@@ -80,8 +80,8 @@ def choose_intervals(
     firsts = np.flatnonzero(np.diff(times, prepend=-np.inf) > _TOLERANCE / 10)
     if wanted > len(firsts):
         raise ValueError(
-            f"{flag.intervals_out} {wanted} is more than the {len(firsts)} time stamps selected from "
-            f"{names}; ask for fewer"
+            f"{flag.intervals_out} {wanted} is more than the {len(firsts)} time stamps selected "
+            f"from {names}; ask for fewer"
         )
     starts = firsts[np.arange(wanted) * len(firsts) // wanted]
     limits = np.column_stack([times[starts], times[np.r_[starts[1:], 0] - 1]])
@@ -137,7 +137,7 @@ def _in_range(times: np.ndarray, settings: Settings, beginning: float, names: st
     chosen = times[(times >= start - _TOLERANCE) & (times <= end + _TOLERANCE)]
     if not chosen.size:
         raise ValueError(
-            f"{flag.time_range} selects nothing from {names}; the rows that are otherwise selected run "
-            f"from {format_time(times[0])} to {format_time(times[-1])}"
+            f"{flag.time_range} selects nothing from {names}; the rows that are otherwise "
+            f"selected run from {format_time(times[0])} to {format_time(times[-1])}"
         )
     return chosen

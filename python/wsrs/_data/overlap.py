@@ -1,4 +1,8 @@
-"""Keeps files moving while the gridder works, with a bounded amount in flight."""
+"""Keeps files moving while the gridder works, with a bounded amount in flight.
+
+Signals wait while a thread starts. It would otherwise not be joined, and would go on using a table
+that is being closed.
+"""
 
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -7,6 +11,7 @@ from contextvars import copy_context
 from typing import TypeVar
 
 from wsrs._operator.threads import starting_threads
+from wsrs._signals import signals_put_off
 
 Item = TypeVar("Item")
 
@@ -32,7 +37,7 @@ def overlap_ahead(items: Generator[Item, None, None], use: Callable[[Item], None
     with closing(items), ThreadPoolExecutor(1, "wsrs-read") as reader:
         item = next(items, None)
         while item is not None:
-            with starting_threads("reading"):
+            with signals_put_off(), starting_threads("reading"):
                 coming = reader.submit(copy_context().run, lambda: next(items, None))
             use(item)
             del item
@@ -46,7 +51,7 @@ def overlap_behind(items: Iterator[Item], use: Callable[[Item], None]) -> None:
         for item in items:
             if using is not None:
                 using.result()
-            with starting_threads("writing"):
+            with signals_put_off(), starting_threads("writing"):
                 using = writer.submit(copy_context().run, use, item)
             del item
         if using is not None:

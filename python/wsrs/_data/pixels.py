@@ -99,8 +99,8 @@ def check_request(selection: Selection) -> None:
     channels = sum(len(window.freq) for window in selection.windows)
     if count > max(_FEW_PLANES, channels) and (edges[-1] - edges[0]) / count < narrowest / 2:
         raise ValueError(
-            f"{flag.channels_out} {count} makes planes far narrower than the {channels} channels of "
-            f"{selection.names}, so most would be blank; ask for fewer"
+            f"{flag.channels_out} {count} makes planes far narrower than the {channels} channels "
+            f"of {selection.names}, so most would be blank; ask for fewer"
         )
 
 
@@ -124,8 +124,8 @@ def choose_geometry(selection: Selection, coverage: Coverage) -> ImageGeometry:
         nx = ny = min(nx, settings.largest_size)
     if scale > _SKY or (max(nx, ny) * scale > 50 * _SKY and settings.size is not None):
         raise ValueError(
-            f"{flag.size} {nx} {ny} with {flag.scale} {format_angle(scale)} lies nearly all beyond the "
-            "horizon; give fewer pixels, or smaller ones"
+            f"{flag.size} {nx} {ny} with {flag.scale} {format_angle(scale)} lies nearly all "
+            "beyond the horizon; give fewer pixels, or smaller ones"
         )
     l0, m0 = _offset(selection)
     return ImageGeometry(nx=nx, ny=ny, dl=-scale, dm=scale, l0=l0, m0=m0)

@@ -327,10 +327,8 @@ def default_column(dataset: Dataset) -> str:
 
 def _check_columns(dataset: Dataset, column: str, subtract: str | None) -> None:
     if column not in dataset.columns:
-        raise ValueError(
-            f"{dataset.path} has no column {column}; "
-            f"{flag.column} can be {', '.join(dataset.columns) or 'nothing, as it has no data column'}"
-        )
+        known = ", ".join(dataset.columns) or "nothing, as it has no data column"
+        raise ValueError(f"{dataset.path} has no column {column}; {flag.column} can be {known}")
     others = [name for name in dataset.columns if name != column]
     if subtract is not None and subtract not in others:
         problem = "is the column imaged" if subtract == column else f"is not in {dataset.path}"

@@ -1,4 +1,4 @@
-"""An executor shares rows between processes, and adds up what those find. This one has only its own.
+"""An executor shares rows between processes, and adds up what they find. This one has only one.
 
 `wsrs.distributed` has a subclass. There a *handle* stands for an object on each worker; here it is
 the object itself.
@@ -47,7 +47,7 @@ class Executor:
     def predictions(
         self, targets: TargetStore, keys: Keys, model: np.ndarray, room: float, room_here: float
     ) -> Iterator[Predicted]:
-        """For one interval and band. `room` is each worker's; `room_here` limits what is fetched."""
+        """For one interval and band. `room` is each worker's, and `room_here` this process's."""
         store: SampleStore = targets
         if (size := predicted_bytes(targets, keys)) <= room / 2:  # the other half is for the plan
             store, room = (

@@ -58,7 +58,7 @@ def psfs_at_once(layers: PsfLayers, room: float) -> int:
 class PsfRequest:
     layers: PsfLayers
     numbers: range
-    #: Both for each process that grids: the bytes that it may use, and about how many samples it has.
+    #: Both for each process that grids: its bytes, and about how many samples it has.
     room: float
     samples: float
 

@@ -4,12 +4,17 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import fields
 from typing import Any
 
+from wsrs._run.prediction import PREDICT_OPTIONS
+from wsrs._settings.conventions import WSCleanConventions
+from wsrs._settings.imaging import Settings
+from wsrs._settings.methods import CleanSettings
+from wsrs._settings.option import options_of
 from wsrs._settings.stokes import parse_pols
 from wsrs._wsclean.options import UNUSED_FILES
-from wsrs.imaging import WSCleanConventions
 
 Given = Mapping[str, Any]
 
@@ -30,9 +35,9 @@ _DEFAULTS: dict[str, Any] = {
     "model-column": "MODEL_DATA",
     "wgridder-accuracy": 1e-4,
 }
-#: These are passed on as they are, unless they are zero, which WSClean takes for "none".
-_CONVENTIONS = {
-    "padding": "padding",
+#: An option is passed on as it is, unless it is zero, which WSClean takes for "none". Its keyword
+#: has its own name, or is listed here.
+_KEYWORDS = {
     "weighting-rank-filter-size": "rank_filter_size",
     "minuv-l": "min_uv_lambda",
     "maxuv-l": "max_uv_lambda",
@@ -40,57 +45,22 @@ _CONVENTIONS = {
     "taper-tukey": "outer_tukey_lambda",
     "minuvw-m": "min_uvw_metres",
     "maxuvw-m": "max_uvw_metres",
-    "beam-fitting-size": "beam_fitting_size",
-    "circular-beam": "circular_beam",
-    "deconvolution-threads": "deconvolution_threads",
-}
-_DATA = {
-    "pol": "pol",
-    "field": "field",
     "spws": "spw",
-    "channels-out": "channels_out",
-    "intervals-out": "intervals_out",
     "j": "threads",
     "wgridder-accuracy": "epsilon",
-}
-_IMAGING = {
-    "size": "size",
     "shift": "center",
-    "weight": "weight",
-    "robust": "robust",
     "data-column": "column",
-    "temp-dir": "temp_dir",
-}
-_CLEAN = {
-    "gain": "gain",
     "mgain": "major_gain",
-    "auto-threshold": "auto_threshold",
-    "auto-mask": "auto_mask",
     "abs-auto-mask": "auto_mask_flux",
-    "stop-negative": "stop_negative",
     "fits-mask": "mask",
     "clean-border": "border",
-    "local-rms": "local_rms",
-    "local-rms-window": "local_rms_window",
-    "local-rms-method": "local_rms_method",
-    "join-channels": "join_channels",
     "fit-spectral-pol": "spectral_terms",
     "fit-spectral-log-pol": "spectral_terms",
-    "deconvolution-channels": "deconvolution_channels",
-    "squared-channel-joining": "squared_channel_joining",
-    "join-polarizations": "join_polarizations",
-    "link-polarizations": "link_polarizations",
-    "multiscale": "multiscale",
-    "multiscale-scales": "multiscale_scales",
-    "multiscale-max-scales": "multiscale_max_scales",
     "multiscale-scale-bias": "multiscale_bias",
-    "multiscale-gain": "multiscale_gain",
-    "multiscale-shape": "multiscale_shape",
     "save-source-list": "source_list",
 }
-#: The rest, for messages.
-_OTHERS = {
-    "scale": "scale",
+#: Those whose values are converted, for messages.
+_CONVERTED = {
     "taper-gaussian": "taper",
     "subtract-model": "subtract",
     "abs-threshold": "threshold",
@@ -164,7 +134,7 @@ def _drop_idle(options: dict[str, Any]) -> None:
     if not any(map(options.get, fits)):
         drop(["deconvolution-channels"], "without -fit-spectral-pol or -fit-spectral-log-pol")
     if not options.get("multiscale"):
-        drop([name for name in _CLEAN if name.startswith("multiscale-")], "without -multiscale")
+        drop([name for name in options if name.startswith("multiscale-")], "without -multiscale")
     if options.get("multiscale-scales"):
         drop(["multiscale-max-scales"], "with -multiscale-scales")
     if options.get("link-polarizations"):
@@ -178,7 +148,8 @@ def _drop_idle(options: dict[str, Any]) -> None:
 
 
 def for_imaging(options: Given) -> dict[str, Any]:
-    keywords = for_data(options) | _renamed(options, _IMAGING) | {"scale": _deg(options["scale"])}
+    keywords = _renamed(options, [each.keyword for each in options_of(Settings)])
+    keywords |= for_data(options) | {"scale": _deg(options["scale"])}
     if options.get("taper-gaussian"):
         keywords["taper"] = _deg(options["taper-gaussian"])
     if options.get("subtract-model") and not options.get("continue"):
@@ -187,7 +158,8 @@ def for_imaging(options: Given) -> dict[str, Any]:
 
 
 def for_cleaning(options: Given) -> dict[str, Any]:
-    keywords = for_imaging(options) | _renamed(options, _CLEAN)
+    own = ["mask", "border", *(each.keyword for each in options_of(CleanSettings))]
+    keywords = for_imaging(options) | _renamed(options, own)
     cycles = options["nmiter"] or _NO_LIMIT
     if options["mgain"] == 1 and not keywords.keys() & {"auto_mask", "auto_mask_flux"}:
         cycles = 1
@@ -218,12 +190,12 @@ def chosen_beam(options: Given) -> tuple[float, float, float] | None:
 
 def spelled(keyword: str) -> str:
     """WSClean's option for a keyword of `wsrs.imaging`."""
-    tables = _DATA | _IMAGING | _CLEAN | _OTHERS
+    tables = _KEYWORDS | _CONVERTED
     return "-" + next((k for k in tables if tables[k] == keyword), keyword.replace("_", "-"))
 
 
 def for_data(options: Given) -> dict[str, Any]:
-    conventions = _renamed(options, _CONVENTIONS)
+    conventions = _renamed(options, [each.name for each in fields(WSCleanConventions)])
     conventions["mf_weighting"] = bool(options.get("mf-weighting"))
     for option, name in ("channel-range", "channel_range"), ("interval", "time_steps"):
         if option in options:
@@ -232,7 +204,8 @@ def for_data(options: Given) -> dict[str, Any]:
         conventions["rank_filter"] = options["weighting-rank-filter"]
     if options.get("fit-beam") is False or (chosen_beam(options) and not options["niter"]):
         conventions["beam_fitting_size"] = 0
-    keywords = _renamed(options, _DATA) | {"conventions": WSCleanConventions(**conventions)}
+    keywords = _renamed(options, PREDICT_OPTIONS)
+    keywords["conventions"] = WSCleanConventions(**conventions)
     limits = [options.get("abs-mem", math.inf) * 2**30]
     if "mem" in options:
         limits.append(
@@ -241,8 +214,9 @@ def for_data(options: Given) -> dict[str, Any]:
     return keywords | ({"memory": min(limits)} if min(limits) < math.inf else {})
 
 
-def _renamed(options: Given, names: Mapping[str, str]) -> dict[str, Any]:
-    return {keyword: options[name] for name, keyword in names.items() if options.get(name)}
+def _renamed(options: Given, wanted: Collection[str]) -> dict[str, Any]:
+    named = ((_KEYWORDS.get(name, name.replace("-", "_")), v) for name, v in options.items())
+    return {keyword: value for keyword, value in named if value and keyword in wanted}
 
 
 def _deg(degrees: float) -> str:

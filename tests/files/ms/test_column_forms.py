@@ -141,7 +141,7 @@ def test_many_intervals_visit_each_row_a_few_times(tmp_path, monkeypatch, order,
     for interval in range(times):
         point_model(tmp_path / f"m-t{interval:04}-model.fits", interval + 1)
     read, puts = [], []
-    getcol, putcol, coordinates = tables.table.getcol, tables.table.putcol, model_column.Coordinates
+    getcol, putcol, store = tables.table.getcol, tables.table.putcol, model_column.TargetStore
 
     def counted(*args, **kwargs):
         read.append(len(values := getcol(*args, **kwargs)) * (args[1] == "UVW"))
@@ -150,7 +150,7 @@ def test_many_intervals_visit_each_row_a_few_times(tmp_path, monkeypatch, order,
     with monkeypatch.context() as patch:
         patch.setattr(tables.table, "getcol", counted)
         patch.setattr(tables.table, "putcol", lambda *args: puts.append(putcol(*args)))
-        patch.setattr(model_column, "Coordinates", lambda s, g, _, i: coordinates(s, g, room, i))
+        patch.setattr(model_column, "TargetStore", lambda *given: store(*given[:3], room, given[4]))
         line = f"wsclean -predict -name {tmp_path}/m -intervals-out {times} {path}"
         assert main(line.split()) == 0
     with open_table(path) as table:

@@ -204,7 +204,7 @@ def test_a_second_run_waits_for_the_first(tmp_path, monkeypatch, model):
     def start():
         command = [sys.executable, "-m", "wsrs", "predict", second, path, "--overwrite"]
         runs.append(subprocess.Popen([*command, "--field=1"], stdout=subprocess.PIPE, text=True))
-        assert "waiting" in runs[0].stdout.readline()
+        assert any(line.startswith("waiting") for line in runs[0].stdout)
 
     at_first_call(monkeypatch, column_writer.Cells, "put", start)
     predict(model, path, "all")

@@ -103,7 +103,7 @@ def entropy_cycles(
     smoothing: float,
     state: EntropyState | None = None,
 ) -> Generator[Cycle, None, None]:
-    """The result before the first cycle, or at `state`, and after each. `smoothing` is in pixels."""
+    """The result at the start, or at `state`, and after each cycle. `smoothing` is in pixels."""
     if smoothing > max(allowed.shape):
         raise ValueError(f"smoothing is {smoothing:g} pixels; keep it below the image's size")
     fitter = EntropyFitter(
@@ -166,7 +166,7 @@ def _level(default: Any, equations: NormalEquations, allowed: NDArray[np.bool_])
 
 
 class _Search:
-    """The three ways to choose α. Each does one cycle, or without a state gives the default image."""
+    """The three ways to choose α. Each does one cycle, or at first gives the default image."""
 
     def __init__(self, equations: NormalEquations, fitter: EntropyFitter) -> None:
         self._equations, self._fitter = equations, fitter
