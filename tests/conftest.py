@@ -1,4 +1,5 @@
 import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -32,6 +33,13 @@ def pytest_runtest_makereport(item):
 @pytest.hookimpl(wrapper=True, tryfirst=True)
 def pytest_make_collect_report(collector):
     return fail_if_skipped((yield), collector.config)
+
+
+@pytest.fixture(autouse=True)
+def patient_log(monkeypatch):
+    """A log's first line then does not depend on how slowly this machine gets to a refusal."""
+    if console := sys.modules.get("wsrs._cli.console"):
+        monkeypatch.setattr(console, "_FIRST_LINE", 600)
 
 
 @pytest.fixture(scope="session")

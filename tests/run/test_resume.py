@@ -1,4 +1,4 @@
-"""A stopped or killed run keeps what it finished, and goes on to the images of an unbroken one."""
+"""A stopped or killed run keeps what it finished, and goes on to the same images."""
 
 import logging
 import os

@@ -4,10 +4,10 @@ import time
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
-from distributed import Client, Future, KilledWorker, get_worker, wait
+from distributed import Client, Future, KilledWorker, get_worker
 
 from wsrs._flags import flag
 from wsrs._progress import report, reporting
@@ -49,8 +49,7 @@ class Watch:
     def first_of(self, futures: list[Future]) -> Future:
         """Once one is done, or has failed."""
         while not (done := [future for future in futures if future.done()]):
-            with suppress(TimeoutError, CancelledError):
-                wait(futures, _REPORT_SECONDS, "FIRST_COMPLETED")
+            time.sleep(0.005)  # Dask's own `wait` works only for its default client
         return done[0]
 
     def _hear(self, event: tuple[float, tuple[str, float]]) -> None:

@@ -184,8 +184,9 @@ class MeasurementSet(Dataset):
                 for needed in (data, model, flags):
                     if needed is not None and not needed.are_defined(first, count):
                         raise ValueError(
-                            f"{self.path}: {needed.name} has empty cells in window {window.number}; "
-                            f"choose another {flag.column}, {flag.field} or {flag.spw}"
+                            f"{self.path}: {needed.name} has empty cells in window "
+                            f"{window.number}; choose another {flag.column}, "
+                            f"{flag.field} or {flag.spw}"
                         )
                 values = None if data is None else data.read(first, count)
                 if values is not None and model is not None:
