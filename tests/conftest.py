@@ -17,6 +17,7 @@ def pytest_configure():
     # A script's background job inherits an ignored SIGINT, and would pass it on to the commands
     # that tests start. Tests of Ctrl-C need it as it is at a terminal.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)  # likewise under nohup
 
 
 def fail_if_skipped(report, config):

@@ -42,6 +42,8 @@ _IMAGING = {each.keyword: each.default for each in options_of(Settings)} | {"con
 # None stands for a method's default, so that an option of the other method can be noticed.
 _METHODS = {o.keyword: o.default and None for kind in METHODS.values() for o in options_of(kind)}
 _SOLVING = {each.keyword: each.default for each in options_of(SolverSettings)} | _METHODS
+_OUTPUTS = {"output": None, "png": None, "model_column": None, "overwrite": False, "resume": False}
+_PREDICTING = {k: _IMAGING[k] for k in (*PREDICT_OPTIONS, "conventions")} | {"column": "MODEL_DATA"}
 
 
 def info(file: PathLike) -> Info:
@@ -70,12 +72,7 @@ def image(files: _Files, **options: Any) -> Image | list[Image]:
 def reconstruct(files: _Files, *, intervals_out: None = None, **options: Any) -> Reconstruction: ...
 @overload
 def reconstruct(files: _Files, *, intervals_out: int, **options: Any) -> list[Reconstruction]: ...
-@taking(
-    dict.fromkeys(["output", "png", "model_column"])
-    | {"overwrite": False, "resume": False}
-    | _SOLVING
-    | _IMAGING
-)
+@taking(_OUTPUTS | _SOLVING | _IMAGING)
 def reconstruct(files: _Files, **options: Any) -> Reconstruction | list[Reconstruction]:
     """Reconstruct the sky from Measurement Sets or UVFITS files, by CLEAN or maximum entropy.
 
@@ -90,14 +87,7 @@ def reconstruct(files: _Files, **options: Any) -> Reconstruction | list[Reconstr
     return _results(reconstruction_run(as_paths(files), options))
 
 
-@taking(
-    {"column": "MODEL_DATA", "channels_out": None, "pol": None, "overwrite": False}
-    | {
-        name: _IMAGING[name]
-        for name in (*PREDICT_OPTIONS, "conventions")
-        if name not in ("pol", "channels_out")
-    }
-)
+@taking(_PREDICTING | {"pol": None, "channels_out": None, "overwrite": False})
 def predict(model: _Files, file: _Files, **options: Any) -> None:
     """Write the visibilities of a FITS model in Jy/pixel into a column of Measurement Sets.
 

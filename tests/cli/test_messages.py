@@ -65,17 +65,8 @@ def test_an_error_carries_its_option_and_no_front_rewrites_a_name(line, capsys):
     with pytest.raises(OptionError, match=r"^--major-gain is 2") as caught:
         reconstruct("obs.ms", major_gain=2)
     assert caught.value.option == "major_gain"
-    assert (
-        main(
-            [
-                "wsclean",
-                *["-size", "8", "8", "-scale", "1amin", "-data-column"],
-                "x --memory",
-                "obs.ms",
-            ]
-        )
-        == 1
-    )
+    pixels = ["-size", "8", "8", "-scale", "1amin"]
+    assert main(["wsclean", *pixels, "-data-column", "x --memory", "obs.ms"]) == 1
     assert "no column x --memory; -data-column can be DATA" in capsys.readouterr().err
 
 

@@ -187,21 +187,22 @@ def test_many_groups_go_whole_to_the_workers(client, path, method, caplog):
         assert ours.header == theirs.header
 
 
-def test_whole_groups_outlast_a_sigterm_to_every_process(path, tmp_path):
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+def test_whole_groups_outlast_a_signal_to_every_process(path, tmp_path, number):
     options = ["--size", "64", "--scale", SCALE, "--channels-out", "5", "--intervals-out", "8"]
     line = ["image", str(path), "-o", str(tmp_path / "out.fits"), *options]
     command = [sys.executable, "-m", "wsrs", *line, "--workers", "2"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, start_new_session=True, **pipes) as job:
         assert any(said.startswith("group      3 of 40") for said in job.stdout)
-        os.killpg(job.pid, signal.SIGTERM)
+        os.killpg(job.pid, number)
         (said,) = job.communicate()[1].splitlines()
-    assert (job.returncode, "stopped by SIGTERM" in said) == (143, True)
+    assert (job.returncode, f"stopped by {number.name}" in said) == (128 + number, True)
     assert main([*line, "--resume", "-q"]) == 0
-    for number, image in enumerate(
+    for interval, image in enumerate(
         imaging.image(path, size=64, scale=SCALE, channels_out=5, intervals_out=8)
     ):
-        assert_same(fits.getdata(tmp_path / f"out-t000{number}.fits").astype("f4"), image.data)
+        assert_same(fits.getdata(tmp_path / f"out-t000{interval}.fits").astype("f4"), image.data)
 
 
 def test_scheduler_option_with_several_files_and_fields(client, tmp_path, capsys):

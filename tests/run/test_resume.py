@@ -22,7 +22,7 @@ from wsrs import imaging
 from wsrs._cli import main
 from wsrs._operator.psf_layers import PsfLayers
 from wsrs._progress import logging_to
-from wsrs._run import collector
+from wsrs._run import collector, run
 
 PIXELS = f"--size 48 --scale {SCALE} --threads 1"
 IMAGE = f"image ../obs.ms -o out.fits --psf psf.fits {PIXELS} --channels-out 4 --pol IV"
@@ -85,7 +85,10 @@ def killed_at(nth, line):
         os.replace = lambda *given: (
             os.kill(os.getpid(), 9) if next(calls) == nth else replace(*given)
         )
-        os._exit(main(resumed(line)))
+        try:
+            os._exit(main(resumed(line)))
+        finally:
+            os._exit(2)
     status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     assert status in (0, -9)
     return bool(status)
@@ -309,6 +312,26 @@ def test_pixels_that_a_crash_has_lost_are_made_again(enter, capsys):
     assert "plane 1: the stopped run's pixels are lost" in said.err
     assert "1 of 4 groups are finished" in said.out
     assert_as_unbroken(IMAGE, enter)
+
+
+def test_a_finished_interval_whose_record_is_lost_is_made_again(enter):
+    stop(line := f"{IMAGE} --intervals-out 2", "group", 6)
+    Path("out.fits.unfinished/done_0_2_0.entry").unlink()
+    assert main(resumed(line)) == 0
+    assert_as_unbroken(line, enter)
+
+
+def test_a_model_is_never_added_to_its_column_twice(monkeypatch, capsys):
+    def then_stop(*arguments):
+        write(*arguments)
+        raise KeyboardInterrupt
+
+    assert main(f"{WSCLEAN} -nmiter 1".split()) == 0
+    write, line = run.write_column, f"{WSCLEAN} -subtract-model"
+    monkeypatch.setattr(run, "write_column", then_stop)
+    assert main(line.split()) == 130
+    assert main(resumed(line)) == 1
+    assert "MODEL_DATA of obs.ms has changed" in capsys.readouterr().err
 
 
 def test_a_journal_cannot_run_code(tmp_path):

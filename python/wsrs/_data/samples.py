@@ -38,6 +38,9 @@ class DropReason(Enum):
     OUTSIDE_UV_RANGE = "outside"
     BEYOND_NYQUIST = "beyond the pixel size's Nyquist limit"
 
+    def __reduce_ex__(self, _: Any) -> tuple[Any, ...]:
+        return DropReason, (self.value,)  # early 3.11 uses getattr, which no journal may hold
+
 
 @dataclass(frozen=True)
 class Extent:

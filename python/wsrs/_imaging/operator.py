@@ -107,9 +107,7 @@ class BandOperator:
                     continue
                 image = self._normalised(key, found.values.pop((key, kind)))
                 psf = image if kind is Kind.PSF and rules.pols_share_psf else psf
-                yield Gridded(
-                    key, kind, image, found.spacings.get(key) if kind is kinds[0] else None
-                )
+                yield Gridded(key, kind, image, found.spacings.pop(key, None))
                 del image
 
     def normal(self, key: PlaneKey, model: np.ndarray) -> np.ndarray:
@@ -138,15 +136,11 @@ class BandOperator:
     def _grid(self, wanted: Wanted, lobes: Keys) -> Totals:
         found: Totals = self.total(BandSums.images, wanted, lobes)
         self.work.passes += bool(self.work.images_in_a_pass)
-        for key in found.counts.keys() & self._counted.keys():
-            bad = (
-                counts[key].dropped[DropReason.NOT_FINITE]
-                for counts in (found.counts, self._counted)
-            )
-            if len(set(bad)) > 1:  # the density took in samples whose values had to be dropped
-                del found
-                self._weigh(None, Detail.VALUES)
-                return self._grid(wanted, lobes)
+        bad, counted = DropReason.NOT_FINITE, self._counted
+        if any(c.dropped[bad] != counted.get(k, c).dropped[bad] for k, c in found.counts.items()):
+            del found  # the density took in samples whose values had to be dropped
+            self._weigh(None, Detail.VALUES)
+            return self._grid(wanted, lobes)
         self.counts, self.sums = self.counts | dict(found.counts), self.sums | dict(found.sums)
         self.layers = max(self.layers, found.layers)
         return found

@@ -51,7 +51,7 @@ class Totals:
     sums: Mapping[PlaneKey, WeightSums] = field(default_factory=dict)
     #: Images by plane and kind, densities by `PlaneKey.weighted_with`, or the coverage.
     values: dict[Any, Any] = field(default_factory=dict)
-    spacings: Mapping[PlaneKey, Spacings] = field(default_factory=dict)
+    spacings: dict[PlaneKey, Spacings] = field(default_factory=dict)
     layers: int = 0
 
     def __add__(self, other: "Totals") -> "Totals":

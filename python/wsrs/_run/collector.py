@@ -5,17 +5,12 @@ import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from wsrs._data.losses import Losses
-from wsrs._data.samples import SampleCounts, added
-from wsrs._data.selection import WHOLE_BAND, PlaneKey
-from wsrs._data.weights import WeightSums
-from wsrs._files.dataset import piece_slices
-from wsrs._files.temporary import Pager
+from wsrs._data.selection import PlaneKey
 from wsrs._flags import flag
 from wsrs._imaging.beam import Spacings
 from wsrs._progress import FailedFit, say
@@ -31,6 +26,7 @@ from wsrs._run.summary import (
     summarise_samples,
     summarise_setup,
 )
+from wsrs._run.whole_band import WholeBands
 from wsrs._run.writers import Writer
 from wsrs._settings.units import format_angle
 from wsrs._signals import signals_put_off
@@ -49,12 +45,7 @@ class Collector:
         self.passes = Counter[int]()
         self._left = dict.fromkeys(range(len(job.selection.intervals)), len(job.planes(0)))
         self._groups, self._announced, self._resumed = len(job.plan.groups), 0, 0
-        self._has_weight = False
-        self._pager = Pager(job.plan.pages_images, job.settings.temp_dir)
-        #: By whole band and product: the sum of the bands' images, and each one's weight in it.
-        self._means: dict[tuple[PlaneKey, str], tuple[np.ndarray, dict[int, float]]] = {}
-        #: By interval: the bands that are in the sum, and the sum for each polarisation.
-        self._spacings: dict[int, tuple[set[int], dict[int, Spacings]]] = {}
+        self._has_weight, self._means = False, WholeBands(job, journal)
         #: The interval that a solver last gave a model for.
         self._solving: int | None = None
 
@@ -65,9 +56,8 @@ class Collector:
             by_interval[planes[0].key.interval].append(planes)
         for interval, solves in by_interval.items():
             wholes = self.journal.load("closed", [interval])
-            if is_closed := wholes is not None and all(
-                map(os.path.exists, self.writer.paths(interval))
-            ):
+            is_whole = wholes is not None and sum(map(len, solves)) == self._left[interval]
+            if is_closed := is_whole and all(map(os.path.exists, self.writer.paths(interval))):
                 self.planes |= {whole.key: whole for whole in wholes}
             else:
                 self.writer.reopen(solves[0])
@@ -88,17 +78,16 @@ class Collector:
         self._solving = plane.key.interval if product == "model" else self._solving
         if self.writer.wants(plane.key, product):
             plane.checksums[product] = self.writer.put(plane, product, pixels)
-            if product != "image" and plane.key.band != WHOLE_BAND:
-                self._add_to_mean(plane, product, pixels)
+            if self._means.wants(plane, product):
+                self._means.add(plane, product, pixels)
 
     def announce(self, planes: list[Plane], spacings: dict[int, Spacings], passes: int) -> None:
         job, first, is_first = self.job, planes[0].key, self._announced == self._resumed
         self._announced += 1
+        self.planes |= {plane.key: plane for plane in planes if plane.key not in self.finished}
         self.passes[first.interval] += passes
         self.losses.note({plane.key: plane.counts for plane in planes})
-        if spacings and first.band not in (known := self._spacings_of(first.interval))[0]:
-            self._spacings[first.interval] = known[0] | {first.band}, added(known[1], spacings)
-            self.journal.save("spacings", self._spacings[first.interval], [first.interval])
+        self._means.add_spacings(first, spacings)
         if self._groups == 1 and all(plane.is_blank for plane in planes):
             self.check_weight()
         lines = summarise_setup(job, planes) * is_first
@@ -128,11 +117,8 @@ class Collector:
         self.losses.conclude()
         settings = self.job.settings
         if not (self._has_weight or settings.rules.allows_empty):
-            remedy = (
-                f"; try a {flag.taper} below {format_angle(settings.taper)}"
-                if settings.taper
-                else ""
-            )
+            taper = settings.taper
+            remedy = f"; try a {flag.taper} below {format_angle(taper)}" if taper else ""
             raise ValueError(f"no weight is left in {self.job.selection.names}{remedy}")
 
     def close_finished(self, intervals: Iterable[int] | None = None) -> None:
@@ -160,9 +146,7 @@ class Collector:
         if interval is None or self.journal.folder is None or interval not in self._left:
             return False
         planes = self.interval(interval)
-        unmade = [
-            plane for plane in planes if "model" not in plane.checksums
-        ] * self.writer.has_cubes
+        unmade = [p for p in planes if self.writer.has_cubes and "model" not in p.checksums]
         if len(unmade) * len(PRODUCTS) * job.plan.image_bytes > _MOST_BLANK_BYTES:
             return False
         for plane in unmade if job.start else ():  # whose file may be about to be replaced
@@ -195,65 +179,17 @@ class Collector:
         pixels, images = self._new_image(), [(p, name) for p in planes for name in p.checksums]
         with suppress(OSError):
             if all(self.read(p.key, name, pixels) == p.checksums[name] for p, name in images):
-                for plane, name in images if self.job.settings.has_whole_band else ():
-                    if name != "image":
-                        self.read(plane.key, name, pixels)
-                        self._add_to_mean(plane, name, pixels)
+                for plane, name in (image for image in images if self._means.wants(*image)):
+                    self.read(plane.key, name, pixels)
+                    self._means.add(plane, name, pixels)
                 return True
         self.job.warn(planes[0].key, "the stopped run's pixels are lost, and are made again")
         return False
 
-    def _add_to_mean(self, plane: Plane, product: str, pixels: np.ndarray) -> None:
-        whole = plane.key.whole_band
-        if self.job.settings.has_whole_band and not plane.is_blank:
-            if (whole, product) not in self._means:
-                self._means[whole, product] = self._pager.zeros(pixels.shape, pixels.dtype), {}
-            total, weights = self._means[whole, product]
-            weights[plane.key.band] = plane.sums.weight
-            # Beside the first band's, a weight is within the range of single precision.
-            factor = plane.sums.weight / next(iter(weights.values()))
-            for rows in piece_slices(*pixels.shape):
-                total[rows] += factor * pixels[rows]
-            self._pager.page_out()
-
     def _whole_bands(self, planes: Sequence[Plane]) -> list[Plane]:
-        """Puts the means by the bands' weights, of the products that every band has."""
-        job, interval, wholes, fitted = self.job, planes[0].key.interval, [], None
-        for key in job.planes(interval, [WHOLE_BAND] * job.settings.has_whole_band):
-            own = [plane for plane in planes if plane.key.pol == key.pol]
-            whole = replace(
-                min(own, key=lambda plane: not plane.ending), key=key, peak=None, sources=None
-            )
-            whole.counts, whole.checksums = SampleCounts.total(p.counts for p in own), {}
-            whole.sums, whole.beam = sum((plane.sums for plane in own), WeightSums()), None
-            wholes.append(whole)
-            means = {}
-            for name in [name for name in PRODUCTS if (key, name) in self._means]:
-                total, weights = self._means.pop((key, name))
-                if len(weights) == sum(not p.is_blank or p.key not in self.planes for p in own):
-                    total *= next(iter(weights.values())) / whole.sums.weight
-                    means[name] = total
-            if whole.is_blank:
-                continue
-            frequencies = job.selection.bands.frequencies
-            whole.frequency = float(np.average(frequencies, weights=[p.sums.weight for p in own]))
-            if not (fitted and job.settings.rules.pols_share_psf):
-                spacings = self._spacings_of(interval)[1].get(key.pol)
-                fitted = job.fitted_beam(means.get("psf"), spacings, whole.sums)
-            whole.beam = job.stated_beam(fitted)
-            if "residual" in means:
-                means["image"] = job.restored(whole, means["model"], means["residual"])
-            while means:
-                self.put(whole, name := next(iter(means)), means.pop(name))
-                self._pager.page_out()
-        self._spacings.pop(interval, None)
+        wholes = self._means.finish(planes, all(p.key in self.planes for p in planes), self.put)
         self.planes |= {whole.key: whole for whole in wholes}
         return wholes
-
-    def _spacings_of(self, interval: int) -> tuple[set[int], dict[int, Spacings]]:
-        return (
-            self._spacings.get(interval) or self.journal.load("spacings", [interval]) or (set(), {})
-        )
 
     def _new_image(self) -> np.ndarray:
         return np.empty(self.job.geometry.shape, self.job.settings.real)

@@ -27,15 +27,13 @@ _OWN_TYPES = {
     *("Plane", "PlaneKey", "SampleCounts", "DropReason", "Extent", "WeightSums", "Beam"),
     *("SourceList", "Spacings", "CleanState", "EntropyState", "Fit", "ImageGeometry"),
 }
-_OTHER_TYPES = (
-    r"collections\.Counter|numpy\.(dtype|ndarray|_?core\.multiarray\.(_reconstruct|scalar))"
-)
+_OTHERS = r"collections\.Counter|numpy\.(dtype|ndarray|_?core\.multiarray\.(_reconstruct|scalar))"
 
 
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
-        is_own = module.startswith("wsrs._") or module.startswith("wsrs.reconstruct._")
-        if not ((is_own and name in _OWN_TYPES) or re.fullmatch(_OTHER_TYPES, f"{module}.{name}")):
+        is_own = module.startswith(("wsrs._", "wsrs.reconstruct._"))
+        if not ((is_own and name in _OWN_TYPES) or re.fullmatch(_OTHERS, f"{module}.{name}")):
             raise pickle.UnpicklingError(f"{module}.{name} has no place in a journal")
         return getattr(import_module(module), name)
 
@@ -74,10 +72,8 @@ class Journal:
                 problem = f"{name} has changed; bring back the old one"
             # Writing a column may touch the files of others, and by then the images are all made.
             if not (stamps == 2 and self.load("column")):
-                remedy = f"or leave out {flag.resume} to begin afresh"
-                raise OptionError(
-                    "resume", f"cannot go on from the stopped run: {problem}, {remedy}"
-                )
+                problem += f", or leave out {flag.resume} to begin afresh"
+                raise OptionError("resume", f"cannot go on from the stopped run: {problem}")
 
     def save(self, name: str, value: object, key: Sequence[int] = ()) -> None:
         if self.folder is not None:

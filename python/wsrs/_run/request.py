@@ -91,9 +91,11 @@ class Run:
             return
         kinds = product(job.planes(0, [0]), self.writer.products)
         images = sum(self.writer.wants(*kind) for kind in kinds) * job.selection.sizes[..., 0].size
-        needed, free = 4 * images * math.prod(job.geometry.shape), shutil.disk_usage(folder).free
+        needed = 4 * images * math.prod(job.geometry.shape)
+        size, _, free = shutil.disk_usage(folder)
         old = filter(os.path.exists, (*self.outputs, *folder.iterdir()))
-        if needed > free + sum(512 * os.stat(path).st_blocks for path in old):
+        # Some network file systems give no size.
+        if size and needed > free + sum(512 * os.stat(path).st_blocks for path in old):
             problem = f"the images need {format_bytes(needed)} of disk, and {folder.parent} has"
             raise OSError(f"{problem} {format_bytes(free)} free; make room, or write elsewhere")
 

@@ -11,7 +11,7 @@ import numpy as np
 from wsrs import ImageGeometry
 from wsrs._data.selection import WHOLE_BAND
 from wsrs._files.fits.image import ImageFacts, image_header
-from wsrs._files.fits.pixels import read_plane, write_fits
+from wsrs._files.fits.pixels import write_fits
 from wsrs._files.output import PathLike, check_outputs
 from wsrs._files.png import write_png
 from wsrs._files.source_list import SourceList, write_source_list
@@ -20,7 +20,7 @@ from wsrs._progress import Lines, format_lines
 from wsrs._run.collector import Collector
 from wsrs._run.planes import PRODUCTS, Plane, describe, place_of
 from wsrs._run.summary import summarise_peaks, summarise_samples, summarise_setup
-from wsrs._run.writers import ArrayWriter, product_paths, sources_of
+from wsrs._run.writers import ArrayWriter, CubeWriter, product_paths, sources_of
 
 if TYPE_CHECKING:
     from astropy.io import fits
@@ -126,42 +126,33 @@ def _planes(cube: np.ndarray) -> Iterator[np.ndarray]:
 
 def results_of(collector: Collector, memory: Lines) -> list[Any]:
     """An `Image` or a `Reconstruction` for each interval."""
-    job, arrays, solver = collector.job, collector.writer, collector.job.plan.solver
-    setup, results = summarise_setup(job, list(collector.planes.values())) + memory, []
-    if not isinstance(arrays, ArrayWriter):  # then they are read back from the files
-        arrays = ArrayWriter(arrays.products)
-        arrays.begin(job)
+    job, writer, solver = collector.job, collector.writer, collector.job.plan.solver
+    setup = summarise_setup(job, list(collector.planes.values())) + memory
+    if not isinstance(arrays := writer, ArrayWriter):
+        (arrays := ArrayWriter(writer.products)).begin(job)
 
     def result(planes: Sequence[Plane], mfs: Any) -> Any:
         facts, key = describe(job.selection, job.geometry, planes), planes[0].key
-        cubes = {name: arrays.cube(key, name) for name in arrays.products}
-        for name, cube in cubes.items() if arrays is not collector.writer else ():
-            path = collector.writer.path(key, name)  # type: ignore[attr-defined]
-            for number, pixels in enumerate(_planes(cube)):
-                read_plane(path, number, pixels)
-        summary = setup + summarise_samples(job, planes) + summarise_peaks(job, planes)
-        own: Any = {
-            "mfs": mfs,
-            "_facts": facts,
-            "_inputs": job.selection.paths,
-            "_summary": summary,
-        }
+        own: Any = {name: arrays.cube(key, name) for name in writer.products}
+        if isinstance(writer, CubeWriter):  # then they are read back from its files
+            for name, cube in own.items():
+                for out, read in zip(
+                    _planes(cube), writer.planes_in(key, name, facts), strict=True
+                ):
+                    out[...] = read
+        own["_summary"] = setup + summarise_samples(job, planes) + summarise_peaks(job, planes)
+        own |= {"mfs": mfs, "_facts": facts, "_inputs": job.selection.paths}
         if solver is not None:
             lists = solver.method.source_list and key.band != WHOLE_BAND
             own["converged"] = all(plane.converged for plane in collector.interval(key.interval))
-            return Reconstruction(
-                **cubes | own, _sources=sources_of(job, planes) if lists else None
-            )
+            return Reconstruction(**own, _sources=sources_of(job, planes) if lists else None)
         noise = np.full(facts.shape[:2], np.nan)
-        for plane in planes:
-            noise[place_of(plane.key, job.settings)] = (
-                np.nan if plane.is_blank else plane.sums.noise
-            )
-        return Image(cubes["dirty"], cubes.get("psf"), noise, **own)
+        for plane in (plane for plane in planes if not plane.is_blank):
+            noise[place_of(plane.key, job.settings)] = plane.sums.noise
+        return Image(own.pop("dirty"), own.pop("psf", None), noise, **own)
 
-    for interval in range(len(job.selection.intervals)):
-        wholes = collector.interval(interval, [WHOLE_BAND] * job.settings.has_whole_band)
-        results.append(
-            result(collector.interval(interval), result(wholes, None) if wholes else None)
-        )
-    return results
+    def mean_of(interval: int) -> Any:
+        has_mean = job.settings.has_whole_band
+        return result(collector.interval(interval, [WHOLE_BAND]), None) if has_mean else None
+
+    return [result(collector.interval(n), mean_of(n)) for n in range(len(job.selection.intervals))]

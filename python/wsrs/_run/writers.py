@@ -3,7 +3,7 @@
 import shutil
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import product
 from pathlib import Path
@@ -105,9 +105,8 @@ class ArrayWriter(Writer):
         return self._cubes[name]
 
     def put(self, plane: Plane, product: str, pixels: np.ndarray) -> int:
-        np.copyto(
-            own := self.cube(plane.key, product)[place_of(plane.key, self._job.settings)], pixels
-        )
+        own = self.cube(plane.key, product)[place_of(plane.key, self._job.settings)]
+        np.copyto(own, pixels)
         if self._job.outside is not None:
             np.copyto(own, np.nan, where=self._job.outside)
         self._pager.page_out()
@@ -171,10 +170,14 @@ class CubeWriter(Writer):
             write_sources(names["sources"], job, planes)
         if "png" in names:
             facts, key = self._facts(wholes or planes), (wholes or planes)[0].key
-            shown = self._files(key, "image" if "image" in names else "dirty")[1]
-            write_png(names["png"], planes_of(shown, facts, job.settings.real), facts)
+            shown = self.planes_in(key, "image" if "image" in names else "dirty", facts)
+            write_png(names["png"], shown, facts)
         if journal and more:
             journal.is_needed = False
+
+    def planes_in(self, key: PlaneKey, product: str, facts: ImageFacts) -> Iterator[np.ndarray]:
+        """Those of the finished cube that has this plane."""
+        return planes_of(self._files(key, product)[1], facts, self._job.settings.real)
 
     def packed_journal(self, intervals: int) -> bytes | None:
         from astropy.io import fits
@@ -187,7 +190,7 @@ class CubeWriter(Writer):
 
     def reopen(self, planes: Sequence[Plane]) -> None:
         """A stopped run may have published the cubes that hold these planes."""
-        for name in self.products if planes else ():
+        for name in self.products:
             draft, path = self._files(planes[0].key, name)
             if not draft.exists() and Path(path).is_file() and not is_packed(path):
                 with replacing(draft) as temporary:
@@ -199,9 +202,6 @@ class CubeWriter(Writer):
             own = facts.for_model() if product == "model" else facts
             begin_draft(draft, own, self._job.settings.real.itemsize)
         return draft
-
-    def path(self, key: PlaneKey, product: str) -> PathLike:
-        return self._files(key, product)[1]
 
     def _files(self, key: PlaneKey, product: str) -> tuple[Path, PathLike]:
         """The draft, and what it becomes."""
@@ -257,6 +257,5 @@ def interval_path(path: PathLike, interval: int, intervals: int) -> PathLike:
     if intervals == 1:
         return path
     name, suffix = Path(path).name, "".join(Path(path).suffixes[-1 - is_packed(path) :])
-    return Path(path).with_name(
-        name.removesuffix(suffix) + interval_mark(interval, intervals) + suffix
-    )
+    marked = name.removesuffix(suffix) + interval_mark(interval, intervals)
+    return Path(path).with_name(marked + suffix)

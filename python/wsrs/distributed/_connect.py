@@ -49,14 +49,15 @@ def local_client(workers: int) -> Iterator[Client]:
 
 @contextmanager
 def _shielded_from_ctrl_c() -> Iterator[None]:
-    """Puts off Ctrl-C until the end, and keeps it for ever from the processes started meanwhile.
+    """Puts off signals until the end, and keeps a terminal's from the processes started meanwhile.
 
     A terminal signals the workers too. They would die with tracebacks; we stop them in order.
     """
-    resource_tracker.ensure_running()  # starting it would unblock the signal
     with signals_put_off():
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGHUP])
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
         try:
+            resource_tracker.ensure_running()  # starting it unblocks SIGINT
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
             yield
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)

@@ -1,0 +1,90 @@
+"""The mean of the bands' images by their weights, gathered as they are finished."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from wsrs._data.samples import SampleCounts, added
+from wsrs._data.selection import WHOLE_BAND, PlaneKey
+from wsrs._data.weights import WeightSums
+from wsrs._files.dataset import piece_slices
+from wsrs._files.temporary import Pager
+from wsrs._imaging.beam import Spacings
+from wsrs._run.job import Job
+from wsrs._run.journal import Journal
+from wsrs._run.planes import PRODUCTS, Plane
+
+
+class WholeBands:
+    def __init__(self, job: Job, journal: Journal) -> None:
+        self._job, self._journal = job, journal
+        self._pager = Pager(job.plan.pages_images, job.settings.temp_dir)
+        #: By whole band and product: the sum of the bands' images, and each one's weight in it.
+        self._sums: dict[tuple[PlaneKey, str], tuple[np.ndarray, dict[int, float]]] = {}
+        #: By interval: the groups that are in the sum, and the sum for each polarisation.
+        self._spacings: dict[int, tuple[set[int], dict[int, Spacings]]] = {}
+
+    def wants(self, plane: Plane, product: str) -> bool:
+        """The restored image is no mean, as it has a beam of its own."""
+        is_band = plane.key.band != WHOLE_BAND and not plane.is_blank
+        return self._job.settings.has_whole_band and is_band and product != "image"
+
+    def add(self, plane: Plane, product: str, pixels: np.ndarray) -> None:
+        if (name := (plane.key.whole_band, product)) not in self._sums:
+            self._sums[name] = self._pager.zeros(pixels.shape, pixels.dtype), {}
+        total, weights = self._sums[name]
+        weights[plane.key.band] = plane.sums.weight
+        # Beside the first band's, a weight is within the range of single precision.
+        factor = plane.sums.weight / next(iter(weights.values()))
+        for rows in piece_slices(*pixels.shape):
+            total[rows] += factor * pixels[rows]
+        self._pager.page_out()
+
+    def add_spacings(self, first: PlaneKey, spacings: dict[int, Spacings]) -> None:
+        """Of the group that begins with `first`. No file has them, so the journal does."""
+        groups, known = self._spacings_of(first.interval)
+        if spacings and first.band not in groups:
+            self._spacings[first.interval] = groups | {first.band}, added(known, spacings)
+            self._journal.save("spacings", self._spacings[first.interval], [first.interval])
+
+    def finish(
+        self, planes: Sequence[Plane], are_begun: bool, put: Callable[..., None]
+    ) -> list[Plane]:
+        """Puts each product that all of an interval's bands have, if they all `are_begun`."""
+        job, interval, wholes, fitted = self._job, planes[0].key.interval, [], None
+        spacings = self._spacings_of(interval)[1]
+        self._spacings.pop(interval, None)
+        for key in job.planes(interval, [WHOLE_BAND] * job.settings.has_whole_band):
+            own = [plane for plane in planes if plane.key.pol == key.pol]
+            wholes.append(whole := self._plane_of(key, own))
+            means = {}
+            for name in [name for name in PRODUCTS if (key, name) in self._sums]:
+                total, weights = self._sums.pop((key, name))
+                if are_begun and len(weights) == sum(not plane.is_blank for plane in own):
+                    total *= next(iter(weights.values())) / whole.sums.weight
+                    means[name] = total
+            if not whole.is_blank:
+                if not (fitted and job.settings.rules.pols_share_psf):
+                    fitted = job.fitted_beam(means.get("psf"), spacings.get(key.pol), whole.sums)
+                whole.beam = job.stated_beam(fitted)
+            if "residual" in means:
+                means["image"] = job.restored(whole, means["model"], means["residual"])
+            for name in list(means):
+                put(whole, name, means.pop(name))
+                self._pager.page_out()
+        return wholes
+
+    def _plane_of(self, key: PlaneKey, bands: Sequence[Plane]) -> Plane:
+        counts, weights = SampleCounts.total(p.counts for p in bands), [p.sums for p in bands]
+        whole = Plane(key, counts, sum(weights, WeightSums()), max(p.layers for p in bands))
+        for solved in [plane for plane in bands if plane.ending][:1]:
+            whole.ending, whole.cycles = solved.ending, solved.cycles
+            whole.iterations = solved.iterations
+        if not whole.is_blank:
+            frequencies = self._job.selection.bands.frequencies
+            whole.frequency = float(np.average(frequencies, weights=[w.weight for w in weights]))
+        return whole
+
+    def _spacings_of(self, interval: int) -> tuple[set[int], dict[int, Spacings]]:
+        found = self._spacings.get(interval) or self._journal.load("spacings", [interval])
+        return found or (set(), {})
