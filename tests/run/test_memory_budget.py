@@ -130,6 +130,11 @@ def test_images_share_a_pass_only_when_there_is_room(path, memory, count, source
     assert_same(image, imaging.image(path, **options))
 
 
+def test_an_image_whose_tiles_would_be_cramped_is_sorted_into_scratch(path):
+    image = stream_image(path, memory="50MB", size=900, scale="10asec")
+    assert "of scratch" in str(image)
+
+
 def test_a_cramped_psf_has_a_pass_of_its_own(path, source):
     options = {"size": 600, "scale": "10asec", "weight": "briggs"}
     image = stream_image(path, memory="50MB", psf=True, **options)

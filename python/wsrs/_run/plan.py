@@ -118,7 +118,7 @@ class RunPlan:
             spare=self.budget.bytes - held - self.resident_bytes - self._solver_peak,
             grids_here=grids_here,
             holds_samples=self.holds_samples,
-            images_in_a_pass=self._images_in_a_pass * (self.storage is Storage.FILES),
+            images_in_a_pass=max(1, self._images_in_a_pass) * (self.storage is Storage.FILES),
         )
 
     @property
@@ -243,9 +243,9 @@ class RunPlan:
 
     @property
     def _images_in_a_pass(self) -> int:
-        """How many can be streamed side by side."""
+        """How many can be streamed side by side with roomy tiles; perhaps none."""
         each = _ROOMY_TILES * self.image_bytes + 3 * MOST_BYTES / self.kinds
-        return max(1, int(0.75 * (self._streaming_room - self._densities) / each))
+        return int(0.75 * (self._streaming_room - self._densities) / each)
 
     @property
     def _densities(self) -> int:
