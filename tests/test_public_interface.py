@@ -91,7 +91,7 @@ def public_interface():
 
 
 def test_the_public_interface_is_as_pinned():
-    pytest.importorskip("distributed", reason="wsrs.distributed needs the extra wsrs[dask]")
+    pytest.importorskip("distributed.core", reason="wsrs.distributed needs the extra wsrs[dask]")
     now, pinned = public_interface(), PINNED.read_text("utf-8").splitlines()
     assert [line for line in pinned if line not in now] == [], "these are broken"
     assert [line for line in now if line not in pinned] == [], "these are new; run make pin"

@@ -70,7 +70,7 @@ def test_the_operators_hessian_is_its_normal(client, path, is_held, is_local, op
         for key in operator.keys:
             offer, pixels = HessianOffer(operator, key), model.astype(own.real)
             assert offer.calls_to_repay > 0
-            found, expected = offer.take()(pixels), operator.normal(key, pixels)
+            found, expected = offer.build_hessian()(pixels), operator.normal(key, pixels)
             assert found.dtype == expected.dtype
             assert relative_error(found, expected) < 2 * own.epsilon
 
@@ -78,7 +78,7 @@ def test_the_operators_hessian_is_its_normal(client, path, is_held, is_local, op
 def test_a_hessians_memory_is_given_out_only_once(path):
     (operator,) = operators_of(path, Executor(), memory="200MB")
     before = operator.work.rooms_beside()[0]
-    hessian = HessianOffer(operator, *operator.keys).take()
+    hessian = HessianOffer(operator, *operator.keys).build_hessian()
     assert operator.work.rooms_beside()[0] < before
     del hessian
     assert operator.work.rooms_beside()[0] == before
@@ -88,11 +88,11 @@ def test_psfs_share_a_pass_only_if_it_is_streamed_and_there_is_room(path, is_hel
     (operator,) = operators_of(path, Executor())
     (key,), model = operator.keys, np.eye(*PIXELS["size"][::-1], dtype=np.float32)
     passes = counted(monkeypatch, BandSums, "layer_psfs")
-    roomy = HessianOffer(operator, key).take()(model)
+    roomy = HessianOffer(operator, key).build_hessian()(model)
     assert len(passes) > 2 if is_held else len(passes) == 1
     passes.clear()
     monkeypatch.setattr("wsrs._imaging.hessian.psfs_at_once", lambda *_: 2)
-    assert relative_error(HessianOffer(operator, key).take()(model), roomy) < 1e-5
+    assert relative_error(HessianOffer(operator, key).build_hessian()(model), roomy) < 1e-5
     assert len(passes) > 1
 
 

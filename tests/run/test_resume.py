@@ -388,3 +388,14 @@ def test_python_resumes_and_returns_every_plane():
     for name in "dirty", "psf", "model", "residual", "image":
         np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
     assert (found.header, str(found)) == (expected.header, str(expected))
+
+
+def test_files_and_models_may_come_from_generators():
+    pixels = {"size": 48, "scale": SCALE}
+    imaging.reconstruct("../obs.ms", output="first", **pixels)
+    expected = imaging.reconstruct("../obs.ms", initial_model="first-model.fits", **pixels)
+    files, models = Path("..").glob("obs.ms"), Path().glob("first-model.fits")
+    found = imaging.reconstruct(files, initial_model=models, output="second", **pixels)
+    assert np.array_equal(found.model, expected.model)
+    with pytest.raises(ValueError, match="initial-model names no files"):
+        imaging.reconstruct("../obs.ms", initial_model=Path().glob("absent*"), **pixels)

@@ -38,7 +38,7 @@ class HessianOffer:
         cost, workers = self._cost, self._work.executor.workers
         return self._layers.calls_to_repay(cost.seconds / workers, cost.samples / workers)
 
-    def take(self) -> Callable[[np.ndarray], np.ndarray] | None:
+    def build_hessian(self) -> Callable[[np.ndarray], np.ndarray] | None:
         """What serves for `BandOperator.normal`, or None if it does not fit."""
         work, layers = self._work, self._layers
         here, room = work.rooms_beside(layers.bytes + layers.set_up_bytes)

@@ -130,7 +130,7 @@ class PlanOffer:
             return math.inf
         return _calls_to_repay(plan, _layers_for(plan, w_range_of(plan._coordinates())))
 
-    def take(self) -> Hessian:
+    def build_hessian(self) -> Hessian:
         return Hessian(self._plan, self._weights, "auto")
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 import wsrs
 from wsrs._data.pixels import check_request
-from wsrs._data.selection import Selection, as_paths, select
+from wsrs._data.selection import Selection, select
 from wsrs._files.dataset import Dataset
 from wsrs._files.fits.pixels import is_packed
 from wsrs._files.ms.column_checks import check_column
@@ -106,10 +106,10 @@ class Run:
         for each in {each.dataset.path: each for each in selection.inputs}.values():
             for name, stamp in each.dataset.stamps([each.column, self.settings.subtract]).items():
                 found[name] = found.get(name, STAMP) + stamp
-        models = self.solver and self.solver.initial_model
+        models = (self.solver.initial_model if self.solver else None) or []
         # A model that is also an output is looked after by the journal.
         own = {Path(path).resolve() for path in self.outputs} if models else set()
-        for path in map(Path, (*self._mask_files, *(as_paths(models) if models else ()))):
+        for path in map(Path, (*self._mask_files, *models)):
             if path.resolve() not in own:
                 found[path.name] = STAMP + stamp_of(path.glob("*.f*") if path.is_dir() else [path])
         return found

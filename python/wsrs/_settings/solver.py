@@ -1,6 +1,7 @@
 """The options of a reconstruction from files that do not depend on its method."""
 
 import math
+import os
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -50,16 +51,27 @@ def _read_border(name: str, given: Any) -> float:
     return percent
 
 
+def _read_files(name: str, given: Any) -> list[Any]:
+    # As a list, since a generator can be read only once.
+    if files := [given] if isinstance(given, str | os.PathLike) else list(given):
+        return files
+    raise OptionError(name, "names no files; give a model's FITS files, or leave it out")
+
+
 @dataclass(frozen=True, kw_only=True)
 class SolverSettings:
-    name: str = option("clean", one_of(*METHODS), "how", keyword="method", section="method")
+    name: str = option(
+        "clean", one_of(*METHODS), "CLEAN or maximum entropy", keyword="method", section="method"
+    )
     #: A file or an array.
     mask: Any = option(None, text("FITS"), "an image that is non-zero where flux may lie")
     border: float | None = option(
         None, Value(_read_border, "PERCENT", float), "put no flux this close to any edge"
     )
     horizon_margin: float | None = option(None, ANGLE, "put no flux this close to the horizon")
-    initial_model: Any = option(None, text("FITS", "+"), "go on from an earlier run's model")
+    initial_model: list[Any] | None = option(
+        None, Value(_read_files, "FITS", nargs="+"), "go on from an earlier run's model"
+    )
     beam: Beam | None = option(
         None,
         Value(_read_beam, "ANGLE", nargs="+"),

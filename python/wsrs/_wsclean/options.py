@@ -78,9 +78,9 @@ _IMAGES, _THREADS = (_whole("N", 1, MAX_IMAGES),), (_whole("N", 1, MAX_THREADS),
 _GAIN, _SIGMA = (_number("GAIN", 1e-9, 1),), (_number("SIGMA"),)
 ROBUST = _number("ROBUSTNESS", -10, 10)
 
-Options = dict[str, tuple[Value, ...]]
+OptionTable = dict[str, tuple[Value, ...]]
 
-HONOURED: dict[str, Options] = {
+HONOURED: dict[str, OptionTable] = {
     "pixels and weights": {
         "name": (_text("PREFIX"),),
         "size": (_whole("WIDTH", 1, MAX_SIDE), _whole("HEIGHT", 1, MAX_SIDE)),

@@ -40,7 +40,7 @@ class Offer(Protocol):
     @property
     def calls_to_repay(self) -> float: ...
 
-    def take(self) -> Product | None:
+    def build_hessian(self) -> Product | None:
         """None if there is no memory for it."""
 
 
@@ -62,7 +62,7 @@ class WeightedNormal:
         """Says about how many more calls there will be."""
         offer = self._offer
         if offer is not None and calls >= _FEWEST_CALLS and calls > offer.calls_to_repay:
-            self._offer, hessian = None, offer.take()
+            self._offer, hessian = None, offer.build_hessian()
             self._product, self.is_hessian = hessian or self._product, hessian is not None
 
 

@@ -184,7 +184,7 @@ def test_the_environment_sets_the_default_threads(path, monkeypatch, rayon, omp,
 
 
 def test_local_workers_take_the_clients_threads_and_leave_them_alone(monkeypatch):
-    pytest.importorskip("distributed")
+    pytest.importorskip("distributed.core")
     from wsrs.distributed._connect import local_client
     from wsrs.distributed._workers import own_threads
 

@@ -11,7 +11,7 @@ from wsrs._data.samples import added
 from wsrs._settings.methods import AUTO_THRESHOLD, MAX_CYCLES, CleanSettings
 from wsrs._settings.units import format_frequency
 from wsrs.reconstruct._clean.components import Components
-from wsrs.reconstruct._clean.minor_cycle import Found, Limits, MinorCycle, Survey
+from wsrs.reconstruct._clean.minor_cycle import Found, Limits, MinorCycle, ResidualLevels
 from wsrs.reconstruct._equations import JoinedEquations, Pixels, Place, dot
 from wsrs.reconstruct._restore import beam_patch
 from wsrs.reconstruct._result import Cycle
@@ -107,13 +107,13 @@ class _Run:
         """How things stand, and how far the next minor cycle may go."""
         equations, state, before = self._equations, self._state, copy(self._state)
         is_local = self._settings.local_rms and not state.is_masked
-        survey = self._minor.survey(self._residuals, is_local)
-        self._follow_rms(survey.rms)
+        levels = self._minor.measure(self._residuals, is_local)
+        self._follow_rms(levels.rms)
         if is_local and state.is_masked:
             # The mask now spares the artefacts, and a local RMS would only spare the sources.
-            survey = self._minor.survey(self._residuals, is_local=False)
-        self._peak = peak = survey.peak
-        limits = self._limits(survey)
+            levels = self._minor.measure(self._residuals, is_local=False)
+        self._peak = peak = levels.peak
+        limits = self._limits(levels)
         converged, message = self._ending(peak)
         if worse := message != "unfinished" and self._worse_planes():
             converged = False
@@ -153,10 +153,10 @@ class _Run:
             state.is_masked, state.has_more = not is_falling, state.iterations > 0
         state.rms = rms
 
-    def _limits(self, survey: Survey) -> Limits:
+    def _limits(self, levels: ResidualLevels) -> Limits:
         """Also brings the threshold up to date."""
         settings, state = self._settings, self._state
-        level = max(settings.threshold or 0, survey.level(self._sigmas))
+        level = max(settings.threshold or 0, levels.level(self._sigmas))
         if settings.has_default_threshold:
             level = min(level, self._significant_peak())
         if (
@@ -167,7 +167,7 @@ class _Run:
         margin = max(_WIDEST_MARGIN, _MARGIN ** max(1, state.cycles_at_threshold - 1))
         level = state.threshold * (1.0 if self._minor_cycle_decides_stop else margin)
         if not state.is_masked:
-            level = max(level, settings.auto_mask_flux or 0, survey.level(settings.auto_mask))
+            level = max(level, settings.auto_mask_flux or 0, levels.level(settings.auto_mask))
         return Limits(state.depth, level, state.is_masked)
 
     def take(self, limits: Limits) -> None:

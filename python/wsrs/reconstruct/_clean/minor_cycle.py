@@ -31,7 +31,7 @@ _DIVERGED = 2
 
 
 @dataclass(frozen=True)
-class Survey:
+class ResidualLevels:
     """Of the residuals, joined as they are when peaks are sought. In Jy/beam."""
 
     peak: float
@@ -82,7 +82,7 @@ class _Candidates:
 
 
 class MinorCycle:
-    """Call `survey` on the residuals before each `run`."""
+    """Call `measure` on the residuals before each `run`."""
 
     def __init__(self, equations: JoinedEquations, settings: CleanSettings) -> None:
         self._equations, self._settings = equations, settings
@@ -112,7 +112,7 @@ class MinorCycle:
         #: They multiply the scores: zero outside the mask, and lower where the RMS is higher.
         self._factors: np.ndarray | None = self._allowed
 
-    def survey(self, residuals: Mapping[Place, Pixels], is_local: bool) -> Survey:
+    def measure(self, residuals: Mapping[Place, Pixels], is_local: bool) -> ResidualLevels:
         planes, settings = self._smoothed.residuals, self._settings
         self._smoothed.begin()
         for group, pol in np.ndindex(planes.shape[:2]):
@@ -123,7 +123,7 @@ class MinorCycle:
         rms = self._local_rms() if is_local else self._rms()
         peak = float(self._candidates(Scale(0), None).scores.max(initial=0))
         squares = len(planes) if settings.squared_channel_joining else 1
-        return Survey(peak * self._unit, rms * self._unit, squares)
+        return ResidualLevels(peak * self._unit, rms * self._unit, squares)
 
     @np.errstate(over="ignore", invalid="ignore")  # a cycle that diverges is discarded
     def run(self, components: Components, limits: Limits, max_iterations: int) -> Found:
