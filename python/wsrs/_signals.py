@@ -1,9 +1,10 @@
 """Ctrl-C, a batch system's SIGTERM and a lost terminal's SIGHUP all stop a command in order."""
 
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 
 
 class Stopped(KeyboardInterrupt):
@@ -14,11 +15,24 @@ class Stopped(KeyboardInterrupt):
         self.number = number
 
 
-def stopping_in_order() -> AbstractContextManager[None]:
+@contextmanager
+def stopping_in_order() -> Iterator[None]:
     def stop(number: int) -> None:
         raise KeyboardInterrupt if number == signal.SIGINT else Stopped(number)
 
-    return _handled_by(stop)
+    # Python discards what a finaliser raises, so a signal that lands in one is sent again.
+    def send_again(lost: "sys.UnraisableHookArgs") -> None:
+        if not isinstance(lost.exc_value, KeyboardInterrupt):
+            return report(lost)
+        to_this_thread = threading.get_ident(), getattr(lost.exc_value, "number", signal.SIGINT)
+        timer = threading.Timer(0.2, signal.pthread_kill, to_this_thread)
+        stack.callback(timer.cancel)
+        timer.start()
+
+    with _handled_by(stop), ExitStack() as stack:
+        report, sys.unraisablehook = sys.unraisablehook, send_again
+        stack.callback(setattr, sys, "unraisablehook", report)
+        yield
 
 
 @contextmanager
