@@ -23,6 +23,9 @@ _LOOPBACK = "127.0.0.1"
 def local_client(workers: int) -> Iterator[Client]:
     """A cluster of processes that cannot be reached from another machine."""
     with ExitStack() as stack:
+        scheduler_log = logging.getLogger("distributed.scheduler")
+        scheduler_log.addFilter(_is_news)
+        stack.callback(scheduler_log.removeFilter, _is_news)
         # Allocating and freeing layers is much slower under Dask's eager trimming of the heap.
         # It would also set OMP_NUM_THREADS, in this process too.
         names = "MALLOC_TRIM_THRESHOLD_", "OMP_NUM_THREADS"
@@ -45,6 +48,11 @@ def local_client(workers: int) -> Iterator[Client]:
             stack.enter_context(cluster)
             client = stack.enter_context(Client(cluster, set_as_default=False))
         yield client
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """A worker may report its progress just as a stopped run hangs up, which is harmless."""
+    return not str(record.msg).startswith("Closed comm")
 
 
 @contextmanager
