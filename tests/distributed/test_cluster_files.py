@@ -152,7 +152,7 @@ def test_a_worker_killed_while_gridding_changes_nothing(
 def test_progress_arrives_and_ctrl_c_frees_the_workers(client, path):
     def endless(sums, room):
         while True:
-            report(0.25)
+            report(np.float64(0.25))
             time.sleep(0.01)
 
     def interrupt(fraction):

@@ -9,7 +9,13 @@ from wsrs.distributed._connect import local_client
 
 @pytest.fixture(scope="module")
 def cluster():
+    def report_everything():  # or tasks as short as the tests' would never report their progress
+        from wsrs.distributed import _watch
+
+        _watch._REPORT_SECONDS = 0
+
     with local_client(2) as client:
+        client.run(report_everything)
         yield client
 
 

@@ -79,7 +79,7 @@ def watched(label: str) -> Iterator[None]:
         if task.state == "cancelled":
             raise CancelledError
         if time.monotonic() >= due:
-            worker.log_event(_TOPIC, (label, fraction))
+            worker.log_event(_TOPIC, (label, float(fraction)))  # Dask refuses NumPy's floats
             due = time.monotonic() + _REPORT_SECONDS
 
     with one_at_a_time(), reporting(observe):
