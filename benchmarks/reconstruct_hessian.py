@@ -30,7 +30,7 @@ def main() -> None:
     parser.set_defaults(visibilities=1e7)
     given = parser.parse_args()
     with observation(given) as (path, folder):
-        observe_sources(path, given.size, 3600 * math.degrees(parse_angle(given.scale, "--scale")))
+        observe_sources(path, given.size, 3600 * math.degrees(parse_angle("scale", given.scale)))
         common = (
             f"--size {given.size} --scale {given.scale} --epsilon {given.epsilon} --overwrite"
         ).split()
