@@ -27,6 +27,7 @@ class Coordinates(NamedTuple):
     uvw: Array
     freq: Array
     flags: Array | None
+    baselines: Array | None = None
 
 
 class Weights(NamedTuple):

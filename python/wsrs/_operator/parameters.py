@@ -7,8 +7,8 @@ from typing import Any, Literal, Self
 from wsrs._operator.scalars import real_number, whole_number
 
 # Width, crop, z offset, kernel crop, facets, whether stacking is "nearest", layers, the taps of a
-# flat array's warp, rings.
-ParameterFields = tuple[Any, Any, bool, Any, Any, bool, int | None, int, Any]
+# flat array's warp, whether tracks are averaged, rings.
+ParameterFields = tuple[Any, Any, bool, Any, Any, bool, int | None, int, bool, Any]
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class Parameters:
 
     # Not fields, so that `dataclasses.asdict` and `replace` give the plain method.
     _warp_taps = 0
+    _tracks = False
     _rings = None
 
     def __post_init__(self) -> None:
@@ -117,8 +118,8 @@ def _spread(value: Any, axes: int) -> Any:
     return value if value is None or isinstance(value, tuple) else (value,) * axes
 
 
-def _unseen(parameters: Parameters) -> tuple[int, Any]:
-    return parameters._warp_taps, parameters._rings
+def _unseen(parameters: Parameters) -> tuple[int, bool, Any]:
+    return parameters._warp_taps, parameters._tracks, parameters._rings
 
 
 def to_fields(parameters: Parameters) -> ParameterFields:
@@ -131,7 +132,7 @@ def to_fields(parameters: Parameters) -> ParameterFields:
 
 
 def from_fields(fields: ParameterFields) -> Parameters:
-    width, crop, z_offset, kernel_crop, facets, nearest, layers, warp_taps, rings = fields
+    width, crop, z_offset, kernel_crop, facets, nearest, layers, warp_taps, tracks, rings = fields
     parameters = Parameters(
         width,
         crop,
@@ -143,5 +144,6 @@ def from_fields(fields: ParameterFields) -> Parameters:
     )
     if rings is not None:
         object.__setattr__(parameters, "_warp_taps", warp_taps)
+        object.__setattr__(parameters, "_tracks", tracks)
         object.__setattr__(parameters, "_rings", rings)
     return parameters

@@ -52,14 +52,16 @@ pub fn weights<'a, T: Float + Element>(
     blocks.iter().map(borrow).collect()
 }
 
-/// A block's `uvw`, frequencies and flags.
+/// A block's `uvw`, frequencies, flags and baselines.
 #[derive(FromPyObject)]
-pub struct BlockCoordinates<'py>(Array<'py>, Array<'py>, Option<Array<'py>>);
+pub struct BlockCoordinates<'py>(Array<'py>, Array<'py>, Option<Array<'py>>, Option<Array<'py>>);
 
 pub fn blocks<'a>(blocks: &'a [BlockCoordinates]) -> PyResult<Vec<wsrs::Block<'a>>> {
-    let borrow = |BlockCoordinates(uvw, freq, flags): &'a BlockCoordinates| {
+    let borrow = |BlockCoordinates(uvw, freq, flags, baselines): &'a BlockCoordinates| {
         let block = wsrs::Block::new(slice::<f64>(uvw)?.as_chunks().0, slice(freq)?);
-        Ok(flags.as_ref().map(slice).transpose()?.map_or(block, |flags| block.flags(flags)))
+        let block =
+            flags.as_ref().map(slice).transpose()?.map_or(block, |flags| block.flags(flags));
+        Ok(baselines.as_ref().map(slice).transpose()?.map_or(block, |each| block.baselines(each)))
     };
     blocks.iter().map(borrow).collect()
 }

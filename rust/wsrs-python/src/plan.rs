@@ -1,6 +1,6 @@
 //! A plan, its calls with the native driver, and its jobs for the pyFFTW driver.
 
-use numpy::{IntoPyArray, PyArray1};
+use numpy::{IntoPyArray, PyArray1, ToPyArray};
 use pyo3::exceptions::PyIndexError;
 use pyo3::prelude::*;
 use wsrs::{Block, Float, ImageGeometry, Parameters, RingParameters, Stacking, Timings};
@@ -14,7 +14,7 @@ use crate::threads::run;
 use crate::{Precision, in_precision};
 
 /// Width, crop, z offset, kernel crop, facets, whether stacking is to the nearest layer, layers,
-/// the taps of a warp, rings.
+/// the taps of a warp, whether tracks are averaged, rings.
 pub type ParameterFields = (
     [usize; 3],
     [f64; 3],
@@ -24,6 +24,7 @@ pub type ParameterFields = (
     bool,
     Option<usize>,
     usize,
+    bool,
     Option<Rings>,
 );
 /// With their tolerance, and whether they work in double precision.
@@ -58,7 +59,7 @@ fn geometry(object: &Bound<PyAny>) -> PyResult<ImageGeometry> {
 
 fn parameters(object: &Bound<PyAny>) -> PyResult<Option<Parameters>> {
     let Some(fields) = object.extract::<Option<ParameterFields>>()? else { return Ok(None) };
-    let (width, crop, z_offset, kernel_crop, facets, nearest, layers, taps, rings) = fields;
+    let (width, crop, z_offset, kernel_crop, facets, nearest, layers, taps, tracks, rings) = fields;
     let mut parameters = Parameters::new(1, 0.25);
     (parameters.width, parameters.crop, parameters.z_offset) = (width, crop, z_offset);
     (parameters.kernel_crop, parameters.facets) = (kernel_crop, facets);
@@ -73,7 +74,13 @@ fn parameters(object: &Bound<PyAny>) -> PyResult<Option<Parameters>> {
         facets,
     };
     let list: Vec<_> = list.into_iter().map(ring).collect();
-    Ok(Some(parameters.with_rings(&list, tolerance, double).map_err(to_python)?.with_warp(taps)))
+    Ok(Some(
+        parameters
+            .with_rings(&list, tolerance, double)
+            .map_err(to_python)?
+            .with_warp(taps)
+            .with_tracks(tracks),
+    ))
 }
 
 impl Request {
@@ -140,17 +147,19 @@ impl Plan {
     }
 
     #[staticmethod]
+    #[pyo3(signature = (blocks, request, rings, flat, tracks=false))]
     fn in_rings(
         py: Python,
         blocks: Vec<BlockCoordinates>,
         request: Request,
         rings: Vec<(usize, bool)>,
         flat: bool,
+        tracks: bool,
     ) -> PyResult<Option<(ParameterFields, f64)>> {
         let blocks = arrays::blocks(&blocks)?;
         let found = run(py, request.threads, None, |_| match request.double {
-            true => request.builder::<f64>(&blocks, None).in_rings(&rings, flat),
-            false => request.builder::<f32>(&blocks, None).in_rings(&rings, flat),
+            true => request.builder::<f64>(&blocks, None).in_shortcuts(&rings, flat, tracks),
+            false => request.builder::<f32>(&blocks, None).in_shortcuts(&rings, flat, tracks),
         })?;
         Ok(found.map(|(parameters, seconds)| (fields(parameters), seconds)))
     }
@@ -175,13 +184,15 @@ impl Plan {
         &self,
         py: Python<'py>,
         block: usize,
-    ) -> PyResult<(Flat<'py, f64>, Flat<'py, f64>, Option<Flat<'py, bool>>)> {
+    ) -> PyResult<(Flat<'py, f64>, Flat<'py, f64>, Option<Flat<'py, bool>>, Option<Flat<'py, u32>>)>
+    {
         let copy = py.detach(|| in_precision!(&self.plan, |plan| plan.block_copy(block)));
         let (uvw, freq, flags) = copy.ok_or_else(|| PyIndexError::new_err(block))?;
         Ok((
             uvw.into_flattened().into_pyarray(py),
             freq.into_pyarray(py),
             flags.map(|flags| flags.into_pyarray(py)),
+            in_precision!(&self.plan, |plan| plan.baselines(block)).map(|each| each.to_pyarray(py)),
         ))
     }
 
@@ -274,7 +285,18 @@ pub fn fields(parameters: Parameters) -> ParameterFields {
     let ring = |r: RingParameters| (r.step, r.averaged, r.width, r.crop, r.kernel_crop, r.facets);
     let rings = (parameters.ring_fields())
         .map(|(list, tolerance, double)| (list.into_iter().map(ring).collect(), tolerance, double));
-    (width, crop, z_offset, kernel_crop, facets, nearest, layers, parameters.warp_taps(), rings)
+    (
+        width,
+        crop,
+        z_offset,
+        kernel_crop,
+        facets,
+        nearest,
+        layers,
+        parameters.warp_taps(),
+        parameters.has_tracks(),
+        rings,
+    )
 }
 
 fn seconds(timings: Timings) -> Seconds {

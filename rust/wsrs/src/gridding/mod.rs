@@ -7,6 +7,7 @@
 mod average;
 mod batch;
 mod cube;
+mod in_time;
 mod output;
 mod span;
 mod sums;
@@ -19,7 +20,7 @@ use bytemuck::Zeroable;
 use num_complex::Complex;
 use rayon::prelude::*;
 
-pub(crate) use self::average::{Averager, rows_in_piece};
+pub(crate) use self::average::Averager;
 use self::cube::{Cube, Stack};
 use self::output::Output;
 pub(crate) use self::output::clear;

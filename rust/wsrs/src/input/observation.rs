@@ -28,17 +28,24 @@ pub struct Block<'a> {
     uvw: &'a [[f64; 3]],
     freq: &'a [f64],
     flags: Option<&'a [bool]>,
+    baselines: Option<&'a [u32]>,
 }
 
 impl<'a> Block<'a> {
     /// Baselines in metres, and frequencies in Hz in any order.
     pub fn new(uvw: &'a [[f64; 3]], freq: &'a [f64]) -> Self {
-        Self { uvw, freq, flags: None }
+        Self { uvw, freq, flags: None, baselines: None }
     }
 
     /// Marks with `true` the samples to ignore. They are predicted as zero.
     pub fn flags(self, flags: &'a [bool]) -> Self {
         Self { flags: Some(flags), ..self }
+    }
+
+    /// Gives each row a number for its baseline, so that a plan can follow the tracks in any order
+    /// of rows. It needs none for rows in order of time or of baseline. Wrong ones cost only speed.
+    pub fn baselines(self, baselines: &'a [u32]) -> Self {
+        Self { baselines: Some(baselines), ..self }
     }
 }
 
@@ -66,6 +73,8 @@ pub(crate) struct OwnedBlock {
     pub first_channel: usize,
     /// A bit for each channel, in whole bytes for each row; empty if nothing is flagged.
     flags: Vec<u8>,
+    /// The caller's number for each row's baseline; empty if there are none.
+    pub baselines: Vec<u32>,
     /// Rows with unflagged samples and non-finite `uvw`. A call must give them zero weight.
     pub broken_rows: Vec<usize>,
 }
@@ -106,6 +115,7 @@ impl OwnedBlock {
             }
             None => Vec::new(),
         };
+        check_length("baselines", block.baselines.map_or(rows, <[u32]>::len), rows)?;
         Ok(Self {
             uvw: Vec::with_capacity(rows),
             unturned: Vec::new(),
@@ -115,6 +125,7 @@ impl OwnedBlock {
             order,
             first_channel,
             flags,
+            baselines: block.baselines.unwrap_or_default().to_vec(),
             broken_rows: Vec::new(),
         })
     }
@@ -357,9 +368,11 @@ impl Observation {
     }
 
     pub fn bytes(&self) -> usize {
-        self.blocks
-            .iter()
-            .map(|w| 24 * (w.uvw.len() + w.unturned.len()) + w.flags.len() + 24 * w.channels())
-            .sum()
+        let of_block = |block: &OwnedBlock| {
+            24 * (block.uvw.len() + block.unturned.len() + block.channels())
+                + block.flags.len()
+                + 4 * block.baselines.len()
+        };
+        self.blocks.iter().map(of_block).sum()
     }
 }

@@ -50,9 +50,16 @@ pub(crate) struct Rings {
     pub double: bool,
     /// For a flat array, the taps of the filter that undoes the warp; otherwise zero.
     pub warp_taps: usize,
+    /// Whether the rings image the nodes of averaged tracks, and not the caller's rows.
+    pub tracks: bool,
 }
 
 impl Rings {
+    /// The tolerance, if a ring's channels are to be averaged. Those of tracks are already.
+    pub fn for_channels(&self, ring: &RingParameters) -> Option<f64> {
+        (ring.averaged && !self.tracks).then_some(self.tolerance)
+    }
+
     /// From the finest pixels to the coarsest. The first has the image's own.
     pub fn list(&self) -> Vec<RingParameters> {
         let outer = self.by_step[0].unwrap_or(self.plain);
@@ -95,7 +102,8 @@ impl Parameters {
             *by_step.get_mut(ring.step).ok_or_else(beyond)? = Some(ring);
         }
         let plain = RingParameters::new(0, false, &self);
-        Ok(Self { rings: Some(Rings { plain, by_step, tolerance, double, warp_taps: 0 }), ..self })
+        let rings = Rings { plain, by_step, tolerance, double, warp_taps: 0, tracks: false };
+        Ok(Self { rings: Some(rings), ..self })
     }
 
     /// Puts the rings on the warped pixels of a flat array, unless `taps` is zero.
@@ -108,5 +116,17 @@ impl Parameters {
     #[doc(hidden)]
     pub fn warp_taps(&self) -> usize {
         self.rings().map_or(0, |rings| rings.warp_taps)
+    }
+
+    /// Says whether tracks are averaged before the rings take them.
+    #[doc(hidden)]
+    pub fn with_tracks(self, tracks: bool) -> Self {
+        Self { rings: self.rings.map(|rings| Rings { tracks, ..rings }), ..self }
+    }
+
+    /// What [`Self::with_tracks`] was given.
+    #[doc(hidden)]
+    pub fn has_tracks(&self) -> bool {
+        self.rings().is_some_and(|rings| rings.tracks)
     }
 }

@@ -29,7 +29,7 @@ pub(crate) struct Compiled<W, D> {
         fn(&Correction, &Layout, &Screen, Option<&[W]>, &mut [D], Monitor) -> Result<()>,
     // The interpolations work in the caller's precision.
     pub average: fn(&Averager, &[&[Complex<D>]], &[Weights<D>], &mut [Complex<D>]) -> Result<()>,
-    pub expand: fn(&Averager, &mut [Complex<D>], &mut [&mut [Complex<D>]]) -> Result<()>,
+    pub expand: fn(&Averager, &mut [Complex<D>], &mut [&mut [Complex<D>]], bool) -> Result<()>,
     pub reweigh: fn(&Averager, &[Weights<D>], &mut [Complex<D>]) -> Result<()>,
     pub resample: fn(&Resampler<D>, &[D], &mut [D], bool, Monitor) -> Result<()>,
     pub warp: fn(&Warper<D>, &[D], [&mut [D]; 2], Monitor) -> Result<()>,
@@ -56,7 +56,7 @@ impl<W: Real, D: Float> Compiled<W, D> {
             correct_model: Correction::correct_model,
             correct_image: Correction::correct_image,
             average: |averager, vis, weights, nodes| averager.average(vis, weights, nodes),
-            expand: |averager, nodes, vis| averager.expand(nodes, vis),
+            expand: |averager, nodes, vis, clears| averager.expand(nodes, vis, clears),
             reweigh: |averager, weights, nodes| averager.reweigh(weights, nodes),
             resample: Resampler::apply,
             warp: |warper, image, others, monitor| warper.warp(image, others, monitor),

@@ -36,7 +36,7 @@ impl DueStep<'_> {
         Buffers { workspace, .. }: &mut Buffers<W>,
         image: &[D],
     ) -> Result<()> {
-        let Workspace { side, passing, warped } = workspace;
+        let Workspace { side, passing, warped, .. } = workspace;
         let (layout, compiled) = (&self.ring.layout, Compiled::<W, D>::get());
         let bad_pixel = || find_bad_pixel(&self.setup.geometry, image);
         let mut pixels = image;
@@ -73,8 +73,42 @@ impl DueStep<'_> {
         if self.step == Step::Average {
             return (compiled.average)(&self.averager(averaging), vis, weights, nodes);
         }
-        let nodes: Vec<_> = averaging.nodes.cut(nodes).into_iter().map(|nodes| &*nodes).collect();
-        (compiled.grid)(&self.gridder(scratch), &nodes, &vec![Weights::unit(); nodes.len()], store)
+        let (nodes, weights) = averaging.to_grid(nodes);
+        (compiled.grid)(&self.gridder(scratch), &nodes, &weights, store)
+    }
+
+    /// As [`Self::grid`], through the `nodes` of averaged tracks. Without `vis` they are predictions.
+    pub fn grid_tracks<W: Real, D: Float>(
+        &self,
+        buffers: &mut Buffers<W>,
+        (tracks, nodes): (&Averaging, &mut [Complex<D>]),
+        vis: Option<&[&[Complex<D>]]>,
+        weights: &[Weights<D>],
+    ) -> Result<()> {
+        let (compiled, averager) = (Compiled::<W, D>::get(), self.averager(tracks));
+        match (self.step, vis) {
+            (Step::AverageTracks, Some(vis)) => (compiled.average)(&averager, vis, weights, nodes),
+            (Step::AverageTracks, None) => (compiled.reweigh)(&averager, weights, nodes),
+            _ => {
+                let (nodes, weights) = tracks.to_grid(nodes);
+                self.grid(buffers, &nodes, &weights)
+            }
+        }
+    }
+
+    /// The adjoint of [`Self::grid_tracks`].
+    pub fn degrid_tracks<W: Real, D: Float>(
+        &self,
+        buffers: &mut Buffers<W>,
+        (tracks, nodes): (&Averaging, &mut [Complex<D>]),
+        vis: &mut [&mut [Complex<D>]],
+    ) -> Result<()> {
+        match self.step {
+            Step::ExpandTracks => {
+                (Compiled::<W, D>::get().expand)(&self.averager(tracks), nodes, vis, true)
+            }
+            _ => self.degrid(buffers, &mut tracks.nodes.cut(nodes)),
+        }
     }
 
     /// As [`Self::grid`], for what `normal` has predicted into `held` or into the ring's nodes.
@@ -102,7 +136,7 @@ impl DueStep<'_> {
             (Step::ClearVisibilities, _) => clear(vis, self.monitor),
             (Step::ClearNodes, _) => clear(&mut [nodes], self.monitor),
             (Step::Expand, Some(averaging)) => {
-                (compiled.expand)(&self.averager(averaging), nodes, vis)
+                (compiled.expand)(&self.averager(averaging), nodes, vis, false)
             }
             (_, Some(averaging)) => (compiled.degrid)(
                 &self.gridder(scratch),
@@ -128,7 +162,7 @@ impl DueStep<'_> {
         Buffers { workspace, second_side, .. }: &mut Buffers<W>,
         image: &mut [D],
     ) -> Result<()> {
-        let Workspace { side, passing, warped } = workspace;
+        let Workspace { side, passing, warped, .. } = workspace;
         let (layout, compiled) = (&self.ring.layout, Compiled::<W, D>::get());
         let mut pixels = image;
         if let (Some(warp), Some([_, warped])) = (&self.setup.warp, warped) {
@@ -181,7 +215,7 @@ impl DueStep<'_> {
         let (Step::Slab { slab }, Some(index)) = (self.step, self.index) else {
             unreachable!("only a slab of an index is gridded");
         };
-        let (observation, _) = self.ring.samples(&self.setup.observation);
+        let (observation, _) = self.ring.samples(self.setup.rows());
         let (layout, monitor) = (&self.ring.layout, self.monitor);
         let projection = layout.projection(&self.screen.facet).about(observation.phase_centre());
         let slab = &index.slabs[slab];

@@ -10,6 +10,7 @@ mod stages;
 mod tasks;
 mod workspace;
 
+use std::marker::PhantomData;
 use std::sync::Arc;
 
 use num_complex::Complex;
@@ -90,8 +91,9 @@ pub struct Job<T> {
     call: Call,
     /// Present until the job is dropped.
     buffers: Option<AnyBuffers>,
-    /// The predictions of rows that are not averaged, in a `normal` that is not fused.
-    held: Option<Buffer<Complex<T>>>,
+    /// The nodes of averaged tracks. Without those, the predictions of rows that are not averaged,
+    /// in a `normal` that is not fused.
+    held: Option<Buffer<u8>>,
     /// A stream's layers, which take the place of the workspace's.
     pile: Option<Arc<AnyPile>>,
     correction: Correction,
@@ -108,6 +110,7 @@ pub struct Job<T> {
     /// A failed stage may be half done, so nothing may follow it.
     has_failed: bool,
     queue: Queue,
+    precision: PhantomData<T>,
 }
 
 impl<T: Float> Job<T> {
@@ -115,13 +118,20 @@ impl<T: Float> Job<T> {
         let layout = &setup.rings[0].layout;
         let holds = call == Call::Normal { fused: false }
             && setup.rings.iter().any(|ring| ring.averaging().is_none());
+        let mut buffers = AnyBuffers::take(&setup, call == Call::Normal { fused: true })?;
+        let held = match in_either!(&mut buffers, |buffers| buffers.workspace.nodes.take()) {
+            None if holds => {
+                Some(Buffer::new(size_of::<Complex<T>>() * setup.observation.samples())?)
+            }
+            nodes => nodes,
+        };
         let mut job = Self {
             call,
-            held: holds.then(|| Buffer::new(setup.observation.samples())).transpose()?,
-            buffers: Some(AnyBuffers::take(&setup, call == Call::Normal { fused: true })?),
+            held,
+            buffers: Some(buffers),
             pile,
             correction: Correction::new(layout, setup.double),
-            sweeps: sweeps(call, &setup.rings),
+            sweeps: sweeps(call, &setup.rings, setup.tracks.is_some()),
             swept: 0,
             screen: Screen::new(layout, &layout.facets[0], setup.double),
             index: setup.indexes[0][0].clone(),
@@ -130,6 +140,7 @@ impl<T: Float> Job<T> {
             due: None,
             has_failed: false,
             queue: Queue::new(),
+            precision: PhantomData,
             setup,
         };
         job.list_steps();
@@ -216,7 +227,7 @@ impl<T: Float> Job<T> {
         // ring can have a facet without sky.
         let writes =
             sweep.direction == Direction::FromImage && self.swept == 0 && self.pile.is_none();
-        let has_gaps = (self.call == Call::Predict && self.setup.observation.has_gaps())
+        let has_gaps = (self.call == Call::Predict && self.setup.rows().has_gaps())
             || (ring.averaging().is_none() && !self.screen.facet.surface.has_sky());
         if writes && has_gaps && self.index.is_some() {
             self.steps.insert(1, Step::ClearVisibilities);
@@ -226,6 +237,17 @@ impl<T: Float> Job<T> {
                 Direction::FromImage if self.swept == 0 => self.steps.insert(0, Step::Warp),
                 Direction::ToImage if self.swept + 1 == self.sweeps.len() => {
                     self.steps.push(Step::Unwarp)
+                }
+                _ => {}
+            }
+        }
+        if self.setup.tracks.is_some() && self.index.is_some() {
+            match sweep.direction {
+                Direction::ToImage if (sweep.ring, sweep.facet) == (0, 0) => {
+                    self.steps.insert(0, Step::AverageTracks)
+                }
+                Direction::FromImage if self.swept + 1 == self.sweeps.len() => {
+                    self.steps.push(Step::ExpandTracks)
                 }
                 _ => {}
             }
@@ -252,7 +274,9 @@ impl<T: Float> Job<T> {
             | Step::ClearVisibilities
             | Step::ClearNodes
             | Step::Average
-            | Step::Expand => match self.call {
+            | Step::AverageTracks
+            | Step::Expand
+            | Step::ExpandTracks => match self.call {
                 Call::Dirty => Stage::Grid,
                 Call::Predict => Stage::Degrid,
                 Call::Normal { .. } => Stage::Regrid,
@@ -274,7 +298,9 @@ impl<T: Float> Job<T> {
 
 impl<T> Drop for Job<T> {
     fn drop(&mut self) {
-        if let Some(buffers) = self.buffers.take() {
+        if let Some(mut buffers) = self.buffers.take() {
+            let nodes = self.held.take().filter(|_| self.setup.tracks.is_some());
+            in_either!(&mut buffers, |buffers| buffers.workspace.nodes = nodes);
             buffers.give_back(&self.setup);
         }
     }

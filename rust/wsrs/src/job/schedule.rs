@@ -46,6 +46,8 @@ pub(crate) enum Step {
     Coarsen,
     /// From the visibilities to the ring's nodes; in `normal`, weighs the predicted nodes.
     Average,
+    /// As `Average`, for the nodes of tracks, which serve all the rings.
+    AverageTracks,
     CorrectModel,
     Open {
         layer: usize,
@@ -59,8 +61,9 @@ pub(crate) enum Step {
         slab: usize,
     },
     CorrectImage,
-    /// The adjoint of `Average`.
+    /// The adjoints of `Average` and `AverageTracks`.
     Expand,
+    ExpandTracks,
     /// The adjoint of `Coarsen`.
     Refine,
     /// The adjoint of `Warp`.
@@ -68,8 +71,9 @@ pub(crate) enum Step {
 }
 
 /// The sweeps of a call, in order. A sample is gridded only when every facet of its ring has
-/// predicted it. One ring ends before the next begins, so they share the memory for nodes.
-pub(crate) fn sweeps(call: Call, rings: &[Ring]) -> Vec<Sweep> {
+/// predicted it. One ring ends before the next begins, so they share the memory for nodes; but the
+/// nodes of a track may be in several rings.
+pub(crate) fn sweeps(call: Call, rings: &[Ring], has_tracks: bool) -> Vec<Sweep> {
     let directions: &[Direction] = match call {
         Call::Dirty => &[Direction::ToImage],
         Call::Predict => &[Direction::FromImage],
@@ -81,6 +85,9 @@ pub(crate) fn sweeps(call: Call, rings: &[Ring]) -> Vec<Sweep> {
         for &direction in directions {
             sweeps.extend((0..layout.facets.len()).map(|facet| Sweep { ring, facet, direction }));
         }
+    }
+    if has_tracks {
+        sweeps.sort_by_key(|sweep| sweep.direction == Direction::ToImage);
     }
     sweeps
 }

@@ -5,12 +5,14 @@ use std::sync::{Arc, Mutex};
 use super::workspace::{AnyWorkspace, Capacity};
 use crate::index::Index;
 use crate::input::{ImageGeometry, Observation};
-use crate::layout::{Ring, Warp, gridded};
+use crate::layout::{Averaging, Ring, Warp, gridded};
 
 pub(crate) struct Setup {
     pub observation: Observation,
     pub geometry: ImageGeometry,
-    /// For a flat array. The rings then make its warped pixels, and `observation` is turned.
+    /// If they are averaged, the rings take their nodes in place of `observation`.
+    pub tracks: Option<Averaging>,
+    /// For a flat array. The rings then make its warped pixels, and their rows are turned.
     pub warp: Option<Warp>,
     pub rings: Vec<Ring>,
     /// Whether the arithmetic is in double precision.
@@ -24,6 +26,11 @@ pub(crate) struct Setup {
 }
 
 impl Setup {
+    /// The rows that the rings share out.
+    pub fn rows(&self) -> &Observation {
+        self.tracks.as_ref().map_or(&self.observation, |tracks| &tracks.nodes)
+    }
+
     /// The pixels that the rings add up to.
     pub fn gridded(&self) -> &ImageGeometry {
         gridded(&self.geometry, self.warp.as_ref())

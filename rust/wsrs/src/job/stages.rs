@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytemuck::cast_slice_mut;
 use num_complex::Complex;
 
 use super::buffers::AnyBuffers;
@@ -10,7 +11,7 @@ use super::schedule::{Call, Direction};
 use super::{Job, Stage};
 use crate::base::either::in_either;
 use crate::base::error::{Error, Result, check_length};
-use crate::base::memory::{self, Buffer};
+use crate::base::memory;
 use crate::base::progress::{Monitor, Progress};
 use crate::base::real::Float;
 use crate::index::Index;
@@ -25,7 +26,7 @@ impl<T: Float> Job<T> {
     pub fn index(&mut self, progress: Option<Progress>) -> Result<()> {
         let index = self.do_stage(Stage::Index, "index", progress, |due, _, _| {
             Index::new(
-                due.ring.samples(&due.setup.observation),
+                due.ring.samples(due.setup.rows()),
                 &due.ring.layout,
                 &due.screen.facet,
                 due.monitor,
@@ -52,11 +53,14 @@ impl<T: Float> Job<T> {
         weights: &[Weights<T>],
         progress: Option<Progress>,
     ) -> Result<()> {
-        self.do_stage(Stage::Grid, "grid", progress, |due, buffers, _| {
+        self.do_stage(Stage::Grid, "grid", progress, |due, buffers, held| {
             let observation = &due.setup.observation;
             check_visibilities(observation, vis.iter().map(|vis| vis.len()))?;
             check_weights(observation, weights)?;
-            let result = in_either!(buffers, |buffers| due.grid(buffers, vis, weights));
+            let result = in_either!(buffers, |buffers| match &due.setup.tracks {
+                Some(tracks) => due.grid_tracks(buffers, (tracks, held), Some(vis), weights),
+                None => due.grid(buffers, vis, weights),
+            });
             explain(result, || find_bad_value(observation, Some(vis), weights))
         })
     }
@@ -67,9 +71,12 @@ impl<T: Float> Job<T> {
         vis: &mut [&mut [Complex<T>]],
         progress: Option<Progress>,
     ) -> Result<()> {
-        self.do_stage(Stage::Degrid, "degrid", progress, |due, buffers, _| {
+        self.do_stage(Stage::Degrid, "degrid", progress, |due, buffers, held| {
             check_visibilities(&due.setup.observation, vis.iter().map(|vis| vis.len()))?;
-            in_either!(buffers, |buffers| due.degrid(buffers, vis))
+            in_either!(buffers, |buffers| match &due.setup.tracks {
+                Some(tracks) => due.degrid_tracks(buffers, (tracks, held), vis),
+                None => due.degrid(buffers, vis),
+            })
         })
     }
 
@@ -78,11 +85,13 @@ impl<T: Float> Job<T> {
         self.do_stage(Stage::Regrid, "regrid", progress, |due, buffers, held| {
             let observation = &due.setup.observation;
             check_weights(observation, weights)?;
-            let mut held = observation.cut(held);
-            let result = in_either!(buffers, |buffers| match due.sweep.direction {
-                Direction::FromImage => due.degrid(buffers, &mut held),
-                Direction::ToImage => due.grid_predicted(buffers, &held, weights),
-                Direction::Both => due.regrid(buffers, weights),
+            let (rows, tracks) = (due.setup.rows(), due.setup.tracks.as_ref());
+            let result = in_either!(buffers, |buffers| match (due.sweep.direction, tracks) {
+                (Direction::FromImage, _) => due.degrid(buffers, &mut rows.cut(held)),
+                (Direction::ToImage, Some(tracks)) =>
+                    due.grid_tracks(buffers, (tracks, held), None, weights),
+                (Direction::ToImage, None) => due.grid_predicted(buffers, &rows.cut(held), weights),
+                (Direction::Both, _) => due.regrid(buffers, weights),
             });
             explain(result, || find_bad_value(observation, None, weights))
         })
@@ -118,7 +127,8 @@ impl<T: Float> Job<T> {
             monitor: Monitor { progress, fraction: self.fraction_done() },
         };
         let buffers = self.buffers.as_mut().expect("the job has not been dropped");
-        let held = self.held.as_mut().map_or(&mut [][..], Buffer::as_mut_slice);
+        let held =
+            self.held.as_mut().map_or(&mut [][..], |held| cast_slice_mut(held.as_mut_slice()));
         let result = due.monitor.check().and_then(|()| work(&due, buffers, held));
         self.has_failed = result.is_err();
         self.due = step.filter(|_| self.has_failed);

@@ -4,7 +4,7 @@ use super::Job;
 use super::schedule::{Direction, Step};
 use crate::base::banded::TOGETHER;
 use crate::base::real::Float;
-use crate::gridding::{LEAF, TILES_PREDICTED, rows_in_piece};
+use crate::gridding::{LEAF, TILES_PREDICTED};
 use crate::index::{Task, Tile};
 use crate::transform::{CORRECTED_ROWS, RESAMPLED_GROUPS, WARPED_LINES};
 
@@ -20,7 +20,7 @@ impl<T: Float> Job<T> {
         let ring = &self.setup.rings[self.sweep().ring];
         let equal = |count: usize, work: usize| vec![([work; 2], Vec::new()); count];
         let resampled = |rows: usize| vec![equal(rows.div_ceil(TOGETHER * RESAMPLED_GROUPS), 1)];
-        match (self.due, &self.index, ring.averaging()) {
+        match (self.due, &self.index, ring.averaging().or(self.setup.tracks.as_ref())) {
             (Some(Step::Slab { slab }), Some(index), _) => {
                 let slab = &index.slabs[slab];
                 if self.sweep().direction == Direction::FromImage {
@@ -31,12 +31,13 @@ impl<T: Float> Job<T> {
                 };
                 vec![slab.tasks.list.iter().map(listed).collect()]
             }
-            (Some(Step::Average | Step::Expand), _, Some(averaging)) => (averaging.groups.iter())
-                .map(|group| {
-                    let rows = rows_in_piece(self.setup.observation.blocks[group.block].channels());
-                    group.rows.chunks(rows).map(|rows| ([rows.len(); 2], Vec::new())).collect()
-                })
-                .collect(),
+            (
+                Some(Step::Average | Step::Expand | Step::AverageTracks | Step::ExpandTracks),
+                _,
+                Some(averaging),
+            ) => {
+                vec![equal(averaging.pieces.len(), 1)]
+            }
             (Some(Step::CorrectModel | Step::CorrectImage), ..) => {
                 vec![equal(self.screen.height().div_ceil(CORRECTED_ROWS), 1)]
             }

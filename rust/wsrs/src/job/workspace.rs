@@ -11,7 +11,7 @@ use crate::base::memory::{Buffer, mapped_bytes};
 use crate::base::real::Real;
 use crate::index::{Brick, CUTTER_BYTES, Layer, Occupancy, Store};
 use crate::input::ImageGeometry;
-use crate::layout::{BRICK, Ring, Warp, gridded};
+use crate::layout::{Averaging, BRICK, Ring, Warp, gridded};
 use crate::transform::{resampler_bytes, row_strips, warper_bytes};
 
 /// Where a ring keeps things in [`Workspace::passing`], in bytes.
@@ -47,6 +47,8 @@ pub(crate) struct Capacity {
     passing_bytes: usize,
     /// Each of two warped images.
     warped_bytes: usize,
+    /// The nodes of averaged tracks.
+    node_bytes: Option<usize>,
     /// Whether the arithmetic is in double precision, and the bytes in the caller's numbers.
     double: bool,
     real_bytes: usize,
@@ -63,9 +65,15 @@ impl Capacity {
             pixels: most(&|ring| ring.layout.facet_size().iter().product()),
             passing_bytes: most(&|ring| Places::of(ring, real_bytes).coarse.end).max(between),
             warped_bytes: real_bytes * warp.map_or(0, |warp| warp.geometry.pixels()),
+            node_bytes: None,
             double,
             real_bytes,
         }
+    }
+
+    pub fn with_tracks(self, tracks: Option<&Averaging>) -> Self {
+        let node_bytes = tracks.map(|tracks| 2 * self.real_bytes * tracks.nodes.samples());
+        Self { node_bytes, ..self }
     }
 
     pub fn include(&mut self, ring: &Ring, layers: &[(usize, Occupancy)]) {
@@ -86,7 +94,10 @@ impl Capacity {
 
     /// The bytes of a [`Workspace`].
     pub fn bytes(&self) -> usize {
-        self.side_bytes() + mapped_bytes(self.passing_bytes) + 2 * mapped_bytes(self.warped_bytes)
+        self.side_bytes()
+            + mapped_bytes(self.passing_bytes)
+            + 2 * mapped_bytes(self.warped_bytes)
+            + self.node_bytes.map_or(0, mapped_bytes)
     }
 
     /// The bytes of a [`Side`].
@@ -163,6 +174,8 @@ pub(crate) struct Workspace<T> {
     pub passing: Buffer<Brick<T>>,
     /// For a flat array, the warped model and the warped result.
     pub warped: Option<[Buffer<u8>; 2]>,
+    /// Those of averaged tracks. A job takes them out while it runs.
+    pub nodes: Option<Buffer<u8>>,
 }
 
 impl<T: Real> Workspace<T> {
@@ -173,6 +186,7 @@ impl<T: Real> Workspace<T> {
             side: Side::new(capacity)?,
             passing: Buffer::new(capacity.passing_bytes.div_ceil(size_of::<Brick<T>>()))?,
             warped: (capacity.warped_bytes > 0).then(warped).transpose()?,
+            nodes: capacity.node_bytes.map(Buffer::new).transpose()?,
         })
     }
 }

@@ -1,11 +1,13 @@
 //! Interpolation of exp(i s x), for all |s| ≤ `band`, from its values at a few nodes.
 //!
-//! The weights are real, so one matrix serves both directions and either sign of s.
+//! The weights are real, so one matrix serves both directions and either sign of s. Along an arc of
+//! a track the phase is not quite s x, and the weights allow for its *bend* too.
 
 use std::f64::consts::{FRAC_PI_2, PI, TAU};
 use std::sync::Arc;
 
 use nalgebra::{DMatrix, Dyn, QR};
+use num_complex::Complex;
 
 use super::cache::Cache;
 
@@ -17,45 +19,82 @@ pub(crate) const LEBESGUE: f64 = 3.4;
 /// Bands are rounded up to a ladder with this ratio in 1 + `band`, so that they can be cached.
 const RUNG: f64 = 1.06;
 
-static ON_INTERVAL: Cache<(i32, f64), Option<Interpolator>> = Cache::new(128);
+/// The terms of a phase along an arc, as a Chebyshev series.
+pub(crate) const ARC_TERMS: usize = 6;
+/// The signs of a bend's even and odd terms, at which weights are fitted, and at which they are checked.
+const FITTED_SIGNS: [[f64; 2]; 3] = [[0.0, 0.0], [1.0, 1.0], [-1.0, 1.0]];
+const CHECKED_SIGNS: [[f64; 2]; 5] =
+    [[0.0, 0.0], [1.0, 1.0], [-1.0, 1.0], [1.0, -1.0], [-1.0, -1.0]];
+
+static ON_INTERVAL: Cache<([f64; 2], f64), Option<Interpolator>> = Cache::new(256);
+
+/// The largest size of each term of the phase on an arc that turns by `bend` radians from its middle
+/// to either end. They are those of a circle. The constant term does not matter.
+pub(crate) fn arc_limits(band: f64, bend: f64) -> [f64; ARC_TERMS] {
+    let mut limits = [0.0; ARC_TERMS];
+    limits[1] = band;
+    for order in 2..ARC_TERMS {
+        limits[order] = limits[order - 1] * bend / (2 * order) as f64;
+    }
+    limits
+}
+
+/// The Chebyshev polynomials at `x`, from the lowest.
+#[inline(always)]
+pub(crate) fn chebyshev_terms<const TERMS: usize>(x: f64) -> [f64; TERMS] {
+    let mut values = [x; TERMS];
+    values[0] = 1.0;
+    for order in 2..TERMS {
+        values[order] = 2.0 * x * values[order - 1] - values[order - 2];
+    }
+    values
+}
 
 pub(crate) struct Interpolator {
     pub nodes: Vec<f64>,
     /// The values of s at which it is fitted.
     rates: Vec<f64>,
+    limits: [f64; ARC_TERMS],
     factors: QR<f64, Dyn, Dyn>,
 }
 
 impl Interpolator {
     /// Least squares at `count` Chebyshev points in s, which is close to the least worst error.
-    fn new(nodes: Vec<f64>, band: f64, count: usize) -> Self {
+    fn new(nodes: Vec<f64>, [band, bend]: [f64; 2], count: usize) -> Self {
         let rate = |k: usize| band * (FRAC_PI_2 * (k as f64 + 0.5) / count as f64).cos();
         let rates: Vec<f64> = (0..count).map(rate).collect();
-        Self { factors: waves(&rates, &nodes).qr(), nodes, rates }
+        let limits = arc_limits(band, bend);
+        let factors = waves(&rates, (&limits, &FITTED_SIGNS), &nodes).qr();
+        Self { factors, nodes, rates, limits }
     }
 
     /// With so many nodes at unit spacing about zero, for up to `cycles` in each unit.
     pub fn on_pixels(taps: usize, cycles: f64) -> Self {
         let nodes = (0..taps).map(|tap| tap as f64 - 0.5 * (taps - 1) as f64);
         // With fewer points, a long filter of a wide band strays between them.
-        Self::new(nodes.collect(), TAU * cycles, 3 * taps / 4 + 6)
+        Self::new(nodes.collect(), [TAU * cycles, 0.0], 3 * taps / 4 + 6)
     }
 
     /// With the fewest nodes that keep `tolerance` and [`LEBESGUE`] for all |x| ≤ 1, if any do.
     pub fn on_interval(band: f64, tolerance: f64) -> Arc<Option<Self>> {
         let rung = (band.ln_1p() / RUNG.ln()).ceil().max(1.0) as i32;
-        ON_INTERVAL.get_or_make((rung, tolerance), || {
-            let band = RUNG.powi(rung) - 1.0;
-            let about = nodes_needed(band, tolerance) as usize;
-            (about.max(3) - 1..about + 6)
-                .map(|count| Self::new(spread_nodes(count, band), band, count / 2 + 6))
+        Self::on_arc(RUNG.powi(rung) - 1.0, 0.0, tolerance)
+    }
+
+    /// The same, for every phase within the [`arc_limits`].
+    pub fn on_arc(band: f64, bend: f64, tolerance: f64) -> Arc<Option<Self>> {
+        ON_INTERVAL.get_or_make(([band, bend], tolerance), || {
+            let fastest = band * (1.0 + 0.5 * bend);
+            let about = nodes_needed(fastest, tolerance) as usize;
+            (about.max(3) - 1..about + if bend > 0.0 { 12 } else { 6 })
+                .map(|count| Self::new(spread_nodes(count, fastest), [band, bend], count / 2 + 6))
                 .find(|interpolator| interpolator.keeps(band, tolerance))
         })
     }
 
     /// The nodes' weights, with a column for each point.
     pub fn weights(&self, points: &[f64]) -> DMatrix<f64> {
-        let mut rotated = waves(&self.rates, points);
+        let mut rotated = waves(&self.rates, (&self.limits, &FITTED_SIGNS), points);
         self.factors.q_tr_mul(&mut rotated);
         let mut weights = rotated.rows(0, self.nodes.len()).into_owned();
         self.factors.r().solve_upper_triangular_mut(&mut weights);
@@ -83,7 +122,8 @@ impl Interpolator {
         let rates: Vec<f64> =
             (0..count).map(|k| band * (FRAC_PI_2 * k as f64 / count as f64).cos()).collect();
         let weights = self.weights(points);
-        let misfit = waves(&rates, &self.nodes) * &weights - waves(&rates, points);
+        let at = |points| waves(&rates, (&self.limits, &CHECKED_SIGNS), points);
+        let misfit = at(&self.nodes) * &weights - at(points);
         let errors = misfit.as_slice().chunks(2).map(|pair| pair[0] * pair[0] + pair[1] * pair[1]);
         let gains = weights.column_iter().map(|column| column.lp_norm(1));
         let largest = |a: f64, b: f64| if b.is_nan() { f64::INFINITY } else { a.max(b) };
@@ -113,11 +153,26 @@ fn spread_nodes(count: usize, band: f64) -> Vec<f64> {
     (0..count).map(|k| -(angle.sin() * chebyshev(k) / chebyshev(0)).asin() / angle).collect()
 }
 
-/// cos(s x) and sin(s x) in alternate rows, with a column for each x.
-fn waves(rates: &[f64], points: &[f64]) -> DMatrix<f64> {
-    let column = |x| rates.iter().map(move |rate: &f64| f64::sin_cos(rate * x));
-    let values = points.iter().flat_map(column).flat_map(|(sin, cos)| [cos, sin]);
-    DMatrix::from_iterator(2 * rates.len(), points.len(), values)
+/// The cosine and sine of s x and a bend in alternate rows, with a column for each x. The bend has
+/// each pair of `signs` in turn, unless there is none.
+fn waves(
+    rates: &[f64],
+    (limits, signs): (&[f64; ARC_TERMS], &[[f64; 2]]),
+    points: &[f64],
+) -> DMatrix<f64> {
+    let signs = if limits[2] > 0.0 { signs } else { &signs[..1] };
+    let mut values = Vec::with_capacity(2 * rates.len() * signs.len() * points.len());
+    for &x in points {
+        let terms = chebyshev_terms::<ARC_TERMS>(x);
+        let bend = |signs: &[f64; 2]| {
+            Complex::cis((2..ARC_TERMS).map(|k| signs[k % 2] * limits[k] * terms[k]).sum())
+        };
+        let bends: Vec<Complex<f64>> = signs.iter().map(bend).collect();
+        for straight in rates.iter().map(|rate| Complex::cis(rate * x)) {
+            values.extend(bends.iter().map(|bend| straight * bend).flat_map(|z| [z.re, z.im]));
+        }
+    }
+    DMatrix::from_vec(2 * rates.len() * signs.len(), points.len(), values)
 }
 
 #[cfg(test)]

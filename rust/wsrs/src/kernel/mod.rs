@@ -23,7 +23,9 @@ use std::sync::Arc;
 
 use crate::base::error::Error;
 use crate::base::limits::{MAX_CROP, MAX_DESIGN_CROP, MAX_WIDTH};
-pub(crate) use bandlimited::{Interpolator, LEBESGUE, WIDEST_BAND, nodes_needed};
+pub(crate) use bandlimited::{
+    ARC_TERMS, Interpolator, LEBESGUE, WIDEST_BAND, arc_limits, chebyshev_terms, nodes_needed,
+};
 pub(crate) use cache::Cache;
 pub(crate) use misfit::Rating;
 use misfit::Taps;

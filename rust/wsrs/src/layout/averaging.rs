@@ -2,18 +2,25 @@
 //!
 //! Along a row, a pixel's fringe is exp(2πi f s), and the field bounds the delay s. So every channel
 //! is a weighted sum of the fringe at a few frequencies. Rows of like delay share those weights.
+//! The same holds along a track; `tracks/` finds the weights for that.
 
+use std::collections::BTreeMap;
 use std::f64::consts::PI;
 use std::ops::Range;
 use std::sync::Arc;
 
 use nalgebra::DMatrix;
+use num_complex::Complex;
 use rayon::prelude::*;
 
-use super::Surface;
+use super::{Member, Segment, Surface};
+use crate::base::banded::TOGETHER;
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
-use crate::input::{Block, ImageGeometry, Observation, OwnedBlock, SPEED_OF_LIGHT, Selection};
+use crate::base::real::Float;
+use crate::input::{
+    Block, ImageGeometry, Observation, OwnedBlock, SPEED_OF_LIGHT, Selection, Weights,
+};
 use crate::kernel::{Interpolator, WIDEST_BAND, nodes_needed};
 
 /// The most channels in a part. Each costs a multiplication for every node of its part.
@@ -26,12 +33,14 @@ const GRADE: f64 = 1.25;
 const MOST_KEPT: f64 = 0.8;
 /// The fraction of the tolerance that the weights are fitted to. The rest lets parts share them.
 const FITTED_PART: f64 = 0.95;
+/// Samples in a piece of work.
+const PIECE: usize = 1 << 16;
 
 /// How far a row's phase turns across its band, for one image.
 #[derive(Clone, Copy)]
 pub(crate) struct Turns {
     /// The furthest that l, m and n lie from the phase centre's.
-    farthest: [f64; 3],
+    pub(super) farthest: [f64; 3],
 }
 
 impl Turns {
@@ -44,9 +53,9 @@ impl Turns {
         Self { farthest: [0, 1, 2].map(from_centre).map(|[a, b]| a.max(b)) }
     }
 
-    /// The row's group. All rows that turn too far to gain are in the last.
-    pub fn grade(&self, block: &OwnedBlock, row: usize) -> usize {
-        let ([low, high], uvw) = (block.span(), block.uvw[row]);
+    /// A row's group within its block. All rows that turn too far to gain are in the last.
+    pub fn grade(&self, block: &OwnedBlock, uvw: [f64; 3]) -> usize {
+        let [low, high] = block.span();
         let path: f64 = (0..3).map(|axis| uvw[axis].abs() * self.farthest[axis]).sum();
         grade_of(PI * path * (high - low)).min(last_grade(block.channels()))
     }
@@ -91,21 +100,65 @@ pub(crate) struct Part {
     pub weights: Option<Arc<DMatrix<f64>>>,
 }
 
-/// Rows of one block that share their nodes.
-pub(crate) struct Group {
-    pub block: usize,
-    pub rows: Vec<u32>,
-    pub parts: Vec<Part>,
+impl Part {
+    pub fn shares_weights_with(&self, other: &Self) -> bool {
+        self.weights.as_ref().map(Arc::as_ptr) == other.weights.as_ref().map(Arc::as_ptr)
+    }
+}
+
+/// A segment that has no place among the nodes yet.
+pub(super) struct Draft {
+    /// A block with its frequencies, and its grade.
+    pub group: (usize, usize),
+    pub members: Vec<Member>,
+    /// The number of its weights in time, and its nodes in metres.
+    pub in_time: Option<(usize, Vec<[f64; 3]>)>,
+}
+
+impl Draft {
+    fn node_rows(&self) -> usize {
+        self.in_time.as_ref().map_or(self.members.len(), |(_, nodes)| nodes.len())
+    }
+
+    /// For rows with the frequencies of block `number`, whose channels alone are averaged.
+    pub fn loose(
+        observation: &Observation,
+        number: usize,
+        rows: impl Iterator<Item = Member>,
+        turns: Turns,
+    ) -> Vec<Self> {
+        let block = &observation.blocks[number];
+        let mut graded = vec![Vec::new(); last_grade(block.channels()) + 1];
+        for member in rows {
+            let uvw = observation.blocks[member.block()].uvw[member.row()];
+            graded[turns.grade(block, uvw)].push(member);
+        }
+        let most = (PIECE / block.channels().max(1)).max(1).next_multiple_of(TOGETHER);
+        let pieces = graded.iter().enumerate().flat_map(|(grade, rows)| {
+            rows.chunks(most).map(move |rows| ((number, grade), rows.to_vec()))
+        });
+        pieces.map(|(group, members)| Self { group, members, in_time: None }).collect()
+    }
 }
 
 pub(crate) struct Averaging {
-    pub groups: Vec<Group>,
-    /// What is gridded: a block for each group, whose channels are its nodes.
+    /// For each group, which is rows of like delay, the parts of its channels.
+    pub groups: Vec<Vec<Part>>,
+    pub segments: Vec<Segment>,
+    /// Ranges of segments, for threads to take.
+    pub pieces: Vec<Range<usize>>,
+    /// Weights with a row for each node along a track, and a column for each slot.
+    pub in_time: Vec<Arc<DMatrix<f64>>>,
+    /// What is gridded: a block for each group, whose rows and channels are its nodes.
     pub nodes: Observation,
+    /// That of the weights for channels.
     pub tolerance: f64,
+    /// The most that any row's phase is from its curve's, in radians.
+    pub misfit: f64,
 }
 
 impl Averaging {
+    /// Of the selected rows' channels.
     pub fn new(
         observation: &Observation,
         selection: &Selection,
@@ -113,35 +166,87 @@ impl Averaging {
         tolerance: f64,
         monitor: Monitor,
     ) -> Result<Self> {
-        let (turns, mut graded) = (Turns::new(image, observation), Vec::new());
-        for (number, (block, rows)) in observation.blocks.iter().zip(&selection.rows).enumerate() {
-            let grade = |&row: &u32| turns.grade(block, row as usize) as u8;
-            let grades: Vec<u8> = rows.par_iter().with_min_len(1 << 12).map(grade).collect();
-            let mut groups = vec![Vec::new(); last_grade(block.channels()) + 1];
-            rows.iter().zip(grades).for_each(|(&row, grade)| groups[usize::from(grade)].push(row));
-            let filled = groups.into_iter().enumerate().filter(|(_, rows)| !rows.is_empty());
-            graded.extend(filled.map(|(grade, rows)| (number, grade, rows)));
-        }
-        let make = |(number, grade, mut rows): (usize, usize, Vec<u32>)| {
-            monitor.check()?;
-            let block = &observation.blocks[number];
-            let (parts, freq) = place_nodes(block, grade, tolerance);
-            let uvw: Vec<_> = rows.iter().map(|&row| block.uvw[row as usize]).collect();
-            rows.shrink_to_fit();
-            Ok((Group { block: number, rows, parts }, (uvw, freq)))
+        let turns = Turns::new(image, observation);
+        let of_block = |(number, rows): (usize, &Vec<u32>)| {
+            let draft = |rows: &[u32]| {
+                let members = rows.iter().map(|&row| Member::new(number, row as usize));
+                Draft::loose(observation, number, members, turns)
+            };
+            rows.par_chunks(1 << 14).flat_map_iter(draft).collect::<Vec<_>>()
         };
-        let (groups, coordinates): (Vec<_>, Vec<_>) =
-            graded.into_par_iter().with_max_len(1).map(make).collect::<Result<_>>()?;
-        let blocks: Vec<_> = coordinates.iter().map(|(uvw, freq)| Block::new(uvw, freq)).collect();
-        let nodes = Observation { frame: observation.frame, ..Observation::new(&blocks, monitor)? };
-        Ok(Self { groups, nodes, tolerance })
+        let drafts = selection.rows.par_iter().enumerate().flat_map_iter(of_block).collect();
+        Self::of(observation, drafts, tolerance, monitor)
     }
 
-    /// With the copy of the coordinates that making it took.
+    /// Without weights in time.
+    pub(super) fn of(
+        observation: &Observation,
+        drafts: Vec<Draft>,
+        tolerance: f64,
+        monitor: Monitor,
+    ) -> Result<Self> {
+        let mut by_group = BTreeMap::<_, Vec<&Draft>>::new();
+        drafts.iter().for_each(|draft| by_group.entry(draft.group).or_default().push(draft));
+        let make = |(&(number, grade), drafts): (&(usize, usize), &Vec<&Draft>)| {
+            monitor.check()?;
+            let (parts, freq) = place_nodes(&observation.blocks[number], grade, tolerance);
+            let mut uvw = Vec::with_capacity(drafts.iter().map(|draft| draft.node_rows()).sum());
+            let as_given = |row: &Member| observation.blocks[row.block()].uvw[row.row()];
+            for draft in drafts {
+                match &draft.in_time {
+                    Some((_, nodes)) => uvw.extend(nodes),
+                    None => uvw.extend(draft.members.iter().map(as_given)),
+                }
+            }
+            Ok((parts, (uvw, freq)))
+        };
+        let listed = Vec::from_iter(&by_group).into_par_iter().with_max_len(1);
+        let (groups, coordinates): (Vec<_>, Vec<_>) = listed.map(make).collect::<Result<_>>()?;
+
+        let (keys, mut filled) = (Vec::from_iter(by_group.into_keys()), vec![0; groups.len()]);
+        let (mut segments, mut pieces, mut samples) =
+            (Vec::new(), Vec::<Range<usize>>::new(), PIECE);
+        for (number, draft) in drafts.into_iter().enumerate() {
+            match pieces.last_mut().filter(|_| samples < PIECE) {
+                Some(piece) => piece.end += 1,
+                None => (samples, ()) = (0, pieces.push(number..number + 1)),
+            }
+            samples += draft.members.len() * observation.blocks[draft.group.0].channels();
+            let group = keys.partition_point(|key| *key < draft.group);
+            let nodes = filled[group]..filled[group] + draft.node_rows();
+            filled[group] = nodes.end;
+            let in_time = draft.in_time.map(|(weights, _)| weights);
+            segments.push(Segment { group, members: draft.members, nodes, in_time });
+        }
+        let blocks: Vec<_> = coordinates.iter().map(|(uvw, freq)| Block::new(uvw, freq)).collect();
+        let nodes = Observation { frame: observation.frame, ..Observation::new(&blocks, monitor)? };
+        Ok(Self { groups, segments, pieces, in_time: Vec::new(), nodes, tolerance, misfit: 0.0 })
+    }
+
+    /// Each block's part of `nodes`, and its weights: the nodes are weighted already.
+    #[allow(clippy::type_complexity)]
+    pub fn to_grid<'a, D: Float>(
+        &self,
+        nodes: &'a mut [Complex<D>],
+    ) -> (Vec<&'a [Complex<D>]>, Vec<Weights<'a, D>>) {
+        self.nodes.cut(nodes).into_iter().map(|nodes| (&*nodes, Weights::unit())).unzip()
+    }
+
+    pub fn averages_channels(&self) -> bool {
+        self.groups.iter().flatten().any(|part| part.weights.is_some())
+    }
+
+    /// With the copy of the coordinates that making it took, and a call's copies of the weights.
     pub fn bytes(&self) -> usize {
-        let weights = self.groups.iter().flat_map(|group| &group.parts).flat_map(|p| &p.weights);
-        let rows: usize = self.groups.iter().map(|group| size_of_val(&group.rows[..])).sum();
-        2 * self.nodes.bytes() + rows + weights.map(|weights| 8 * weights.len()).sum::<usize>()
+        let of_group = |parts: &[Part]| -> usize {
+            let distinct = parts.chunk_by(Part::shares_weights_with);
+            distinct.flat_map(|parts| &parts[0].weights).map(|weights| weights.len()).sum()
+        };
+        let weights = self.groups.iter().map(|parts| of_group(parts)).sum::<usize>()
+            + self.in_time.iter().map(|weights| weights.len()).sum::<usize>();
+        let of_segment =
+            |segment: &Segment| size_of_val(&segment.members[..]) + size_of::<Segment>();
+        2 * self.nodes.bytes() + self.segments.iter().map(of_segment).sum::<usize>() + 32 * weights
     }
 }
 

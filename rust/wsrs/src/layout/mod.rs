@@ -10,16 +10,20 @@ mod facet;
 mod filter;
 mod projection;
 mod ring;
+mod segment;
+mod tracks;
 mod warp;
 
 use std::sync::Arc;
 
-pub(crate) use self::averaging::{Averaging, Group, MAX_PART, Part, Turns, expected_nodes};
+pub(crate) use self::averaging::{Averaging, MAX_PART, Part, Turns, expected_nodes};
 pub(crate) use self::coarse::{Coarse, misfit_gain};
 pub(crate) use self::facet::{Facet, Surface};
 pub(crate) use self::filter::{Filter, INTERVALS, TERMS};
 pub(crate) use self::projection::{Projection, cell_in_tile, fold};
 pub(crate) use self::ring::{Ladder, Ring};
+pub(crate) use self::segment::{Member, Segment};
+pub(crate) use self::tracks::{MOST_SLOTS, Prospect, Tolerances, Tracks};
 pub(crate) use self::warp::{Stretch, Warp, gridded};
 use crate::base::error::{Error, Result};
 use crate::base::simd::Level;

@@ -47,7 +47,7 @@ impl Ring {
         let all = list.into_iter().zip(ladder.pixels).zip(selections);
         let filled = all.filter(|(_, selection)| selection.extent.samples > 0);
         let laid_out = filled.map(|((ring, coarse), selection)| {
-            let tolerance = ring.averaged.then_some(rings.tolerance);
+            let tolerance = rings.for_channels(&ring);
             Self::empty(&image, &ring, coarse, selection.extent, level)?.with_rows(
                 (observation, selection),
                 &image,

@@ -14,6 +14,7 @@ use crate::layout::{Averaging, Ring};
 /// Samples, indexed for one stream.
 pub struct Chunk {
     pub(super) observation: Observation,
+    pub(super) tracks: Option<Averaging>,
     pub(super) parts: Vec<Part>,
 }
 
@@ -31,11 +32,18 @@ impl Chunk {
         let of_part =
             |part: &Part| part.ring.bytes() + part.indexes.iter().map(Index::bytes).sum::<usize>();
         let parts: usize = self.parts.iter().map(of_part).sum();
-        (self.observation.bytes() + parts + 2 * real_bytes * self.most_nodes()) as f64
+        let tracks = self.tracks.as_ref().map_or(0, Averaging::bytes);
+        (self.observation.bytes() + tracks + parts + 2 * real_bytes * self.most_nodes()) as f64
     }
 
     pub(super) fn most_nodes(&self) -> usize {
-        self.parts.iter().map(|part| part.ring.nodes()).max().unwrap_or(0)
+        let of_tracks = self.tracks.iter().map(|tracks| tracks.nodes.samples());
+        self.parts.iter().map(|part| part.ring.nodes()).chain(of_tracks).max().unwrap_or(0)
+    }
+
+    /// The rows that the rings share out.
+    pub(super) fn rows(&self) -> &Observation {
+        self.tracks.as_ref().map_or(&self.observation, |tracks| &tracks.nodes)
     }
 
     pub(super) fn indexes(&self) -> Vec<RingIndexes<'_>> {
@@ -44,6 +52,21 @@ impl Chunk {
 
     /// Adds the weighted visibilities to the pile. `nodes` is scratch space.
     pub(super) fn grid<W: Real, T: Float>(
+        &self,
+        pile: &mut Pile<W>,
+        (vis, weights): (&[&[Complex<T>]], &[Weights<T>]),
+        nodes: &mut [Complex<T>],
+        monitor: Monitor,
+    ) -> Result<()> {
+        let Some(tracks) = &self.tracks else {
+            return self.grid_rings(pile, (vis, weights), nodes, monitor);
+        };
+        (Compiled::<W, T>::get().average)(&self.averager(tracks, monitor), vis, weights, nodes)?;
+        let (nodes, weights) = tracks.to_grid(nodes);
+        self.grid_rings(pile, (&nodes, &weights), &mut [], monitor)
+    }
+
+    fn grid_rings<W: Real, T: Float>(
         &self,
         pile: &mut Pile<W>,
         (vis, weights): (&[&[Complex<T>]], &[Weights<T>]),
@@ -61,9 +84,9 @@ impl Chunk {
                 grid(vis, weights)?;
                 continue;
             };
-            (compiled.average)(&self.averager(part, averaging, monitor), vis, weights, nodes)?;
-            let nodes = Vec::from_iter(averaging.nodes.cut(nodes).into_iter().map(|nodes| &*nodes));
-            grid(&nodes, &vec![Weights::unit(); nodes.len()])?;
+            (compiled.average)(&self.averager(averaging, monitor), vis, weights, nodes)?;
+            let (nodes, weights) = averaging.to_grid(nodes);
+            grid(&nodes, &weights)?;
         }
         Ok(())
     }
@@ -76,10 +99,24 @@ impl Chunk {
         nodes: &mut [Complex<T>],
         monitor: Monitor,
     ) -> Result<()> {
+        let Some(tracks) = &self.tracks else {
+            return self.degrid_rings(pile, vis, nodes, monitor);
+        };
+        self.degrid_rings(pile, &mut tracks.nodes.cut(nodes), &mut [], monitor)?;
+        (Compiled::<W, T>::get().expand)(&self.averager(tracks, monitor), nodes, vis, true)
+    }
+
+    fn degrid_rings<W: Real, T: Float>(
+        &self,
+        pile: &mut Pile<W>,
+        vis: &mut [&mut [Complex<T>]],
+        nodes: &mut [Complex<T>],
+        monitor: Monitor,
+    ) -> Result<()> {
         let compiled = Compiled::<W, T>::get();
         // A ring's first facet writes its predictions, and the others add to them.
         let writes = |part: &Part| part.ring.layout.facets[0].surface.has_sky();
-        if self.observation.has_gaps() || !self.parts.iter().all(writes) {
+        if self.rows().has_gaps() || !self.parts.iter().all(writes) {
             clear(vis, monitor)?;
             clear(&mut [&mut *nodes], monitor)?;
         }
@@ -94,21 +131,16 @@ impl Chunk {
                 continue;
             };
             degrid(&mut averaging.nodes.cut(nodes))?;
-            (compiled.expand)(&self.averager(part, averaging, monitor), nodes, vis)?;
+            (compiled.expand)(&self.averager(averaging, monitor), nodes, vis, false)?;
         }
         Ok(())
     }
 
-    fn averager<'a>(
-        &'a self,
-        part: &Part,
-        averaging: &'a Averaging,
-        monitor: Monitor<'a>,
-    ) -> Averager<'a> {
+    fn averager<'a>(&'a self, averaging: &'a Averaging, monitor: Monitor<'a>) -> Averager<'a> {
         Averager {
             observation: &self.observation,
             averaging,
-            level: part.ring.layout.level,
+            level: self.parts[0].ring.layout.level,
             monitor,
         }
     }
@@ -122,7 +154,7 @@ impl Chunk {
         mut visit: impl FnMut(&Gridder<W>, &mut Store<W>, usize) -> Result<()>,
     ) -> Result<()> {
         let unreserved = Error::OutOfOrder { attempted: "use a chunk that is not reserved" };
-        let ((observation, _), layout) = (ring.samples(&self.observation), &ring.layout);
+        let ((observation, _), layout) = (ring.samples(self.rows()), &ring.layout);
         let (scratch, Some(stores)) = (&Scratch::new(layout), pile.stores.get_mut(*number)) else {
             return Err(unreserved);
         };

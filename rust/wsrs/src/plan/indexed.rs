@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use super::limit::Limit;
+use super::sources::Sources;
 use crate::base::error::Result;
 use crate::base::memory;
 use crate::base::progress::{Monitor, Progress};
 use crate::index::Index;
 use crate::input::{ImageGeometry, Observation};
 use crate::job::{Capacity, fixed_bytes};
-use crate::layout::{Ring, Warp};
+use crate::layout::Ring;
 
 /// Scratch space of this size is given back, or the heap would keep it beside every call's memory.
 const WORTH_RELEASING: usize = 32 << 20;
@@ -32,16 +33,18 @@ impl Indexed {
     /// Indexes each facet, and keeps as many of the indexes as fit. The caller's arrays hold
     /// numbers of `real_bytes`.
     pub fn new(
-        (observation, image, warp): (&Observation, &ImageGeometry, Option<&Warp>),
+        (given, sources, image): (&Observation, &Sources, &ImageGeometry),
         rings: Vec<Ring>,
         (double, real_bytes): (bool, usize),
         limit: Limit,
         progress: Option<Progress>,
     ) -> Result<Self> {
-        let always = observation.bytes()
+        let (observation, warp) = (sources.rows(given), sources.warp());
+        let always = sources.bytes(given)
             + rings.iter().map(Ring::bytes).sum::<usize>()
             + fixed_bytes(&rings, (image, warp), (double, real_bytes), limit.bytes);
-        let mut capacity = Capacity::new(&rings, warp, (double, real_bytes));
+        let mut capacity =
+            Capacity::new(&rings, warp, (double, real_bytes)).with_tracks(sources.tracks.as_ref());
         let (mut indexes, mut layers) = (Vec::<Option<Arc<Index>>>::new(), 0);
         let (mut kept, mut largest, mut scratch) = (0, 0, 0);
         let facets: Vec<_> = (rings.iter())

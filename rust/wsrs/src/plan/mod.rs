@@ -7,6 +7,7 @@ mod driver;
 mod indexed;
 mod limit;
 mod shares;
+mod sources;
 mod stream;
 
 use std::marker::PhantomData;
@@ -33,7 +34,7 @@ use crate::input::{
 };
 use crate::job::{Call, Job, Setup, Stage, thread_allowance, thread_bytes, threads_within};
 use crate::layout::gridded;
-use crate::planner::{ring_time, warping};
+use crate::planner::{of_averaging, ring_time, warping};
 
 /// The measurement operator for fixed coordinates and one image geometry, and its adjoint.
 ///
@@ -85,10 +86,10 @@ impl<T: Float> Plan<T> {
 
     fn new(
         (given, geometry): (Observation, ImageGeometry),
-        Made { flat, indexed, parameters, error_bound }: Made,
+        Made { sources, indexed, parameters, error_bound }: Made,
         max_bytes: f64,
     ) -> Self {
-        let (observation, warp) = flat.map_or((given, None), |(turned, warp)| (turned, Some(warp)));
+        let (observation, tracks, warp) = sources.settle(given);
         let mut room = (max_bytes - indexed.bytes() as f64).max(0.0);
         let Indexed { rings, double, indexes, capacity, layers, remade_bytes, .. } = indexed;
 
@@ -98,7 +99,7 @@ impl<T: Float> Plan<T> {
         let fuses =
             parameters.rings().is_none() && rings[0].layout.facets.len() == 1 && side <= vis;
         let for_normal = if fuses { side } else { vis } as f64;
-        if for_normal <= room {
+        if for_normal <= room && tracks.is_none() {
             room -= for_normal;
         }
         let each = thread_bytes(&rings, gridded(&geometry, warp.as_ref()), double);
@@ -106,7 +107,8 @@ impl<T: Float> Plan<T> {
         let most_threads = threads_within(each, remade_bytes, for_threads);
 
         let spare = Mutex::new(None);
-        let setup = Setup { observation, geometry, warp, rings, double, indexes, capacity, spare };
+        let setup =
+            Setup { observation, geometry, tracks, warp, rings, double, indexes, capacity, spare };
         Self {
             setup: Arc::new(setup),
             parameters,
@@ -281,12 +283,14 @@ impl<T: Float> Plan<T> {
     /// The cost model's estimate for `dirty` or `predict`, on one core.
     #[doc(hidden)]
     pub fn estimated_seconds(&self) -> f64 {
-        let Setup { observation, warp, rings, double, .. } = &*self.setup;
+        let Setup { tracks, warp, rings, double, .. } = &*self.setup;
         let (image, precision) = (self.setup.gridded(), (*double, size_of::<T>()));
         let vector_bytes = rings[0].layout.level.vector_bytes();
         let of_warp = warp.iter().map(|warp| warping(warp, size_of::<T>() as f64, vector_bytes));
-        let of_rings = rings.iter().map(|ring| ring_time(ring, observation, image, precision));
-        1e-9 * of_rings.chain(of_warp).sum::<f64>()
+        let of_rings =
+            rings.iter().map(|ring| ring_time(ring, self.setup.rows(), image, precision));
+        let of_tracks = tracks.iter().map(|t| of_averaging(t, size_of::<T>() as f64, vector_bytes));
+        1e-9 * of_rings.chain(of_warp).chain(of_tracks).sum::<f64>()
     }
 
     /// A copy of a block's `uvw`, frequencies and flags, from which the plan can be made again.
@@ -298,5 +302,12 @@ impl<T: Float> Plan<T> {
     ) -> Option<(Vec<[f64; 3]>, Vec<f64>, Option<Vec<bool>>)> {
         let block = self.setup.observation.blocks.get(number)?;
         Some((block.given_uvw().to_vec(), block.freq.clone(), block.unpack_flags()))
+    }
+
+    /// The same for its labels of baselines, if it has any.
+    #[doc(hidden)]
+    pub fn baselines(&self, number: usize) -> Option<&[u32]> {
+        let baselines = &self.setup.observation.blocks.get(number)?.baselines;
+        (!baselines.is_empty()).then_some(baselines)
     }
 }

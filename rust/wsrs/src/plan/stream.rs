@@ -9,6 +9,7 @@ use num_complex::Complex;
 
 use super::chunk::{Chunk, Part};
 use super::driver::drive;
+use super::sources::Sources;
 use crate::base::either::{Either, in_either};
 use crate::base::error::{Error, Result};
 use crate::base::progress::{Monitor, Progress};
@@ -19,8 +20,8 @@ use crate::input::{
     check_visibilities, check_weights, explain, find_bad_value,
 };
 use crate::job::{Call, Capacity, Job, Setup, fixed_bytes};
-use crate::layout::{Ladder, Ring, Warp, gridded};
-use crate::planner::{INDEX_FRACTION, MOST_CHUNKS};
+use crate::layout::{Averaging, Ladder, Ring, Tolerances, Tracks, Warp, gridded};
+use crate::planner::{INDEX_FRACTION, MOST_CHUNKS, MOST_KEPT};
 
 /// Made by [`PlanBuilder::stream`](crate::PlanBuilder::stream).
 pub struct Stream<T> {
@@ -37,7 +38,7 @@ pub struct Stream<T> {
     /// The chunks that have places in the piles, and how far they reach in each ring.
     chunks: usize,
     extents: Vec<Extent>,
-    /// Room for the nodes of one ring of a chunk.
+    /// Room for the nodes of a chunk's tracks, or of one of its rings.
     nodes: Vec<Complex<T>>,
 }
 
@@ -84,21 +85,29 @@ impl<T: Float> Stream<T> {
     /// Indexes samples, unless they reach too far or their index is too large for the stream.
     pub fn chunk(&self, blocks: &[Block], progress: Option<Progress>) -> Result<Option<Chunk>> {
         let monitor = Monitor::at_start(progress);
-        let mut observation = Observation::new(blocks, monitor)?;
-        if let Some(warp) = &self.warp {
-            observation = observation.turned(warp.frame, monitor)?;
-            if !warp.fits(&observation) {
-                return Ok(None);
+        let given = Observation::new(blocks, monitor)?;
+        // Nodes may reach a little further than their rows, which will do in their place.
+        let mut tracks = self.average(&given, monitor)?;
+        let (sources, rings) = loop {
+            let mut sources = Sources { tracks: tracks.take(), flat: None };
+            if let Some(warp) = &self.warp {
+                sources.flat =
+                    Some((sources.rows(&given).turned(warp.frame, monitor)?, warp.clone()));
             }
-        }
-        let Some(rings) = self.split(&observation, monitor)? else { return Ok(None) };
-        let mut chunk = Chunk { observation, parts: Vec::new() };
+            match self.split(sources.rows(&given), monitor)? {
+                Some(rings) => break (sources, rings),
+                None if sources.tracks.is_none() => return Ok(None),
+                None => {}
+            }
+        };
+        let (observation, tracks, _) = sources.settle(given);
+        let mut chunk = Chunk { observation, tracks, parts: Vec::new() };
         for (place, (number, ring)) in rings.into_iter().enumerate() {
             chunk.parts.push(Part { number, ring, indexes: Vec::new() });
             for facet in &self.rings[number].layout.facets {
-                let Part { ring, indexes, .. } = &mut chunk.parts[place];
-                let samples = ring.samples(&chunk.observation);
-                indexes.push(Index::new(samples, &ring.layout, facet, monitor)?);
+                let ring = &chunk.parts[place].ring;
+                let index = Index::new(ring.samples(chunk.rows()), &ring.layout, facet, monitor)?;
+                chunk.parts[place].indexes.push(index);
                 if chunk.bytes(size_of::<T>()) > 2.0 * INDEX_FRACTION * self.max_bytes {
                     return Ok(None);
                 }
@@ -107,10 +116,23 @@ impl<T: Float> Stream<T> {
         Ok(Some(chunk))
     }
 
+    /// A chunk's tracks, if the stream has room in its error for them and they gain.
+    fn average(&self, given: &Observation, monitor: Monitor) -> Result<Option<Averaging>> {
+        let Some(chosen) = self.parameters.rings().filter(|chosen| chosen.tracks) else {
+            return Ok(None);
+        };
+        let found = Tracks::new(given, &self.geometry, Tolerances::new(chosen.tolerance));
+        let tracks = found.average(self.rings[0].layout.level, monitor)?;
+        let gains = (tracks.nodes.extent.samples as f64) < MOST_KEPT * given.extent.samples as f64;
+        Ok(gains.then_some(tracks))
+    }
+
     /// The rings that have any of these rows, with their numbers; `None` if some row fits none.
     fn split(&self, given: &Observation, monitor: Monitor) -> Result<Option<Vec<(usize, Ring)>>> {
         let w_limits = Vec::from_iter(self.rings.iter().map(|ring| ring.layout.extent.max[2]));
-        if given.extent.max[2] > w_limits[0] {
+        if given.extent.max[2] > w_limits[0]
+            || self.warp.as_ref().is_some_and(|warp| !warp.fits(given))
+        {
             return Ok(None);
         }
         let Some(chosen) = self.parameters.rings() else {
@@ -127,8 +149,7 @@ impl<T: Float> Stream<T> {
         let mut rings = Vec::new();
         for (number, (selection, ring)) in selections.into_iter().zip(chosen.list()).enumerate() {
             if selection.extent.samples > 0 {
-                let (rows, tolerance) =
-                    ((given, selection), ring.averaged.then_some(chosen.tolerance));
+                let (rows, tolerance) = ((given, selection), chosen.for_channels(&ring));
                 let image = gridded(&self.geometry, self.warp.as_ref());
                 let ring = self.rings[number].with_rows(rows, image, tolerance, monitor)?;
                 rings.push((number, ring));
@@ -258,7 +279,17 @@ impl<T: Float> Stream<T> {
         let observation = Observation::new(&[], Monitor::at_start(None))?;
         let (geometry, double, spare) = (self.geometry, self.double, Mutex::new(None));
         let warp = self.warp.clone();
-        let setup = Setup { observation, geometry, warp, rings, double, indexes, capacity, spare };
+        let setup = Setup {
+            observation,
+            geometry,
+            tracks: None,
+            warp,
+            rings,
+            double,
+            indexes,
+            capacity,
+            spare,
+        };
         Job::new(Arc::new(setup), call, Some(self.piles[plane].clone()))
     }
 }

@@ -6,7 +6,7 @@
 
 use crate::input::{LEAST_TOLERANCE, MOST_TOLERANCE, Stacking};
 use crate::kernel::{LEBESGUE, Rating};
-use crate::layout::{Coarse, Layout, SERIES_PART, Warp, misfit_gain};
+use crate::layout::{Averaging, Coarse, Layout, SERIES_PART, Tolerances, Warp, misfit_gain};
 
 /// Rounding in the transforms and sums, in machine epsilons, before the correction magnifies it.
 const MAGNIFIED_ROUNDING: f64 = 1.6;
@@ -45,20 +45,43 @@ fn in_quadrature(a: f64, b: f64) -> f64 {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Interpolations {
     double_data: bool,
-    /// The worst errors over coarse pixels, warped pixels and channels, where there are such.
+    /// The worst errors over coarse pixels, warped pixels, dumps and channels, where there are such.
     pixels: Option<f64>,
     warp: Option<f64>,
+    dumps: Option<f64>,
     channels: Option<f64>,
+    /// The error of taking each row to lie on its track's curve.
+    off_curve: f64,
 }
 
 impl Interpolations {
-    pub fn new(warp: Option<&Warp>, double_data: bool) -> Self {
-        Self { double_data, pixels: None, warp: warp.map(Warp::error), channels: None }
+    pub fn new(double_data: bool) -> Self {
+        Self { double_data, pixels: None, warp: None, dumps: None, channels: None, off_curve: 0.0 }
+    }
+
+    pub fn with_warp(self, warp: Option<&Warp>) -> Self {
+        Self { warp: warp.map(Warp::error), ..self }
+    }
+
+    /// With those of these averaged tracks, or of any.
+    pub fn over_tracks(self, tolerances: Tolerances, tracks: Option<&Averaging>) -> Self {
+        Self {
+            dumps: Some(tolerances.time),
+            channels: tracks
+                .is_none_or(Averaging::averages_channels)
+                .then_some(tolerances.channels),
+            off_curve: tracks.map_or(tolerances.misfit, |tracks| tracks.misfit),
+            ..self
+        }
+    }
+
+    pub fn has_tracks(&self) -> bool {
+        self.dumps.is_some()
     }
 
     /// With those of a ring.
     pub fn in_ring(self, coarse: Option<&Coarse>, channels: Option<f64>) -> Self {
-        Self { pixels: coarse.map(Coarse::error), channels, ..self }
+        Self { pixels: coarse.map(Coarse::error), channels: channels.or(self.channels), ..self }
     }
 
     /// The bound on the error of one sample at one pixel.
@@ -68,15 +91,18 @@ impl Interpolations {
         let stored = machine_epsilon(self.double_data);
         // A warp's lines cross the facets' edges along both axes.
         let of_warp = (self.warp, misfit_gain([facets[0].max(facets[1]); 2]));
-        for (error, gain) in
-            [(self.pixels, misfit_gain(facets)), of_warp, (self.channels, LEBESGUE)]
-        {
+        for (error, gain) in [
+            (self.pixels, misfit_gain(facets)),
+            of_warp,
+            (self.dumps, LEBESGUE),
+            (self.channels, LEBESGUE),
+        ] {
             let Some(error) = error else { continue };
             misfit = error + gain * misfit;
             rounding =
                 in_quadrature(INTERPOLATION_NOISE_GAIN * rounding, INTERPOLATION_ROUNDING * stored);
         }
-        misfit + rounding + output_rounding(self.double_data, facets)
+        misfit + self.off_curve + rounding + output_rounding(self.double_data, facets)
     }
 }
 
@@ -133,6 +159,8 @@ pub(crate) struct Budget {
     fraction: f64,
     /// Rounding is the only thing that spoils adjointness.
     rounding: f64,
+    /// The part of the error that each kind of interpolation may take.
+    interpolations_part: f64,
 }
 
 impl Budget {
@@ -143,7 +171,7 @@ impl Budget {
         // factor of three, since samples that coincide round alike.
         let averaging = ((samples as f64).sqrt() / 30.0).clamp(0.3, 3.0);
         let rounding = averaging * if double_data { 1e-12 } else { 1e-5 };
-        Self { epsilon, double_data, fraction, rounding }
+        Self { epsilon, double_data, fraction, rounding, interpolations_part: 0.125 }
     }
 
     /// The largest error bound for so many facets.
@@ -156,8 +184,13 @@ impl Budget {
 
     /// What each kind of interpolation may add to the error, if any can be so accurate.
     pub fn tolerance(&self) -> Option<f64> {
-        const PART: f64 = 0.125;
-        Some((PART * self.error([1, 1])).min(MOST_TOLERANCE)).filter(|&t| t >= LEAST_TOLERANCE)
+        let tolerance = self.interpolations_part * self.error([1, 1]);
+        Some(tolerance.min(MOST_TOLERANCE)).filter(|&t| t >= LEAST_TOLERANCE)
+    }
+
+    /// For the nodes of averaged tracks, whose errors one more interpolation magnifies.
+    pub fn beneath_tracks(self) -> Self {
+        Self { interpolations_part: self.interpolations_part / LEBESGUE, ..self }
     }
 
     pub fn stays_adjoint(&self, quality: Quality, double: bool) -> bool {

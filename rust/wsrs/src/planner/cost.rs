@@ -9,7 +9,7 @@ use super::{INDEX_FRACTION, Piling};
 use crate::base::simd::Level;
 use crate::index::MAX_RUN;
 use crate::input::ImageGeometry;
-use crate::layout::{BRICK, Coarse, TILE, Warp};
+use crate::layout::{Averaging, BRICK, Coarse, TILE, Warp};
 
 /// Nanoseconds for each unit of work.
 struct Rates {
@@ -89,6 +89,10 @@ pub(super) const PER_RING: f64 = 2e6;
 /// Finding one channel's weights, for all groups of rows.
 const PER_DESIGNED_CHANNEL: f64 = 8000.0;
 
+/// Finding the weights in time for all segments; and one row's track and curve.
+pub(super) const WEIGHTS_IN_TIME: f64 = 3e7;
+const PER_SEARCHED_ROW: f64 = 20.0;
+
 /// Interpolating between a ring's pixels and the image's, for numbers of `real_bytes`.
 pub(super) fn resampling(
     coarse: &Coarse,
@@ -125,6 +129,38 @@ pub(super) fn averaging(
         + 2.0 * products / lanes * per.product
         + designed * PER_DESIGNED_CHANNEL
         + 2.0 * real_bytes * nodes * (per.streamed_byte + per.fresh_byte)
+}
+
+/// The same for weights that are made already, in time too.
+pub(crate) fn of_averaging(averaging: &Averaging, real_bytes: f64, vector_bytes: usize) -> f64 {
+    let (mut channels, mut products) = (0, 0);
+    for segment in &averaging.segments {
+        let in_time = segment.in_time.map_or(0, |_| segment.nodes.len());
+        for part in &averaging.groups[segment.group] {
+            let in_frequency = part.weights.as_ref().map_or(0, |weights| weights.len());
+            channels += segment.members.len() * part.channels.len();
+            products += segment.members.len() * (in_frequency + in_time * part.nodes.len());
+        }
+    }
+    let nodes = averaging.nodes.extent.samples as f64;
+    self::averaging([channels as f64, products as f64, 0.0], nodes, real_bytes, vector_bytes)
+}
+
+/// The least that gridding a row of so many samples takes; and the same with its track searched and
+/// averaged, given the nodes for each row and how many each contributes to.
+pub(super) fn row_in_track(
+    design: &Design,
+    samples: f64,
+    nodes: Option<[f64; 2]>,
+    real_bytes: f64,
+) -> [f64; 2] {
+    /// Nodes need slightly better kernels.
+    const HANDICAP: f64 = 1.15;
+    let as_given = rates(design.vector_bytes).run + samples * design.sample_time();
+    let [kept, each] = nodes.unwrap_or([1.0, 0.0]);
+    let work = [0.0, each * samples, 0.0];
+    let products = averaging(work, kept * samples, real_bytes, design.vector_bytes);
+    [as_given, PER_SEARCHED_ROW + products + HANDICAP * kept * as_given]
 }
 
 /// One layer of a Hessian: the image's rows and all the grid's columns, there and back.
@@ -315,11 +351,7 @@ impl Load {
         let per = rates(design.vector_bytes);
         let (uv_width, w_width, complex_bytes) =
             (design.uv_width as f64, design.w_width as f64, design.complex_bytes());
-        let vectors =
-            (design.w_width * complex_bytes as usize).div_ceil(design.vector_bytes) as f64;
-        let lanes = 2.0 * design.vector_bytes as f64 / complex_bytes;
-        let taps = per.tap_term * (uv_width * (uv_width + 3.0) / lanes + vectors * w_width);
-        let per_sample = per.sample + taps + per.cell * vectors * uv_width * (uv_width + 1.5);
+        let (vectors, per_sample) = (design.vectors(), design.sample_time());
         let tile_bytes = Self::tile_cells(design) * complex_bytes * (w_width + 2.0);
         let per_tile = per.tile + tile_bytes * per.stored_byte;
         let lone = self.lone * per.lone_cell * vectors * uv_width * uv_width;
@@ -339,5 +371,19 @@ impl Load {
 impl Design {
     fn complex_bytes(&self) -> f64 {
         if self.double { 16.0 } else { 8.0 }
+    }
+
+    /// Those that hold a cell's taps in w.
+    fn vectors(&self) -> f64 {
+        (self.w_width * self.complex_bytes() as usize).div_ceil(self.vector_bytes) as f64
+    }
+
+    /// In one facet.
+    fn sample_time(&self) -> f64 {
+        let (per, vectors) = (rates(self.vector_bytes), self.vectors());
+        let (uv_width, w_width) = (self.uv_width as f64, self.w_width as f64);
+        let lanes = 2.0 * self.vector_bytes as f64 / self.complex_bytes();
+        let taps = per.tap_term * (uv_width * (uv_width + 3.0) / lanes + vectors * w_width);
+        per.sample + taps + per.cell * vectors * uv_width * (uv_width + 1.5)
     }
 }

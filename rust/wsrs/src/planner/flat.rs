@@ -1,10 +1,10 @@
 //! Chooses whether to image the rows as a flat array, and with which filter.
 
 use super::survey::{Pick, Survey};
-use super::{Choice, Forecast, Interpolations, Planner, cost};
+use super::{Choice, Forecast, Planner, cost};
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
-use crate::input::{Frame, Observation, RingParameters};
+use crate::input::{Frame, Observation};
 use crate::layout::{Filter, Warp};
 
 /// Rows to which the plane is fitted.
@@ -82,11 +82,13 @@ impl Flat {
                 (forecast.survey(&turned, monitor)?, STREAM_HEADROOM[0])
             }
         };
-        let real_bytes = if planner.double_data { 8 } else { 4 };
         let offer = |band: f64| {
             let filter = Filter::new(Filter::taps_for(band, tolerance), tolerance)?;
             let warp = Warp::new(&planner.geometry, (&turned, headroom), filter)?;
-            let bytes = survey.bytes + (2 * real_bytes * warp.geometry.pixels()) as f64;
+            // What the planner counts already, with the turned rows beside the given ones.
+            let bytes = (planner.survey.bytes - given.bytes() as f64).max(0.0)
+                + survey.bytes
+                + 2.0 * planner.real_bytes() * warp.geometry.pixels() as f64;
             let survey = Survey { bytes, ..survey.clone() };
             let whole = on_warped(planner, plain, &warp, &survey).choose(max_bytes)?;
             let time = whole.time + warp_time(planner, &warp);
@@ -108,14 +110,9 @@ impl Flat {
 
     /// Makes a choice for the warped pixels one for the image, whose `plain` method it carries.
     pub fn choice(&self, planner: &Planner, plain: &Choice, inner: Choice) -> Option<Choice> {
-        let rings = match inner.parameters.ring_fields() {
-            Some((rings, ..)) => rings,
-            None => vec![RingParameters::new(0, false, &inner.parameters)],
-        };
-        let parameters =
-            plain.parameters.with_rings(&rings, planner.budget.tolerance()?, inner.double);
+        let parameters = inner.carrying(plain, planner.budget.tolerance()?)?.parameters;
         Some(Choice {
-            parameters: parameters.ok()?.with_warp(self.warp.filter.taps),
+            parameters: parameters.with_warp(self.warp.filter.taps),
             time: inner.time + warp_time(planner, &self.warp),
             ..inner
         })
@@ -132,11 +129,11 @@ fn on_warped<'a>(
         geometry: warp.geometry,
         survey,
         double: Some(like.double),
-        interpolations: Interpolations::new(Some(warp), planner.double_data),
+        interpolations: planner.interpolations.with_warp(Some(warp)),
         ..*planner
     }
 }
 
 fn warp_time(planner: &Planner, warp: &Warp) -> f64 {
-    cost::warping(warp, if planner.double_data { 8.0 } else { 4.0 }, planner.level.vector_bytes())
+    cost::warping(warp, planner.real_bytes(), planner.level.vector_bytes())
 }

@@ -44,6 +44,11 @@ impl Forecast {
         Ok(survey)
     }
 
+    /// For the nodes of averaged tracks, which are this fraction of the samples.
+    pub(crate) fn keeping(self, kept: f64) -> Self {
+        Self { samples: kept * self.samples, chunk_samples: kept * self.chunk_samples, ..self }
+    }
+
     pub(super) fn chunks(&self) -> f64 {
         (self.samples / self.chunk_samples.max(1.0)).max(1.0)
     }

@@ -13,12 +13,13 @@ mod review;
 mod rings;
 mod shortcuts;
 mod survey;
+mod tracks;
 
 use std::cell::Cell;
 
 pub(crate) use self::accuracy::{Budget, Interpolations, Quality, epsilon_range};
 use self::cost::{Design, Estimate, Floor};
-pub(crate) use self::cost::{convolution_time, warping};
+pub(crate) use self::cost::{convolution_time, of_averaging, warping};
 use self::cut::Cut;
 pub(crate) use self::flat::{Flat, fit_plane};
 use self::forecast::CHUNK_ROUNDING;
@@ -26,9 +27,10 @@ pub use self::forecast::Forecast;
 pub(crate) use self::forecast::{INDEX_FRACTION, MOST_CHUNKS, Piling};
 pub(crate) use self::lengths::convolution_grid;
 pub(crate) use self::review::ring_time;
-pub(crate) use self::rings::RingPlanner;
-pub(crate) use self::shortcuts::shortcut;
+pub(crate) use self::rings::{MOST_KEPT, RingPlanner};
+pub(crate) use self::shortcuts::{Shortcut, shortcut};
 pub(crate) use self::survey::Survey;
+pub(crate) use self::tracks::Averaged;
 use crate::base::limits::{MAX_CROP, MAX_WIDTH};
 use crate::base::simd::Level;
 use crate::input::{ImageGeometry, Parameters, RingParameters};
@@ -53,6 +55,18 @@ pub(crate) struct Choice {
     pub bytes: f64,
     /// With rings, that of the plain method.
     design: Design,
+}
+
+impl Choice {
+    /// The same rings, or else the same as one ring, beside the fields of another plain method.
+    fn carrying(self, plain: &Self, tolerance: f64) -> Option<Self> {
+        let rings = match self.parameters.ring_fields() {
+            Some((rings, ..)) => rings,
+            None => vec![RingParameters::new(0, false, &self.parameters)],
+        };
+        let parameters = plain.parameters.with_rings(&rings, tolerance, self.double).ok()?;
+        Some(Self { parameters: parameters.with_warp(self.parameters.warp_taps()), ..self })
+    }
 }
 
 pub(crate) struct Planner<'a> {
@@ -124,6 +138,11 @@ impl Planner<'_> {
             }
         }
         all
+    }
+
+    /// Of the caller's numbers.
+    fn real_bytes(&self) -> f64 {
+        if self.double_data { 8.0 } else { 4.0 }
     }
 
     /// For each precision that the arithmetic may have, whether it is double.

@@ -21,16 +21,7 @@ pub(crate) fn ring_time(
         time += cost::resampling(coarse, image, real_bytes, vector_bytes);
     }
     if let Some(averaging) = ring.averaging() {
-        let (mut channels, mut products) = (0.0, 0.0);
-        for group in &averaging.groups {
-            for part in &group.parts {
-                channels += (group.rows.len() * part.channels.len()) as f64;
-                products +=
-                    (group.rows.len() * part.weights.as_ref().map_or(0, |w| w.len())) as f64;
-            }
-        }
-        let nodes = ring.nodes() as f64;
-        time += cost::averaging([channels, products, 0.0], nodes, real_bytes, vector_bytes);
+        time += cost::of_averaging(averaging, real_bytes, vector_bytes);
     }
     time
 }

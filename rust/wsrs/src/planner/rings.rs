@@ -22,8 +22,8 @@ const PICKS: usize = 128;
 const SPLIT_HANDICAP: f64 = 1.04;
 /// Nanoseconds of estimated work that pay for classing the rows, and for trying each cut.
 pub(super) const WORTH_A_TRY: f64 = 5e7;
-/// A ring is averaged only if that keeps less than this fraction, since its nodes take memory.
-const MOST_KEPT: f64 = 0.55;
+/// Rows are averaged only if that keeps less than this fraction, since their nodes take memory.
+pub(crate) const MOST_KEPT: f64 = 0.55;
 
 /// The rows that fit one step's pixels, and not the next's.
 struct Class {
@@ -176,8 +176,8 @@ impl<'a> RingPlanner<'a> {
         let members = &self.classes[classes.clone()];
         let samples: f64 = members.iter().map(|class| class.extent.samples as f64).sum();
         let nodes: f64 = members.iter().map(|class| Pick::samples(&class.averaged)).sum();
-        let ways =
-            [false, true].into_iter().filter(|&averaged| !averaged || nodes < MOST_KEPT * samples);
+        let may_average = nodes < MOST_KEPT * samples && !self.planner.interpolations.has_tracks();
+        let ways = [false, true].into_iter().filter(|&averaged| !averaged || may_average);
         ways.filter_map(|averaged| self.offer(classes.clone(), averaged, max_bytes))
             .min_by(|a, b| a.choice.time.total_cmp(&b.choice.time))
     }
@@ -185,8 +185,7 @@ impl<'a> RingPlanner<'a> {
     fn offer(&self, classes: Range<usize>, averaged: bool, max_bytes: f64) -> Option<Offer> {
         let (coarse, members) =
             (self.ladder.pixels[classes.start].as_ref(), &self.classes[classes.clone()]);
-        let (image, double_data) = (self.planner.geometry, self.planner.double_data);
-        let real_bytes = if double_data { 8.0 } else { 4.0 };
+        let (image, real_bytes) = (self.planner.geometry, self.planner.real_bytes());
         let vector_bytes = self.planner.level.vector_bytes();
         let picks =
             |class: &'_ Class| if averaged { &class.averaged } else { &class.picks }.clone();
@@ -282,7 +281,7 @@ impl Class {
         let average = |pick: &Pick| {
             let block = &observation.blocks[pick.block];
             let (nodes, each) =
-                expected_nodes(turns.grade(block, pick.row), block.channels(), tolerance);
+                expected_nodes(turns.grade(block, pick.uvw), block.channels(), tolerance);
             channels += pick.weight * block.channels() as f64;
             products += pick.weight * block.channels() as f64 * each;
             Pick { samples: nodes, span: block.span(), ..*pick }

@@ -9,6 +9,7 @@ use std::marker::PhantomData;
 use super::Plan;
 use super::indexed::Indexed;
 use super::limit::Limit;
+use super::sources::Sources;
 use crate::base::error::{Error, Result};
 use crate::base::memory;
 use crate::base::progress::{Monitor, Progress};
@@ -16,22 +17,17 @@ use crate::base::real::Float;
 use crate::base::simd::Level;
 use crate::base::threads::check_current_pool;
 use crate::input::{Block, Extent, ImageGeometry, Observation, Parameters};
-use crate::layout::{Ring, Surface, Warp};
-use crate::planner::{
-    Budget, Choice, Flat, Interpolations, Planner, Survey, epsilon_range, shortcut,
-};
+use crate::layout::{Ring, Surface};
+use crate::planner::{Budget, Choice, Interpolations, Planner, Survey, epsilon_range, shortcut};
 
 /// More layers than this, for the whole image at a crop of ¼, mean that units were mistaken.
 const PLAUSIBLE_LAYERS: usize = 20_000;
 /// Rings that do not fit in memory are chosen afresh this often, before the plain method is used.
 const TRIES_WITH_RINGS: usize = 3;
 
-/// For a flat array, the turned rows and their pixels.
-type Turned = Option<(Observation, Warp)>;
-
 /// What the builder settles on.
 pub(super) struct Made {
-    pub flat: Turned,
+    pub sources: Sources,
     pub indexed: Indexed,
     pub parameters: Parameters,
     pub error_bound: f64,
@@ -144,7 +140,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             budget,
             double_data: T::DOUBLE,
             double: None,
-            interpolations: Interpolations::new(None, T::DOUBLE),
+            interpolations: Interpolations::new(T::DOUBLE),
             level,
             piling: None,
         }
@@ -168,11 +164,10 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             choice if choice.bytes > 4.0 * limit.bytes => Err(limit.refuse(choice.bytes)),
             choice => Ok(choice),
         };
-        let make = |Choice { parameters, double, error, .. }, flat: Option<Flat>| {
-            let flat = flat.map(|flat| (flat.turned, flat.warp));
-            let rings = self.lay_out((observation, &flat), parameters, level)?;
-            let indexed = self.index((observation, &flat), rings, double, limit)?;
-            Ok(Made { flat, indexed, parameters, error_bound: error })
+        let make = |Choice { parameters, double, error, .. }, sources: Sources| {
+            let rings = self.lay_out((observation, &sources), parameters, level)?;
+            let indexed = self.index((observation, &sources), rings, double, limit)?;
+            Ok(Made { sources, indexed, parameters, error_bound: error })
         };
         // Memory is only estimated until the samples are indexed, so the aim may need lowering.
         let lowered =
@@ -182,8 +177,9 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         let mut aim = limit.bytes;
         for _ in 0..TRIES_WITH_RINGS {
             let found = shortcut(&planner, plain, observation, (aim, monitor))?;
-            let Some((choice, flat)) = found else { break };
-            match make(choice, flat) {
+            let Some(found) = found else { break };
+            let choice = found.choice;
+            match make(choice, Sources::of(found)) {
                 Err(Error::Memory { needed, .. }) => aim = lowered(&choice, needed),
                 // The plain method may still be within the limit on channels.
                 Err(Error::Invalid { .. }) => break,
@@ -192,7 +188,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         }
         let mut aim = limit.bytes;
         loop {
-            match make(plain, None) {
+            match make(plain, Sources::default()) {
                 Err(Error::Memory { needed, .. }) if plain.bytes <= aim => {
                     aim = lowered(&plain, needed)
                 }
@@ -204,26 +200,23 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
 
     fn lay_out(
         &self,
-        (given, flat): (&Observation, &Turned),
+        (given, sources): (&Observation, &Sources),
         parameters: Parameters,
         level: Level,
     ) -> Result<Vec<Ring>> {
-        let (observation, image) =
-            flat.as_ref().map_or((given, self.geometry), |(turned, warp)| (turned, warp.geometry));
+        let (observation, image) = (sources.rows(given), *sources.pixels(&self.geometry));
         Ring::lay_out(observation, image, parameters, level, Monitor::at_start(self.progress))
     }
 
     fn index(
         &self,
-        (given, flat): (&Observation, &Turned),
+        (given, sources): (&Observation, &Sources),
         rings: Vec<Ring>,
         double: bool,
         limit: Limit,
     ) -> Result<Indexed> {
-        let (observation, warp) =
-            flat.as_ref().map_or((given, None), |(turned, warp)| (turned, Some(warp)));
         let precision = (double, size_of::<T>());
-        Indexed::new((observation, &self.geometry, warp), rings, precision, limit, self.progress)
+        Indexed::new((given, sources, &self.geometry), rings, precision, limit, self.progress)
     }
 }
 

@@ -6,7 +6,7 @@ use crate::base::limits::STEPS;
 use crate::base::progress::Monitor;
 use crate::base::real::Float;
 use crate::input::{Observation, Parameters};
-use crate::planner::{Flat, Planner, RingPlanner, Survey, fit_plane};
+use crate::planner::{Averaged, Choice, Flat, Planner, RingPlanner, Survey, fit_plane};
 
 impl<T: Float> PlanBuilder<'_, T> {
     /// All the parameters that `build` chooses among, with their estimated seconds
@@ -27,6 +27,17 @@ impl<T: Float> PlanBuilder<'_, T> {
         rings: &[(usize, bool)],
         flat: bool,
     ) -> Result<Option<(Parameters, f64)>> {
+        self.in_shortcuts(rings, flat, false)
+    }
+
+    /// The same, perhaps for the nodes of averaged `tracks`.
+    #[doc(hidden)]
+    pub fn in_shortcuts(
+        self,
+        rings: &[(usize, bool)],
+        flat: bool,
+        tracks: bool,
+    ) -> Result<Option<(Parameters, f64)>> {
         let (observation, budget, level, limit) = self.check()?;
         let (survey, monitor) = (Survey::new(&observation), Monitor::at_start(self.progress));
         let planner = self.planner(&survey, budget, level);
@@ -37,16 +48,24 @@ impl<T: Float> PlanBuilder<'_, T> {
             let classes = RingPlanner::new(planner, whole, observation, &steps, monitor)?;
             Ok(classes.and_then(|classes| classes.each_class(|step| rings.contains(&(step, true)))))
         };
-        let choice = if !flat {
-            each_class(&planner, plain, &observation)?
-        } else if let Some(flat) = Flat::new(
-            &planner,
-            &plain,
-            (&observation, fit_plane(&observation).0),
-            (limit.bytes, monitor),
-        )? {
-            each_class(&flat.planner(&planner), flat.whole, &flat.turned)?
-                .and_then(|inner| flat.choice(&planner, &plain, inner))
+        let of_rows = |planner: &Planner, plain: Choice, rows: &Observation| {
+            if !flat {
+                return each_class(planner, plain, rows);
+            }
+            let found =
+                Flat::new(planner, &plain, (rows, fit_plane(rows).0), (limit.bytes, monitor))?;
+            let Some(flat) = found else { return Ok(None) };
+            let inner = each_class(&flat.planner(planner), flat.whole, &flat.turned)?;
+            Result::Ok(inner.and_then(|inner| flat.choice(planner, &plain, inner)))
+        };
+        let choice = if !tracks {
+            of_rows(&planner, plain, &observation)?
+        } else if let Some(averaged) = Averaged::regardless(&planner, &observation, monitor)?
+            && let of_nodes = averaged.planner(&planner)
+            && let Some(whole) = of_nodes.choose(limit.bytes)
+        {
+            of_rows(&of_nodes, whole, &averaged.tracks.nodes)?
+                .and_then(|inner| averaged.choice(&planner, &plain, inner))
         } else {
             None
         };

@@ -1,12 +1,12 @@
 //! Makes a stream, from a sample of its chunks.
 
-use super::{PlanBuilder, check_plausible};
+use super::{PlanBuilder, Sources, check_plausible};
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
 use crate::base::real::Float;
-use crate::layout::{Ladder, Layout, Ring, gridded};
+use crate::layout::{Ladder, Layout, Ring};
 use crate::plan::Stream;
-use crate::planner::{Choice, Flat, Forecast, Piling, Planner, shortcut};
+use crate::planner::{Choice, Forecast, Piling, Planner, shortcut};
 
 impl<T: Float> PlanBuilder<'_, T> {
     /// Makes a stream for chunks like the blocks given, which are only a sample of them.
@@ -22,21 +22,20 @@ impl<T: Float> PlanBuilder<'_, T> {
         let piling = Some(Piling { forecast, share: 1.0, resampling: 0.0 });
         let planner = Planner { piling, ..self.planner(&survey, budget, level) };
         let plain = planner.choose(limit.bytes).ok_or_else(|| self.unreachable())?;
-        let (Choice { parameters, double, time, .. }, flat) =
-            shortcut(&planner, plain, &observation, (limit.bytes, monitor))?
-                .unwrap_or((plain, None));
-        let (observation, warp, extent) = match flat {
-            Some(Flat { turned, warp, survey, .. }) => (turned, Some(warp), survey.extent),
-            None => (observation, None, survey.extent),
-        };
-        let image = gridded(&self.geometry, warp.as_ref());
+        let found = shortcut(&planner, plain, &observation, (limit.bytes, monitor))?;
+        let Choice { parameters, double, time, .. } =
+            found.as_ref().map_or(plain, |found| found.choice);
+        let flat = found.as_ref().and_then(|found| found.flat.as_ref());
+        let extent = flat.map_or(survey.extent, |flat| flat.survey.extent);
+        let sources = found.map(Sources::of).unwrap_or_default();
+        let (observation, image) = (sources.rows(&observation), sources.pixels(&self.geometry));
         // The outermost ring takes whatever the others cannot, even if it has none of the sample.
         let outermost = parameters.rings().map_or(parameters, |chosen| chosen.list()[0].plain());
         let mut rings = vec![Ring::whole(Layout::new(*image, outermost, extent, level)?)];
         if let Some(chosen) = parameters.rings() {
             let list = chosen.list();
             let ladder = Ladder::new(image, list.iter().map(|ring| ring.step), chosen.tolerance);
-            let selections = ladder.split(&observation, level, monitor)?;
+            let selections = ladder.split(observation, level, monitor)?;
             for ((ring, coarse), selection) in
                 list.iter().zip(ladder.pixels).zip(selections).skip(1)
             {
@@ -45,6 +44,6 @@ impl<T: Float> PlanBuilder<'_, T> {
             }
         }
         let chosen = (self.geometry, parameters, 1e-9 * time);
-        Stream::new(chosen, (warp, rings), double, forecast.planes, limit.bytes)
+        Stream::new(chosen, (sources.warp().cloned(), rings), double, forecast.planes, limit.bytes)
     }
 }

@@ -1,0 +1,174 @@
+//! The curve through a segment's rows, and the nodes on it that stand for them.
+
+use std::sync::Arc;
+
+use nalgebra::{DMatrix, SMatrix};
+
+use crate::base::real::{Real, larger};
+use crate::base::simd::Lanes;
+use crate::kernel::{ARC_TERMS, Cache, Interpolator, WIDEST_BAND, arc_limits, chebyshev_terms};
+
+/// The most rows in a segment, and the most dumps that it spans.
+pub(crate) const MOST_SLOTS: usize = 256;
+/// The ratio in 1 + band from one interpolator to the next.
+const RUNG: f64 = 1.12;
+/// The bends that have interpolators, in radians from the middle of an arc to either end.
+const BENDS: [f64; 5] = [1.0 / 32.0, 1.0 / 16.0, 0.125, 0.25, 0.5];
+/// Rows that are summed side by side.
+const SIDE_BY_SIDE: usize = 4;
+
+static WEIGHTS: Cache<(Shape, f64), DMatrix<f64>> = Cache::new(192);
+
+/// Some rows of a track, axis by axis. Places past `count` have finite numbers.
+pub(super) struct Points {
+    pub count: usize,
+    /// From −1 to 1 across the segment's slots.
+    pub x: [f64; MOST_SLOTS],
+    /// From a point nearby, which keeps the fit's rounding small.
+    pub offsets: [[f64; MOST_SLOTS]; 3],
+    /// 1 for a row that is fitted, and otherwise 0.
+    pub counts: [f64; MOST_SLOTS],
+}
+
+/// A baseline in metres, as a Chebyshev series.
+#[derive(Clone, Copy)]
+pub(crate) struct Curve(pub [[f64; 3]; ARC_TERMS]);
+
+impl Curve {
+    /// By least squares; `None` if the rows have too few slots.
+    #[inline(always)]
+    pub(super) fn fit<S: Lanes>(_simd: S, points: &Points) -> Option<Self> {
+        // T_i T_j is half of T_(i + j) + T_(i − j), so the normal equations need few sums.
+        const SUMS: usize = 2 * ARC_TERMS - 1;
+        let (mut sums, mut moments) =
+            ([[0.0; SIDE_BY_SIDE]; SUMS], [[[0.0; SIDE_BY_SIDE]; 3]; ARC_TERMS]);
+        for first in (0..points.count.min(MOST_SLOTS)).step_by(SIDE_BY_SIDE) {
+            let at = |values: &[f64; MOST_SLOTS]| -> [f64; SIDE_BY_SIDE] {
+                values.as_chunks().0[first / SIDE_BY_SIDE]
+            };
+            let (x, offsets) = (at(&points.x), [0, 1, 2].map(|axis| at(&points.offsets[axis])));
+            let mut term = at(&points.counts);
+            let mut before: [f64; SIDE_BY_SIDE] = std::array::from_fn(|k| term[k] * x[k]);
+            for order in 0..SUMS {
+                for axis in (0..3).filter(|_| order < ARC_TERMS) {
+                    let moment = &mut moments[order][axis];
+                    for k in 0..SIDE_BY_SIDE {
+                        moment[k] = term[k].mad::<S>(offsets[axis][k], moment[k]);
+                    }
+                }
+                for k in 0..SIDE_BY_SIDE {
+                    sums[order][k] += term[k];
+                    (term[k], before[k]) = ((2.0 * x[k]).mad::<S>(term[k], -before[k]), term[k]);
+                }
+            }
+        }
+        let sums = sums.map(|sum| sum.iter().sum::<f64>());
+        let gram = |i: usize, j: usize| 0.5 * (sums[i + j] + sums[i.abs_diff(j)]);
+        let moments =
+            SMatrix::<f64, ARC_TERMS, 3>::from_fn(|i, axis| moments[i][axis].iter().sum());
+        let terms = SMatrix::<f64, ARC_TERMS, ARC_TERMS>::from_fn(gram).cholesky()?.solve(&moments);
+        Some(Self(terms.transpose().into()))
+    }
+
+    /// How far each row's phase can be from the curve's, given the radians in a metre of each axis.
+    #[inline(always)]
+    pub(super) fn misfits<S: Lanes>(
+        &self,
+        _simd: S,
+        points: &Points,
+        per_metre: [f64; 3],
+    ) -> [f64; MOST_SLOTS] {
+        let mut misfits = [0.0; MOST_SLOTS];
+        for k in 0..points.count.next_multiple_of(8).min(MOST_SLOTS) {
+            let (uvw, mut misfit) = (self.at_with::<S>(points.x[k]), 0.0);
+            for axis in 0..3 {
+                misfit += (uvw[axis] - points.offsets[axis][k]).abs() * per_metre[axis];
+            }
+            misfits[k] = misfit * points.counts[k];
+        }
+        misfits
+    }
+
+    pub fn at(&self, x: f64) -> [f64; 3] {
+        self.at_with::<pulp::Scalar128b>(x)
+    }
+
+    #[inline(always)]
+    fn at_with<S: Lanes>(&self, x: f64) -> [f64; 3] {
+        let (terms, mut uvw) = (chebyshev_terms::<ARC_TERMS>(x), [0.0; 3]);
+        for order in (0..ARC_TERMS).rev() {
+            for axis in 0..3 {
+                uvw[axis] = terms[order].mad::<S>(self.0[order][axis], uvw[axis]);
+            }
+        }
+        uvw
+    }
+
+    /// A bound on each term of any pixel's phase.
+    pub fn phases(&self, per_metre: [f64; 3]) -> [f64; ARC_TERMS] {
+        self.0.map(|term| (0..3).map(|axis| term[axis].abs() * per_metre[axis]).sum())
+    }
+
+    /// A bound on |u|, |v| and |w|.
+    pub fn reach(&self) -> [f64; 3] {
+        [0, 1, 2].map(|axis| self.0.iter().map(|term| term[axis].abs()).sum())
+    }
+}
+
+/// What a segment's weights depend on. Each is rounded up, so that many segments share them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Shape {
+    rung: u8,
+    bend: u8,
+    pub slots: u16,
+}
+
+impl Shape {
+    /// So many dumps, rounded up to four significant bits.
+    pub fn slots_for(dumps: usize) -> usize {
+        dumps.next_multiple_of(1 << dumps.ilog2().saturating_sub(3))
+    }
+
+    /// The one with the fewest nodes whose limits hold these phases, if any does.
+    pub fn holding(phases: [f64; ARC_TERMS], slots: usize) -> Option<Self> {
+        let band_for = |bend: usize| {
+            let limits = arc_limits(1.0, BENDS[bend]);
+            (1..ARC_TERMS).map(|k| phases[k] / limits[k]).fold(0.0, larger)
+        };
+        let fastest = |&(bend, band): &(usize, f64)| (band * (1.0 + 0.5 * BENDS[bend])).to_bits();
+        let (bend, band) = (0..BENDS.len()).map(|k| (k, band_for(k))).min_by_key(fastest)?;
+        let rung = (band.ln_1p() / RUNG.ln()).ceil().max(1.0);
+        (band <= WIDEST_BAND).then_some(Self {
+            rung: rung as u8,
+            bend: bend as u8,
+            slots: slots as u16,
+        })
+    }
+
+    /// In radians from the middle to either end.
+    pub fn band(self) -> f64 {
+        RUNG.powi(self.rung.into()) - 1.0
+    }
+
+    /// A slot's place from −1 to 1.
+    #[inline(always)]
+    pub fn place(slot: usize, slots: usize) -> f64 {
+        slot as f64 * (2.0 / (slots - 1) as f64) - 1.0
+    }
+
+    pub fn shares_nodes_with(&self, other: &Self) -> bool {
+        (self.rung, self.bend) == (other.rung, other.bend)
+    }
+
+    pub fn interpolator(self, tolerance: f64) -> Arc<Option<Interpolator>> {
+        Interpolator::on_arc(self.band(), BENDS[usize::from(self.bend)], tolerance)
+    }
+
+    /// A row for each node, and a column for each slot.
+    pub fn weights(self, interpolator: &Interpolator, tolerance: f64) -> Arc<DMatrix<f64>> {
+        WEIGHTS.get_or_make((self, tolerance), || {
+            let slots = self.slots.into();
+            interpolator.weights(&Vec::from_iter((0..slots).map(|slot| Self::place(slot, slots))))
+        })
+    }
+}

@@ -1,0 +1,142 @@
+//! Finds which rows follow one another along a track.
+//!
+//! The Earth's rotation keeps a baseline's length. So a row continues the track that has its length
+//! and ends nearest to it. Mistakes cost only speed, since every curve is checked against its rows.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use super::band::{Band, Row};
+use crate::layout::segment::Member;
+
+/// The most that the square of a length changes between dumps, as a fraction. It is mostly the
+/// rounding of single precision.
+const MOST_DRIFT: f64 = 1e-6;
+/// The longest step between dumps, as a fraction of the length. It is about 20 minutes.
+const LONGEST_STEP: f64 = 0.1;
+/// Tracks of one length that are compared with a row. Only regular arrays have several.
+const MOST_RIVALS: usize = 64;
+/// Rows whose next dump is looked for; and how many may fail before the first success.
+const PROBES: usize = 64;
+const MOST_FAILURES: usize = 6;
+/// The most rows in a dump.
+const LONGEST_LAG: usize = 1 << 19;
+
+#[inline(always)]
+pub(super) fn squared_distance(a: [f64; 3], b: [f64; 3]) -> f64 {
+    let [u, v, w] = [a[0] - b[0], a[1] - b[1], a[2] - b[2]];
+    u * u + v * v + w * w
+}
+
+/// A track's latest row.
+#[derive(Clone, Copy)]
+struct End {
+    uvw: [f64; 3],
+    squared_length: f64,
+    baseline: u32,
+}
+
+impl End {
+    #[inline(always)]
+    fn of(Row { uvw, baseline, .. }: Row) -> Self {
+        Self { uvw, squared_length: squared_distance(uvw, [0.0; 3]), baseline }
+    }
+
+    #[inline(always)]
+    fn leads_to(&self, next: &Self) -> bool {
+        let size = next.squared_length;
+        (self.squared_length - size).abs() <= MOST_DRIFT * size
+            && self.baseline == next.baseline
+            && squared_distance(self.uvw, next.uvw) <= LONGEST_STEP * LONGEST_STEP * size
+    }
+
+    /// Positive numbers are ordered as their bits are.
+    fn key(&self, factor: f64, track: usize) -> (u32, u64, usize) {
+        (self.baseline, (factor * self.squared_length).to_bits(), track)
+    }
+}
+
+struct Track {
+    end: End,
+    /// The track of the row that followed its latest. In a regular order it does so again.
+    follower: usize,
+    members: Vec<Member>,
+}
+
+/// The rows at these places, track by track. A track is expected to have so many `dumps`.
+pub(super) fn tracks(band: &Band, places: Range<usize>, dumps: usize) -> Vec<Vec<Member>> {
+    let (mut tracks, mut by_length, mut last) = (Vec::<Track>::new(), BTreeSet::new(), 0);
+    band.rows(places).for_each(|(_, row)| {
+        let end = End::of(row);
+        let expected = tracks.get(last).map(|track| track.follower);
+        let number = expected.filter(|&k| tracks[k].end.leads_to(&end)).unwrap_or_else(|| {
+            let found = search(&mut tracks, &mut by_length, end);
+            tracks[last].follower = found;
+            found
+        });
+        let track = &mut tracks[number];
+        // Stray rows each start a track, so room is made only for one that goes on.
+        if track.members.len() == 2 {
+            track.members.reserve_exact(dumps);
+        }
+        track.members.push(row.member);
+        (track.end, last) = (end, number);
+    });
+    tracks.into_iter().map(|track| track.members).collect()
+}
+
+/// The number of the track that a row continues, or starts.
+#[inline(never)]
+fn search(tracks: &mut Vec<Track>, by_length: &mut BTreeSet<(u32, u64, usize)>, end: End) -> usize {
+    let alike = end.key(1.0 - MOST_DRIFT, 0)..=end.key(1.0 + MOST_DRIFT, usize::MAX);
+    let rivals = by_length.range(alike).rev().take(MOST_RIVALS).map(|key| key.2);
+    let distance = |track: &usize| squared_distance(tracks[*track].end.uvw, end.uvw).to_bits();
+    let nearest = rivals.filter(|&track| tracks[track].end.leads_to(&end)).min_by_key(distance);
+    nearest.unwrap_or_else(|| {
+        let number = tracks.len();
+        by_length.insert(end.key(1.0, number));
+        tracks.push(Track { end, follower: number, members: Vec::new() });
+        number
+    })
+}
+
+/// How some rows from all over a band move from one dump to the next.
+pub(super) struct Pace {
+    /// The usual distance between a track's rows: 1 in order of baseline, else the rows in a dump.
+    pub lag: usize,
+    /// Each probe's baseline, and that of its next dump if it has one.
+    pub probes: Vec<([f64; 3], Option<[f64; 3]>)>,
+}
+
+impl Pace {
+    /// `None` if the band shows no tracks of `fewest` dumps. That is soon known.
+    pub fn of(band: &Band, fewest: usize) -> Option<Self> {
+        let (rows, mut lags, mut probes) = (band.len(), Vec::<usize>::new(), Vec::new());
+        for probe in 1..=PROBES {
+            // By the golden ratio, so that even the first few are spread over times and baselines.
+            let start = ((0.618_033_988_749_895 * probe as f64).fract() * rows as f64) as usize;
+            let nearby = band.rows(start..start + rows.div_ceil(PROBES));
+            let Some((place, row)) = nearby.into_iter().find(|(_, row)| row.uvw != [0.0; 3]) else {
+                continue;
+            };
+            let end = End::of(row);
+            let within = |lags: Range<usize>| {
+                let later = band.rows(place + lags.start..place + lags.end);
+                later
+                    .into_iter()
+                    .find(|(_, next)| end.leads_to(&End::of(*next)) && next.uvw != row.uvw)
+            };
+            let next = match lags.last() {
+                None => within(1..1 + LONGEST_LAG.min(rows / fewest)),
+                Some(&lag) => within(lag..lag + 1).or_else(|| within(1..4 * lag + 16)),
+            };
+            lags.extend(next.map(|(found, _)| found - place));
+            probes.push((row.uvw, next.map(|(_, next)| next.uvw)));
+            if lags.is_empty() && probes.len() == MOST_FAILURES {
+                break;
+            }
+        }
+        lags.sort_unstable();
+        Some(Self { lag: *lags.get(lags.len() / 2)?, probes })
+    }
+}
