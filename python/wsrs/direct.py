@@ -57,7 +57,8 @@ def predict(
 def _prepare(
     uvw: ArrayLike, freq: ArrayLike | None, geometry: ImageGeometry, options: Options
 ) -> tuple[Call, "_Sums"]:
-    block, coordinates = read_block(uvw, freq, options.pop("flags", None))
+    flags, baselines = options.pop("flags", None), options.pop("baselines", None)
+    block, coordinates = read_block(uvw, freq, flags, baselines=baselines)
     request = read_request(geometry, **options)  # type: ignore[misc]
     return Call([block], False, geometry, request.dtype), _Sums(coordinates, geometry)
 

@@ -44,13 +44,16 @@ class Accumulator:
         vis: ArrayLike,
         weights: ArrayLike | None = None,
         flags: ArrayLike | None = None,
+        *,
+        baselines: ArrayLike | None = None,
     ) -> None:
         """Grids a chunk, whose arrays are as for `Plan` and `Plan.dirty`, and are not kept.
 
         Chunks may differ in their rows and channels, but not in their leading axes.
         """
         self._require_whole()
-        stream, (block, coordinates) = self._stream, read_block(uvw, freq, flags)
+        stream = self._stream
+        block, coordinates = read_block(uvw, freq, flags, baselines=baselines)
         call = stream.call(block)
         ((values, mask),), leading = call.visibilities(vis)
         (all_weights,) = call.weights(weights, leading, [mask])

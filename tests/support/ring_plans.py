@@ -26,10 +26,12 @@ FIELD = wsrs.ImageGeometry(nx=45, ny=34, dl=-0.002, dm=0.0017, l0=0.03, m0=-0.01
 FINE = np.linspace(1.0e9, 1.1e9, 50)
 
 
-def in_rings(blocks, geometry, rings, facets=None, flat=False, **options):
+def in_rings(
+    blocks, geometry, rings, facets=None, flat=False, tracks=False, baselines=None, **options
+):
     """The planner's parameters for these (step, averaged) pairs; perhaps with other facets."""
-    coordinates = [read_block(uvw, freq, None)[1] for uvw, freq in blocks]
-    found = _core.Plan.in_rings(coordinates, read_request(geometry, **options), rings, flat)
+    coordinates = [read_block(uvw, freq, None, "", baselines)[1] for uvw, freq in blocks]
+    found = _core.Plan.in_rings(coordinates, read_request(geometry, **options), rings, flat, tracks)
     if found is None:
         return None
     *plain, (chosen, tolerance, double) = found[0]

@@ -85,6 +85,7 @@ class Reader:
             _rephase(whole[0], extra_paths(uvw, rotation), channels.freq)
             uvw = turned(uvw, rotation)
         bands = self._selection.bands.band_of(channels.freq)
+        baselines = baseline_numbers(chunk.antennas)
         autocorrelated_rows = int(np.count_nonzero(chunk.is_autocorrelation))
         for band in np.unique(bands).tolist():
             chosen = np.flatnonzero(bands == band)
@@ -98,7 +99,10 @@ class Reader:
                 kept = int(np.count_nonzero(own_weights > 0))
                 dropped[DropReason.FLAGGED] = own_weights.size - kept - dropped.total()
                 self._count(key, SampleCounts(own_weights.size, dropped))
-            yield Samples(keys, uvw, channels.freq[chosen], vis, weights), channels.widths[chosen]
+            yield (
+                Samples(keys, uvw, channels.freq[chosen], vis, weights, baselines),
+                channels.widths[chosen],
+            )
 
     def _note_extent(
         self, number: int, window: int, samples: Samples, times: np.ndarray, widths: np.ndarray

@@ -112,6 +112,8 @@ class Samples:
     vis: np.ndarray
     #: Likewise, and zero for samples that are dropped.
     weights: np.ndarray
+    #: (rows,) of uint32: a number for each pair of antennas, by which the gridder follows tracks.
+    baselines: np.ndarray
     #: (rows,) of `LABELS`, if the selection asks for them.
     labels: np.ndarray | None = None
 

@@ -29,7 +29,7 @@ class Segment(NamedTuple):
     keys: tuple[PlaneKey, ...]
     freq: np.ndarray
     rows: int
-    #: Where its uvw and any labels begin; and its weights, key by key, which the values follow.
+    #: Where its uvw, baselines and any labels begin; and its weights, key by key, then its values.
     uvw_offset: int
     offset: int
     #: The first row of each wedge, and then the number of rows.
@@ -67,6 +67,7 @@ class Scratch:
             uvw, starts = uvw[order], np.r_[0, np.cumsum(np.bincount(wedges, minlength=_WEDGES))]
             some = representative_rows(uvw)
         self._append(uvw)
+        self._append(bands[0].baselines[order])
         if labels is not None:
             self._append(labels[order])
         for samples in bands if order.size else ():
@@ -122,6 +123,7 @@ class Scratch:
             freq,
             np.empty((len(own) * (detail >= Detail.VALUES), *shape), self._settings.dtype),
             np.empty((len(own) * (detail >= Detail.WEIGHTS), *shape), self._settings.real),
+            np.empty(shape[0], np.uint32),
             np.empty(shape[0], LABELS) if self._has_labels else None,
         )
         for offset, array in self._places(parts, samples, with_rows=True):
@@ -141,10 +143,11 @@ class Scratch:
         for segment, first, stop in parts:
             rows = slice(done, done := done + stop - first)
             if with_rows:
-                yield segment.uvw_offset + 24 * first, samples.uvw[rows]
-                if samples.labels is not None:
-                    start = segment.uvw_offset + 24 * segment.rows
-                    yield start + LABELS.itemsize * first, samples.labels[rows]
+                start = segment.uvw_offset
+                for column in samples.uvw, samples.baselines, samples.labels:
+                    if column is not None:
+                        yield start + column.strides[0] * first, column[rows]
+                        start += column.strides[0] * segment.rows
             for place, key in enumerate(samples.keys):
                 row = segment.keys.index(key) * segment.rows + first
                 if len(samples.weights):

@@ -23,9 +23,9 @@ from wsrs._data.weights import Weighting, WeightSums
 from wsrs._progress import report, reporting, within
 from wsrs._settings.imaging import Settings
 
-#: Bytes for each row: its coordinates, a plan's copy of them, and the least that it adds to the
-#: plan's index.
-ROW_BYTES = 96
+#: Bytes for each row: its coordinates and baseline, a plan's copy of them, and the least that it
+#: adds to the plan's index.
+ROW_BYTES = 104
 #: Samples that are worth a call of the reader, if they are of many bands; and rows.
 _LEAST_SAMPLES, _LEAST_ROWS = 1 << 19, 1 << 13
 

@@ -229,6 +229,7 @@ class BandSums:
             [(each.uvw, each.freq) for each in self._held or ()],
             self._geometry,
             flags=[each.dead_row_flags() for each in self._held or ()],
+            baselines=[each.baselines for each in self._held or ()],
             max_memory=room - self._image_bytes,
             **self._settings.for_gridder,
         )
@@ -299,4 +300,7 @@ def _weights(batch: Sequence[Samples], key: PlaneKey) -> list[np.ndarray]:
 
 
 def _coordinates(batch: Sequence[Samples]) -> list[Coordinates]:
-    return [read_block(each.uvw, each.freq, each.dead_row_flags())[1] for each in batch]
+    return [
+        read_block(each.uvw, each.freq, each.dead_row_flags(), "", each.baselines)[1]
+        for each in batch
+    ]

@@ -30,6 +30,7 @@ class BarePlan:
         epsilon: float = 1e-5,
         dtype: DTypeLike = np.complex128,
         flags: ArrayLike | None = None,
+        baselines: ArrayLike | None = None,
         threads: int | None = None,
         fft: Driver = "fftw",
         parameters: Parameters | None = None,
@@ -44,7 +45,7 @@ class BarePlan:
             parameters=parameters,
             max_memory=max_memory,
         )
-        self._prepare([read_block(uvw, freq, flags)], False, request)
+        self._prepare([read_block(uvw, freq, flags, baselines=baselines)], False, request)
 
     @classmethod
     def from_blocks(
@@ -55,8 +56,8 @@ class BarePlan:
     ) -> Self:
         """A plan for several `(uvw, freq)` pairs, such as spectral windows of unequal length.
 
-        They share each layer's transform. Visibilities, weights and `flags` are then lists, with
-        an item for each block. The other options are those of `Plan`.
+        They share each layer's transform. Visibilities, weights, `flags` and `baselines` are then
+        lists, with an item for each block. The other options are those of `Plan`.
         """
         pairs = list(blocks)
         return cls._from_labelled(pairs, [f"[{k}]" for k in range(len(pairs))], geometry, options)
@@ -67,11 +68,14 @@ class BarePlan:
     ) -> Self:
         """In messages, a block's label follows the name of any of its arguments."""
         all_flags = per_block("flags", options.pop("flags", None), len(pairs))
+        all_baselines = per_block("baselines", options.pop("baselines", None), len(pairs))
         request, read = read_request(geometry, **options), []  # type: ignore[misc]
-        for pair, flags, label in zip(pairs, all_flags, labels, strict=True):
+        for pair, flags, baselines, label in zip(
+            pairs, all_flags, all_baselines, labels, strict=True
+        ):
             if not isinstance(pair, Sequence) or len(pair) != 2:
                 raise TypeError(f"blocks{label} is not a pair; give each block as (uvw, freq)")
-            read.append(read_block(pair[0], pair[1], flags, label))
+            read.append(read_block(pair[0], pair[1], flags, label, baselines))
         plan = cls.__new__(cls)
         plan._prepare(read, True, request)
         return plan

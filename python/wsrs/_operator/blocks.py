@@ -22,7 +22,7 @@ SPEED_OF_LIGHT = 299_792_458.0
 
 
 class Coordinates(NamedTuple):
-    """Flat `uvw`, `freq` and `flags`, as the crate takes them."""
+    """Flat `uvw`, `freq`, `flags` and `baselines`, as the crate takes them."""
 
     uvw: Array
     freq: Array
@@ -91,22 +91,25 @@ class BlockWeights(NamedTuple):
         return Weights(flat(distinct, dtype), by_row, by_channel, ignored)
 
 
-def read_block(uvw: Any, freq: Any, flags: Any, label: str = "") -> tuple[Block, Coordinates]:
-    baselines = numbers_in(f"uvw{label}", uvw, "" if freq is None else "m")
-    if baselines.values.shape != (0,) and baselines.values.shape[1:] != (3,):
-        raise ValueError(f"uvw{label} has shape {baselines.values.shape}; it must be (rows, 3)")
-    rows = len(baselines.values)
+def read_block(
+    uvw: Any, freq: Any, flags: Any, label: str = "", baselines: Any = None
+) -> tuple[Block, Coordinates]:
+    given = numbers_in(f"uvw{label}", uvw, "" if freq is None else "m")
+    if given.values.shape != (0,) and given.values.shape[1:] != (3,):
+        raise ValueError(f"uvw{label} has shape {given.values.shape}; it must be (rows, 3)")
+    rows = len(given.values)
     frequencies, masked_channels = _read_frequencies(freq, f"freq{label}")
     shape = (rows,) if freq is None else (rows, len(frequencies))
 
     masked_rows = None
-    if baselines.mask is not None:
-        masked_rows = np.asarray(baselines.mask.any(axis=1))
+    if given.mask is not None:
+        masked_rows = np.asarray(given.mask.any(axis=1))
         masked_rows = masked_rows if freq is None else masked_rows[:, np.newaxis]
     shared_flags, plane_flags = _read_flags(flags, shape, f"flags{label}")
     ignored = either(shared_flags, masked_rows, masked_channels)
     ignored = None if ignored is None else flat_flags(np.broadcast_to(ignored, shape))
-    coordinates = Coordinates(flat(baselines.values, np.float64), frequencies, ignored)
+    tracks = _read_baselines(baselines, rows, f"baselines{label}")
+    coordinates = Coordinates(flat(given.values, np.float64), frequencies, ignored, tracks)
     return Block(shape, label, plane_flags), coordinates
 
 
@@ -122,6 +125,30 @@ def _read_frequencies(freq: Any, name: str) -> tuple[Array, Array | None]:
         problem = f"{name}[{bad[0]}] is {values[bad[0]]}"
         raise ValueError(f"{problem}; give a finite, positive frequency in Hz")
     return values, mask
+
+
+def _read_baselines(baselines: Any, rows: int, name: str) -> Array | None:
+    """A number for each row. Baselines that come to share one cost only speed."""
+    if baselines is None:
+        return None
+    values = numbers(name, baselines).values
+    check_baselines(name, values, rows)
+    return flat(
+        values.astype(np.uint32, copy=False) if values.ndim == 1 else baseline_numbers(values),
+        np.uint32,
+    )
+
+
+def check_baselines(name: str, values: Any, rows: int) -> None:
+    if values.shape not in ((rows,), (rows, 2)) or (rows and values.dtype.kind not in "iu"):
+        problem = f"{name} has shape {values.shape} and type {values.dtype}"
+        raise ValueError(f"{problem}; give an integer, or two antennas, for each of {rows} rows")
+
+
+def baseline_numbers(antennas: Array) -> Array:
+    """For (rows, 2)."""
+    first, second = antennas.astype(np.uint32).T
+    return np.asarray(first << 16 ^ second)
 
 
 def _read_flags(flags: Any, shape: Shape, name: str) -> tuple[Array | None, Array | None]:

@@ -32,6 +32,9 @@ class Plan(BarePlan):
             complex128.
         dtype: The visibilities' type. Images and weights have the matching real type.
         flags: True for samples to ignore; it broadcasts. They are predicted as zero.
+        baselines: An integer, or two antenna numbers, for each row. They let the plan follow and
+            average tracks in any order of rows; it needs none for rows in order of time or of
+            baseline. Wrong ones cost only speed.
         threads: The default is `RAYON_NUM_THREADS`, else `OMP_NUM_THREADS`, else the cores that
             this process may use.
         fft: `"fftw"` for pyFFTW, or `"native"` for the Rust crate's own driver.

@@ -130,7 +130,7 @@ class Convolution:
 def w_range_of(blocks: Iterable[Coordinates]) -> tuple[float, float]:
     """Bounds on |w| in wavelengths, over the rows and channels that have any unflagged sample."""
     lowest, highest = math.inf, 0.0
-    for uvw, freq, flags in blocks:
+    for uvw, freq, flags, _ in blocks:
         w, rows = np.abs(uvw[2::3]), np.isfinite(uvw.reshape(-1, 3)).all(axis=1)
         if flags is not None:
             flags = flags.reshape(len(w), len(freq))

@@ -21,6 +21,7 @@ class Options(TypedDict, total=False):
     epsilon: float
     dtype: DTypeLike
     flags: Any
+    baselines: Any
     threads: int | None
     fft: Driver
     parameters: Parameters | None

@@ -28,9 +28,15 @@ class ArrayPartition:
     """Neighbouring chunks and their plan. `edges` are the chunks' rows in the whole array."""
 
     def __init__(
-        self, setting: Setting, edges: Sequence[int], uvw: list[Array], flags: list[Array] | None
+        self,
+        setting: Setting,
+        edges: Sequence[int],
+        uvw: list[Array],
+        flags: list[Array] | None,
+        baselines: list[Array] | None,
     ) -> None:
         self._setting, self._edges, self._uvw, self._flags = setting, edges, uvw, flags
+        self._baselines = baselines
 
     def planned(self) -> "ArrayPartition":
         with one_at_a_time():
@@ -58,7 +64,7 @@ class ArrayPartition:
     @cached_property
     def _plan(self) -> Plan:
         setting, options = self._setting, self._setting.options.copy()
-        options["flags"] = self._flags
+        options["flags"], options["baselines"] = self._flags, self._baselines
         options["threads"] = options.get("threads") or own_threads(setting.sharing_cores)
         options["max_memory"] = options.get("max_memory") or own_memory()
         blocks = [(uvw, setting.freq) for uvw in self._uvw]
@@ -72,4 +78,6 @@ class ArrayPartition:
 
     def __sizeof__(self) -> int:
         # The plan holds a second copy of each.
-        return 2 * sum(array.nbytes for array in [*self._uvw, *(self._flags or [])])
+        return 2 * sum(
+            array.nbytes for array in [*self._uvw, *(self._flags or []), *(self._baselines or [])]
+        )

@@ -12,7 +12,7 @@ from distributed import Client, wait
 from wsrs import ImageGeometry
 from wsrs._imaging.budget import Budget
 from wsrs._operator.arrays import Shape, broadcast, leading_shape
-from wsrs._operator.blocks import read_block
+from wsrs._operator.blocks import check_baselines, read_block
 from wsrs._operator.request import Options, read_request, type_for
 from wsrs._operator.scalars import whole_number
 from wsrs.distributed._array_partition import ArrayPartition, Setting
@@ -36,7 +36,7 @@ class _Operator:
         shares: int | None = None,
         **options: Unpack[Options],
     ) -> None:
-        flags = options.pop("flags", None)
+        flags, baselines = options.pop("flags", None), options.pop("baselines", None)
         request = read_request(geometry, **options)  # type: ignore[misc]
         self._geometry, self._dtype = geometry, request.dtype
         uvw = as_dask("uvw", uvw)
@@ -55,8 +55,16 @@ class _Operator:
         self._rows = Rows(uvw.chunks[0], count)
         crowd = 1 if self._workers is None else self._workers.sharing_cores
         setting = dask.delayed(Setting(freq, geometry, options, crowd), traverse=False)
+        if baselines is not None:
+            baselines = as_dask("baselines", baselines)
+            check_baselines("baselines", baselines, len(uvw))
+        labels = self._rows.cut(baselines, -getattr(baselines, "ndim", 1))
         parts = zip(
-            self._rows.shares, self._rows.cut(uvw, -2), self._cut("flags", flags), strict=True
+            self._rows.shares,
+            self._rows.cut(uvw, -2),
+            self._cut("flags", flags),
+            labels,
+            strict=True,
         )
         self._partitions = [dask.delayed(ArrayPartition)(setting, *part) for part in parts]
 

@@ -35,7 +35,7 @@ def _rows(plan: Plan, vis: Any, weights: Any) -> Iterator[Rows]:
         vis, weights = [vis], [weights]
     weights = [None] * len(vis) if weights is None else weights
     blocks = zip(plan._blocks, plan._coordinates(), vis, weights, strict=True)
-    for block, (uvw, freq, flags), values, given in blocks:
+    for block, (uvw, freq, flags, _), values, given in blocks:
         kept = np.ones(block.shape, np.finfo(plan.dtype).dtype)
         if flags is not None:
             kept[flags.reshape(block.shape) != 0] = 0

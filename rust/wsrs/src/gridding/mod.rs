@@ -9,6 +9,7 @@ mod batch;
 mod cube;
 mod in_time;
 mod output;
+mod segment;
 mod span;
 mod sums;
 mod taps;

@@ -84,9 +84,10 @@ impl Interpolator {
     /// The same, for every phase within the [`arc_limits`].
     pub fn on_arc(band: f64, bend: f64, tolerance: f64) -> Arc<Option<Self>> {
         ON_INTERVAL.get_or_make(([band, bend], tolerance), || {
-            let fastest = band * (1.0 + 0.5 * bend);
-            let about = nodes_needed(fastest, tolerance) as usize;
-            (about.max(3) - 1..about + if bend > 0.0 { 12 } else { 6 })
+            // Both allowances for the bend are fitted. The first keeps the weights smallest.
+            let fastest = band * (1.0 + 0.35 * bend.sqrt());
+            let about = (nodes_needed(band, tolerance) + 2.7 * (band * bend).sqrt()) as usize;
+            (about.max(3) - 1..about + 6)
                 .map(|count| Self::new(spread_nodes(count, fastest), [band, bend], count / 2 + 6))
                 .find(|interpolator| interpolator.keeps(band, tolerance))
         })

@@ -24,7 +24,7 @@ use crate::input::{
 use crate::kernel::{Interpolator, WIDEST_BAND, nodes_needed};
 
 /// The most channels in a part. Each costs a multiplication for every node of its part.
-pub(crate) const MAX_PART: usize = 256;
+const MAX_PART: usize = 256;
 /// Parts are cut to turn this far, which leaves room for uneven channels.
 const PART_TURN: f64 = WIDEST_BAND / 1.1;
 /// The ratio in 1 + turn from one group to the next.
@@ -232,18 +232,27 @@ impl Averaging {
         self.nodes.cut(nodes).into_iter().map(|nodes| (&*nodes, Weights::unit())).unzip()
     }
 
+    /// The most that a sample's weights add up to in size, in time and in frequency.
+    pub fn gains(&self) -> [f64; 2] {
+        let gain = |most: f64, weights: &Arc<DMatrix<f64>>| {
+            weights.column_iter().map(|column| column.lp_norm(1)).fold(most, f64::max)
+        };
+        [self.in_time.iter().fold(1.0, gain), self.in_frequency().fold(1.0, gain)]
+    }
+
+    /// The weights for channels, with few repeats.
+    fn in_frequency(&self) -> impl Iterator<Item = &Arc<DMatrix<f64>>> {
+        let alike = self.groups.iter().flat_map(|parts| parts.chunk_by(Part::shares_weights_with));
+        alike.flat_map(|parts| &parts[0].weights)
+    }
+
     pub fn averages_channels(&self) -> bool {
-        self.groups.iter().flatten().any(|part| part.weights.is_some())
+        self.in_frequency().next().is_some()
     }
 
     /// With the copy of the coordinates that making it took, and a call's copies of the weights.
     pub fn bytes(&self) -> usize {
-        let of_group = |parts: &[Part]| -> usize {
-            let distinct = parts.chunk_by(Part::shares_weights_with);
-            distinct.flat_map(|parts| &parts[0].weights).map(|weights| weights.len()).sum()
-        };
-        let weights = self.groups.iter().map(|parts| of_group(parts)).sum::<usize>()
-            + self.in_time.iter().map(|weights| weights.len()).sum::<usize>();
+        let weights: usize = self.in_frequency().chain(&self.in_time).map(|each| each.len()).sum();
         let of_segment =
             |segment: &Segment| size_of_val(&segment.members[..]) + size_of::<Segment>();
         2 * self.nodes.bytes() + self.segments.iter().map(of_segment).sum::<usize>() + 32 * weights

@@ -16,7 +16,7 @@ mod warp;
 
 use std::sync::Arc;
 
-pub(crate) use self::averaging::{Averaging, MAX_PART, Part, Turns, expected_nodes};
+pub(crate) use self::averaging::{Averaging, Part, Turns, expected_nodes};
 pub(crate) use self::coarse::{Coarse, misfit_gain};
 pub(crate) use self::facet::{Facet, Surface};
 pub(crate) use self::filter::{Filter, INTERVALS, TERMS};

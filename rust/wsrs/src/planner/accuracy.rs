@@ -50,13 +50,23 @@ pub(crate) struct Interpolations {
     warp: Option<f64>,
     dumps: Option<f64>,
     channels: Option<f64>,
+    /// The most by which the last two magnify the errors beneath them.
+    gains: [f64; 2],
     /// The error of taking each row to lie on its track's curve.
     off_curve: f64,
 }
 
 impl Interpolations {
     pub fn new(double_data: bool) -> Self {
-        Self { double_data, pixels: None, warp: None, dumps: None, channels: None, off_curve: 0.0 }
+        Self {
+            double_data,
+            pixels: None,
+            warp: None,
+            dumps: None,
+            channels: None,
+            gains: [LEBESGUE; 2],
+            off_curve: 0.0,
+        }
     }
 
     pub fn with_warp(self, warp: Option<&Warp>) -> Self {
@@ -70,6 +80,7 @@ impl Interpolations {
             channels: tracks
                 .is_none_or(Averaging::averages_channels)
                 .then_some(tolerances.channels),
+            gains: tracks.map_or(self.gains, Averaging::gains),
             off_curve: tracks.map_or(tolerances.misfit, |tracks| tracks.misfit),
             ..self
         }
@@ -94,8 +105,8 @@ impl Interpolations {
         for (error, gain) in [
             (self.pixels, misfit_gain(facets)),
             of_warp,
-            (self.dumps, LEBESGUE),
-            (self.channels, LEBESGUE),
+            (self.dumps, self.gains[0]),
+            (self.channels, self.gains[1]),
         ] {
             let Some(error) = error else { continue };
             misfit = error + gain * misfit;

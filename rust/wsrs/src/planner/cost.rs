@@ -139,7 +139,8 @@ pub(crate) fn of_averaging(averaging: &Averaging, real_bytes: f64, vector_bytes:
         for part in &averaging.groups[segment.group] {
             let in_frequency = part.weights.as_ref().map_or(0, |weights| weights.len());
             channels += segment.members.len() * part.channels.len();
-            products += segment.members.len() * (in_frequency + in_time * part.nodes.len());
+            products += segment.members.len() * part.channels.len() * in_time / 2
+                + segment.nodes.len() * in_frequency;
         }
     }
     let nodes = averaging.nodes.extent.samples as f64;

@@ -124,9 +124,9 @@ pub(crate) struct Shape {
 }
 
 impl Shape {
-    /// So many dumps, rounded up to four significant bits.
+    /// So many dumps, rounded up to four significant bits and to pairs of pairs.
     pub fn slots_for(dumps: usize) -> usize {
-        dumps.next_multiple_of(1 << dumps.ilog2().saturating_sub(3))
+        dumps.next_multiple_of(4 << dumps.ilog2().saturating_sub(5))
     }
 
     /// The one with the fewest nodes whose limits hold these phases, if any does.
@@ -150,10 +150,16 @@ impl Shape {
         RUNG.powi(self.rung.into()) - 1.0
     }
 
-    /// A slot's place from −1 to 1.
+    /// Where a dump lies from −1 to 1, if it is so many from the first of the `slots`.
     #[inline(always)]
-    pub fn place(slot: usize, slots: usize) -> f64 {
-        slot as f64 * (2.0 / (slots - 1) as f64) - 1.0
+    pub fn place(dump: usize, slots: usize) -> f64 {
+        dump as i32 as f64 * (2.0 / (slots - 1) as f64) - 1.0
+    }
+
+    /// Slots go from both ends in turn, so that opposite dumps are neighbours.
+    #[inline(always)]
+    pub fn slot(dump: usize, slots: usize) -> usize {
+        (2 * dump).min(2 * (slots - 1 - dump) + 1)
     }
 
     pub fn shares_nodes_with(&self, other: &Self) -> bool {
@@ -168,7 +174,11 @@ impl Shape {
     pub fn weights(self, interpolator: &Interpolator, tolerance: f64) -> Arc<DMatrix<f64>> {
         WEIGHTS.get_or_make((self, tolerance), || {
             let slots = self.slots.into();
-            interpolator.weights(&Vec::from_iter((0..slots).map(|slot| Self::place(slot, slots))))
+            let early = Vec::from_iter((0..slots / 2).map(|dump| Self::place(dump, slots)));
+            let (early, nodes) = (interpolator.weights(&early), interpolator.nodes.len());
+            DMatrix::from_fn(nodes, slots, |node, slot| {
+                early[(if slot % 2 == 0 { node } else { nodes - 1 - node }, slot / 2)]
+            })
         })
     }
 }

@@ -18,7 +18,7 @@ const FITS: usize = 3;
 /// The part of the allowed misfit below which a curve's term is noise, and is dropped.
 const NEGLIGIBLE_PART: f64 = 0.04;
 
-/// Rows that lie on a curve, each with its slot.
+/// Rows that lie on a curve, in order of their slots.
 pub(super) struct Fitted {
     pub members: Vec<Member>,
     pub curve: Curve,
@@ -135,20 +135,24 @@ impl Cutter<'_> {
         let (count, origin) = (dumps.len(), dumps[dumps.len() / 2].uvw);
         let span = dumps[count - 1].number - dumps[0].number + 1;
         let slots = Shape::slots_for(span.max(FEWEST_DUMPS));
-        let slot = |dump: &Dump| dump.number - dumps[0].number + (slots - span) / 2;
+        let from_first = |dump: &Dump| dump.number - dumps[0].number + (slots - span) / 2;
         let mut points = Points { count, x: [0.0; _], offsets: [[0.0; _]; 3], counts: [0.0; _] };
         for (k, dump) in (0..MOST_SLOTS).zip(dumps) {
-            (points.x[k], points.counts[k]) = (Shape::place(slot(dump), slots), 1.0);
+            (points.x[k], points.counts[k]) = (Shape::place(from_first(dump), slots), 1.0);
             (0..3).for_each(|axis| points.offsets[axis][k] = dump.uvw[axis] - origin[axis]);
         }
         let (mut curve, misfit) = self.fit_without_strays(&mut points)?;
         (0..3).for_each(|axis| curve.0[0][axis] += origin[axis]);
         let shape = Shape::holding(curve.phases(self.per_metre), slots).ok_or(Failure::TooLong)?;
-        let mut members = Vec::with_capacity(count);
-        for (dump, &counts) in dumps.iter().zip(&points.counts) {
-            match counts > 0.0 {
-                true => members.push(dump.member.in_slot(slot(dump))),
-                false => self.loose.push(dump.member),
+        let (mut members, [mut early, mut late]) = (Vec::with_capacity(count), [0, count]);
+        while early < late {
+            let slot = |k: usize| Shape::slot(from_first(&dumps[k]), slots);
+            let is_early = slot(early) <= slot(late - 1);
+            let k = if is_early { early } else { late - 1 };
+            (early, late) = (early + usize::from(is_early), late - usize::from(!is_early));
+            match points.counts[k] > 0.0 {
+                true => members.push(dumps[k].member.in_slot(slot(k))),
+                false => self.loose.push(dumps[k].member),
             }
         }
         self.fitted.push(Fitted { members, curve, shape, misfit });

@@ -1,0 +1,376 @@
+//! Averages or expands one part of one segment's channels.
+
+use bytemuck::cast_slice;
+use num_complex::Complex;
+
+use super::in_time::{Folded, PADDING, Plain};
+use super::output::Output;
+use super::span::{Payload, STEP, Span, read_weights, weigh, weighted};
+use crate::base::banded::{Banded, TOGETHER};
+use crate::base::real::{Float, Real, all_finite, complex_lanes};
+use crate::base::simd::{Lanes, store};
+use crate::input::{Observation, Weights};
+use crate::layout::{MOST_SLOTS, Member, Part};
+
+/// The slots whose rows are held at a time. Short sums over them also round little.
+const SLOTS: usize = 32;
+/// More than any segment has in time.
+const MOST_NODES: usize = 6 * PADDING;
+
+/// What is done to each row.
+#[derive(Clone, Copy)]
+pub(super) enum Work<'a, D> {
+    Average(&'a [&'a [Complex<D>]], &'a [Weights<'a, D>]),
+    Expand(&'a [Output<'a, D>]),
+    Reweigh(&'a [Weights<'a, D>]),
+}
+
+impl<'a, D> Work<'a, D> {
+    #[inline(always)]
+    fn payload(self) -> Payload<'a, D> {
+        match self {
+            Self::Average(vis, weights) => Payload::Visibilities(vis, weights),
+            Self::Expand(outputs) => Payload::Destination(outputs),
+            Self::Reweigh(weights) => Payload::Weights(weights),
+        }
+    }
+
+    pub fn reads_nodes(&self) -> bool {
+        !matches!(self, Self::Average(..))
+    }
+
+    pub fn writes_nodes(&self) -> bool {
+        !matches!(self, Self::Expand(_))
+    }
+}
+
+/// A part's weights, for vectors of complex numbers.
+pub(super) struct Matrices<D> {
+    pub to_nodes: Option<Banded<D>>,
+    pub to_channels: Option<Banded<D>>,
+}
+
+/// One thread's room, in rows of channels.
+#[derive(Default)]
+pub(super) struct Scratch<D> {
+    dumps: Vec<Complex<D>>,
+    /// The nodes in time that are read, and those that are being summed.
+    model: Vec<Complex<D>>,
+    sums: Vec<Complex<D>>,
+    /// [`TOGETHER`] rows for passing use.
+    spare: Vec<Complex<D>>,
+}
+
+/// Each method takes the segment's nodes from the part's first, and says whether the predictions
+/// were finite. The gridder checks the nodes.
+pub(super) struct Task<'a, D> {
+    pub observation: &'a Observation,
+    pub work: Work<'a, D>,
+    pub members: &'a [Member],
+    pub part: &'a Part,
+    pub matrices: &'a Matrices<D>,
+    /// The nodes in a row, over all its parts.
+    pub row_length: usize,
+    /// Whether sums over channels are made of short sums.
+    pub in_pieces: bool,
+}
+
+impl<D: Float> Task<'_, D> {
+    /// For rows that have nodes of their own.
+    #[inline(always)]
+    pub fn do_loose<S: Lanes>(
+        &self,
+        simd: S,
+        nodes: &mut [Complex<D>],
+        scratch: &mut Scratch<D>,
+    ) -> bool {
+        let (stride, mut is_finite) = (self.stride(), true);
+        let [rows, spare] =
+            [&mut scratch.dumps, &mut scratch.spare].map(|room| at_least(room, TOGETHER * stride));
+        let batches =
+            self.members.chunks(TOGETHER).zip(nodes.chunks_mut(TOGETHER * self.row_length));
+        for (batch, (members, nodes)) in batches.enumerate() {
+            self.to_channels(simd, nodes, rows, spare);
+            for (k, (&member, values)) in members.iter().zip(rows.chunks_mut(stride)).enumerate() {
+                self.prefetch((batch + 2) * TOGETHER + k);
+                is_finite &= self.do_row(member, values, spare);
+            }
+            self.to_nodes(simd, rows, nodes, spare);
+        }
+        is_finite
+    }
+
+    /// For dumps along a track. They go to their nodes in time first, and those to nodes in frequency.
+    #[inline(always)]
+    pub fn do_track<S: Lanes>(
+        &self,
+        simd: S,
+        in_time: &Folded<D>,
+        nodes: &mut [Complex<D>],
+        Scratch { dumps, model, sums, spare }: &mut Scratch<D>,
+    ) -> bool {
+        let (work, stride, mut is_finite) = (self.work, self.stride(), true);
+        let (shape, room) =
+            ([self.part.channels.len(), stride], (in_time.nodes + TOGETHER) * stride);
+        let (model, sums) = (at_least(model, room), at_least(sums, room));
+        let (dumps, spare) = (at_least(dumps, SLOTS * stride), at_least(spare, TOGETHER * stride));
+        // Memory is asked for a little at a time, while the products keep the processor busy.
+        let mut asked = self.members.len().min(SLOTS);
+        (0..asked).for_each(|number| self.prefetch(number));
+        if work.reads_nodes() {
+            self.to_channels(simd, nodes, model, spare);
+            in_time.fold_nodes(simd, model, stride);
+        }
+        if work.writes_nodes() {
+            sums.fill(Complex::default());
+        }
+        let mut done = 0;
+        for first in (0..in_time.slots).step_by(SLOTS) {
+            let dumps = &mut dumps[..SLOTS.min(in_time.slots - first) * stride];
+            let ahead = done + SLOTS;
+            let mut ask = |[part, whole]: [usize; 2]| {
+                while (asked.saturating_sub(ahead)) * whole < part * SLOTS {
+                    self.prefetch(asked);
+                    asked += 1;
+                }
+            };
+            if work.reads_nodes() {
+                in_time.expand(simd, (first, dumps), (model, shape), &mut ask);
+            }
+            for (slot, values) in (first..).zip(dumps.chunks_mut(stride)) {
+                let count =
+                    self.members[done..].iter().take_while(|row| row.slot() == slot).count();
+                is_finite &= self.do_slot(&self.members[done..][..count], values, spare);
+                done += count;
+            }
+            if work.writes_nodes() {
+                in_time.average(simd, (first, dumps), (sums, shape), &mut ask);
+            }
+        }
+        if work.writes_nodes() {
+            in_time.fold_nodes(simd, sums, stride);
+            self.to_nodes(simd, sums, nodes, spare);
+        }
+        is_finite
+    }
+
+    /// The same where each row is one sample, which is then not flagged.
+    #[inline(always)]
+    pub fn do_one_channel<S: Lanes>(
+        &self,
+        simd: S,
+        in_time: &Plain<D>,
+        nodes: &mut [Complex<D>],
+    ) -> bool {
+        let (blocks, mut model) = (&self.observation.blocks, [D::ZERO; 2 * MOST_SLOTS]);
+        if self.work.reads_nodes() {
+            in_time.expand(simd, nodes, &mut model);
+        }
+        let predicted =
+            |row: Member| Complex::new(model[row.slot()], model[MOST_SLOTS + row.slot()]);
+        let weight = |weights: &[Weights<D>], row: Member| {
+            weights[row.block()].at(&blocks[row.block()], row.row(), 0)
+        };
+        let mut slots = [Complex::<D>::default(); MOST_SLOTS];
+        let mut add =
+            |row: Member, value: Complex<D>| slots[row.slot()] = slots[row.slot()] + value;
+        match self.work {
+            Work::Average(vis, weights) => {
+                for &row in self.members {
+                    add(
+                        row,
+                        weighted(vis[row.block()][row.row()], weight(weights, row), D::of(1.0)),
+                    );
+                }
+            }
+            Work::Reweigh(weights) => {
+                self.members
+                    .iter()
+                    .for_each(|&row| add(row, predicted(row) * weight(weights, row)));
+            }
+            Work::Expand(outputs) => {
+                for &row in self.members {
+                    // SAFETY: a row belongs to one segment.
+                    unsafe { outputs[row.block()].part(row.row(), 1)[0] = predicted(row) };
+                }
+                return all_finite(&model);
+            }
+        }
+        let mut sums = [D::ZERO; 2 * MOST_NODES];
+        in_time.average(simd, &slots, SLOTS, &mut sums);
+        for (k, node) in nodes.iter_mut().enumerate() {
+            *node = Complex::new(sums[k], sums[MOST_NODES + k]);
+        }
+        true
+    }
+
+    /// Between rows of channels in scratch. It leaves room for vectors to overshoot.
+    #[inline(always)]
+    fn stride(&self) -> usize {
+        self.part.channels.len().next_multiple_of(STEP)
+    }
+
+    /// Sets a row of channels from each row of nodes, if the work reads those.
+    #[inline(always)]
+    fn to_channels<S: Lanes>(
+        &self,
+        simd: S,
+        nodes: &[Complex<D>],
+        rows: &mut [Complex<D>],
+        spare: &mut [Complex<D>],
+    ) {
+        let (stride, width) = (self.stride(), self.part.nodes.len());
+        let batches =
+            nodes.chunks(TOGETHER * self.row_length).zip(rows.chunks_mut(TOGETHER * stride));
+        for (nodes, rows) in batches.filter(|_| self.work.reads_nodes()) {
+            let copied = if self.part.weights.is_some() { &mut *spare } else { &mut *rows };
+            copy_rows((nodes, self.row_length), (copied, stride), width);
+            if let Some(matrix) = &self.matrices.to_channels {
+                multiply(simd, matrix, (spare, rows, stride), false);
+            }
+        }
+    }
+
+    /// The adjoint of [`Self::to_channels`], if the work writes nodes.
+    #[inline(always)]
+    fn to_nodes<S: Lanes>(
+        &self,
+        simd: S,
+        rows: &[Complex<D>],
+        nodes: &mut [Complex<D>],
+        spare: &mut [Complex<D>],
+    ) {
+        let (stride, width) = (self.stride(), self.part.nodes.len());
+        let batches =
+            nodes.chunks_mut(TOGETHER * self.row_length).zip(rows.chunks(TOGETHER * stride));
+        for (nodes, mut rows) in batches.filter(|_| self.work.writes_nodes()) {
+            if let Some(matrix) = &self.matrices.to_nodes {
+                multiply(simd, matrix, (rows, spare, stride), self.in_pieces);
+                rows = spare;
+            }
+            copy_rows((rows, stride), (nodes, self.row_length), width);
+        }
+    }
+
+    #[inline(always)]
+    fn span(&self, member: Member) -> Span<'_> {
+        let (number, row, channels) = (member.block(), member.row(), &self.part.channels);
+        Span {
+            number,
+            block: &self.observation.blocks[number],
+            row,
+            first: channels.start,
+            len: channels.len(),
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, number: usize) {
+        if let Some(&member) = self.members.get(number) {
+            self.span(member).prefetch_samples(self.work.payload());
+        }
+    }
+
+    /// A slot has no row if its dump was lost, and several if baselines are redundant.
+    #[inline(always)]
+    fn do_slot(
+        &self,
+        members: &[Member],
+        values: &mut [Complex<D>],
+        spare: &mut [Complex<D>],
+    ) -> bool {
+        if let &[member] = members {
+            return self.do_row(member, values, spare);
+        }
+        let (predicted, spare) = spare.split_at_mut(values.len());
+        let ((own, spare), mut is_finite) = (spare.split_at_mut(values.len()), true);
+        predicted.copy_from_slice(values);
+        values.fill(Complex::default());
+        for &member in members {
+            own.copy_from_slice(predicted);
+            is_finite &= self.do_row(member, own, spare);
+            values.iter_mut().zip(&*own).for_each(|(sum, &value)| *sum = *sum + value);
+        }
+        is_finite
+    }
+
+    #[inline(always)]
+    fn do_row(
+        &self,
+        member: Member,
+        values: &mut [Complex<D>],
+        factors: &mut [Complex<D>],
+    ) -> bool {
+        let (span, mut is_finite) = (self.span(member), true);
+        match self.work {
+            Work::Average(vis, weights) => {
+                weigh(values, span, vis[span.number], &weights[span.number], D::of(1.0));
+                zero_flagged(values, span);
+            }
+            Work::Reweigh(weights) => {
+                read_weights(factors, span, &weights[span.number]);
+                for (value, factor) in values[..span.len].iter_mut().zip(&*factors) {
+                    *value = Complex::new(value.re * factor.re, value.im * factor.im);
+                }
+                zero_flagged(values, span);
+            }
+            Work::Expand(outputs) => {
+                is_finite = all_finite::<D>(cast_slice(&values[..span.len]));
+                zero_flagged(values, span);
+                // SAFETY: a row belongs to one segment.
+                unsafe { span.deliver(values, &outputs[span.number], D::of(1.0), false) };
+            }
+        }
+        is_finite
+    }
+}
+
+/// The first `len` values, whatever they hold.
+#[inline(always)]
+fn at_least<E: Clone + Default>(values: &mut Vec<E>, len: usize) -> &mut [E] {
+    values.resize(values.len().max(len), E::default());
+    &mut values[..len]
+}
+
+/// Copies `width` values of as many rows as both have. Each comes with the stride of its rows.
+#[inline(always)]
+fn copy_rows<E: Copy>(from: (&[E], usize), to: (&mut [E], usize), width: usize) {
+    for (from, to) in from.0.chunks(from.1).zip(to.0.chunks_mut(to.1)) {
+        to[..width].copy_from_slice(&from[..width]);
+    }
+}
+
+/// Multiplies each of a few rows by the matrix.
+#[inline(always)]
+fn multiply<D: Real, S: Lanes>(
+    simd: S,
+    matrix: &Banded<D>,
+    (from, to, stride): (&[Complex<D>], &mut [Complex<D>], usize),
+    in_pieces: bool,
+) {
+    for group in 0..matrix.groups() {
+        let sums = match in_pieces {
+            true => matrix.times_in_pieces(simd, group, (from, stride), D::splat_complex),
+            false => matrix.times(simd, group, (from, stride), D::splat_complex),
+        };
+        for row in 0..TOGETHER {
+            store(&mut to[row * stride + group * complex_lanes::<D, S>()..], sums[row]);
+        }
+    }
+}
+
+#[inline(always)]
+fn zero_flagged<D: Real>(values: &mut [Complex<D>], span: Span) {
+    let channels = span.first..span.first + span.len;
+    let bytes = span.block.row_flags(span.row).iter().enumerate();
+    for (byte, &bits) in bytes.take(channels.end.div_ceil(8)).skip(channels.start / 8) {
+        let mut bits = bits;
+        while bits != 0 {
+            let channel = 8 * byte + bits.trailing_zeros() as usize;
+            if channels.contains(&channel) {
+                values[channel - span.first] = Complex::default();
+            }
+            bits &= bits - 1;
+        }
+    }
+}
