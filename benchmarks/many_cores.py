@@ -3,28 +3,20 @@
     python benchmarks/many_cores.py [OBSERVATION ...]
 
 A call on one thread is recorded: the time of each stage, its rounds and tasks, and the serial time
-between stages. A task that is ready goes to whichever core is free first. Starting a stage or a
-round, waking a thread and holding the GIL cost what they are measured to cost here. Memory
-bandwidth, NUMA and the serial code within a stage are left out, so the result is an upper bound.
+between stages. A task that is ready goes to whichever core is free first. Waking a thread costs
+what it is measured to cost here. Memory bandwidth, NUMA and the serial code within a stage are
+left out, so the result is an upper bound.
 """
 
 import heapq
-import time
 from collections import Counter
-from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from queue import SimpleQueue
 from threading import Thread
-from typing import Any
 
 import numpy as np
 from observations import DIRECTIONS, OBSERVATIONS, Observation, quickest, read_arguments
-
-from wsrs import _core
-from wsrs._operator.blocks import Weights
-from wsrs._operator.fftw import StripShape, Transforms, _StripPlan, threads_worth_waking
 
 CORES = (2, 16, 64)
 #: Its work and the part of that which cannot be shared, and the tasks that wait for it.
@@ -37,66 +29,26 @@ class Stage:
     #: Before it, on one thread.
     serial: float
     rounds: list[list[Task]]
-    strips: StripShape | None
+    #: The most that a pass of FFTs takes.
+    threads: int | None
 
 
 def record(observation: Observation, direction: str) -> list[Stage]:
-    core = observation.plan(threads=1)._core
-    vis, image = [observation.vis.ravel().copy()], observation.image.ravel().copy()
-    weights = [Weights(observation.weights.ravel(), True, True)]
-
-    def loop() -> list[Stage]:
-        job, stages = getattr(core, f"{direction}_job")(), []
-        work = {
-            "grid": partial(job.grid, vis, weights),
-            "degrid": partial(job.degrid, vis),
-            "correct_model": partial(job.correct_model, image),
-            "correct_image": partial(job.correct_image, image),
-        }
-        with closing(Transforms(job, 1)) as transforms, closing(job):
-            ended = time.perf_counter()
-            for name, strips in iter(job.next_stage, None):
-                serial, rounds = time.perf_counter() - ended, job.tasks()
-                start = time.perf_counter()
-                transforms.do(*strips) if strips else work[name]()
-                ended = time.perf_counter()
-                stages.append(Stage(ended - start, serial, rounds, strips and strips[0]))
-        return stages
-
-    on_pool(1, loop)  # it touches fresh memory
-    return on_pool(1, loop)
+    plan = observation.plan(threads=1)
+    observation.run(plan, direction)  # it touches fresh memory
+    return [
+        Stage(seconds, serial, rounds, strips and strips[1])
+        for _, serial, seconds, rounds, strips in observation.stages(plan, direction)
+    ]
 
 
-def on_pool(threads: int, work: Callable[[], Any]) -> Any:
-    return _core.on_pool(threads, lambda _: None, work)
-
-
-def typical(call: Callable[[], object]) -> float:
-    return float(np.median([quickest(1, call=call)["call"] for _ in range(500)]))
-
-
-class Overheads:
-    """In seconds, as measured on passes that have no work."""
-
-    def __init__(self) -> None:
-        there, back = SimpleQueue(), SimpleQueue()
-        Thread(target=lambda: [back.put(each) for each in iter(there.get, None)]).start()
-        #: From waking a thread until it runs.
-        self.wake = typical(lambda: (there.put(0), back.get())) / 2
-        there.put(None)
-
-        job = OBSERVATIONS["snapshot"].plan(threads=1)._core.predict_job()
-        image = OBSERVATIONS["snapshot"].image.ravel()
-        while not (strips := job.next_stage()[1]):
-            job.correct_model(image)
-        with closing(Transforms(job, 1)) as transforms:
-            transforms.do(*strips)
-        # That pass has no strips left, so a thread only takes the GIL, looks for one, and leaves.
-        plans = [_StripPlan(strips[0]).strips for _ in range(64)]
-        #: What each thread adds to a pass, as they take the GIL in turn.
-        self.join = on_pool(2, partial(typical, partial(job.transform, plans))) / len(plans)
-        #: For which a strip holds the GIL: about as long as looking for two does.
-        self.strip = 2 * typical(partial(job.transform, plans)) / len(plans)
+def seconds_to_wake() -> float:
+    """From waking a thread until it runs."""
+    there, back = SimpleQueue(), SimpleQueue()
+    Thread(target=lambda: [back.put(each) for each in iter(there.get, None)]).start()
+    trips = [quickest(1, trip=lambda: (there.put(0), back.get()))["trip"] for _ in range(500)]
+    there.put(None)
+    return float(np.median(trips)) / 2
 
 
 def round_work(tasks: list[Task], cores: int) -> float:
@@ -118,52 +70,46 @@ def round_work(tasks: list[Task], cores: int) -> float:
     return max(free)
 
 
-def simulate(
-    stages: list[Stage], cores: int, costs: Overheads, capped: bool = True
-) -> dict[str, float]:
+def simulate(stages: list[Stage], cores: int, wake: float, capped: bool = True) -> dict[str, float]:
     """The call's seconds, by what they go on. Unless `capped`, every thread joins every pass."""
-    spent = dict.fromkeys(["work", "idle cores", "serial", "waking", "GIL"], 0.0)
+    spent = dict.fromkeys(["work", "idle cores", "serial", "waking"], 0.0)
     for stage in stages:
         threads, rounds = cores, stage.rounds
-        if stage.strips:
-            strips = len(rounds[0])
-            threads = min(cores, threads_worth_waking(stage.strips, strips) if capped else strips)
+        if stage.threads and capped:
+            threads = min(cores, stage.threads)
         total = sum(work for tasks in rounds for (work, _), _ in tasks)
         longest = sum(round_work(tasks, threads) for tasks in rounds) / max(total, 1)
         spent["serial"] += stage.serial
         spent["work"] += stage.seconds / cores
         spent["idle cores"] += stage.seconds * max(longest - 1 / cores, 0)
-        if stage.strips:
-            spent["waking"] += costs.join * (threads - 1) + costs.wake * np.log2(threads)
-            spent["GIL"] += max(costs.strip * total - stage.seconds * longest, 0)
-        else:  # rayon's threads wake one another in a tree
-            spent["waking"] += costs.wake * sum(np.log2(min(cores, len(r))) for r in rounds)
+        # rayon's threads wake one another in a tree.
+        spent["waking"] += wake * sum(np.log2(min(threads, len(tasks))) for tasks in rounds)
     return spent
 
 
-def report(name: str, direction: str, repeats: int, costs: Overheads) -> None:
+def report(name: str, direction: str, repeats: int, wake: float) -> None:
     observation = replace(OBSERVATIONS[name])
     stages = record(observation, direction)
     one = sum(stage.seconds + stage.serial for stage in stages)
     plans = {str(threads): observation.plan(threads=threads) for threads in (1, 2)}
     calls = {threads: partial(observation.run, plan, direction) for threads, plan in plans.items()}
     measured = quickest(repeats, **calls)
-    simulated = [simulate(stages, cores, costs) for cores in CORES]
+    simulated = [simulate(stages, cores, wake) for cores in CORES]
     speeds = [one / sum(spent.values()) for spent in simulated]
     limit = max(set(simulated[-1]) - {"work"}, key=simulated[-1].__getitem__)
     cells = [f"{one / measured['1']:.2f}", f"{measured['1'] / measured['2']:.2f}"]
     cells += [f"{speeds[0]:.2f}", *(f"{speed:.1f}" for speed in speeds[1:])]
-    cells.append(f"{one / sum(simulate(stages, CORES[-1], costs, False).values()):.1f}")
+    cells.append(f"{one / sum(simulate(stages, CORES[-1], wake, False).values()):.1f}")
     cells.append(f"{limit}, {simulated[-1][limit] / sum(simulated[-1].values()):.0%}")
     print(f"| {name} | {direction} |", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":
     arguments = read_arguments(__doc__, ["sparse", "dense", "wide", "deep", "channels"])
-    costs = Overheads()
-    print("Overheads in µs:", {name: round(1e6 * each, 2) for name, each in vars(costs).items()})
+    wake = seconds_to_wake()
+    print(f"Waking a thread takes {1e6 * wake:.1f} µs")
     print("| Observation | Call | Record over run | Two: measured | Two | 16 | 64 ", end="")
     print("| 64, uncapped | Largest loss on 64 |\n" + "| --- " * 9 + "|")
     for name in arguments.observations:
         for direction in DIRECTIONS:
-            report(name, direction, arguments.repeats, costs)
+            report(name, direction, arguments.repeats, wake)

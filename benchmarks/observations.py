@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import wsrs
+from wsrs._operator.blocks import Weights
+from wsrs._operator.driver import drive
 from wsrs._simulate import earth_rotation_uvw, vla_like_array
 
 Array = NDArray[Any]
@@ -98,6 +100,19 @@ class Observation:
         if direction == "dirty":
             return plan.dirty(self.vis, self.weights)
         return plan.predict(self.image)
+
+    def stages(self, plan: wsrs.Plan, direction: str) -> list[Any]:
+        """Makes a call, and gives the records of its stages."""
+        vis, image = [self.vis.flatten()], self.image.flatten()
+        if direction == "dirty":
+            weights = [Weights(self.weights.ravel(), True, True)]
+            arrays = {"grid": (vis, weights), "correct_image": (image,)}
+        else:
+            arrays = {"correct_model": (image,), "degrid": (vis,)}
+        job = getattr(plan._core, f"{direction}_job")()
+        job.take_records()
+        drive(lambda: job, arrays, plan._core.threads, lambda _: None)
+        return job.take_records()
 
     def run_ducc(self, direction: str, threads: int) -> Array:
         """The same operator: ducc0's images are [x, y], so it gets u and v exchanged."""

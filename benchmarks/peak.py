@@ -15,7 +15,6 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import math
 from collections import Counter
-from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
@@ -23,7 +22,6 @@ import numpy as np
 from observations import DIRECTIONS, OBSERVATIONS, Observation, quickest, read_arguments
 
 import wsrs
-from wsrs._operator.fftw import Transforms
 
 STAGES = ("gridding", "columns", "rows", "correction")
 SIDE = 1000
@@ -37,18 +35,10 @@ def operations(observation: Observation, plan: wsrs.Plan) -> Counter[str]:
         rows=4 * plan.layers * pixels // facets,
         correction=3 * pixels,
     )
-    arrays = {
-        "correct_model": observation.image.ravel(),
-        "degrid": [observation.vis.ravel().copy()],
-    }
-    with closing(plan._core.predict_job()) as job, closing(Transforms(job, 1)) as transforms:
-        for stage, strips in iter(job.next_stage, None):
-            if strips is None:
-                getattr(job, stage)(arrays[stage])
-                continue
-            (_, _, length, lines, _), count = strips
-            counts[stage] += round(count * lines * 5 * length * math.log2(length))
-            transforms.do(*strips)
+    for name, *_, rounds, strips in observation.stages(plan, "predict"):
+        if strips is not None:
+            (_, _, length, lines, _), _ = strips
+            counts[name] += round(len(rounds[0]) * lines * 5 * length * math.log2(length))
     return counts
 
 

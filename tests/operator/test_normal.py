@@ -28,16 +28,17 @@ def faceted(facets=(3, 2), width=7, **others):
 
 def is_fused(plan, blocks=1):
     """Whether `normal` visits the slabs as seldom as `dirty` does, and not twice as often."""
-    real, weights = np.finfo(plan.dtype).dtype, [Weights()] * blocks
-    image = np.zeros(plan.geometry.shape, real).ravel()
-    vis = plan.predict(image.reshape(plan.geometry.shape))
+    image = np.zeros(plan.geometry.shape, np.finfo(plan.dtype).dtype)
+    vis, weights = plan.predict(image), [Weights()] * blocks
     vis = [each.ravel() for each in (vis if blocks > 1 else [vis])]
-    normal, dirty = Mock(wraps=plan._core.normal_job()), Mock(wraps=plan._core.dirty_job())
     arrays = {"grid": (vis, weights), "regrid": (weights,)}
-    arrays |= dict.fromkeys(["correct_model", "correct_image"], (image,))
-    for job in normal, dirty:
+    arrays |= {"correct_model": (image.flatten(),), "correct_image": (image.flatten(),)}
+    visits = []
+    for job in plan._core.normal_job(), plan._core.dirty_job():
+        job.take_records()
         drive(Mock(return_value=job), arrays, plan._core.threads, Mock())
-    return normal.regrid.call_count == dirty.grid.call_count
+        visits.append([name for name, *_ in job.take_records()].count("gridding"))
+    return visits[0] == visits[1] > 0
 
 
 def assert_is_dirty_of_predict(plan, image, weights=None):

@@ -2,8 +2,6 @@
 
 import subprocess
 import sys
-import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -11,7 +9,6 @@ import pytest
 import wsrs
 from exact_sum import DRIVERS, PRECISIONS, random_problem, real_type, small_problem
 from peak_memory import peak_growth
-from wsrs import _core
 
 TOO_MUCH = (MemoryError, ValueError)
 MEGABYTE = 2**20
@@ -153,10 +150,3 @@ def test_a_tight_memory_limit_uses_fewer_threads(problem):
     tight, ample = (problem.plan(threads=24, max_memory=limit) for limit in (4e6, 1e9))
     assert 4 <= tight._core.threads < 8
     assert ample._core.threads == 24
-
-
-def test_calls_from_two_threads_do_not_wait_for_each_other():
-    meeting = threading.Barrier(2, timeout=30)
-    with ThreadPoolExecutor(2) as pool:
-        calls = [pool.submit(_core.on_pool, 1, lambda _: None, meeting.wait) for _ in range(2)]
-    assert sorted(call.result() for call in calls) == [0, 1]

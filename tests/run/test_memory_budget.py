@@ -13,6 +13,7 @@ import pytest
 from astropy.io import fits
 
 import runs
+from fftw_hooks import execute_through
 from file_reference import error_against_direct_sum, relative_error, simulated_samples
 from fits_models import column, fringes, write_model
 from simulated_files import SCALE, open_table, simulate, write_measurement_set, write_uvfits
@@ -23,7 +24,6 @@ from wsrs._files import open_dataset
 from wsrs._imaging import beam
 from wsrs._imaging import executor as executor_module
 from wsrs._imaging.executor import Executor
-from wsrs._operator.fftw import Transforms
 from wsrs._progress import listening
 from wsrs._run import run as run_module
 from wsrs._settings.units import parse_bytes
@@ -143,11 +143,8 @@ def test_a_cramped_psf_has_a_pass_of_its_own(path, source):
 
 
 def test_progress_only_rises_and_covers_the_last_transforms(path, monkeypatch):
-    def slowly(*arguments, do=Transforms.do):
-        do(*arguments)
-        time.sleep(0.03)  # progress is heard every 10 ms, however quick the machine
-
-    monkeypatch.setattr(Transforms, "do", slowly)
+    # Progress is heard every 10 ms, however quick the machine.
+    execute_through(monkeypatch, lambda: time.sleep(0.002))
     fractions = []
     with listening(lambda _, fraction: fractions.append(fraction)):
         stream_image(path, psf=True, pol="IV", **PIXELS)

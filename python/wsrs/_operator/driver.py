@@ -1,28 +1,20 @@
-"""The loop over layers, with pyFFTW: the paper's Algorithms 5 and 6.
+"""The pyFFTW driver, which makes the plans for a job's transforms and runs the job with them.
 
-The crate says which stage is due, since it knows which layers hold anything.
+The job goes from stage to stage by itself, since taking the GIL from a busy thread costs 5 ms.
 """
 
-import sys
-import time
 from collections.abc import Callable
 from contextlib import closing
-from functools import partial
 
 from wsrs import _core
 from wsrs._operator.arrays import Array
 from wsrs._operator.blocks import Coordinates, Weights
 from wsrs._operator.calls import NormalEngine, Observer, Seconds
-from wsrs._operator.fftw import Transforms
+from wsrs._operator.fftw import lending_plans
 from wsrs._operator.request import Request
 
 # The caller's arrays for each stage that takes any.
 Arrays = dict[str, tuple[object, ...]]
-
-# The name in `Plan.timings` of each stage that has another.
-_TIMED_AS = dict.fromkeys(["grid", "degrid", "regrid"], "gridding") | dict.fromkeys(
-    ["correct_model", "correct_image"], "correction"
-)
 
 
 def engine_for(plan: _core.Plan, blocks: list[Coordinates], request: Request) -> NormalEngine:
@@ -62,21 +54,9 @@ class _FftwDriver:
 def drive(
     begin: Callable[[], _core.Job], arrays: Arrays, threads: int, observer: Observer
 ) -> Seconds:
-    """Runs a job from its beginning to its end, on one of the threads that do its stages."""
+    """Runs a job from its beginning to its end."""
     observer(0.0)
-    loop = partial(_layer_loop, begin, arrays, threads)
-    # No other thread can take the GIL while Python shuts down.
-    return loop() if sys.is_finalizing() else _core.on_pool(threads, observer, loop)
-
-
-def _layer_loop(begin: Callable[[], _core.Job], arrays: Arrays, threads: int) -> Seconds:
-    seconds = dict.fromkeys(["index", "gridding", "columns", "rows", "correction"], 0.0)
-    with closing(begin()) as job, closing(Transforms(job, threads)) as transforms:
-        for stage, strips in iter(job.next_stage, None):
-            start = time.perf_counter()
-            if strips is None:
-                getattr(job, stage)(*arrays.get(stage, ()))
-            else:
-                transforms.do(*strips)  # the columns or the rows of a layer, and their crop
-            seconds[_TIMED_AS.get(stage, stage)] += time.perf_counter() - start
-    return seconds.items()
+    with closing(begin()) as job, lending_plans(threads) as (plans, make_more):
+        while lacking := job.run(arrays, plans, observer):
+            make_more(*lacking)
+        return job.seconds

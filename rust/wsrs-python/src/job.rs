@@ -1,45 +1,179 @@
-//! The stages of one call, for the pyFFTW driver.
+//! One call of the pyFFTW driver: stage after stage without the GIL, on the plans that Python lends.
 
-use std::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{Mutex, MutexGuard};
+use std::time::Instant;
 
 use numpy::Element;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
-use rayon::prelude::*;
-use wsrs::{Axis, Complex, Cursor, Float, Stage};
+use pyo3::types::PyDict;
+use wsrs::{Axis, Complex, Float, Stage, Transform, Weights};
 
 use crate::arrays::{self, Array, BlockWeights, slice, slice_mut, slices, slices_mut};
 use crate::errors::to_python;
-use crate::threads::{Watch, attach, call, run};
+use crate::strips::{Borrower, StripShape, Strips, shape_of, threads_worth_waking};
+use crate::threads::{Watch, python_is_running};
 use crate::{Precision, in_precision};
 
-type AnyJob = Precision<wsrs::Job<f32>, wsrs::Job<f64>>;
+/// `None` once it is finished or closed.
+type AnyJob = Precision<Option<wsrs::Job<f32>>, Option<wsrs::Job<f64>>>;
 
 impl From<wsrs::Job<f32>> for AnyJob {
     fn from(job: wsrs::Job<f32>) -> Self {
-        Self::Single(job)
+        Self::Single(Some(job))
     }
 }
 
 impl From<wsrs::Job<f64>> for AnyJob {
     fn from(job: wsrs::Job<f64>) -> Self {
-        Self::Double(job)
+        Self::Double(Some(job))
     }
 }
 
-/// A stage's name and, for a transform, the shape and number of its strips.
-type NamedStage = (&'static str, Option<(StripShape, usize)>);
-/// Whether it is in double precision, whether it is inverse, length, lines and stride.
-type StripShape = (bool, bool, usize, usize, usize);
+/// The names in `Plan.timings`.
+const TIMED: [&str; 5] = ["index", "gridding", "columns", "rows", "correction"];
+
+fn timed_as(stage: Stage) -> usize {
+    match stage {
+        Stage::Index => 0,
+        Stage::Grid | Stage::Degrid | Stage::Regrid => 1,
+        Stage::Transform(Transform { axis: Axis::Columns, .. }) => 2,
+        Stage::Transform(_) => 3,
+        Stage::CorrectModel | Stage::CorrectImage => 4,
+    }
+}
 
 /// Its work, the part of that which cannot be shared, and the tasks that wait for it.
 type Task = ([usize; 2], Vec<u32>);
+/// A stage's name in [`TIMED`], the seconds before it and in it, its rounds of tasks, and for a
+/// transform the strips' shape and the threads that it is worth.
+type Record = (&'static str, f64, f64, Vec<Vec<Task>>, Option<(StripShape, usize)>);
+
+/// The caller's arrays for each stage that takes any.
+struct Arrays<'py> {
+    correct_model: Option<(Array<'py>,)>,
+    grid: (Vec<Array<'py>>, Vec<BlockWeights<'py>>),
+    degrid: (Vec<Array<'py>>,),
+    regrid: (Vec<BlockWeights<'py>>,),
+    correct_image: Option<(Array<'py>,)>,
+}
+
+struct Slices<'a, T> {
+    model: &'a [T],
+    vis: Vec<&'a [Complex<T>]>,
+    weights: Vec<Weights<'a, T>>,
+    predicted: Vec<&'a mut [Complex<T>]>,
+    normal_weights: Vec<Weights<'a, T>>,
+    image: &'a mut [T],
+}
+
+impl<'py> Arrays<'py> {
+    fn read(by_stage: &Bound<'py, PyDict>) -> PyResult<Self> {
+        macro_rules! read {
+            ($($stage:ident),*) => {
+                Self {$($stage: match by_stage.get_item(stringify!($stage))? {
+                    Some(arrays) => arrays.extract()?,
+                    None => Default::default(),
+                }),*}
+            };
+        }
+        Ok(read!(correct_model, grid, degrid, regrid, correct_image))
+    }
+
+    fn slices<T: Float + Element>(&self) -> PyResult<Slices<'_, T>>
+    where
+        Complex<T>: Element,
+    {
+        Ok(Slices {
+            model: self.correct_model.as_ref().map_or(Ok(&[][..]), |(model,)| slice(model))?,
+            vis: slices(&self.grid.0)?,
+            weights: arrays::weights(&self.grid.1)?,
+            predicted: slices_mut(&self.degrid.0)?,
+            normal_weights: arrays::weights(&self.regrid.0)?,
+            image: self.correct_image.as_ref().map_or(Ok(&mut [][..]), |(out,)| slice_mut(out))?,
+        })
+    }
+}
+
+/// What lasts from one [`Job::run`] to the next.
+#[derive(Default)]
+struct Course {
+    /// A transform that could not be done when it fell due.
+    put_off: Option<Transform>,
+    seconds: [f64; 5],
+    records: Option<Vec<Record>>,
+}
+
+enum Halt {
+    Finished,
+    /// It needs so many more plans.
+    Lacks(StripShape, usize),
+    /// Only the calling thread can do this transform.
+    NeedsCaller(StripShape),
+}
+
+impl Course {
+    /// The loop over layers: the paper's Algorithms 5 and 6.
+    fn follow<T: Float>(
+        &mut self,
+        job: &mut wsrs::Job<T>,
+        arrays: &mut Slices<T>,
+        plans: &[&Strips],
+        watch: &Watch,
+        may_attach: bool,
+    ) -> PyResult<Halt> {
+        let (mut borrower, mut ended) = (Borrower::new(plans), Instant::now());
+        let progress: Option<wsrs::Progress> = Some(&|done| watch.report(done));
+        loop {
+            let stage = match self.put_off.take() {
+                Some(pass) => Stage::Transform(pass),
+                None => match job.next_stage().map_err(to_python)? {
+                    Some(stage) => stage,
+                    None => return Ok(Halt::Finished),
+                },
+            };
+            let serial = ended.elapsed().as_secs_f64();
+            let (rounds, mut strips) = (self.records.is_some().then(|| job.tasks()), None);
+            let start = Instant::now();
+            match stage {
+                Stage::Index => job.index(progress),
+                Stage::CorrectModel => job.correct_model(arrays.model, progress),
+                Stage::Grid => job.grid(&arrays.vis, &arrays.weights, progress),
+                Stage::Degrid => job.degrid(&mut arrays.predicted, progress),
+                Stage::Regrid => job.regrid(&arrays.normal_weights, progress),
+                Stage::CorrectImage => job.correct_image(arrays.image, progress),
+                Stage::Transform(pass) => {
+                    let shape = shape_of(pass, job.works_in_double());
+                    let worth = threads_worth_waking(shape, pass.strips);
+                    let threads = worth.min(rayon::current_num_threads());
+                    let lacking = borrower.claim(shape, threads);
+                    if lacking > 0 || (!may_attach && borrower.needs_gil()) {
+                        self.put_off = Some(pass);
+                        return Ok(match lacking {
+                            0 => Halt::NeedsCaller(shape),
+                            _ => Halt::Lacks(shape, lacking),
+                        });
+                    }
+                    strips = Some((shape, worth));
+                    Ok(borrower.transform(job, shape, threads, watch, may_attach)?)
+                }
+            }
+            .map_err(to_python)?;
+            ended = Instant::now();
+            let seconds = (ended - start).as_secs_f64();
+            self.seconds[timed_as(stage)] += seconds;
+            if let (Some(records), Some(rounds)) = (&mut self.records, rounds) {
+                records.push((TIMED[timed_as(stage)], serial, seconds, rounds, strips));
+            }
+        }
+    }
+}
 
 #[pyclass(frozen, module = "wsrs._core")]
 pub struct Job {
-    /// Shared while threads exchange strips. `None` once it is closed.
-    job: RwLock<Option<AnyJob>>,
+    state: Mutex<(AnyJob, Course)>,
     threads: usize,
+    watch: Watch,
 }
 
 fn unusable<E>(_: E) -> PyErr {
@@ -48,156 +182,67 @@ fn unusable<E>(_: E) -> PyErr {
 
 impl Job {
     pub(crate) fn new(job: impl Into<AnyJob>, threads: usize) -> Self {
-        Self { job: RwLock::new(Some(job.into())), threads }
+        let state = Mutex::new((job.into(), Course::default()));
+        Self { state, threads, watch: Watch::default() }
     }
 
-    // Neither waits, since the holder of the lock may be waiting for the GIL.
-    fn read(&self) -> PyResult<RwLockReadGuard<'_, Option<AnyJob>>> {
-        self.job.try_read().map_err(unusable)
+    /// It does not wait, since the holder of the lock may be waiting for the GIL.
+    fn state(&self) -> PyResult<MutexGuard<'_, (AnyJob, Course)>> {
+        self.state.try_lock().map_err(unusable)
     }
-
-    fn write(&self) -> PyResult<RwLockWriteGuard<'_, Option<AnyJob>>> {
-        self.job.try_write().map_err(unusable)
-    }
-}
-
-/// Evaluates `$body` with exclusive use of the crate's job.
-macro_rules! with_job {
-    ($self:ident, |$job:ident| $body:expr) => {
-        in_precision!($self.write()?.as_mut().ok_or(()).map_err(unusable)?, |$job| $body)
-    };
 }
 
 #[pymethods]
 impl Job {
-    fn next_stage(&self, py: Python) -> PyResult<Option<NamedStage>> {
-        let (stage, double) =
-            with_job!(self, |job| (py.detach(|| job.next_stage()), job.works_in_double()));
-        Ok(stage.map_err(to_python)?.map(|stage| match stage {
-            Stage::Transform(pass) => {
-                let shape = (double, pass.inverse, pass.length, pass.lines, pass.stride);
-                (
-                    if pass.axis == Axis::Rows { "rows" } else { "columns" },
-                    Some((shape, pass.strips)),
-                )
-            }
-            Stage::Index => ("index", None),
-            Stage::CorrectModel => ("correct_model", None),
-            Stage::Degrid => ("degrid", None),
-            Stage::Regrid => ("regrid", None),
-            Stage::Grid => ("grid", None),
-            Stage::CorrectImage => ("correct_image", None),
-        }))
-    }
-
-    fn tasks(&self) -> PyResult<Vec<Vec<Task>>> {
-        Ok(with_job!(self, |job| job.tasks()))
-    }
-
-    fn index(&self, py: Python) -> PyResult<()> {
-        with_job!(self, |job| run(py, self.threads, None, |progress| job.index(progress)))
-    }
-
-    fn correct_model(&self, py: Python, image: Array) -> PyResult<()> {
-        with_job!(self, |job| {
-            let image = slice(&image)?;
-            run(py, self.threads, None, |progress| job.correct_model(image, progress))
-        })
-    }
-
-    fn grid(&self, py: Python, vis: Vec<Array>, weights: Vec<BlockWeights>) -> PyResult<()> {
-        with_job!(self, |job| {
-            let (vis, weights) = (slices(&vis)?, arrays::weights(&weights)?);
-            run(py, self.threads, None, |progress| job.grid(&vis, &weights, progress))
-        })
-    }
-
-    fn degrid(&self, py: Python, vis: Vec<Array>) -> PyResult<()> {
-        with_job!(self, |job| {
-            let mut vis = slices_mut(&vis)?;
-            run(py, self.threads, None, |progress| job.degrid(&mut vis, progress))
-        })
-    }
-
-    fn regrid(&self, py: Python, weights: Vec<BlockWeights>) -> PyResult<()> {
-        with_job!(self, |job| {
-            let weights = arrays::weights(&weights)?;
-            run(py, self.threads, None, |progress| job.regrid(&weights, progress))
-        })
-    }
-
-    fn correct_image(&self, py: Python, image: Array) -> PyResult<()> {
-        with_job!(self, |job| {
-            let image = slice_mut(&image)?;
-            run(py, self.threads, None, |progress| job.correct_image(image, progress))
-        })
-    }
-
-    /// Does the transform that is due, with a thread of the running pool for each of `strips`.
-    fn transform(&self, py: Python, strips: Vec<Py<Strips>>) -> PyResult<()> {
-        let (watch, done) = (Watch::current(), with_job!(self, |job| job.fraction_done()));
-        let work = |py: Python, strips: &Py<Strips>| {
-            let mut strips = strips.try_borrow_mut(py)?;
-            while strips.exchange(py, self)? {
-                if watch.as_ref().is_some_and(|watch| watch.report(done).is_break()) {
-                    return Err(to_python(wsrs::Error::Cancelled));
+    /// Does every stage that it can with `plans`, which other jobs may be using too. Unless that
+    /// finishes the job, it gives the shape and the number of the plans that it lacks.
+    fn run(
+        &self,
+        py: Python,
+        arrays: Bound<PyDict>,
+        plans: Vec<Bound<Strips>>,
+        observer: Py<PyAny>,
+    ) -> PyResult<Option<(StripShape, usize)>> {
+        let plans: Vec<_> = plans.iter().map(Bound::get).collect();
+        // No other thread can take the GIL while Python shuts down.
+        let (watch, may_attach) = (&self.watch, python_is_running());
+        let (arrays, (job, course)) = (Arrays::read(&arrays)?, &mut *self.state()?);
+        in_precision!(job, |job| {
+            let mut arrays = arrays.slices()?;
+            loop {
+                let halt = watch.run(py, self.threads, Some(&observer), || {
+                    let open = job.as_mut().ok_or(()).map_err(unusable)?;
+                    let halt = course.follow(open, &mut arrays, &plans, watch, may_attach)?;
+                    job.take_if(|_| matches!(halt, Halt::Finished));
+                    Ok(halt)
+                })?;
+                match (halt, &job) {
+                    (Halt::Lacks(shape, count), _) => return Ok(Some((shape, count))),
+                    (Halt::NeedsCaller(shape), Some(job)) => {
+                        Borrower::new(&plans).transform_here(py, job, shape)?;
+                        course.put_off = None;
+                    }
+                    _ => return Ok(None),
                 }
-                call(strips.execute.bind(py))?;
             }
-            Ok(())
-        };
-        if watch.is_none() {
-            return strips.iter().try_for_each(|strips| work(py, strips));
-        }
-        let each = strips.par_iter().with_max_len(1);
-        py.detach(|| each.try_for_each(|strips| attach(|py| work(py, strips))))
-    }
-
-    /// Gives the workspace back to the plan.
-    fn close(&self, py: Python) {
-        py.detach(|| drop(self.job.write().map(|mut job| job.take())));
-    }
-}
-
-/// One thread's pair of FFT buffers, and the function that transforms the one into the other.
-#[pyclass(module = "wsrs._core")]
-pub struct Strips {
-    input: Py<PyAny>,
-    output: Py<PyAny>,
-    execute: Py<PyAny>,
-    double: bool,
-    cursor: Cursor,
-}
-
-#[pymethods]
-impl Strips {
-    #[new]
-    fn new(input: Py<PyAny>, output: Py<PyAny>, execute: Py<PyAny>, double: bool) -> Self {
-        Self { input, output, execute, double, cursor: Cursor::default() }
-    }
-}
-
-impl Strips {
-    /// Hands in the transformed strip and takes another; false when there are no more.
-    fn exchange(&mut self, py: Python, job: &Job) -> PyResult<bool> {
-        if self.double {
-            self.exchange_as::<f64>(py, job)
-        } else {
-            self.exchange_as::<f32>(py, job)
-        }
-    }
-
-    fn exchange_as<W: Float>(&mut self, py: Python, job: &Job) -> PyResult<bool>
-    where
-        Complex<W>: Element,
-    {
-        let (input, output) =
-            (slice_mut::<Complex<W>>(self.input.bind(py))?, slice(self.output.bind(py))?);
-        let cursor = &mut self.cursor;
-        py.detach(|| {
-            let guard = job.read()?;
-            let job = guard.as_ref().ok_or(()).map_err(unusable)?;
-            in_precision!(job, |job| job.exchange(cursor, input, output)).map_err(to_python)
         })
+    }
+
+    #[getter]
+    fn seconds(&self) -> PyResult<Vec<(&'static str, f64)>> {
+        Ok(TIMED.into_iter().zip(self.state()?.1.seconds).collect())
+    }
+
+    /// For benchmarks: the stages since this was last asked. None are recorded before that.
+    fn take_records(&self) -> PyResult<Vec<Record>> {
+        Ok(self.state()?.1.records.replace(Vec::new()).unwrap_or_default())
+    }
+
+    /// Gives the workspace back to the plan, as finishing does.
+    fn close(&self, py: Python) -> PyResult<()> {
+        in_precision!(&mut self.state()?.0, |job| if let Some(job) = job.take() {
+            py.detach(|| drop(job));
+        });
+        Ok(())
     }
 }

@@ -9,7 +9,9 @@ mod kernel;
 mod peaks;
 mod plan;
 mod pools;
+mod pyfftw;
 mod stream;
+mod strips;
 mod subminor;
 mod threads;
 
@@ -39,7 +41,7 @@ mod _core {
     #[pymodule_export]
     use crate::hessian::{Convolver, Shares};
     #[pymodule_export]
-    use crate::job::{Job, Strips};
+    use crate::job::Job;
     #[pymodule_export]
     use crate::kernel::Kernel;
     #[pymodule_export]
@@ -49,7 +51,7 @@ mod _core {
     #[pymodule_export]
     use crate::stream::{Chunk, Stream};
     #[pymodule_export]
-    use crate::threads::on_pool;
+    use crate::strips::Strips;
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -1,17 +1,12 @@
 //! Runs work on a rayon pool, while the calling thread waits without the GIL and hears Ctrl-C.
-//!
-//! The work may be Python's loop over layers. Its stages then stay on that pool, whose threads so
-//! seldom sleep between them. Woken for each stage, they would often be put on one core.
 
-use std::cell::RefCell;
 use std::ops::ControlFlow;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
 
 use pyo3::exceptions::PyRuntimeError;
-use pyo3::ffi::{PyObject, PyObject_CallNoArgs};
+use pyo3::ffi::{Py_IsInitialized, PyObject, PyObject_CallNoArgs};
 use pyo3::prelude::*;
 use wsrs::Progress;
 
@@ -27,16 +22,7 @@ pub struct Watch {
     fraction: AtomicU64,
 }
 
-thread_local! {
-    /// That of the call whose Python loop this thread is running.
-    static WATCH: RefCell<Option<Arc<Watch>>> = const { RefCell::new(None) };
-}
-
 impl Watch {
-    pub fn current() -> Option<Arc<Self>> {
-        WATCH.with_borrow(Option::clone)
-    }
-
     pub fn report(&self, done: f64) -> ControlFlow<()> {
         // Reading first spares the cache line; positive doubles are ordered as their bits are.
         if done.to_bits() > self.fraction.load(Relaxed) {
@@ -45,7 +31,8 @@ impl Watch {
         if self.stop.load(Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 
-    fn run<R: Send>(
+    /// As [`run`], for work that reports to this watch.
+    pub fn run<R: Send>(
         &self,
         py: Python,
         threads: usize,
@@ -74,6 +61,10 @@ impl Watch {
                                 drop(py.detach(move || receiver.recv()));
                                 return Err(error);
                             }
+                            // The work may have ended while a busy thread had the GIL.
+                            if let Ok(result) = receiver.try_recv() {
+                                return result;
+                            }
                         }
                         // The work panicked, and the scope is about to pass that on.
                         Err(RecvTimeoutError::Disconnected) => {
@@ -87,38 +78,20 @@ impl Watch {
 }
 
 /// Does `work`, telling `observer` how far it is. An exception from that or a signal cancels it.
-/// Within [`on_pool`], the pool and the observer are that call's.
 pub fn run<R: Send>(
     py: Python,
     threads: usize,
     observer: Option<&Py<PyAny>>,
     work: impl FnOnce(Option<Progress>) -> Result<R, wsrs::Error> + Send,
 ) -> PyResult<R> {
-    let watched = |watch: &Watch| work(Some(&|done| watch.report(done))).map_err(to_python);
-    match Watch::current().filter(|_| rayon::current_num_threads() == threads) {
-        Some(watch) => py.detach(|| watched(&watch)),
-        None => {
-            let watch = Watch::default();
-            watch.run(py, threads, observer, || watched(&watch))
-        }
-    }
+    let watch = Watch::default();
+    watch.run(py, threads, observer, || work(Some(&|done| watch.report(done))).map_err(to_python))
 }
 
-/// As [`run`], for a Python function, which is called on one of the pool's threads.
-#[pyfunction]
-pub fn on_pool(
-    py: Python,
-    threads: usize,
-    observer: Py<PyAny>,
-    work: Py<PyAny>,
-) -> PyResult<Py<PyAny>> {
-    let watch = Arc::new(Watch::default());
-    watch.run(py, threads, Some(&observer), || {
-        WATCH.set(Some(watch.clone()));
-        let result = attach(|py| call(work.bind(py)).map(Bound::unbind));
-        WATCH.set(None);
-        result
-    })
+/// False once Python has begun to shut down.
+pub fn python_is_running() -> bool {
+    // SAFETY: any thread may call it at any time.
+    unsafe { Py_IsInitialized() != 0 }
 }
 
 /// For a pool's threads, which cannot take the GIL while Python shuts down.
