@@ -11,6 +11,7 @@ changes the sign of w. The arguments that tune ducc0 are accepted and have no ef
 """
 
 from wsrs.ducc import experimental as experimental
+from wsrs.ducc._install import install
 from wsrs.ducc._wgridder import dirty2ms, dirty2vis, ms2dirty, vis2dirty
 
-__all__ = ["dirty2ms", "dirty2vis", "ms2dirty", "vis2dirty"]
+__all__ = ["dirty2ms", "dirty2vis", "install", "ms2dirty", "vis2dirty"]
