@@ -52,6 +52,14 @@ struct Seat {
     cursor: Cursor,
 }
 
+impl Seat {
+    /// Executes the plan if that needs no GIL, and says whether it did.
+    fn execute(&mut self) -> bool {
+        // SAFETY: `Strips` keeps the plan and its arrays alive, and we hold its lock.
+        self.executor.as_mut().map(|executor| unsafe { executor.execute() }).is_some()
+    }
+}
+
 /// A pyFFTW plan for one thread, with its input and output.
 #[pyclass(frozen, module = "wsrs._core")]
 pub struct Strips {
@@ -105,7 +113,8 @@ impl Strips {
 
     /// Executes the plan as a job would, so that the result can be checked.
     fn execute(&self, py: Python) -> PyResult<()> {
-        self.execute_in(&mut *self.seat.try_lock().map_err(|_| in_use())?, Some(py))
+        let executed = self.seat.try_lock().map_err(|_| in_use())?.execute();
+        if executed { Ok(()) } else { call(self.execute.bind(py)).map(drop) }
     }
 }
 
@@ -119,31 +128,39 @@ fn in_use() -> PyErr {
 }
 
 impl Strips {
-    fn execute_in(&self, seat: &mut Seat, py: Option<Python>) -> PyResult<()> {
-        let with_gil = |py: Python| call(self.execute.bind(py)).map(drop);
-        let Some(executor) = &mut seat.executor else {
-            return py.map_or_else(|| attach(with_gil), with_gil);
-        };
-        // SAFETY: `_owners` keeps the plan and its arrays alive, and the seat is ours alone.
-        unsafe { executor.execute() };
-        Ok(())
-    }
-
     /// Transforms strips until the pass has none left, or `stops` says so.
     fn work<T: Float>(
         &self,
         seat: &mut Seat,
         job: &wsrs::Job<T>,
         py: Option<Python>,
-        stops: impl Fn() -> bool,
+        stops: impl Fn() -> bool + Sync,
     ) -> PyResult<()> {
-        while in_precision!(&mut seat.buffers, |buffers| buffers.exchange(job, &mut seat.cursor))? {
-            if stops() {
-                return Err(to_python(wsrs::Error::Cancelled));
+        let mut until_gil_is_needed = || {
+            while in_precision!(&mut seat.buffers, |each| each.exchange(job, &mut seat.cursor))? {
+                if stops() {
+                    return Err(to_python(wsrs::Error::Cancelled));
+                }
+                if !seat.execute() {
+                    return Ok(true);
+                }
             }
-            self.execute_in(seat, py)?;
+            Ok(false)
+        };
+        if !self.needs_gil {
+            return until_gil_is_needed().map(drop);
         }
-        Ok(())
+        // Once for the pass, not each strip: CPython can crash if a thread attaches as it ends.
+        let mut with_gil = |py: Python| {
+            while py.detach(&mut until_gil_is_needed)? {
+                call(self.execute.bind(py))?;
+            }
+            Ok(())
+        };
+        match py {
+            Some(py) => with_gil(py),
+            None => attach(with_gil),
+        }
     }
 }
 
