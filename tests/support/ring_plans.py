@@ -68,9 +68,9 @@ accuracies = st.tuples(st.just(np.complex64), powers_of_ten(-5.5, -1)) | st.tupl
 )
 
 
-def assert_promises_kept(problem, parameters, accuracy, fft, flagged_fraction):
+def assert_promises_kept(problem, parameters, accuracy, fft, flagged_fraction, baselines=None):
     dtype, epsilon = accuracy
-    options = {"parameters": parameters, "dtype": dtype, "fft": fft}
+    options = {"parameters": parameters, "dtype": dtype, "fft": fft, "baselines": baselines}
     plan = problem.plan(**options)
     assert plan.error_bound <= epsilon
     assert_accurate(problem, plan, epsilon)

@@ -23,6 +23,7 @@ from wsrs._data.samples import (
 )
 from wsrs._data.selection import Channels, Input, PlaneKey, Selection
 from wsrs._files.dataset import SPEED_OF_LIGHT, Chunk, Piece, piece_slices
+from wsrs._operator.blocks import baseline_numbers
 from wsrs._settings.imaging import Settings
 from wsrs._settings.stokes import Combination
 from wsrs._settings.units import Length

@@ -170,6 +170,11 @@ impl Plan {
     }
 
     #[getter]
+    fn gridded_samples(&self) -> usize {
+        in_precision!(&self.plan, |plan| plan.gridded_samples())
+    }
+
+    #[getter]
     fn error_bound(&self) -> f64 {
         in_precision!(&self.plan, |plan| plan.error_bound())
     }

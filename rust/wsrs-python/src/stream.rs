@@ -15,6 +15,14 @@ use crate::{Precision, in_precision};
 #[pyclass(frozen, module = "wsrs._core")]
 pub struct Chunk(wsrs::Chunk);
 
+#[pymethods]
+impl Chunk {
+    #[getter]
+    fn gridded_samples(&self) -> usize {
+        self.0.gridded_samples()
+    }
+}
+
 #[pyclass(module = "wsrs._core")]
 pub struct Stream {
     stream: Precision<wsrs::Stream<f32>, wsrs::Stream<f64>>,

@@ -81,6 +81,25 @@ impl<E> Drop for Buffer<E> {
     }
 }
 
+/// An empty vector with room for `len`, in huge pages if it spans any. Small ones fault far slower.
+pub(crate) fn large_vec<E>(len: usize) -> Vec<E> {
+    let vec = Vec::<E>::with_capacity(len);
+    #[cfg(target_os = "linux")]
+    {
+        const MADV_HUGEPAGE: std::ffi::c_int = 14;
+        unsafe extern "C" {
+            fn madvise(start: *const u8, len: usize, advice: std::ffi::c_int) -> std::ffi::c_int;
+        }
+        let (start, bytes) = (vec.as_ptr().cast::<u8>(), len * size_of::<E>());
+        let skipped = start.align_offset(HUGE_PAGE);
+        if bytes >= 2 * HUGE_PAGE {
+            // SAFETY: the pages lie within the allocation, and this advice changes no contents.
+            unsafe { madvise(start.wrapping_add(skipped), (bytes - skipped) / HUGE_PAGE * HUGE_PAGE, MADV_HUGEPAGE) };
+        }
+    }
+    vec
+}
+
 /// Gives freed memory back to the system, for a plan that must keep within a limit.
 pub(crate) fn release_unused() {
     if let Ok(mut spares) = SPARES.try_lock() {

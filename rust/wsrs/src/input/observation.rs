@@ -1,10 +1,13 @@
 //! The plan's own copy of the coordinates and flags.
 
+use std::mem::MaybeUninit;
+
 use rayon::prelude::*;
 
 use super::Frame;
 use crate::base::bits::pack_bits;
 use crate::base::error::{Error, Result, check_length, in_block};
+use crate::base::memory::large_vec;
 use crate::base::progress::Monitor;
 use crate::base::real::{all_finite, larger};
 
@@ -117,7 +120,7 @@ impl OwnedBlock {
         };
         check_length("baselines", block.baselines.map_or(rows, <[u32]>::len), rows)?;
         Ok(Self {
-            uvw: Vec::with_capacity(rows),
+            uvw: large_vec(rows),
             unturned: Vec::new(),
             freq: block.freq.to_vec(),
             scales,
@@ -133,7 +136,18 @@ impl OwnedBlock {
     /// Copies the block's next rows, and gives their extent.
     fn append(&mut self, uvw: &[[f64; 3]]) -> Extent {
         let first = self.uvw.len();
-        self.uvw.par_extend(uvw.par_iter().with_min_len(PIECE));
+        let room = self.uvw.spare_capacity_mut()[..uvw.len()].par_chunks_mut(PIECE);
+        let copy = |(to, from): (&mut [MaybeUninit<[f64; 3]>], &[[f64; 3]])| {
+            to.iter_mut().zip(from).for_each(|(to, from)| _ = to.write(*from));
+            Sizes::of(from)
+        };
+        let sizes = room.zip(uvw.par_chunks(PIECE)).map(copy).reduce(|| Sizes::NONE, Sizes::join);
+        // SAFETY: so many more have been written.
+        unsafe { self.uvw.set_len(first + uvw.len()) };
+        if all_finite(&sizes.max) && !self.has_flags() && self.channels() > 0 {
+            let (samples, [low, high]) = (uvw.len() * self.channels(), self.span());
+            return Extent { samples, w_min: sizes.w_min * low, max: sizes.max.map(|size| size * high) };
+        }
         let broken: Vec<usize> = (uvw.par_chunks(PIECE).enumerate())
             .filter(|(_, piece)| !all_finite(piece.as_flattened()))
             .flat_map_iter(|(number, piece)| (first + number * PIECE..).take(piece.len()))
@@ -248,6 +262,38 @@ fn pack_flags(flags: &[bool], columns: &[u32]) -> Vec<u8> {
         },
     );
     packed
+}
+
+/// The least |w| of some rows, and the largest |u|, |v| and |w|. Those are not finite unless all are.
+#[derive(Clone, Copy)]
+struct Sizes {
+    w_min: f64,
+    max: [f64; 3],
+}
+
+impl Sizes {
+    const NONE: Self = Self { w_min: f64::INFINITY, max: [0.0; 3] };
+
+    fn of(rows: &[[f64; 3]]) -> Self {
+        // Two rows at a time fill whole vectors.
+        let (mut least, mut most, mut zeros) = ([f64::INFINITY; 6], [0.0; 6], [0.0; 6]);
+        let (pairs, odd) = rows.as_flattened().as_chunks::<6>();
+        let odd = (!odd.is_empty()).then(|| std::array::from_fn(|k| odd[k % 3]));
+        pairs.iter().chain(&odd).for_each(|pair| {
+            for k in 0..6 {
+                let size = pair[k].abs();
+                least[k] = if size < least[k] { size } else { least[k] };
+                (most[k], zeros[k]) = (larger(most[k], size), zeros[k] + 0.0 * size);
+            }
+        });
+        let max = [0, 1, 2].map(|k| larger(most[k], most[k + 3]) + zeros[k] + zeros[k + 3]);
+        Self { w_min: least[2].min(least[5]), max }
+    }
+
+    fn join(self, other: Self) -> Self {
+        let max = |k: usize| larger(self.max[k], other.max[k]) + 0.0 * other.max[k];
+        Self { w_min: self.w_min.min(other.w_min), max: [0, 1, 2].map(max) }
+    }
 }
 
 /// The range of the samples that are gridded, in wavelengths.

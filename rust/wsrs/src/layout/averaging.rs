@@ -16,6 +16,7 @@ use rayon::prelude::*;
 use super::{Member, Segment, Surface};
 use crate::base::banded::TOGETHER;
 use crate::base::error::Result;
+use crate::base::memory::large_vec;
 use crate::base::progress::Monitor;
 use crate::base::real::Float;
 use crate::input::{
@@ -190,7 +191,7 @@ impl Averaging {
         let make = |(&(number, grade), drafts): (&(usize, usize), &Vec<&Draft>)| {
             monitor.check()?;
             let (parts, freq) = place_nodes(&observation.blocks[number], grade, tolerance);
-            let mut uvw = Vec::with_capacity(drafts.iter().map(|draft| draft.node_rows()).sum());
+            let mut uvw = large_vec(drafts.iter().map(|draft| draft.node_rows()).sum());
             let as_given = |row: &Member| observation.blocks[row.block()].uvw[row.row()];
             for draft in drafts {
                 match &draft.in_time {

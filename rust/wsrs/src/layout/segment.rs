@@ -17,8 +17,14 @@ impl Member {
     }
 
     #[inline(always)]
-    pub fn in_slot(self, slot: usize) -> Self {
-        Self { place: self.place | slot as u32, ..self }
+    pub fn in_slot(self, slot: u8) -> Self {
+        Self { place: self.place | u32::from(slot), ..self }
+    }
+
+    /// So many rows further on in its block.
+    #[inline(always)]
+    pub fn after(self, rows: u32) -> Self {
+        Self { row: self.row.wrapping_add(rows), ..self }
     }
 
     #[inline(always)]

@@ -27,6 +27,11 @@ pub(super) struct Part {
 }
 
 impl Chunk {
+    /// As [`Plan::gridded_samples`](crate::Plan::gridded_samples).
+    pub fn gridded_samples(&self) -> usize {
+        self.parts.iter().map(|part| part.ring.layout.extent.samples).sum()
+    }
+
     /// With its nodes' visibilities, for a caller whose numbers have `real_bytes`.
     pub(super) fn bytes(&self, real_bytes: usize) -> f64 {
         let of_part =

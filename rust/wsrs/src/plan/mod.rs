@@ -293,6 +293,12 @@ impl<T: Float> Plan<T> {
         1e-9 * of_rings.chain(of_warp).chain(of_tracks).sum::<f64>()
     }
 
+    /// The samples or nodes that each facet of some ring grids.
+    #[doc(hidden)]
+    pub fn gridded_samples(&self) -> usize {
+        self.setup.rings.iter().map(|ring| ring.layout.extent.samples).sum()
+    }
+
     /// A copy of a block's `uvw`, frequencies and flags, from which the plan can be made again.
     #[doc(hidden)]
     #[allow(clippy::type_complexity)]

@@ -65,26 +65,40 @@ impl<'a> Band<'a> {
         self.observation.blocks[member.block()].uvw[member.row()]
     }
 
-    /// The rows at these places that have samples, with their places.
+    /// The first of the rows at these places that has samples and is `wanted`, with its place.
     #[inline(always)]
-    pub fn rows(&self, places: Range<usize>) -> impl Iterator<Item = (usize, Row)> {
-        let Range { start, end } = places.start.min(self.len())..places.end.min(self.len());
-        let (blocks, sorted) = match &self.sorted {
-            None => (&self.blocks[..], &[][..]),
-            Some(sorted) => (&[][..], &sorted[start..end]),
-        };
-        let reached = &blocks[blocks.partition_point(|(_, own)| own.end <= start)..];
-        let as_given = reached.iter().take_while(move |(_, own)| own.start < end).flat_map(
-            move |&(number, Range { start: first, end: last })| {
-                let member = move |place| (place, Member::new(number, place - first));
-                (start.max(first)..end.min(last)).map(member)
-            },
-        );
-        as_given.chain((start..).zip(sorted.iter().copied())).filter_map(|(place, member)| {
-            let (block, row) = (&self.observation.blocks[member.block()], member.row());
-            let baseline = block.baselines.get(row).copied().unwrap_or(0);
-            block.row_samples(row).map(|_| (place, Row { member, uvw: block.uvw[row], baseline }))
-        })
+    pub fn find(&self, places: Range<usize>, mut wanted: impl FnMut(Row) -> bool) -> Option<(usize, Row)> {
+        let (mut place, end) = (places.start, places.end.min(self.len()));
+        while place < end {
+            // Rows that follow one another in a block.
+            let (first, count) = match &self.sorted {
+                Some(sorted) => (sorted[place], 1),
+                None => {
+                    let (number, own) = &self.blocks[self.blocks.partition_point(|(_, own)| own.end <= place)];
+                    (Member::new(*number, place - own.start), own.end.min(end) - place)
+                }
+            };
+            let block = &self.observation.blocks[first.block()];
+            let is_whole = block.is_whole();
+            for (row, &uvw) in (first.row()..).zip(&block.uvw[first.row()..][..count]) {
+                let baseline = block.baselines.get(row).copied().unwrap_or(0);
+                let found = Row { member: Member::new(first.block(), row), uvw, baseline };
+                if (is_whole || block.row_samples(row).is_some()) && wanted(found) {
+                    return Some((place + row - first.row(), found));
+                }
+            }
+            place += count;
+        }
+        None
+    }
+
+    /// Visits the rows at these places that have samples.
+    #[inline(always)]
+    pub fn for_each(&self, places: Range<usize>, mut visit: impl FnMut(Row)) {
+        self.find(places, #[inline(always)] |row| {
+            visit(row);
+            false
+        });
     }
 
     /// Whether the rows have labels, and a baseline's rows go to and fro along its track.
@@ -94,7 +108,7 @@ impl<'a> Band<'a> {
         if blocks().any(|block| block.baselines.is_empty()) {
             return false;
         }
-        let Some((_, probe)) = self.rows(0..self.len()).find(|(_, row)| row.uvw != [0.0; 3]) else {
+        let Some((_, probe)) = self.find(0..self.len(), |row| row.uvw != [0.0; 3]) else {
             return false;
         };
         let own = blocks().flat_map(|block| block.baselines.iter().zip(&block.uvw));
@@ -109,8 +123,8 @@ impl<'a> Band<'a> {
 
     /// A track is a circle about the pole. Its plane holds the u axis, and one direction in v and w.
     fn sort(&self) -> Vec<Member> {
-        let rows = self.rows(0..self.len());
-        let mut rows = Vec::from_iter(rows.map(|(_, row)| (row.baseline, 0f32, row.member)));
+        let mut rows = Vec::with_capacity(self.len());
+        self.for_each(0..self.len(), |row| rows.push((row.baseline, 0f32, row.member)));
         rows.par_sort_unstable_by_key(|&(baseline, _, member)| (baseline, member));
         rows.par_chunk_by_mut(|a, b| a.0 == b.0).for_each(|track| {
             let [_, v0, w0] = self.uvw(track[0].2);

@@ -14,8 +14,9 @@ pub(crate) const MOST_SLOTS: usize = 256;
 const RUNG: f64 = 1.12;
 /// The bends that have interpolators, in radians from the middle of an arc to either end.
 const BENDS: [f64; 5] = [1.0 / 32.0, 1.0 / 16.0, 0.125, 0.25, 0.5];
-/// Rows that are summed side by side.
+/// Rows that are summed side by side; and how many such sets are enough if no row strays.
 const SIDE_BY_SIDE: usize = 4;
+const SOME_SETS: usize = 12;
 
 static WEIGHTS: Cache<(Shape, f64), DMatrix<f64>> = Cache::new(192);
 
@@ -35,16 +36,18 @@ pub(super) struct Points {
 pub(crate) struct Curve(pub [[f64; 3]; ARC_TERMS]);
 
 impl Curve {
-    /// By least squares; `None` if the rows have too few slots.
+    /// By least squares, perhaps `of_some` of the rows; `None` if those have too few slots.
     #[inline(always)]
-    pub(super) fn fit<S: Lanes>(_simd: S, points: &Points) -> Option<Self> {
+    pub(super) fn fit<S: Lanes>(_simd: S, points: &Points, of_some: bool) -> Option<Self> {
         // T_i T_j is half of T_(i + j) + T_(i − j), so the normal equations need few sums.
         const SUMS: usize = 2 * ARC_TERMS - 1;
         let (mut sums, mut moments) =
             ([[0.0; SIDE_BY_SIDE]; SUMS], [[[0.0; SIDE_BY_SIDE]; 3]; ARC_TERMS]);
-        for first in (0..points.count.min(MOST_SLOTS)).step_by(SIDE_BY_SIDE) {
+        let sets = points.count.div_ceil(SIDE_BY_SIDE);
+        let taken = if of_some { sets.min(SOME_SETS) } else { sets };
+        for set in (0..taken).map(|k| k * (sets - 1) / (taken - 1).max(1)) {
             let at = |values: &[f64; MOST_SLOTS]| -> [f64; SIDE_BY_SIDE] {
-                values.as_chunks().0[first / SIDE_BY_SIDE]
+                values.as_chunks().0[set]
             };
             let (x, offsets) = (at(&points.x), [0, 1, 2].map(|axis| at(&points.offsets[axis])));
             let mut term = at(&points.counts);
@@ -152,14 +155,14 @@ impl Shape {
 
     /// Where a dump lies from −1 to 1, if it is so many from the first of the `slots`.
     #[inline(always)]
-    pub fn place(dump: usize, slots: usize) -> f64 {
+    pub fn place(dump: u32, slots: usize) -> f64 {
         dump as i32 as f64 * (2.0 / (slots - 1) as f64) - 1.0
     }
 
     /// Slots go from both ends in turn, so that opposite dumps are neighbours.
     #[inline(always)]
-    pub fn slot(dump: usize, slots: usize) -> usize {
-        (2 * dump).min(2 * (slots - 1 - dump) + 1)
+    pub fn slot(dump: u32, slots: usize) -> u8 {
+        (2 * dump).min(2 * (slots as u32 - 1 - dump) + 1) as u8
     }
 
     pub fn shares_nodes_with(&self, other: &Self) -> bool {
@@ -174,7 +177,7 @@ impl Shape {
     pub fn weights(self, interpolator: &Interpolator, tolerance: f64) -> Arc<DMatrix<f64>> {
         WEIGHTS.get_or_make((self, tolerance), || {
             let slots = self.slots.into();
-            let early = Vec::from_iter((0..slots / 2).map(|dump| Self::place(dump, slots)));
+            let early = Vec::from_iter((0..slots as u32 / 2).map(|dump| Self::place(dump, slots)));
             let (early, nodes) = (interpolator.weights(&early), interpolator.nodes.len());
             DMatrix::from_fn(nodes, slots, |node, slot| {
                 early[(if slot % 2 == 0 { node } else { nodes - 1 - node }, slot / 2)]

@@ -1,11 +1,12 @@
 //! Cuts a track into segments whose rows lie on a curve, at even steps of time.
 
+use std::ops::Range;
+
 use super::band::Band;
 use super::curve::{Curve, MOST_SLOTS, Points, Shape};
-use super::link::squared_distance;
+use super::link::{Leg, squared_distance};
 use super::{FEWEST_DUMPS, USUAL_DUMPS, segments_for};
-use crate::base::real::larger;
-use crate::base::simd::{Level, with_simd};
+use crate::base::simd::{Lanes, Level, prefetch, with_simd};
 use crate::kernel::ARC_TERMS;
 use crate::layout::segment::Member;
 
@@ -27,12 +28,25 @@ pub(super) struct Fitted {
     pub misfit: f64,
 }
 
-/// A row, and the number of its dump along the track.
-#[derive(Clone, Copy)]
-struct Dump {
-    member: Member,
-    uvw: [f64; 3],
-    number: usize,
+/// One thread's scratch space.
+pub(super) struct Room {
+    track: Track,
+    points: Box<Points>,
+}
+
+impl Room {
+    pub fn new() -> Self {
+        let points = Points { count: 0, x: [0.0; _], offsets: [[0.0; _]; 3], counts: [0.0; _] };
+        Self { track: Track::default(), points: Box::new(points) }
+    }
+}
+
+/// A track's rows, and the number of each one's dump within its scan.
+#[derive(Default)]
+struct Track {
+    members: Vec<Member>,
+    uvw: Vec<[f64; 3]>,
+    numbers: Vec<u32>,
 }
 
 /// Why rows have no curve.
@@ -55,104 +69,124 @@ pub(super) struct Cutter<'a> {
 }
 
 impl Cutter<'_> {
-    pub fn cut(&mut self, track: &[Member]) {
-        if track.len() < FEWEST_DUMPS {
-            return self.loose.extend(track);
+    pub fn cut(&mut self, legs: &[Leg], room: &mut Room) {
+        let Track { members, uvw, numbers } = &mut room.track;
+        members.clear();
+        uvw.clear();
+        for leg in legs {
+            let rows = &self.band.observation.blocks[leg.first.block()].uvw[..];
+            members.extend(leg.members());
+            uvw.extend(leg.members().map(|member| {
+                // In order of time, the next tracks' rows lie beside this one's.
+                prefetch(rows.as_ptr().wrapping_add(member.row() + 4));
+                rows[member.row()]
+            }));
         }
-        let dump = |&member: &Member| Dump { member, uvw: self.band.uvw(member), number: 0 };
-        let mut dumps: Vec<Dump> = track.iter().map(dump).collect();
-        let mut rest = &mut dumps[..];
-        while !rest.is_empty() {
-            let (scan, taken) = self.number_scan(rest);
-            self.cover(&rest[..scan]);
-            rest = &mut rest[taken..];
+        numbers.resize(members.len(), 0);
+        let mut first = 0;
+        while first < room.track.members.len() {
+            let (scan, next) = self.number_scan(&mut room.track, first);
+            self.cover(room, first..scan);
+            first = next;
         }
     }
 
-    /// Numbers the first dumps, as far as they are whole steps apart: the Earth turns evenly, so
-    /// distance tells time. Gives how many are in the scan, and how many with its strays.
-    fn number_scan(&mut self, dumps: &mut [Dump]) -> (usize, usize) {
-        let steps = dumps.windows(2).map(|pair| squared_distance(pair[0].uvw, pair[1].uvw));
+    /// Numbers the dumps from `first`, as far as they are whole steps apart: the Earth turns evenly,
+    /// so distance tells time. Gives where the scan ends without its strays, and where the next starts.
+    fn number_scan(&mut self, Track { members, uvw, numbers }: &mut Track, first: usize) -> (usize, usize) {
+        let steps = uvw[first..].windows(2).map(|pair| squared_distance(pair[0], pair[1]));
         let mut steps = Vec::from_iter(steps.take(MOST_SLOTS).filter(|&step| step > 0.0).take(7));
         steps.sort_by(f64::total_cmp);
         // Lost rows make some steps long, and stray ones make a few short.
         let per_step = steps.get(steps.len() / 3).map(|step| 1.0 / step);
-        let gap = |from: &Dump, to: &Dump| {
+        let gap = |from: [f64; 3], to: [f64; 3]| {
             // A baseline that points to the pole, or has no length, stands still.
-            let Some(per_step) = per_step else { return (from.uvw == to.uvw).then_some(1) };
-            let squared = squared_distance(from.uvw, to.uvw) * per_step;
+            let Some(per_step) = per_step else { return (from == to).then_some(1) };
+            let squared = squared_distance(from, to) * per_step;
             if (squared - 1.0).abs() <= 2.0 * STEP_SLACK {
                 return Some(1);
             }
             let (steps, whole) = (squared.sqrt(), squared.sqrt().round());
-            (whole <= LONGEST_GAP && (steps - whole).abs() <= STEP_SLACK).then_some(whole as usize)
+            (whole <= LONGEST_GAP && (steps - whole).abs() <= STEP_SLACK).then_some(whole as u32)
         };
-        let mut scan = 1;
-        for next in 1..dumps.len() {
-            let last = dumps[scan - 1];
-            if let Some(gap) = gap(&last, &dumps[next]) {
-                dumps[scan] = Dump { number: last.number + gap, ..dumps[next] };
-                scan += 1;
-            } else if dumps.get(next + 1).is_some_and(|after| gap(&last, after).is_some()) {
-                self.loose.push(dumps[next].member);
+        let (mut end, mut last, mut number) = (first + 1, uvw[first], 0);
+        numbers[first] = 0;
+        for next in first + 1..uvw.len() {
+            if let Some(gap) = gap(last, uvw[next]).filter(|_| number < u32::MAX / 2) {
+                (last, number) = (uvw[next], number + gap);
+                if end < next {
+                    (members[end], uvw[end]) = (members[next], last);
+                }
+                (numbers[end], end) = (number, end + 1);
+            } else if uvw.get(next + 1).is_some_and(|&after| gap(last, after).is_some()) {
+                self.loose.push(members[next]);
             } else {
-                return (scan, next);
+                return (end, next);
             }
         }
-        (scan, dumps.len())
+        (end, uvw.len())
     }
 
-    fn cover(&mut self, dumps: &[Dump]) {
-        let (count, [first, middle, last]) =
-            (dumps.len(), [0, dumps.len() / 2, dumps.len() - 1].map(|k| &dumps[k]));
-        let span = count.max(last.number - first.number + 1);
-        let travel = |axis: usize| {
-            (middle.uvw[axis] - first.uvw[axis]).abs() + (last.uvw[axis] - middle.uvw[axis]).abs()
-        };
+    /// Makes segments of these rows of a scan, or leaves them loose.
+    fn cover(&mut self, room: &mut Room, rows: Range<usize>) {
+        let (count, Track { uvw, numbers, .. }) = (rows.len(), &room.track);
+        let span = count.max((numbers[rows.end - 1] - numbers[rows.start]) as usize + 1);
+        let [first, middle, last] = [0, count / 2, count - 1].map(|k| uvw[rows.start + k]);
+        let travel = |k: usize| (middle[k] - first[k]).abs() + (last[k] - middle[k]).abs();
         let band = 0.5 * (0..3).map(|axis| travel(axis) * self.per_metre[axis]).sum::<f64>();
         let parts = match span {
-            ..=MOST_SLOTS => {
-                segments_for(count as f64, band, self.tolerance).map(|(parts, _)| parts)
-            }
+            ..=MOST_SLOTS => segments_for(count as f64, band, self.tolerance).map(|(parts, _)| parts),
             _ => Some(span.div_ceil(USUAL_DUMPS)),
         };
         let parts = match parts {
-            Some(1) => match self.fit(dumps) {
+            Some(1) => match with_simd!(self.level, |simd| self.fit(simd, room, rows.clone())) {
                 Ok(()) => return,
-                Err(Failure::TooLong) => Some(2),
-                Err(Failure::Noisy) => None,
+                Err(Failure::TooLong) => 2,
+                Err(Failure::Noisy) => return self.loose.extend(&room.track.members[rows]),
             },
-            parts => parts,
+            Some(parts) => parts,
+            None => return self.loose.extend(&room.track.members[rows]),
         };
-        match parts {
-            Some(parts) => dumps.chunks(count.div_ceil(parts)).for_each(|part| self.cover(part)),
-            None => self.loose.extend(dumps.iter().map(|dump| dump.member)),
-        }
+        let each = count.div_ceil(parts);
+        rows.clone().step_by(each).for_each(|first| self.cover(room, first..rows.end.min(first + each)));
     }
 
     /// Makes a segment of all but a few of these rows.
-    fn fit(&mut self, dumps: &[Dump]) -> Result<(), Failure> {
-        let (count, origin) = (dumps.len(), dumps[dumps.len() / 2].uvw);
-        let span = dumps[count - 1].number - dumps[0].number + 1;
+    #[inline(always)]
+    fn fit<S: Lanes>(&mut self, simd: S, Room { track, points }: &mut Room, rows: Range<usize>) -> Result<(), Failure> {
+        let (uvw, numbers, count) = (&track.uvw[rows.clone()], &track.numbers[rows.clone()], rows.len());
+        let (origin, span) = (uvw[count / 2], (numbers[count - 1] - numbers[0]) as usize + 1);
         let slots = Shape::slots_for(span.max(FEWEST_DUMPS));
-        let from_first = |dump: &Dump| dump.number - dumps[0].number + (slots - span) / 2;
-        let mut points = Points { count, x: [0.0; _], offsets: [[0.0; _]; 3], counts: [0.0; _] };
-        for (k, dump) in (0..MOST_SLOTS).zip(dumps) {
-            (points.x[k], points.counts[k]) = (Shape::place(from_first(dump), slots), 1.0);
-            (0..3).for_each(|axis| points.offsets[axis][k] = dump.uvw[axis] - origin[axis]);
+        let (before, mut own_slots) = ((slots - span) as u32 / 2, [0u8; MOST_SLOTS]);
+        for ((x, slot), number) in points.x.iter_mut().zip(&mut own_slots).zip(numbers) {
+            let dump = number - numbers[0] + before;
+            (*x, *slot) = (Shape::place(dump, slots), Shape::slot(dump, slots));
         }
-        let (mut curve, misfit) = self.fit_without_strays(&mut points)?;
+        for (k, uvw) in (0..MOST_SLOTS).zip(uvw) {
+            (0..3).for_each(|axis| points.offsets[axis][k] = uvw[axis] - origin[axis]);
+        }
+        points.count = count;
+        points.counts[..count].fill(1.0);
+        points.counts[count..].fill(0.0);
+
+        let (mut curve, misfit) = self.fit_without_strays(simd, points)?;
         (0..3).for_each(|axis| curve.0[0][axis] += origin[axis]);
         let shape = Shape::holding(curve.phases(self.per_metre), slots).ok_or(Failure::TooLong)?;
-        let (mut members, [mut early, mut late]) = (Vec::with_capacity(count), [0, count]);
+        let (given, mut members) = (&track.members[rows], Vec::with_capacity(count));
+        let mut take = |k: usize| match points.counts[k] > 0.0 {
+            true => members.push(given[k].in_slot(own_slots[k])),
+            false => self.loose.push(given[k]),
+        };
+        // Slots rise from either end towards the middle.
+        let (mut early, mut late) = (0, count);
         while early < late {
-            let slot = |k: usize| Shape::slot(from_first(&dumps[k]), slots);
-            let is_early = slot(early) <= slot(late - 1);
-            let k = if is_early { early } else { late - 1 };
-            (early, late) = (early + usize::from(is_early), late - usize::from(!is_early));
-            match points.counts[k] > 0.0 {
-                true => members.push(dumps[k].member.in_slot(slot(k))),
-                false => self.loose.push(dumps[k].member),
+            if own_slots[early] <= own_slots[late - 1] {
+                take(early);
+                early += 1;
+            }
+            if early < late && own_slots[late - 1] <= own_slots[early] {
+                late -= 1;
+                take(late);
             }
         }
         self.fitted.push(Fitted { members, curve, shape, misfit });
@@ -160,26 +194,31 @@ impl Cutter<'_> {
     }
 
     /// The curve, and its largest misfit.
-    fn fit_without_strays(&self, points: &mut Points) -> Result<(Curve, f64), Failure> {
+    #[inline(always)]
+    fn fit_without_strays<S: Lanes>(&self, simd: S, points: &mut Points) -> Result<(Curve, f64), Failure> {
         let (count, mut strays, mut failure) = (points.count, 0, Failure::TooLong);
-        for _ in 0..FITS {
+        for fit in 0..FITS {
             let mut curve =
-                with_simd!(self.level, |simd| Curve::fit(simd, points)).ok_or(Failure::Noisy)?;
+                Curve::fit(simd, points, fit == 0).ok_or(Failure::Noisy)?;
             let phases = curve.phases(self.per_metre);
             for order in (2..ARC_TERMS).filter(|&k| phases[k] <= NEGLIGIBLE_PART * self.most_misfit)
             {
                 curve.0[order] = [0.0; 3];
             }
             let misfits =
-                with_simd!(self.level, |simd| curve.misfits(simd, points, self.per_metre));
+                curve.misfits(simd, points, self.per_metre);
+            // Positive numbers are ordered as their bits are, and NaN is above them all.
             let misfits = &misfits[..count];
-            let worst = misfits.iter().copied().fold(0.0, larger);
-            if misfits.iter().fold(true, |all, &misfit| all & (misfit <= self.most_misfit)) {
+            let worst = f64::from_bits(misfits.iter().map(|each| each.abs().to_bits()).fold(0, u64::max));
+            if worst <= self.most_misfit {
                 return Ok((curve, worst));
             }
-            let roughness: f64 = misfits.windows(2).map(|pair| (pair[1] - pair[0]).abs()).sum();
-            let is_smooth = 4.0 * roughness < misfits.iter().sum();
-            failure = if is_smooth { Failure::TooLong } else { Failure::Noisy };
+            if fit == 0 {
+                let kink = |three: &[f64]| (three[0] - 2.0 * three[1] + three[2]).abs();
+                if 2.0 * misfits.windows(3).map(kink).sum::<f64>() > misfits.iter().sum() {
+                    failure = Failure::Noisy;
+                }
+            }
             for (counts, &misfit) in points.counts.iter_mut().zip(misfits) {
                 if misfit > self.most_misfit.max(worst / 3.0) {
                     (*counts, strays) = (0.0, strays + 1);

@@ -56,38 +56,62 @@ impl End {
     }
 }
 
+/// Rows of one track that are evenly spaced in one block. In a regular order there are few of these.
+#[derive(Clone, Copy)]
+pub(super) struct Leg {
+    pub track: u32,
+    pub first: Member,
+    step: u32,
+    count: u32,
+}
+
+impl Leg {
+    pub fn members(self) -> impl Iterator<Item = Member> {
+        (0..self.count).map(move |k| self.first.after(k.wrapping_mul(self.step)))
+    }
+}
+
 struct Track {
     end: End,
     /// The track of the row that followed its latest. In a regular order it does so again.
     follower: usize,
-    members: Vec<Member>,
+    leg: Leg,
 }
 
-/// The rows at these places, track by track. A track is expected to have so many `dumps`.
-pub(super) fn tracks(band: &Band, places: Range<usize>, dumps: usize) -> Vec<Vec<Member>> {
-    let (mut tracks, mut by_length, mut last) = (Vec::<Track>::new(), BTreeSet::new(), 0);
-    band.rows(places).for_each(|(_, row)| {
+/// The rows at these places, in order of track.
+pub(super) fn legs(band: &Band, places: Range<usize>) -> Vec<Leg> {
+    let (mut tracks, mut by_length) = (Vec::<Track>::new(), BTreeSet::new());
+    let (mut legs, mut last) = (Vec::new(), 0);
+    band.for_each(places, #[inline(always)] |row| {
         let end = End::of(row);
-        let expected = tracks.get(last).map(|track| track.follower);
-        let number = expected.filter(|&k| tracks[k].end.leads_to(&end)).unwrap_or_else(|| {
-            let found = search(&mut tracks, &mut by_length, end);
-            tracks[last].follower = found;
-            found
-        });
-        let track = &mut tracks[number];
-        // Stray rows each start a track, so room is made only for one that goes on.
-        if track.members.len() == 2 {
-            track.members.reserve_exact(dumps);
+        let number = match tracks.get(last).map(|track| track.follower) {
+            Some(expected) if tracks[expected].end.leads_to(&end) => expected,
+            _ => {
+                let found = search(&mut tracks, &mut by_length, row);
+                tracks[last].follower = found;
+                found
+            }
+        };
+        let Track { end: own, leg, .. } = &mut tracks[number];
+        (*own, last) = (end, number);
+        if leg.count == 1 {
+            leg.step = (row.member.row() as u32).wrapping_sub(leg.first.row() as u32);
         }
-        track.members.push(row.member);
-        (track.end, last) = (end, number);
+        if leg.first.after(leg.count.wrapping_mul(leg.step)) != row.member {
+            legs.push(*leg);
+            (leg.first, leg.count) = (row.member, 0);
+        }
+        leg.count += 1;
     });
-    tracks.into_iter().map(|track| track.members).collect()
+    legs.extend(tracks.iter().map(|track| track.leg));
+    legs.sort_by_key(|leg| leg.track);
+    legs
 }
 
 /// The number of the track that a row continues, or starts.
 #[inline(never)]
-fn search(tracks: &mut Vec<Track>, by_length: &mut BTreeSet<(u32, u64, usize)>, end: End) -> usize {
+fn search(tracks: &mut Vec<Track>, by_length: &mut BTreeSet<(u32, u64, usize)>, row: Row) -> usize {
+    let end = End::of(row);
     let alike = end.key(1.0 - MOST_DRIFT, 0)..=end.key(1.0 + MOST_DRIFT, usize::MAX);
     let rivals = by_length.range(alike).rev().take(MOST_RIVALS).map(|key| key.2);
     let distance = |track: &usize| squared_distance(tracks[*track].end.uvw, end.uvw).to_bits();
@@ -95,7 +119,7 @@ fn search(tracks: &mut Vec<Track>, by_length: &mut BTreeSet<(u32, u64, usize)>, 
     nearest.unwrap_or_else(|| {
         let number = tracks.len();
         by_length.insert(end.key(1.0, number));
-        tracks.push(Track { end, follower: number, members: Vec::new() });
+        tracks.push(Track { end, follower: number, leg: Leg { track: number as u32, first: row.member, step: 0, count: 0 } });
         number
     })
 }
@@ -115,17 +139,10 @@ impl Pace {
         for probe in 1..=PROBES {
             // By the golden ratio, so that even the first few are spread over times and baselines.
             let start = ((0.618_033_988_749_895 * probe as f64).fract() * rows as f64) as usize;
-            let nearby = band.rows(start..start + rows.div_ceil(PROBES));
-            let Some((place, row)) = nearby.into_iter().find(|(_, row)| row.uvw != [0.0; 3]) else {
-                continue;
-            };
-            let end = End::of(row);
-            let within = |lags: Range<usize>| {
-                let later = band.rows(place + lags.start..place + lags.end);
-                later
-                    .into_iter()
-                    .find(|(_, next)| end.leads_to(&End::of(*next)) && next.uvw != row.uvw)
-            };
+            let nearby = start..start + rows.div_ceil(PROBES);
+            let Some((place, row)) = band.find(nearby, |row| row.uvw != [0.0; 3]) else { continue };
+            let follows = |next: Row| End::of(row).leads_to(&End::of(next)) && next.uvw != row.uvw;
+            let within = |lags: Range<usize>| band.find(place + lags.start..place + lags.end, follows);
             let next = match lags.last() {
                 None => within(1..1 + LONGEST_LAG.min(rows / fewest)),
                 Some(&lag) => within(lag..lag + 1).or_else(|| within(1..4 * lag + 16)),

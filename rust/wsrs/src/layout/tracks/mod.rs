@@ -20,8 +20,8 @@ use rayon::prelude::*;
 use self::band::Band;
 pub(crate) use self::curve::MOST_SLOTS;
 use self::curve::Shape;
-use self::cut::{Cutter, Fitted};
-use self::link::Pace;
+use self::cut::{Cutter, Fitted, Room};
+use self::link::{Leg, Pace};
 use super::averaging::{Averaging, Draft, Turns};
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
@@ -40,7 +40,7 @@ const MOST_TURN: f64 = 36.0;
 const MOST_KEPT: f64 = 0.75;
 /// The fewest rows that are searched together; and how many tracks are cut together.
 const LEAST_WINDOW: usize = 1 << 16;
-const TRACKS_TOGETHER: usize = 128;
+const TRACKS_TOGETHER: u32 = 128;
 
 /// What each approximation may add to the error.
 #[derive(Debug, Clone, Copy)]
@@ -126,9 +126,9 @@ impl<'a> Tracks<'a> {
             let rows = band.len().div_ceil(band.len().div_ceil(longest).max(1)).max(1);
             (0..band.len())
                 .step_by(rows)
-                .map(move |first| (band, pace.as_ref(), first..first + rows))
+                .map(move |first| (band, pace.is_some(), first..first + rows))
         });
-        let cut = |(band, pace, places)| self.cut(band, pace, places, level, monitor);
+        let cut = |(band, has_tracks, places)| self.cut(band, has_tracks, places, level, monitor);
         let windows = Vec::from_iter(windows).into_par_iter().with_max_len(1);
         let cutters: Vec<Vec<Cutter>> = windows.map(cut).collect::<Result<_>>()?;
         let mut cutters: Vec<Cutter> = cutters.into_iter().flatten().collect();
@@ -162,7 +162,7 @@ impl<'a> Tracks<'a> {
     fn cut<'b>(
         &self,
         band: &'b Band<'b>,
-        pace: Option<&Pace>,
+        has_tracks: bool,
         places: Range<usize>,
         level: Level,
         monitor: Monitor,
@@ -173,17 +173,19 @@ impl<'a> Tracks<'a> {
             let per_metre = self.per_metre(band);
             Cutter { band, per_metre, tolerance, most_misfit, level, fitted: Vec::new(), loose }
         };
-        let Some(pace) = pace else {
-            return Ok(vec![cutter(band.rows(places).map(|(_, row)| row.member).collect())]);
-        };
-        let dumps = (places.len() / pace.lag).min(MOST_SLOTS);
-        let tracks = link::tracks(band, places, dumps).into_par_iter().chunks(TRACKS_TOGETHER);
-        let cut = |tracks: Vec<Vec<_>>| {
-            let mut cutter = cutter(Vec::new());
-            tracks.into_iter().for_each(|track| cutter.cut(&track));
+        if !has_tracks {
+            let mut loose = Vec::with_capacity(places.len());
+            band.for_each(places, |row| loose.push(row.member));
+            return Ok(vec![cutter(loose)]);
+        }
+        let cut = |legs: &[Leg]| {
+            let (mut cutter, mut room) = (cutter(Vec::new()), Room::new());
+            legs.chunk_by(|a, b| a.track == b.track).for_each(|track| cutter.cut(track, &mut room));
             monitor.check().map(|()| cutter)
         };
-        tracks.map(cut).collect()
+        let together = |a: &Leg, b: &Leg| a.track / TRACKS_TOGETHER == b.track / TRACKS_TOGETHER;
+        let legs = link::legs(band, places);
+        Vec::from_iter(legs.chunk_by(together)).into_par_iter().map(cut).collect()
     }
 
     /// The weights of each shape that can have any; and its number among those, with its nodes.
