@@ -21,7 +21,7 @@ class Numbers(NamedTuple):
 def numbers(name: str, value: Any, *, complex_too: bool = False) -> Numbers:
     """A plain view of `value`. Any unit is dropped, so convert those that matter first."""
     mask = getattr(value, "mask", False) if isinstance(value, np.ndarray) else False
-    mask = np.broadcast_to(mask, value.shape) if np.any(mask) else None
+    mask = np.broadcast_to(mask, value.shape) if mask is not False and np.any(mask) else None
     try:
         values = np.asarray(getattr(value, "unmasked", value))
         if isinstance(value, list | tuple) and any(map(np.ma.is_masked, value)):
@@ -59,6 +59,8 @@ def _converted(name: str, value: Any, unit: str) -> Any:
 
 def flat(values: Array, dtype: DTypeLike) -> Array:
     """`values` as one contiguous, aligned run of `dtype`."""
+    if type(values) is np.ndarray and values.dtype == dtype and values.flags.carray:
+        return values.reshape(-1)
     with np.errstate(over="ignore", invalid="ignore"):  # they are refused later, if they count
         return np.require(values, dtype, ["C", "A"]).reshape(-1)
 

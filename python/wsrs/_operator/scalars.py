@@ -20,7 +20,7 @@ def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
 def real_number(name: str, value: Any) -> float:
     if type(value) is np.ndarray and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, numbers.Real):
+    if not isinstance(value, (float, numbers.Real)):
         raise TypeError(f"{name} is {value!r}; it must be a real number")
     return float(value)
 

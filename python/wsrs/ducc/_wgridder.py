@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wsrs._operator.arrays import Array, Output, broadcast, either, numbers, numbers_in
+from wsrs import _core
+from wsrs._operator.arrays import Array, Output, broadcast, either, flat, numbers, numbers_in
 from wsrs._operator.geometry import ImageGeometry, direction_cosines
 from wsrs._operator.plan import Plan
 from wsrs._operator.request import type_for
@@ -201,6 +202,11 @@ class _Axis:
         return abs(self.center) + self.pixels * abs(self.step)
 
 
+class _Baselines(NamedTuple):
+    uvw: Array
+    is_finite: bool
+
+
 def _finite_angle(name: str, value: Any) -> float:
     angle = real_number(name, without_unit(name, value, "rad"))
     if not math.isfinite(angle):
@@ -217,26 +223,23 @@ def _image_shape(dirty: ArrayLike) -> tuple[int, int]:
 
 def _translate(
     uvw: ArrayLike, x: _Axis, y: _Axis, do_wgridding: bool, flip_w: bool
-) -> tuple[Array, ImageGeometry]:
+) -> tuple[_Baselines, ImageGeometry]:
     """Our baselines and geometry. Swapping u with v transposes the image for free."""
     values, masked = numbers_in("uvw", uvw, "m")
     if values.ndim != 2 or values.shape[1] != 3:
         raise ValueError(f"uvw has shape {values.shape}; it must be (rows, 3)")
     # A flat sky has no horizon, so it is shrunk to fit within ours: by a power of two, exactly.
     zoom = 1.0 if do_wgridding else 2.0 ** max(0, math.frexp(math.hypot(x.reach, y.reach))[1])
-    baselines = np.zeros(values.shape)
-    baselines[:, :2] = values[:, 1::-1]
-    baselines[:, :2] *= zoom
-    if do_wgridding:
-        baselines[:, 2] = values[:, 2]
-        baselines[:, 2] *= 1 if flip_w else -1
-    angles = np.divide([y.step, x.step, y.center, x.center], zoom)
-    geometry = ImageGeometry(y.pixels, x.pixels, *angles)
-    return baselines if masked is None else np.ma.array(baselines, mask=masked), geometry
+    factors = zoom, zoom, (1.0 if flip_w else -1.0) if do_wgridding else 0.0
+    swapped = np.empty(values.shape)
+    is_finite = _core.swap_u_and_v(flat(values, np.float64), factors, swapped.reshape(-1))
+    angles = (angle / zoom for angle in (y.step, x.step, y.center, x.center))
+    baselines = swapped if masked is None else np.ma.array(swapped, mask=masked)
+    return _Baselines(baselines, is_finite), ImageGeometry(y.pixels, x.pixels, *angles)
 
 
 def _plan(
-    baselines: Array,
+    baselines: _Baselines,
     freq: ArrayLike,
     geometry: ImageGeometry,
     wgt: ArrayLike | None,
@@ -246,15 +249,16 @@ def _plan(
     nthreads: int,
 ) -> tuple[Plan, Array | None]:
     """A plan, and its flags. As in ducc0, samples without weight cost nothing."""
-    shape = len(baselines), numbers("freq", freq).values.size
+    shape = len(baselines.uvw), numbers("freq", freq).values.size
     flags = either(_where_zero("mask", mask, shape), _where_zero("wgt", wgt, shape))
     # The plan would check these too, but in terms of its own arguments.
     if wgt is not None:
         _refuse("wgt", ~np.isfinite(numbers("wgt", wgt).values), flags, shape)
-    finite = np.isfinite(np.ma.filled(baselines, 0))
-    _refuse("uvw", ~(finite[:, :1] & finite[:, 1:2] & finite[:, 2:]), flags, shape)
+    if not baselines.is_finite:
+        finite = np.isfinite(np.ma.filled(baselines.uvw, 0)).all(axis=1, keepdims=True)
+        _refuse("uvw", ~finite, flags, shape)
     plan = Plan(
-        baselines,
+        baselines.uvw,
         freq,
         geometry,
         epsilon=min(real_number("epsilon", epsilon), _LOOSEST_EPSILON),
@@ -284,13 +288,11 @@ def _refuse(name: str, not_finite: Array, flags: Array | None, shape: tuple[int,
 
 
 def _divide_by_n(image: Array, geometry: ImageGeometry) -> None:
-    """In place, and a few rows at a time. Pixels beyond the horizon are left as they are."""
-    l2, m2 = map(np.square, direction_cosines(geometry))
-    step = max(1, 2**15 // geometry.nx)
-    for start in range(0, geometry.ny, step):
-        n2 = 1 - (l2 + m2[start : start + step, None])
-        n2[n2 <= 0] = 1
-        image[start : start + step] /= np.sqrt(n2.astype(image.dtype, copy=False))
+    """In place."""
+    usable = np.require(image, np.float32 if image.itemsize == 4 else np.float64, "A")
+    _core.divide_by_n(usable, *direction_cosines(geometry))
+    if usable is not image:
+        image[...] = usable
 
 
 def _report(plan: Plan, verbosity: int) -> None:

@@ -2,6 +2,7 @@
 //! arguments first, so arrays arrive flat, contiguous, aligned and of the plan's type.
 
 mod arrays;
+mod ducc;
 mod errors;
 mod hessian;
 mod job;
@@ -38,6 +39,8 @@ use in_precision;
 mod _core {
     use pyo3::prelude::*;
 
+    #[pymodule_export]
+    use crate::ducc::{divide_by_n, swap_u_and_v};
     #[pymodule_export]
     use crate::hessian::{Convolver, Shares};
     #[pymodule_export]

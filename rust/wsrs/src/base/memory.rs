@@ -1,6 +1,7 @@
 //! Large working buffers, and how much memory there is for them.
 
 use std::sync::Mutex;
+use std::time::Instant;
 
 use bytemuck::Pod;
 use memmap2::{MmapMut, MmapRaw};
@@ -15,7 +16,7 @@ pub(crate) const SURELY_AVAILABLE: f64 = 64e6;
 /// memory can cost more than a small call. The lock is only ever tried, since in a forked
 /// child its holder may not exist.
 static SPARES: Mutex<Vec<MmapRaw>> = Mutex::new(Vec::new());
-const SPARE_BYTES: usize = 64 << 20;
+pub(crate) const SPARE_BYTES: usize = 64 << 20;
 
 /// Aligned memory with arbitrary contents, whose disjoint parts threads may write at once.
 pub(crate) struct Buffer<E> {
@@ -94,7 +95,13 @@ pub(crate) fn large_vec<E>(len: usize) -> Vec<E> {
         let skipped = start.align_offset(HUGE_PAGE);
         if bytes >= 2 * HUGE_PAGE {
             // SAFETY: the pages lie within the allocation, and this advice changes no contents.
-            unsafe { madvise(start.wrapping_add(skipped), (bytes - skipped) / HUGE_PAGE * HUGE_PAGE, MADV_HUGEPAGE) };
+            unsafe {
+                madvise(
+                    start.wrapping_add(skipped),
+                    (bytes - skipped) / HUGE_PAGE * HUGE_PAGE,
+                    MADV_HUGEPAGE,
+                )
+            };
         }
     }
     vec
@@ -144,6 +151,15 @@ fn map_fresh(bytes: usize) -> Result<MmapRaw> {
 /// limits. Infinite where the system does not say.
 pub fn available_memory() -> f64 {
     available_given(|path| std::fs::read_to_string(path).ok())
+}
+
+/// The same, as it was at most a second ago.
+pub(crate) fn lately_available() -> f64 {
+    // Only ever tried, like the lock on the spares.
+    static LAST: Mutex<Option<(Instant, f64)>> = Mutex::new(None);
+    let Ok(mut last) = LAST.try_lock() else { return available_memory() };
+    last.take_if(|(when, _)| when.elapsed().as_secs() > 0);
+    last.get_or_insert_with(|| (Instant::now(), available_memory())).1
 }
 
 /// `read` gives the text of a file of the system.

@@ -28,13 +28,15 @@ pub(super) struct Batch<T> {
     pub values: [Complex<T>; CAPACITY],
     /// The cosine and sine of each sample's phase at the facet's centre.
     rotations: [[T; CAPACITY]; 2],
+    /// False if those are not needed, and were not found.
+    rotates: bool,
     /// For each run, −1 if its row is reflected.
     signs: [T; CAPACITY],
     /// u′, v′, w′ and the phase of the last few samples.
     pending: [[f64; PENDING + MAX_RUN + 4 * STEP]; 4],
 }
 
-// SAFETY: it holds only numbers.
+// SAFETY: it holds only numbers, and a flag that may be false.
 unsafe impl<T: Real> Zeroable for Batch<T> {}
 
 impl<T: Real> Batch<T> {
@@ -48,7 +50,9 @@ impl<T: Real> Batch<T> {
         (runs, count): (&[Run], usize),
         payload: Payload<D>,
     ) -> usize {
-        let rotate = !matches!(payload, Payload::Weights(_));
+        let rotate =
+            !matches!(payload, Payload::Weights(_)) && projection.shifts_phase(&observation.extent);
+        self.rotates = rotate;
         self.len = 0;
         if let Some(block) = observation.only_channel() {
             while self.len < count.min(TARGET) {
@@ -194,7 +198,7 @@ impl<T: Real> Batch<T> {
     #[inline(always)]
     pub fn shift_phase<S: Lanes>(&mut self, _simd: S, direction: f64) {
         let [cos, sin] = &self.rotations;
-        let padded = self.len.next_multiple_of(2 * STEP);
+        let padded = if self.rotates { self.len.next_multiple_of(2 * STEP) } else { 0 };
         for ((value, &cos), &sin) in self.values[..padded].iter_mut().zip(cos).zip(sin) {
             let sin = sin * T::of(direction);
             *value = Complex::new(

@@ -7,6 +7,7 @@
 use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
 use num_complex::Complex;
 
+use super::sheet;
 use crate::base::real::{Real, complex_lanes, transpose};
 use crate::base::simd::{Lanes, load, store};
 use crate::index::{Brick, Layer, Store, Tile, brick_number, reached};
@@ -34,6 +35,7 @@ pub(super) struct Cube {
     lines: Vec<Line>,
     stride: usize,
     vectors: usize,
+    pub is_sheet: bool,
 }
 
 /// The layers of a slab, as a cube sees them.
@@ -45,6 +47,12 @@ pub(super) struct Stack<'a, T> {
 }
 
 impl<'a, T: Real> Stack<'a, T> {
+    /// For a sheet, whose layer is never below w = 0. It comes with the tile and the grid's bricks.
+    #[inline(always)]
+    fn only_layer(&self, tile: &'a Tile) -> (&'a Tile, &'a Layer<T>, [usize; 2]) {
+        (tile, self.store.layer(fold(self.first_layer)), self.layout.bricks())
+    }
+
     /// The stored layers of so many taps from `first`: of those that land as they are, or else of
     /// those that are folded. `None` if there are no such taps.
     #[inline(always)]
@@ -64,10 +72,23 @@ impl<'a, T: Real> Stack<'a, T> {
 }
 
 impl Cube {
-    pub fn new(layout: &Layout, vectors: usize) -> Self {
-        let stride = stride(layout.uv_width());
-        let bytes = vectors * stride * (stride - 1) * layout.level.vector_bytes();
-        Self { lines: vec![Line::zeroed(); bytes.div_ceil(64)], stride, vectors }
+    pub fn new<T>(layout: &Layout, vectors: usize) -> Self {
+        let (stride, is_sheet) = (stride(layout.uv_width()), layout.is_nearest());
+        let bytes = match is_sheet {
+            true => sheet::CELLS * size_of::<Complex<T>>(),
+            false => vectors * stride * (stride - 1) * layout.level.vector_bytes(),
+        };
+        Self { lines: vec![Line::zeroed(); bytes.div_ceil(64)], stride, vectors, is_sheet }
+    }
+
+    #[inline(always)]
+    pub fn sheet<T: Real>(&self) -> &[Complex<T>] {
+        cast_slice(&self.lines)
+    }
+
+    #[inline(always)]
+    pub fn sheet_mut<T: Real>(&mut self) -> &mut [Complex<T>] {
+        cast_slice_mut(&mut self.lines)
     }
 
     #[inline(always)]
@@ -95,6 +116,9 @@ impl Cube {
 
     #[inline(always)]
     pub fn clear<T: Real, S: Lanes>(&mut self, simd: S, reach: u16) {
+        if self.is_sheet {
+            return sheet::clear::<T>(self.sheet_mut(), reach);
+        }
         let (stride, zero) = (self.stride, T::splat(simd, T::ZERO));
         for vector in 0..self.vectors {
             let cells = self.cells_mut::<T::Vector<S>>(vector);
@@ -109,6 +133,9 @@ impl Cube {
 
     #[inline(always)]
     pub fn add<T: Real, S: Lanes>(&mut self, simd: S, other: &Self, reach: u16) {
+        if self.is_sheet {
+            return sheet::add::<T>(self.sheet_mut(), other.sheet(), reach);
+        }
         let stride = self.stride;
         for vector in 0..self.vectors {
             let (cells, others) = (self.cells_mut::<T::Vector<S>>(vector), other.cells(vector));
@@ -140,9 +167,14 @@ impl Cube {
             true => first % TILE..last % TILE + width,
             false => 0..TILE + width - 1,
         };
-        let (stride, minus_one) = (self.stride, T::splat(simd, T::of(-1.0)));
-        for vector in 0..self.vectors {
-            let (parts, totals) = (self.cells_mut::<T::Vector<S>>(vector), total.cells_mut(vector));
+        let (lanes, minus_one) = (complex_lanes::<T, S>(), T::splat(simd, T::of(-1.0)));
+        let (stride, columns) = match self.is_sheet {
+            true => (sheet::STRIDE / lanes, columns.start / lanes..columns.end.div_ceil(lanes)),
+            false => (self.stride, columns),
+        };
+        let area = if self.is_sheet { sheet::CELLS / lanes } else { self.area() };
+        let parts = cast_slice_mut::<_, T::Vector<S>>(&mut self.lines).chunks_exact_mut(area);
+        for (parts, totals) in parts.zip(cast_slice_mut(&mut total.lines).chunks_exact_mut(area)) {
             for u in first / TILE..last / TILE + width {
                 let row = u * stride + columns.start..u * stride + columns.end;
                 for (part, total) in parts[row.clone()].iter_mut().zip(&mut totals[row]) {
@@ -167,6 +199,10 @@ impl Cube {
         stack: Stack<T>,
         dither: f64,
     ) {
+        if self.is_sheet {
+            // SAFETY: passed on to the caller.
+            return unsafe { sheet::add_to(simd, self.sheet(), stack.only_layer(tile), dither) };
+        }
         let (lanes, bricks) = (complex_lanes::<T, S>(), stack.layout.bricks());
         for vector in 0..self.vectors {
             let cells = self.cells::<T::Vector<S>>(vector);
@@ -207,6 +243,10 @@ impl Cube {
     /// No thread may be writing the store.
     #[inline(always)]
     pub unsafe fn read_from<T: Real, S: Lanes>(&mut self, simd: S, tile: &Tile, stack: Stack<T>) {
+        if self.is_sheet {
+            // SAFETY: passed on to the caller.
+            return unsafe { sheet::read_from(self.sheet_mut(), stack.only_layer(tile)) };
+        }
         let (lanes, bricks, stride) = (complex_lanes::<T, S>(), stack.layout.bricks(), self.stride);
         let nothing = [Complex::default(); BRICK * BRICK];
         for vector in 0..self.vectors {

@@ -10,6 +10,7 @@ mod cube;
 mod in_time;
 mod output;
 mod segment;
+mod sheet;
 mod span;
 mod sums;
 mod taps;
@@ -68,7 +69,7 @@ impl<T: Real> Scratch<T> {
     }
 
     fn cube(&self, layout: &Layout) -> Cube {
-        self.cubes.take(|| Cube::new(layout, self.tables.vectors))
+        self.cubes.take(|| Cube::new::<T>(layout, self.tables.vectors))
     }
 }
 
@@ -290,9 +291,7 @@ impl<T: Real> Gridder<'_, T> {
     /// Whether the batch was finite.
     fn grid_batch(&self, worker: &mut Worker<T>, source: Option<&Cube>, sink: &mut Sink) -> bool {
         with_simd!(self.layout.level, |simd| {
-            if source.is_none() {
-                worker.batch.shift_phase(simd, 1.0);
-            }
+            worker.batch.shift_phase(simd, 1.0);
             worker.grid(simd, &self.scratch.tables, self.layout.uv_width(), source, sink);
             worker.batch.is_finite()
         })

@@ -7,6 +7,7 @@ use std::ops::Range;
 use num_complex::Complex;
 
 use super::cube::{Cube, stride};
+use super::sheet::{interpolate as interpolate_sheet, spread as spread_sheet};
 use super::taps::{AT_ONCE, Taps};
 use crate::base::real::{Real, complex_lanes, sum_each};
 use crate::base::simd::{Lanes, opaque, store, vectorized};
@@ -41,6 +42,9 @@ pub(super) fn spread<T: Real, S: Lanes>(
     values: &[Complex<T>],
     cube: &mut Cube,
 ) {
+    if cube.is_sheet {
+        return spread_sorted(simd, footprints, values, 0, cube);
+    }
     for_width!(simd, footprints.width, spread_each(simd, footprints, values, cube));
 }
 
@@ -53,6 +57,13 @@ pub(super) fn spread_sorted<T: Real, S: Lanes>(
     first: usize,
     cube: &mut Cube,
 ) {
+    if cube.is_sheet {
+        return for_width!(
+            simd,
+            footprints.width,
+            spread_sheet(simd, footprints, (values, first), cube)
+        );
+    }
     for_width!(simd, footprints.width, spread_groups(simd, footprints, values, first, cube));
 }
 
@@ -65,6 +76,13 @@ pub(super) fn interpolate<T: Real, S: Lanes>(
     cube: &Cube,
     values: &mut [Complex<T>],
 ) {
+    if cube.is_sheet {
+        return for_width!(
+            simd,
+            footprints.width,
+            interpolate_sheet(simd, footprints, cube, values)
+        );
+    }
     for_width!(simd, footprints.width, interpolate_each(simd, footprints, cube, values));
 }
 

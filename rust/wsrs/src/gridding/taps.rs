@@ -3,7 +3,7 @@
 use bytemuck::{Zeroable, cast_slice, cast_slice_mut};
 
 use crate::base::limits::MAX_WIDTH;
-use crate::base::real::{Real, lanes};
+use crate::base::real::{Real, complex_lanes, lanes, transpose};
 use crate::base::simd::{Lanes, load, store};
 use crate::layout::Layout;
 
@@ -22,6 +22,8 @@ pub(crate) struct Tables<T> {
     w: Vec<[T; 2 * MAX_WIDTH]>,
     /// Vectors in a cell: enough for a complex number in each layer that a sample reaches.
     pub vectors: usize,
+    /// For a sheet, the taps in u and in v.
+    sheet_width: Option<usize>,
 }
 
 impl<T: Real> Tables<T> {
@@ -43,6 +45,7 @@ impl<T: Real> Tables<T> {
             uv_widths: [0, 1].map(|axis| layout.kernels[axis].width()),
             w: (0..taps[0].len()).rev().map(of_power).collect(),
             vectors: (2 * taps.len() * size_of::<T>()).div_ceil(layout.level.vector_bytes()),
+            sheet_width: layout.is_nearest().then(|| layout.uv_width()),
         }
     }
 }
@@ -51,7 +54,7 @@ impl<T: Real> Tables<T> {
 pub(super) struct Taps<T> {
     /// `[axis][tap][sample]`. Taps beyond a kernel's width stay zero.
     pub uv: [[[T; AT_ONCE]; MAX_WIDTH]; 2],
-    /// Vectors, `[vector of a cell][sample]`.
+    /// Vectors, `[vector of a cell][sample]`. For a sheet they hold the taps in v.
     w: [[T; 2 * MAX_WIDTH]; AT_ONCE],
 }
 
@@ -76,7 +79,36 @@ impl<T: Real> Taps<T> {
         for axis in 0..2 {
             self.across_samples(simd, tables, axis, offsets[axis], count);
         }
-        self.across_taps(simd, tables, offsets[2], count);
+        match tables.sheet_width {
+            Some(width) => self.transpose_v(simd, width, count),
+            None => self.across_taps(simd, tables, offsets[2], count),
+        }
+    }
+
+    /// Lays out the taps in v as those in w would be.
+    #[inline(always)]
+    fn transpose_v<S: Lanes>(&mut self, simd: S, width: usize, count: usize) {
+        let side = complex_lanes::<T, S>();
+        let along_v: &mut [T::Vector<S>] = cast_slice_mut(self.w.as_flattened_mut());
+        for (taps, along_v) in self.uv[1]
+            .chunks_exact(side)
+            .zip(along_v.chunks_exact_mut(AT_ONCE))
+            .take(width.div_ceil(side))
+        {
+            for (start, along_v) in
+                (0..count).step_by(2 * side).zip(along_v.chunks_exact_mut(2 * side))
+            {
+                let mut squares = [[T::splat(simd, T::ZERO); 8]; 2];
+                for k in 0..side {
+                    let tap = load(&taps[k][start..]);
+                    [squares[0][k], squares[1][k]] = T::together(simd, tap, tap);
+                }
+                for half in 0..2 {
+                    transpose::<T, S>(simd, &mut squares[half]);
+                    along_v[half * side..][..side].copy_from_slice(&squares[half][..side]);
+                }
+            }
+        }
     }
 
     /// u and v taps are used one at a time, so a vector holds one tap of many samples.

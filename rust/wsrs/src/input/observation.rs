@@ -50,6 +50,10 @@ impl<'a> Block<'a> {
     pub fn baselines(self, baselines: &'a [u32]) -> Self {
         Self { baselines: Some(baselines), ..self }
     }
+
+    pub(crate) fn samples(&self) -> usize {
+        self.uvw.len().saturating_mul(self.freq.len())
+    }
 }
 
 /// How a block's channels, taken by rising frequency, lie in the caller's arrays.
@@ -146,7 +150,11 @@ impl OwnedBlock {
         unsafe { self.uvw.set_len(first + uvw.len()) };
         if all_finite(&sizes.max) && !self.has_flags() && self.channels() > 0 {
             let (samples, [low, high]) = (uvw.len() * self.channels(), self.span());
-            return Extent { samples, w_min: sizes.w_min * low, max: sizes.max.map(|size| size * high) };
+            return Extent {
+                samples,
+                w_min: sizes.w_min * low,
+                max: sizes.max.map(|size| size * high),
+            };
         }
         let broken: Vec<usize> = (uvw.par_chunks(PIECE).enumerate())
             .filter(|(_, piece)| !all_finite(piece.as_flattened()))
@@ -264,7 +272,7 @@ fn pack_flags(flags: &[bool], columns: &[u32]) -> Vec<u8> {
     packed
 }
 
-/// The least |w| of some rows, and the largest |u|, |v| and |w|. Those are not finite unless all are.
+/// The least |w| of some rows, and the largest |u|, |v| and |w|. Those are NaN unless all are finite.
 #[derive(Clone, Copy)]
 struct Sizes {
     w_min: f64,
@@ -275,19 +283,13 @@ impl Sizes {
     const NONE: Self = Self { w_min: f64::INFINITY, max: [0.0; 3] };
 
     fn of(rows: &[[f64; 3]]) -> Self {
-        // Two rows at a time fill whole vectors.
-        let (mut least, mut most, mut zeros) = ([f64::INFINITY; 6], [0.0; 6], [0.0; 6]);
-        let (pairs, odd) = rows.as_flattened().as_chunks::<6>();
-        let odd = (!odd.is_empty()).then(|| std::array::from_fn(|k| odd[k % 3]));
-        pairs.iter().chain(&odd).for_each(|pair| {
-            for k in 0..6 {
-                let size = pair[k].abs();
-                least[k] = if size < least[k] { size } else { least[k] };
-                (most[k], zeros[k]) = (larger(most[k], size), zeros[k] + 0.0 * size);
-            }
-        });
-        let max = [0, 1, 2].map(|k| larger(most[k], most[k + 3]) + zeros[k] + zeros[k + 3]);
-        Self { w_min: least[2].min(least[5]), max }
+        let (mut w_min, mut max, mut sum) = (f64::INFINITY, [0.0; 3], 0.0);
+        for sizes in rows.iter().map(|uvw| uvw.map(f64::abs)) {
+            w_min = if sizes[2] < w_min { sizes[2] } else { w_min };
+            max = [0, 1, 2].map(|axis| larger(max[axis], sizes[axis]));
+            sum += sizes[0] + sizes[1] + sizes[2];
+        }
+        Self { w_min, max: max.map(|size| size + 0.0 * sum) }
     }
 
     fn join(self, other: Self) -> Self {

@@ -290,7 +290,10 @@ impl<T: Float> Job<T> {
         let [along_u, along_v] = self.layout().grid;
         let (length, strips) = match axis {
             Axis::Columns => (along_v, self.index.as_ref()?.layers[layer].1.columns.len()),
-            Axis::Rows => (along_u, row_strips(self.screen.height())),
+            Axis::Rows => {
+                let together = if self.layout().pairs_rows() { 2 } else { 1 };
+                (along_u, row_strips(self.screen.height()).div_ceil(together))
+            }
         };
         Some(Transform::new(axis, inverse, length, strips))
     }

@@ -198,20 +198,30 @@ mod tests {
         let points: Vec<f64> = (0..=120).map(|k| (PI * f64::from(k) / 120.0).cos()).collect();
         let shapes = [0.12, 1.5, 9.0, 33.0].map(|band| [0.03, 0.125, 0.5].map(|bend| (band, bend)));
         for tolerance in [1e-3, 4e-6, 1e-11] {
-            for &(band, bend) in shapes.as_flattened().iter().filter(|(band, bend)| band * bend < 5.0) {
+            for &(band, bend) in
+                shapes.as_flattened().iter().filter(|(band, bend)| band * bend < 5.0)
+            {
                 let found = Interpolator::on_arc(band, bend, tolerance);
-                let found = (*found).as_ref().unwrap_or_else(|| panic!("{band}, {bend}, {tolerance}"));
+                let found =
+                    (*found).as_ref().unwrap_or_else(|| panic!("{band}, {bend}, {tolerance}"));
                 let (weights, limits) = (found.weights(&points), arc_limits(band, bend));
                 for trial in 0..400 {
                     // Every other trial has its bend at a corner of the limits.
-                    let size = |k: usize| match (f64::from(trial) * (k * k + 1) as f64 * 0.7).sin() {
+                    let size = |k: usize| match (f64::from(trial) * (k * k + 1) as f64 * 0.7).sin()
+                    {
                         part if k > 1 && trial % 2 == 0 => limits[k].copysign(part),
                         part => limits[k] * part,
                     };
-                    let fringe = |x: f64| Complex::cis((1..ARC_TERMS).map(|k| size(k) * (k as f64 * x.acos()).cos()).sum());
-                    let at_nodes = Vec::from_iter(found.nodes.iter().map(|x| fringe(x.clamp(-1.0, 1.0))));
+                    let fringe = |x: f64| {
+                        Complex::cis(
+                            (1..ARC_TERMS).map(|k| size(k) * (k as f64 * x.acos()).cos()).sum(),
+                        )
+                    };
+                    let at_nodes =
+                        Vec::from_iter(found.nodes.iter().map(|x| fringe(x.clamp(-1.0, 1.0))));
                     for (&x, weights) in points.iter().zip(weights.column_iter()) {
-                        let sum: Complex<f64> = at_nodes.iter().zip(&weights).map(|(z, w)| z * w).sum();
+                        let sum: Complex<f64> =
+                            at_nodes.iter().zip(&weights).map(|(z, w)| z * w).sum();
                         let error = (sum - fringe(x)).norm();
                         assert!(error <= tolerance, "{band}, {bend}: {error:e} > {tolerance:e}");
                     }

@@ -136,6 +136,18 @@ impl Layout {
         self.kernels[2].width()
     }
 
+    /// Whether each sample goes to one layer, without a kernel in w.
+    pub fn is_nearest(&self) -> bool {
+        self.parameters.stacking != Stacking::Improved
+    }
+
+    /// Whether two rows of pixels share each transform along u, as they can if the only layer is at
+    /// w = 0.
+    pub fn pairs_rows(&self) -> bool {
+        self.extent.max[2] == 0.0
+            && self.parameters.stacking == Stacking::Nearest { layers: Some(1) }
+    }
+
     /// The error at which a series for the phase or the correction may stop: far below the kernels'
     /// misfit, or else below the rounding.
     pub fn negligible(&self, double: bool) -> f64 {

@@ -2,6 +2,7 @@
 
 use super::{Facet, Layout, Surface, TILE};
 use crate::base::real::ROUNDER;
+use crate::input::Extent;
 
 /// Maps baselines to a facet's grid. The index and the gridder must agree on every sample's cell
 /// to the last bit, so both use this, and it fuses no multiply with an add.
@@ -40,7 +41,11 @@ impl Projection {
             u: [per_u, 0.0, per_u * tilt[0]],
             v: [0.0, per_v, per_v * tilt[1]],
             per_w: 1.0 / facet.spacing,
-            shallow: if layout.w_width().is_multiple_of(2) { 0.499 * facet.spacing } else { 0.0 },
+            shallow: if layout.w_width().is_multiple_of(2) {
+                0.499 * facet.spacing
+            } else {
+                f64::MIN_POSITIVE
+            },
             phase: [2.0 * center[0], 2.0 * center[1], 2.0 * facet.g_center],
             shift,
             period: layout.grid.map(|cells| cells as f64),
@@ -53,11 +58,17 @@ impl Projection {
         Self { phase: [0, 1, 2].map(|axis| self.phase[axis] - 2.0 * centre[axis]), ..self }
     }
 
+    /// Whether any sample within this extent has a phase at the facet's centre.
+    pub fn shifts_phase(&self, extent: &Extent) -> bool {
+        (0..3).any(|axis| self.phase[axis] != 0.0 && extent.max[axis] != 0.0)
+    }
+
     /// −1 if a row of a block with this `highest` scale is reflected. That brings it to w ≥ 0; or
-    /// to v ≥ 0 if its layers are the same either way, so that such rows share half as many tiles.
+    /// to u ≥ 0 if its layers are the same either way, so that such rows share half as many tiles.
+    /// Without any w, half of the columns then need no transform.
     #[inline(always)]
-    fn sign(&self, [_, v, w]: [f64; 3], highest: f64) -> f64 {
-        1f64.copysign(if w.abs() * highest < self.shallow { v } else { w })
+    fn sign(&self, [u, _, w]: [f64; 3], highest: f64) -> f64 {
+        1f64.copysign(if w.abs() * highest < self.shallow { u } else { w })
     }
 
     #[inline(always)]

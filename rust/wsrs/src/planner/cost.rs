@@ -6,6 +6,7 @@
 use super::lengths::Length;
 use super::survey::Survey;
 use super::{INDEX_FRACTION, Piling};
+use crate::base::memory::SPARE_BYTES;
 use crate::base::simd::Level;
 use crate::index::MAX_RUN;
 use crate::input::ImageGeometry;
@@ -84,6 +85,8 @@ fn rates(vector_bytes: usize) -> &'static Rates {
     if vector_bytes == 64 { &AVX512 } else { &NARROWER }
 }
 
+/// So much working memory is seldom fresh: small calls come in numbers, and pass their buffers on.
+const RECYCLED_BYTES: f64 = 0.5 * SPARE_BYTES as f64;
 /// Solving for a ring's kernels, and starting its stages.
 pub(super) const PER_RING: f64 = 2e6;
 /// Finding one channel's weights, for all groups of rows.
@@ -210,7 +213,7 @@ pub(super) fn estimate(design: &Design, geometry: &ImageGeometry, survey: &Surve
     Estimate {
         time: load.gridding_time(design)
             + load.transform_time(design)
-            + working * per.fresh_byte
+            + (working - RECYCLED_BYTES).max(0.0) * per.fresh_byte
             + correction(design, geometry),
         bytes: survey.bytes + working + 24.0 * load.runs + 140.0 * load.tiles,
     }
@@ -293,6 +296,8 @@ struct Load {
     lines: f64,
     /// The most lines in any layer.
     spread: f64,
+    /// A half if there is no w: samples then lie on one side, and rows of pixels go in pairs.
+    halved: f64,
 }
 
 impl Load {
@@ -320,8 +325,10 @@ impl Load {
             lone += cells * samples / (cells + samples);
             area += places * octave_runs / (places + octave_runs);
         }
+        let halved = if survey.extent.max[2] > 0.0 { 1.0 } else { 0.5 };
         let spread =
-            (2.0 * survey.extent.max[0] * per_u + design.uv_width as f64 + brick_side).min(cells_u);
+            (2.0 * halved * survey.extent.max[0] * per_u + design.uv_width as f64 + brick_side)
+                .min(cells_u);
         Self {
             samples: fraction * survey.extent.samples as f64,
             runs,
@@ -330,6 +337,7 @@ impl Load {
             area: (area * tile_side * tile_side).min(cells_u * cells_v),
             lines: (0.7 * spread).min(2.0 * brick_side * tiles),
             spread,
+            halved,
         }
     }
 
@@ -352,10 +360,10 @@ impl Load {
         let per = rates(design.vector_bytes);
         let (uv_width, w_width, complex_bytes) =
             (design.uv_width as f64, design.w_width as f64, design.complex_bytes());
-        let (vectors, per_sample) = (design.vectors(), design.sample_time());
+        let per_sample = design.sample_time();
         let tile_bytes = Self::tile_cells(design) * complex_bytes * (w_width + 2.0);
         let per_tile = per.tile + tile_bytes * per.stored_byte;
-        let lone = self.lone * per.lone_cell * vectors * uv_width * uv_width;
+        let lone = self.lone * per.lone_cell * design.row_vectors() * uv_width;
         design.facets
             * (self.samples * per_sample + lone + self.runs * per.run + self.tiles * per_tile)
     }
@@ -363,7 +371,7 @@ impl Load {
     fn transform_time(&self, design: &Design) -> f64 {
         let per = rates(design.vector_bytes);
         let [columns, rows] = design.facet_size.map(|pixels| pixels as f64);
-        let ffts = self.lines * design.grid[1].time + rows * design.grid[0].time;
+        let ffts = self.lines * design.grid[1].time + self.halved * rows * design.grid[0].time;
         let moving = self.lines * rows * per.halfway_byte + columns * rows * per.pixel / 8.0;
         design.layers * (ffts * per.fft + moving * design.complex_bytes() + per.layer)
     }
@@ -379,12 +387,23 @@ impl Design {
         (self.w_width * self.complex_bytes() as usize).div_ceil(self.vector_bytes) as f64
     }
 
+    /// Those in a row of a sample's footprint. Without a kernel in w, each holds several cells.
+    fn row_vectors(&self) -> f64 {
+        match self.w_width {
+            1 => {
+                (self.uv_width * self.complex_bytes() as usize).div_ceil(self.vector_bytes) as f64
+                    + 1.0
+            }
+            _ => self.vectors() * self.uv_width as f64,
+        }
+    }
+
     /// In one facet.
     fn sample_time(&self) -> f64 {
         let (per, vectors) = (rates(self.vector_bytes), self.vectors());
         let (uv_width, w_width) = (self.uv_width as f64, self.w_width as f64);
         let lanes = 2.0 * self.vector_bytes as f64 / self.complex_bytes();
         let taps = per.tap_term * (uv_width * (uv_width + 3.0) / lanes + vectors * w_width);
-        per.sample + taps + per.cell * vectors * uv_width * (uv_width + 1.5)
+        per.sample + taps + per.cell * self.row_vectors() * (uv_width + 1.5)
     }
 }

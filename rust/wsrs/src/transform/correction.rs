@@ -18,6 +18,8 @@ pub(crate) struct Correction {
     /// h_z as a polynomial in (z / `z_crop`)² − ½.
     series: Vec<f64>,
     z_crop: f64,
+    /// Without w, z is zero everywhere.
+    varies_in_z: bool,
 }
 
 impl Correction {
@@ -28,7 +30,8 @@ impl Correction {
             (0..=layout.facet_size()[axis] / 2).map(|pixels| kernel.correction(x(pixels))).collect()
         });
         let series = layout.kernels[2].correction_series(layout.negligible(double));
-        Self { along, series, z_crop: layout.kernels[2].crop() }
+        let varies_in_z = layout.facets.iter().any(|facet| facet.z_max() > f64::EPSILON);
+        Self { along, series, varies_in_z, z_crop: layout.kernels[2].crop() }
     }
 
     /// Algorithm 5, step 5: writes the facet's sum over layers, corrected, into the image; zeros
@@ -117,6 +120,12 @@ impl Correction {
         to: &mut [B],
     ) -> bool {
         let along_y = self.along[1][row.abs_diff(screen.height() / 2)];
+        if !self.varies_in_z && screen.facet.surface.r2_range[1] < 1.0 {
+            for ((to, from), x) in to.iter_mut().zip(from).zip(along_x) {
+                *to = B::of(from.wide() * (x * along_y));
+            }
+            return all_finite(to);
+        }
         let spans = to.chunks_mut(SPAN).zip(from.chunks(SPAN)).zip(along_x.chunks(SPAN));
         for (column, ((to, from), along_x)) in (0..).step_by(SPAN).zip(spans) {
             let along_z = self.along_z::<S>(screen.height_map::<S>(

@@ -2,6 +2,7 @@
 
 mod correction;
 mod factors;
+mod pairs;
 mod queue;
 mod resample;
 mod screen;

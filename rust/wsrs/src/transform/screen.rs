@@ -18,6 +18,16 @@ pub(crate) const SPAN: usize = 64;
 /// A longer series for n − 1 is slower than the square root.
 const MOST_TERMS: usize = 24;
 
+/// What a line of a transform is to a row of pixels.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Share {
+    /// All of it is for this row.
+    Whole(usize),
+    /// It holds two rows, without their phase in y: see [`pairs`](super::pairs).
+    Real,
+    Imaginary,
+}
+
 /// A facet's pixels.
 pub(crate) struct Screen {
     geometry: ImageGeometry,
@@ -126,11 +136,12 @@ impl Screen {
     fn row_factors<'a, T: Real, S: Lanes>(
         &self,
         (layer, factors): (usize, &'a Factors),
-        row: usize,
+        (row, half_turns): (usize, f64),
     ) -> Option<RowFactors<'a, T>> {
         let (w, m) =
             (self.facet.w_of_layer(layer), self.geometry.m(self.facet.surface.rows.start + row));
-        let ramp = self.slopes(2.0 * w, 1.0)[1] * (row as f64 - (self.height() / 2) as f64);
+        let ramp =
+            self.slopes(2.0 * w, 1.0)[1] * (row as f64 - (self.height() / 2) as f64) + half_turns;
         factors.row::<T, S>(self.remainder.as_ref(), w, m * m, ramp - 2.0 * w * self.facet.g_center)
     }
 
@@ -141,10 +152,15 @@ impl Screen {
     fn for_each_phase<T: Real, S: Lanes>(
         &self,
         simd: S,
-        (layer, row): ((usize, &Factors), usize),
+        (layer, share): ((usize, &Factors), Share),
         mut visit: impl FnMut(Range<usize>, usize, [&[T::Vector<S>]; 2]),
     ) {
-        let (factors, left) = (self.row_factors::<T, S>(layer, row), self.width() / 2);
+        let (row, turned) = match share {
+            Share::Whole(row) => (row, 0.0),
+            Share::Real => (self.height() / 2, 0.0),
+            Share::Imaginary => (self.height() / 2, -0.5),
+        };
+        let (factors, left) = (self.row_factors::<T, S>(layer, (row, turned)), self.width() / 2);
         for (columns, start) in [(0..left, self.grid[0] - left), (left..self.width(), 0)] {
             let (mut column, place) = (columns.start, |column| start + column - columns.start);
             if let Some(factors) = &factors {
@@ -169,7 +185,7 @@ impl Screen {
                 let (cos, sin) =
                     (&mut cast_slice_mut(cos)[..SPAN], &mut cast_slice_mut(sin)[..SPAN]);
                 for k in 0..SPAN {
-                    (cos[k], sin[k]) = cos_sin::<T, S>(half_turns[k]);
+                    (cos[k], sin[k]) = cos_sin::<T, S>(half_turns[k] + turned);
                 }
                 let vectors = SPAN / lanes::<T, S>();
                 let phase = [&phase[0][..vectors], &phase[1][..vectors]];
@@ -185,7 +201,7 @@ impl Screen {
         &self,
         simd: S,
         (layer, first): ((usize, &Factors), bool),
-        row: usize,
+        share: Share,
         line: &[Complex<T>],
         pixels: &mut [T],
     ) {
@@ -194,7 +210,7 @@ impl Screen {
         }
         self.for_each_phase::<T, S>(
             simd,
-            (layer, row),
+            (layer, share),
             #[inline(always)]
             |columns, place, [cos, sin]| {
                 let (line, pixels) = (&line[place..][..columns.len()], &mut pixels[columns]);
@@ -216,19 +232,19 @@ impl Screen {
     }
 
     /// Algorithm 6, steps 3a and 3b: applies the layer's phase to a row of pixels, and puts it in a
-    /// line whose padding is already zero.
+    /// line whose padding is already zero. An imaginary share is added to the real one.
     #[inline(always)]
     pub(super) fn phase_and_pad<T: Real, S: Lanes>(
         &self,
         simd: S,
         layer: (usize, &Factors),
-        row: usize,
+        share: Share,
         pixels: &[T],
         line: &mut [Complex<T>],
     ) {
         self.for_each_phase::<T, S>(
             simd,
-            (layer, row),
+            (layer, share),
             #[inline(always)]
             |columns, place, [cos, sin]| {
                 let (line, pixels) = (&mut line[place..][..columns.len()], &pixels[columns]);
@@ -237,12 +253,17 @@ impl Screen {
                 for k in 0..whole {
                     let pixels = load(&pixels[k * lanes..]);
                     let im = T::times(simd, T::times(simd, pixels, minus_one), sin[k]);
-                    let values = T::together(simd, T::times(simd, pixels, cos[k]), im);
+                    let mut values = T::together(simd, T::times(simd, pixels, cos[k]), im);
+                    if share == Share::Imaginary {
+                        let [low, high]: [T::Vector<S>; 2] = load(&line[k * lanes..]);
+                        values = [T::plus(simd, low, values[0]), T::plus(simd, high, values[1])];
+                    }
                     store(&mut line[k * lanes..], values);
                 }
                 let [cos, sin]: [&[T]; 2] = [cast_slice(cos), cast_slice(sin)];
                 for k in whole * lanes..pixels.len() {
-                    line[k] = Complex::new(pixels[k] * cos[k], -pixels[k] * sin[k]);
+                    let value = Complex::new(pixels[k] * cos[k], -pixels[k] * sin[k]);
+                    line[k] = if share == Share::Imaginary { line[k] + value } else { value };
                 }
             },
         );

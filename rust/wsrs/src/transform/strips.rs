@@ -7,10 +7,11 @@
 
 use num_complex::Complex;
 
-use super::Screen;
 use super::factors::Factors;
+use super::pairs::{self, Phases};
+use super::screen::{Screen, Share};
 use crate::base::memory::Buffer;
-use crate::base::real::{Real, complex_lanes, transpose};
+use crate::base::real::{Real, complex_lanes, cos_sin, transpose};
 use crate::base::simd::{Lanes, load, prefetch_range, store};
 use crate::index::{Brick, Layer};
 use crate::layout::{BRICK, Layout};
@@ -124,6 +125,18 @@ impl<T: Real> Pass<'_, T> {
                     filled[v] = brick.is_some();
                 }
             }
+            (Axis::Rows, true) if self.layout.pairs_rows() => {
+                let (phases, places) =
+                    (self.phases::<S>(strip), |u| pairs::places(u, self.transform.length));
+                for first in columns.iter().flat_map(|&u| places(u)) {
+                    copy::<T, S>((&[Complex::default(); BRICK], 0), (&mut input[first..], stride));
+                }
+                let second = (2 * strip + 1).min(row_strips(self.screen.height()) - 1);
+                for (column, &u) in columns.iter().enumerate() {
+                    let bricks = [halfway(2 * strip, column), halfway(second, column)];
+                    pairs::join((bricks, &phases), places(u), (input, stride));
+                }
+            }
             (Axis::Rows, true) => {
                 for (column, &u) in columns.iter().enumerate() {
                     prefetch_range(
@@ -137,21 +150,24 @@ impl<T: Real> Pass<'_, T> {
                 }
             }
             (Axis::Rows, false) => {
-                for (line, row) in input.chunks_mut(stride).zip(self.rows(strip)) {
-                    let Some(row) = row else {
+                for (number, line) in input.chunks_mut(stride).enumerate() {
+                    let shares = self.shares(strip, number);
+                    if shares[0].is_none() {
                         line.fill(Complex::default());
-                        continue;
-                    };
-                    // SAFETY: as above.
-                    let pixels =
-                        unsafe { self.pixels.part(row * self.screen.width(), self.screen.width()) };
-                    self.screen.phase_and_pad(
-                        simd,
-                        (self.layer_number, factors),
-                        row,
-                        pixels,
-                        line,
-                    );
+                    }
+                    for (row, share) in shares.into_iter().flatten() {
+                        // SAFETY: as above.
+                        let pixels = unsafe {
+                            self.pixels.part(row * self.screen.width(), self.screen.width())
+                        };
+                        self.screen.phase_and_pad(
+                            simd,
+                            (self.layer_number, factors),
+                            share,
+                            pixels,
+                            line,
+                        );
+                    }
                 }
             }
             // Algorithm 6, step 3b, along v: the padding is already zero.
@@ -212,19 +228,28 @@ impl<T: Real> Pass<'_, T> {
                 }
             }
             (Axis::Rows, true) => {
-                for (line, row) in output.chunks(stride).zip(self.rows(strip)) {
-                    let Some(row) = row else { continue };
-                    // SAFETY: as above.
-                    let pixels = unsafe {
-                        self.pixels.part_mut(row * self.screen.width(), self.screen.width())
-                    };
-                    self.screen.crop_phase_and_accumulate(
-                        simd,
-                        ((self.layer_number, factors), self.first),
-                        row,
-                        line,
-                        pixels,
-                    );
+                for (number, line) in output.chunks(stride).enumerate() {
+                    for (row, share) in self.shares(strip, number).into_iter().flatten() {
+                        // SAFETY: as above.
+                        let pixels = unsafe {
+                            self.pixels.part_mut(row * self.screen.width(), self.screen.width())
+                        };
+                        let layer = ((self.layer_number, factors), self.first);
+                        self.screen.crop_phase_and_accumulate(simd, layer, share, line, pixels);
+                    }
+                }
+            }
+            (Axis::Rows, false) if self.layout.pairs_rows() => {
+                let phases = self.phases::<S>(strip);
+                for rows in 2 * strip..row_strips(self.screen.height()).min(2 * strip + 2) {
+                    for (column, &u) in columns.iter().enumerate() {
+                        let places = pairs::places(u, self.transform.length);
+                        pairs::part(
+                            (output, stride),
+                            places,
+                            (halfway(rows, column), &phases, rows % 2 == 1),
+                        );
+                    }
                 }
             }
             (Axis::Rows, false) => {
@@ -272,13 +297,35 @@ impl<T: Real> Pass<'_, T> {
         (if offset < 0 { offset + self.layout.grid[1] as isize } else { offset }) as usize
     }
 
-    /// The facet's row for each line of a strip, if it has one.
+    /// The facet's row for a line of a strip of rows, if it has one.
     #[inline(always)]
-    fn rows(&self, strip: usize) -> impl Iterator<Item = Option<usize>> {
-        let (height, offset) = (self.screen.height(), self.offset_of(strip));
-        (0..BRICK).map(move |line| {
-            (height / 2 + line).checked_add_signed(offset).filter(|&row| row < height)
-        })
+    fn row(&self, strip: usize, line: usize) -> Option<usize> {
+        let height = self.screen.height();
+        (height / 2 + line).checked_add_signed(self.offset_of(strip)).filter(|&row| row < height)
+    }
+
+    /// The rows that a line of the transform along u serves.
+    #[inline(always)]
+    fn shares(&self, strip: usize, line: usize) -> [Option<(usize, Share)>; 2] {
+        if !self.layout.pairs_rows() {
+            return [self.row(strip, line).map(|row| (row, Share::Whole(row))), None];
+        }
+        let of = |strip: usize, share| self.row(strip, line).map(|row| (row, share));
+        [of(2 * strip, Share::Real), of(2 * strip + 1, Share::Imaginary)]
+    }
+
+    /// For a pair of strips. Cells lie at half-integers, so each row has a ramp's phase.
+    #[inline(always)]
+    fn phases<S: Lanes>(&self, pair: usize) -> Phases<T> {
+        let mut phases = [[Complex::default(); BRICK]; 2];
+        for (strip, phases) in (2 * pair..).zip(&mut phases) {
+            for line in (0..BRICK).filter(|&line| self.row(strip, line).is_some()) {
+                let y = self.offset_of(strip) + line as isize;
+                let (cos, sin) = cos_sin::<T, S>(y as f64 / self.layout.grid[1] as f64);
+                phases[line] = Complex::new(cos, sin) * T::of(0.5);
+            }
+        }
+        phases
     }
 }
 

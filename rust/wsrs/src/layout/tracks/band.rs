@@ -67,14 +67,19 @@ impl<'a> Band<'a> {
 
     /// The first of the rows at these places that has samples and is `wanted`, with its place.
     #[inline(always)]
-    pub fn find(&self, places: Range<usize>, mut wanted: impl FnMut(Row) -> bool) -> Option<(usize, Row)> {
+    pub fn find(
+        &self,
+        places: Range<usize>,
+        mut wanted: impl FnMut(Row) -> bool,
+    ) -> Option<(usize, Row)> {
         let (mut place, end) = (places.start, places.end.min(self.len()));
         while place < end {
             // Rows that follow one another in a block.
             let (first, count) = match &self.sorted {
                 Some(sorted) => (sorted[place], 1),
                 None => {
-                    let (number, own) = &self.blocks[self.blocks.partition_point(|(_, own)| own.end <= place)];
+                    let (number, own) =
+                        &self.blocks[self.blocks.partition_point(|(_, own)| own.end <= place)];
                     (Member::new(*number, place - own.start), own.end.min(end) - place)
                 }
             };
@@ -95,10 +100,14 @@ impl<'a> Band<'a> {
     /// Visits the rows at these places that have samples.
     #[inline(always)]
     pub fn for_each(&self, places: Range<usize>, mut visit: impl FnMut(Row)) {
-        self.find(places, #[inline(always)] |row| {
-            visit(row);
-            false
-        });
+        self.find(
+            places,
+            #[inline(always)]
+            |row| {
+                visit(row);
+                false
+            },
+        );
     }
 
     /// Whether the rows have labels, and a baseline's rows go to and fro along its track.

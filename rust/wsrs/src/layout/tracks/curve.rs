@@ -46,9 +46,8 @@ impl Curve {
         let sets = points.count.div_ceil(SIDE_BY_SIDE);
         let taken = if of_some { sets.min(SOME_SETS) } else { sets };
         for set in (0..taken).map(|k| k * (sets - 1) / (taken - 1).max(1)) {
-            let at = |values: &[f64; MOST_SLOTS]| -> [f64; SIDE_BY_SIDE] {
-                values.as_chunks().0[set]
-            };
+            let at =
+                |values: &[f64; MOST_SLOTS]| -> [f64; SIDE_BY_SIDE] { values.as_chunks().0[set] };
             let (x, offsets) = (at(&points.x), [0, 1, 2].map(|axis| at(&points.offsets[axis])));
             let mut term = at(&points.counts);
             let mut before: [f64; SIDE_BY_SIDE] = std::array::from_fn(|k| term[k] * x[k]);

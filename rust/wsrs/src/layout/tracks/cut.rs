@@ -93,7 +93,11 @@ impl Cutter<'_> {
 
     /// Numbers the dumps from `first`, as far as they are whole steps apart: the Earth turns evenly,
     /// so distance tells time. Gives where the scan ends without its strays, and where the next starts.
-    fn number_scan(&mut self, Track { members, uvw, numbers }: &mut Track, first: usize) -> (usize, usize) {
+    fn number_scan(
+        &mut self,
+        Track { members, uvw, numbers }: &mut Track,
+        first: usize,
+    ) -> (usize, usize) {
         let steps = uvw[first..].windows(2).map(|pair| squared_distance(pair[0], pair[1]));
         let mut steps = Vec::from_iter(steps.take(MOST_SLOTS).filter(|&step| step > 0.0).take(7));
         steps.sort_by(f64::total_cmp);
@@ -135,7 +139,9 @@ impl Cutter<'_> {
         let travel = |k: usize| (middle[k] - first[k]).abs() + (last[k] - middle[k]).abs();
         let band = 0.5 * (0..3).map(|axis| travel(axis) * self.per_metre[axis]).sum::<f64>();
         let parts = match span {
-            ..=MOST_SLOTS => segments_for(count as f64, band, self.tolerance).map(|(parts, _)| parts),
+            ..=MOST_SLOTS => {
+                segments_for(count as f64, band, self.tolerance).map(|(parts, _)| parts)
+            }
             _ => Some(span.div_ceil(USUAL_DUMPS)),
         };
         let parts = match parts {
@@ -148,13 +154,21 @@ impl Cutter<'_> {
             None => return self.loose.extend(&room.track.members[rows]),
         };
         let each = count.div_ceil(parts);
-        rows.clone().step_by(each).for_each(|first| self.cover(room, first..rows.end.min(first + each)));
+        rows.clone()
+            .step_by(each)
+            .for_each(|first| self.cover(room, first..rows.end.min(first + each)));
     }
 
     /// Makes a segment of all but a few of these rows.
     #[inline(always)]
-    fn fit<S: Lanes>(&mut self, simd: S, Room { track, points }: &mut Room, rows: Range<usize>) -> Result<(), Failure> {
-        let (uvw, numbers, count) = (&track.uvw[rows.clone()], &track.numbers[rows.clone()], rows.len());
+    fn fit<S: Lanes>(
+        &mut self,
+        simd: S,
+        Room { track, points }: &mut Room,
+        rows: Range<usize>,
+    ) -> Result<(), Failure> {
+        let (uvw, numbers, count) =
+            (&track.uvw[rows.clone()], &track.numbers[rows.clone()], rows.len());
         let (origin, span) = (uvw[count / 2], (numbers[count - 1] - numbers[0]) as usize + 1);
         let slots = Shape::slots_for(span.max(FEWEST_DUMPS));
         let (before, mut own_slots) = ((slots - span) as u32 / 2, [0u8; MOST_SLOTS]);
@@ -195,21 +209,24 @@ impl Cutter<'_> {
 
     /// The curve, and its largest misfit.
     #[inline(always)]
-    fn fit_without_strays<S: Lanes>(&self, simd: S, points: &mut Points) -> Result<(Curve, f64), Failure> {
+    fn fit_without_strays<S: Lanes>(
+        &self,
+        simd: S,
+        points: &mut Points,
+    ) -> Result<(Curve, f64), Failure> {
         let (count, mut strays, mut failure) = (points.count, 0, Failure::TooLong);
         for fit in 0..FITS {
-            let mut curve =
-                Curve::fit(simd, points, fit == 0).ok_or(Failure::Noisy)?;
+            let mut curve = Curve::fit(simd, points, fit == 0).ok_or(Failure::Noisy)?;
             let phases = curve.phases(self.per_metre);
             for order in (2..ARC_TERMS).filter(|&k| phases[k] <= NEGLIGIBLE_PART * self.most_misfit)
             {
                 curve.0[order] = [0.0; 3];
             }
-            let misfits =
-                curve.misfits(simd, points, self.per_metre);
+            let misfits = curve.misfits(simd, points, self.per_metre);
             // Positive numbers are ordered as their bits are, and NaN is above them all.
             let misfits = &misfits[..count];
-            let worst = f64::from_bits(misfits.iter().map(|each| each.abs().to_bits()).fold(0, u64::max));
+            let worst =
+                f64::from_bits(misfits.iter().map(|each| each.abs().to_bits()).fold(0, u64::max));
             if worst <= self.most_misfit {
                 return Ok((curve, worst));
             }

@@ -82,27 +82,31 @@ struct Track {
 pub(super) fn legs(band: &Band, places: Range<usize>) -> Vec<Leg> {
     let (mut tracks, mut by_length) = (Vec::<Track>::new(), BTreeSet::new());
     let (mut legs, mut last) = (Vec::new(), 0);
-    band.for_each(places, #[inline(always)] |row| {
-        let end = End::of(row);
-        let number = match tracks.get(last).map(|track| track.follower) {
-            Some(expected) if tracks[expected].end.leads_to(&end) => expected,
-            _ => {
-                let found = search(&mut tracks, &mut by_length, row);
-                tracks[last].follower = found;
-                found
+    band.for_each(
+        places,
+        #[inline(always)]
+        |row| {
+            let end = End::of(row);
+            let number = match tracks.get(last).map(|track| track.follower) {
+                Some(expected) if tracks[expected].end.leads_to(&end) => expected,
+                _ => {
+                    let found = search(&mut tracks, &mut by_length, row);
+                    tracks[last].follower = found;
+                    found
+                }
+            };
+            let Track { end: own, leg, .. } = &mut tracks[number];
+            (*own, last) = (end, number);
+            if leg.count == 1 {
+                leg.step = (row.member.row() as u32).wrapping_sub(leg.first.row() as u32);
             }
-        };
-        let Track { end: own, leg, .. } = &mut tracks[number];
-        (*own, last) = (end, number);
-        if leg.count == 1 {
-            leg.step = (row.member.row() as u32).wrapping_sub(leg.first.row() as u32);
-        }
-        if leg.first.after(leg.count.wrapping_mul(leg.step)) != row.member {
-            legs.push(*leg);
-            (leg.first, leg.count) = (row.member, 0);
-        }
-        leg.count += 1;
-    });
+            if leg.first.after(leg.count.wrapping_mul(leg.step)) != row.member {
+                legs.push(*leg);
+                (leg.first, leg.count) = (row.member, 0);
+            }
+            leg.count += 1;
+        },
+    );
     legs.extend(tracks.iter().map(|track| track.leg));
     legs.sort_by_key(|leg| leg.track);
     legs
@@ -119,7 +123,11 @@ fn search(tracks: &mut Vec<Track>, by_length: &mut BTreeSet<(u32, u64, usize)>, 
     nearest.unwrap_or_else(|| {
         let number = tracks.len();
         by_length.insert(end.key(1.0, number));
-        tracks.push(Track { end, follower: number, leg: Leg { track: number as u32, first: row.member, step: 0, count: 0 } });
+        tracks.push(Track {
+            end,
+            follower: number,
+            leg: Leg { track: number as u32, first: row.member, step: 0, count: 0 },
+        });
         number
     })
 }
@@ -142,7 +150,8 @@ impl Pace {
             let nearby = start..start + rows.div_ceil(PROBES);
             let Some((place, row)) = band.find(nearby, |row| row.uvw != [0.0; 3]) else { continue };
             let follows = |next: Row| End::of(row).leads_to(&End::of(next)) && next.uvw != row.uvw;
-            let within = |lags: Range<usize>| band.find(place + lags.start..place + lags.end, follows);
+            let within =
+                |lags: Range<usize>| band.find(place + lags.start..place + lags.end, follows);
             let next = match lags.last() {
                 None => within(1..1 + LONGEST_LAG.min(rows / fewest)),
                 Some(&lag) => within(lag..lag + 1).or_else(|| within(1..4 * lag + 16)),

@@ -120,7 +120,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
         let (level, monitor) = (Level::from_environment()?, Monitor::at_start(self.progress));
         // Asking the system about its memory takes as long as copying thousands of rows.
         let (limit, observation) = rayon::join(
-            || Limit::new(self.max_memory, image),
+            || Limit::new(self.max_memory, image, self.blocks.iter().map(Block::samples).sum()),
             || Observation::new(&self.blocks, monitor),
         );
         let (limit, observation) = (limit?, observation?);
