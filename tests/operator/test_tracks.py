@@ -54,22 +54,32 @@ def kept(plan, problem):
 @pytest.mark.parametrize("freq", [ONE, SOME], ids=["one", "some"])
 def test_averaged_tracks_keep_epsilon(dtype, epsilon, level, freq, monkeypatch):
     monkeypatch.setenv("WSRS_SIMD", level)
-    problem, _ = Tracks(3, 70, step=4e-3, defects=("lost", "redundant")).problem(SMALL, freq)
+    defects = ("lost", "redundant", "jitter" * (epsilon > 1e-6))
+    problem, _ = Tracks(3, 70, step=2e-3, defects=defects).problem(SMALL, freq)
     plan = averaged_plan(problem, dtype, epsilon)
-    assert kept(plan, problem) < 0.3
+    assert kept(plan, problem) < (0.3 if epsilon > 1e-6 else 0.5)
     assert_promises_kept(problem, plan.parameters, (dtype, epsilon), "fftw", 0.1)
 
 
 @pytest.mark.parametrize(("dtype", "epsilon"), ACCURACIES)
 @pytest.mark.parametrize("freq", [ONE, SOME], ids=["one", "some"])
-@pytest.mark.parametrize(("step", "declination"), [(1e-4, -0.7), (6e-4, 0.02), (3e-3, 1.3)])
-@pytest.mark.parametrize("defects", [(), ("single", "late", "wrong", "lost")], ids=["whole", "bad"])
-def test_the_bound_holds_for_every_sample_at_one_pixel(dtype, epsilon, freq, step, declination, defects):
+@pytest.mark.parametrize(("step", "declination"), [(1e-4, -0.7), (6e-4, 0.02), (2e-3, 1.3)])
+@pytest.mark.parametrize(
+    "defects",
+    [(), ("jitter",), ("single", "late", "wrong", "lost")],
+    ids=["whole", "uneven", "bad"],
+)
+def test_the_bound_holds_for_every_sample_at_one_pixel(
+    dtype, epsilon, freq, step, declination, defects
+):
     """The longer baselines turn nearly as far as a segment may, or too far to be averaged."""
     problem, _ = Tracks(40, 300, step, 0.9, declination, defects=defects).problem(WIDE, freq)
     plan = averaged_plan(problem, dtype, epsilon)
     assert plan.error_bound <= epsilon
-    assert kept(plan, problem) < 0.5 or (defects and epsilon < 1e-3)
+    is_too_noisy = ("jitter" in defects and epsilon < 1e-6) or (
+        "single" in defects and epsilon < 1e-3
+    )
+    assert is_too_noisy or kept(plan, problem) < (0.5 if epsilon > 1e-6 else 0.7)
     l, m = directions(WIDE)
     for pixel in [(0, 0), (0, 899), (799, 0), (300, 897)]:
         image = np.zeros(WIDE.shape, plan.dtype.char.lower())
@@ -224,7 +234,10 @@ def test_the_planner_averages_and_its_plan_can_be_repeated_on_any_threads(large)
     large.assert_accurate(dirty, predicted)
     assert relative_error(plan.normal(large.image), plan.dirty(predicted)) < 1e-5
     repeated = large.plan(parameters=pickle.loads(pickle.dumps(plan.parameters)), threads=3)
-    assert (repeated.parameters, repeated.error_bound) == (plan.parameters, pytest.approx(plan.error_bound, 0.05))
+    assert (repeated.parameters, repeated.error_bound) == (
+        plan.parameters,
+        pytest.approx(plan.error_bound, 0.05),
+    )
     for other in large.plan(threads=5), repeated:
         np.testing.assert_array_equal(other.dirty(large.vis), dirty)
         np.testing.assert_array_equal(other.predict(large.image), predicted)

@@ -6,7 +6,18 @@ import numpy as np
 
 from exact_sum import SPEED_OF_LIGHT, Problem
 
-DEFECTS = ["gaps", "lost", "single", "wrong", "late", "redundant", "autos", "reversed", "two_nights"]
+DEFECTS = [
+    "gaps",
+    "lost",
+    "single",
+    "wrong",
+    "late",
+    "jitter",
+    "redundant",
+    "autos",
+    "reversed",
+    "two_nights",
+]
 ORDERS = ["time", "baseline", "shuffled"]
 
 
@@ -40,6 +51,8 @@ class Tracks:
         dumps = np.repeat(dumps[:, None], len(xyz), axis=1)
         if has("late"):  # as the centroid of a dump that was partly flagged
             dumps += (rng.random(dumps.shape) < 0.02) * 10 ** rng.uniform(-5, -0.3, dumps.shape)
+        if has("jitter"):  # of the time stamps, as in real sets from the VLA and ALMA
+            dumps += rng.normal(0, 3e-3, (len(dumps), 1))
         hour, (x, y, z) = rng.uniform(-3, 3) + self.step * dumps, xyz.T
         meridian = np.cos(hour) * x - np.sin(hour) * y
         cos, sin = np.cos(self.declination), np.sin(self.declination)
@@ -51,7 +64,9 @@ class Tracks:
         uvw, labels = uvw.reshape(-1, 3), labels.ravel()
         if has("wrong"):
             wrong = rng.random(len(uvw)) < 0.02
-            uvw[wrong] *= 1 + rng.normal(size=(wrong.sum(), 3)) * 10 ** rng.uniform(-9, -1, (wrong.sum(), 1))
+            uvw[wrong] *= 1 + rng.normal(size=(wrong.sum(), 3)) * 10 ** rng.uniform(
+                -9, -1, (wrong.sum(), 1)
+            )
         if has("single"):
             uvw = uvw.astype(np.float32).astype(float)
         kept = np.flatnonzero(rng.random(len(uvw)) >= 0.1 * has("lost"))

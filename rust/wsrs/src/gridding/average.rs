@@ -80,16 +80,24 @@ impl Averager<'_> {
         pieces.par_iter().with_max_len(1).try_for_each(|piece| {
             self.monitor.check()?;
             let (mut scratch, mut is_finite) = (pool.take(Scratch::default), true);
-            for Segment { group, members, nodes: rows, in_time } in &segments[piece.clone()] {
+            for Segment { group, members, lags, nodes: rows, in_time } in &segments[piece.clone()] {
                 let (row_length, parts) = (blocks.blocks[*group].channels(), &groups[*group]);
                 // SAFETY: each segment has rows of its own, and is in one piece.
                 let nodes =
                     unsafe { nodes[*group].part(rows.start * row_length, rows.len() * row_length) };
                 for (part, matrices) in parts.iter().zip(&matrices[*group]) {
-                    let task =
-                        Task { observation, work, members, part, matrices, row_length, in_pieces };
+                    let task = Task {
+                        observation,
+                        work,
+                        members,
+                        lags,
+                        part,
+                        matrices,
+                        row_length,
+                        in_pieces,
+                    };
                     let (nodes, scratch) = (&mut nodes[part.nodes.start..], &mut scratch);
-                    is_finite &= match *in_time {
+                    is_finite &= match in_time.map(|k| k..=k + usize::from(!lags.is_empty())) {
                         None => with_simd!(self.level, |simd| task.do_loose(simd, nodes, scratch)),
                         Some(k) if has_one_channel(parts) => {
                             with_simd!(self.level, |simd| task

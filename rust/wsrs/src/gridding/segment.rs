@@ -1,5 +1,7 @@
 //! Averages or expands one part of one segment's channels.
 
+use std::ops::Range;
+
 use bytemuck::cast_slice;
 use num_complex::Complex;
 
@@ -53,6 +55,7 @@ pub(super) struct Matrices<D> {
 /// One thread's room, in rows of channels.
 #[derive(Default)]
 pub(super) struct Scratch<D> {
+    /// The dumps' values, and then their slopes.
     dumps: Vec<Complex<D>>,
     /// The nodes in time that are read, and those that are being summed.
     model: Vec<Complex<D>>,
@@ -67,6 +70,7 @@ pub(super) struct Task<'a, D> {
     pub observation: &'a Observation,
     pub work: Work<'a, D>,
     pub members: &'a [Member],
+    pub lags: &'a [f32],
     pub part: &'a Part,
     pub matrices: &'a Matrices<D>,
     /// The nodes in a row, over all its parts.
@@ -101,19 +105,21 @@ impl<D: Float> Task<'_, D> {
     }
 
     /// For dumps along a track. They go to their nodes in time first, and those to nodes in frequency.
+    /// The `weights` are for values and, if the rows have lags, for slopes.
     #[inline(always)]
     pub fn do_track<S: Lanes>(
         &self,
         simd: S,
-        in_time: &Folded<D>,
+        weights: &[Folded<D>],
         nodes: &mut [Complex<D>],
         Scratch { dumps, model, sums, spare }: &mut Scratch<D>,
     ) -> bool {
-        let (work, stride, mut is_finite) = (self.work, self.stride(), true);
+        let (work, in_time, stride, mut is_finite) = (self.work, &weights[0], self.stride(), true);
         let (shape, room) =
             ([self.part.channels.len(), stride], (in_time.nodes + TOGETHER) * stride);
         let (model, sums) = (at_least(model, room), at_least(sums, room));
-        let (dumps, spare) = (at_least(dumps, SLOTS * stride), at_least(spare, TOGETHER * stride));
+        let (dumps, slopes) = at_least(dumps, 2 * SLOTS * stride).split_at_mut(SLOTS * stride);
+        let spare = at_least(spare, TOGETHER * stride);
         // Memory is asked for a little at a time, while the products keep the processor busy.
         let mut asked = self.members.len().min(SLOTS);
         (0..asked).for_each(|number| self.prefetch(number));
@@ -126,25 +132,28 @@ impl<D: Float> Task<'_, D> {
         }
         let mut done = 0;
         for first in (0..in_time.slots).step_by(SLOTS) {
-            let dumps = &mut dumps[..SLOTS.min(in_time.slots - first) * stride];
-            let ahead = done + SLOTS;
+            let (len, ahead) = (SLOTS.min(in_time.slots - first) * stride, done + SLOTS);
+            let mut both = [&mut dumps[..len], &mut slopes[..len]];
             let mut ask = |[part, whole]: [usize; 2]| {
                 while (asked.saturating_sub(ahead)) * whole < part * SLOTS {
                     self.prefetch(asked);
                     asked += 1;
                 }
             };
-            if work.reads_nodes() {
-                in_time.expand(simd, (first, dumps), (model, shape), &mut ask);
+            for (weights, rows) in weights.iter().zip(&mut both).filter(|_| work.reads_nodes()) {
+                weights.expand(simd, (first, rows), (model, shape), &mut ask);
             }
-            for (slot, values) in (first..).zip(dumps.chunks_mut(stride)) {
+            let [values, slopes] = &mut both;
+            for (slot, rows) in
+                (first..).zip(values.chunks_mut(stride).zip(slopes.chunks_mut(stride)))
+            {
                 let count =
                     self.members[done..].iter().take_while(|row| row.slot() == slot).count();
-                is_finite &= self.do_slot(&self.members[done..][..count], values, spare);
+                is_finite &= self.do_slot(done..done + count, rows.into(), spare);
                 done += count;
             }
-            if work.writes_nodes() {
-                in_time.average(simd, (first, dumps), (sums, shape), &mut ask);
+            for (weights, rows) in weights.iter().zip(&mut both).filter(|_| work.writes_nodes()) {
+                weights.average(simd, (first, rows), (sums, shape), &mut ask);
             }
         }
         if work.writes_nodes() {
@@ -159,45 +168,49 @@ impl<D: Float> Task<'_, D> {
     pub fn do_one_channel<S: Lanes>(
         &self,
         simd: S,
-        in_time: &Plain<D>,
+        weights: &[Plain<D>],
         nodes: &mut [Complex<D>],
     ) -> bool {
-        let (blocks, mut model) = (&self.observation.blocks, [D::ZERO; 2 * MOST_SLOTS]);
-        if self.work.reads_nodes() {
-            in_time.expand(simd, nodes, &mut model);
+        let (blocks, mut model) = (&self.observation.blocks, [[D::ZERO; 2 * MOST_SLOTS]; 2]);
+        for (weights, model) in weights.iter().zip(&mut model).filter(|_| self.work.reads_nodes()) {
+            weights.expand(simd, nodes, model);
         }
-        let predicted =
-            |row: Member| Complex::new(model[row.slot()], model[MOST_SLOTS + row.slot()]);
+        let predicted = |k: usize, row: Member| {
+            let of = |parts: &[D; 2 * MOST_SLOTS]| {
+                Complex::new(parts[row.slot()], parts[MOST_SLOTS + row.slot()])
+            };
+            self.lag(k).map_or(of(&model[0]), |lag| of(&model[0]) + of(&model[1]) * lag)
+        };
         let weight = |weights: &[Weights<D>], row: Member| {
             weights[row.block()].at(&blocks[row.block()], row.row(), 0)
         };
-        let mut slots = [Complex::<D>::default(); MOST_SLOTS];
-        let mut add =
-            |row: Member, value: Complex<D>| slots[row.slot()] = slots[row.slot()] + value;
-        match self.work {
-            Work::Average(vis, weights) => {
-                for &row in self.members {
-                    add(
-                        row,
-                        weighted(vis[row.block()][row.row()], weight(weights, row), D::of(1.0)),
-                    );
-                }
+        let mut slots = [[Complex::<D>::default(); MOST_SLOTS]; 2];
+        let mut add = |k: usize, row: Member, value: Complex<D>| {
+            slots[0][row.slot()] = slots[0][row.slot()] + value;
+            if let Some(lag) = self.lag(k) {
+                slots[1][row.slot()] = slots[1][row.slot()] + value * lag;
             }
+        };
+        let members = self.members.iter().copied().enumerate();
+        match self.work {
+            Work::Average(vis, weights) => members.for_each(|(k, row)| {
+                add(k, row, weighted(vis[row.block()][row.row()], weight(weights, row), D::of(1.0)))
+            }),
             Work::Reweigh(weights) => {
-                self.members
-                    .iter()
-                    .for_each(|&row| add(row, predicted(row) * weight(weights, row)));
+                members.for_each(|(k, row)| add(k, row, predicted(k, row) * weight(weights, row)))
             }
             Work::Expand(outputs) => {
-                for &row in self.members {
+                for (k, row) in members {
                     // SAFETY: a row belongs to one segment.
-                    unsafe { outputs[row.block()].part(row.row(), 1)[0] = predicted(row) };
+                    unsafe { outputs[row.block()].part(row.row(), 1)[0] = predicted(k, row) };
                 }
-                return all_finite(&model);
+                return all_finite(model[..weights.len()].as_flattened());
             }
         }
         let mut sums = [D::ZERO; 2 * MOST_NODES];
-        in_time.average(simd, &slots, SLOTS, &mut sums);
+        for (weights, slots) in weights.iter().zip(&slots) {
+            weights.average(simd, slots, SLOTS, &mut sums);
+        }
         for (k, node) in nodes.iter_mut().enumerate() {
             *node = Complex::new(sums[k], sums[MOST_NODES + k]);
         }
@@ -271,25 +284,56 @@ impl<D: Float> Task<'_, D> {
         }
     }
 
-    /// A slot has no row if its dump was lost, and several if baselines are redundant.
+    #[inline(always)]
+    fn lag(&self, number: usize) -> Option<D> {
+        self.lags.get(number).map(|&lag| D::of(lag.into()))
+    }
+
+    /// For a slot's values and slopes. It has no member if its dump was lost, and several if
+    /// baselines are redundant.
     #[inline(always)]
     fn do_slot(
         &self,
-        members: &[Member],
-        values: &mut [Complex<D>],
+        members: Range<usize>,
+        mut rows: [&mut [Complex<D>]; 2],
         spare: &mut [Complex<D>],
     ) -> bool {
-        if let &[member] = members {
-            return self.do_row(member, values, spare);
+        if members.len() == 1 {
+            return self.do_dump(members.start, rows, spare);
         }
-        let (predicted, spare) = spare.split_at_mut(values.len());
-        let ((own, spare), mut is_finite) = (spare.split_at_mut(values.len()), true);
-        predicted.copy_from_slice(values);
-        values.fill(Complex::default());
-        for &member in members {
+        let (len, used) = (rows[0].len(), if self.lags.is_empty() { 1 } else { 2 });
+        let (predicted, spare) = spare.split_at_mut(2 * len);
+        let ((own, spare), mut is_finite) = (spare.split_at_mut(2 * len), true);
+        for (row, predicted) in rows[..used].iter_mut().zip(predicted.chunks_mut(len)) {
+            predicted.copy_from_slice(row);
+            row.fill(Complex::default());
+        }
+        for member in members {
             own.copy_from_slice(predicted);
-            is_finite &= self.do_row(member, own, spare);
-            values.iter_mut().zip(&*own).for_each(|(sum, &value)| *sum = *sum + value);
+            is_finite &= self.do_dump(member, own.split_at_mut(len).into(), spare);
+            for (row, own) in rows[..used].iter_mut().zip(own.chunks(len)) {
+                row.iter_mut().zip(own).for_each(|(sum, &value)| *sum = *sum + value);
+            }
+        }
+        is_finite
+    }
+
+    #[inline(always)]
+    fn do_dump(
+        &self,
+        number: usize,
+        [values, slopes]: [&mut [Complex<D>]; 2],
+        spare: &mut [Complex<D>],
+    ) -> bool {
+        if let Some(lag) = self.lag(number).filter(|_| self.work.reads_nodes()) {
+            values
+                .iter_mut()
+                .zip(&*slopes)
+                .for_each(|(value, &slope)| *value = *value + slope * lag);
+        }
+        let is_finite = self.do_row(self.members[number], values, spare);
+        if let Some(lag) = self.lag(number).filter(|_| self.work.writes_nodes()) {
+            slopes.iter_mut().zip(&*values).for_each(|(slope, &value)| *slope = value * lag);
         }
         is_finite
     }

@@ -112,6 +112,7 @@ pub(super) struct Draft {
     /// A block with its frequencies, and its grade.
     pub group: (usize, usize),
     pub members: Vec<Member>,
+    pub lags: Vec<f32>,
     /// The number of its weights in time, and its nodes in metres.
     pub in_time: Option<(usize, Vec<[f64; 3]>)>,
 }
@@ -138,7 +139,9 @@ impl Draft {
         let pieces = graded.iter().enumerate().flat_map(|(grade, rows)| {
             rows.chunks(most).map(move |rows| ((number, grade), rows.to_vec()))
         });
-        pieces.map(|(group, members)| Self { group, members, in_time: None }).collect()
+        pieces
+            .map(|(group, members)| Self { group, members, lags: Vec::new(), in_time: None })
+            .collect()
     }
 }
 
@@ -150,6 +153,8 @@ pub(crate) struct Averaging {
     pub pieces: Vec<Range<usize>>,
     /// Weights with a row for each node along a track, and a column for each slot.
     pub in_time: Vec<Arc<DMatrix<f64>>>,
+    /// The most that a row's weights in time add up to, in size.
+    pub gain_in_time: f64,
     /// What is gridded: a block for each group, whose rows and channels are its nodes.
     pub nodes: Observation,
     /// That of the weights for channels.
@@ -217,11 +222,26 @@ impl Averaging {
             let nodes = filled[group]..filled[group] + draft.node_rows();
             filled[group] = nodes.end;
             let in_time = draft.in_time.map(|(weights, _)| weights);
-            segments.push(Segment { group, members: draft.members, nodes, in_time });
+            segments.push(Segment {
+                group,
+                members: draft.members,
+                lags: draft.lags,
+                nodes,
+                in_time,
+            });
         }
         let blocks: Vec<_> = coordinates.iter().map(|(uvw, freq)| Block::new(uvw, freq)).collect();
         let nodes = Observation { frame: observation.frame, ..Observation::new(&blocks, monitor)? };
-        Ok(Self { groups, segments, pieces, in_time: Vec::new(), nodes, tolerance, misfit: 0.0 })
+        Ok(Self {
+            groups,
+            segments,
+            pieces,
+            in_time: Vec::new(),
+            gain_in_time: 1.0,
+            nodes,
+            tolerance,
+            misfit: 0.0,
+        })
     }
 
     /// Each block's part of `nodes`, and its weights: the nodes are weighted already.
@@ -235,10 +255,7 @@ impl Averaging {
 
     /// The most that a sample's weights add up to in size, in time and in frequency.
     pub fn gains(&self) -> [f64; 2] {
-        let gain = |most: f64, weights: &Arc<DMatrix<f64>>| {
-            weights.column_iter().map(|column| column.lp_norm(1)).fold(most, f64::max)
-        };
-        [self.in_time.iter().fold(1.0, gain), self.in_frequency().fold(1.0, gain)]
+        [self.gain_in_time, gain_of(self.in_frequency())]
     }
 
     /// The weights for channels, with few repeats.
@@ -254,10 +271,18 @@ impl Averaging {
     /// With the copy of the coordinates that making it took, and a call's copies of the weights.
     pub fn bytes(&self) -> usize {
         let weights: usize = self.in_frequency().chain(&self.in_time).map(|each| each.len()).sum();
-        let of_segment =
-            |segment: &Segment| size_of_val(&segment.members[..]) + size_of::<Segment>();
+        let of_segment = |segment: &Segment| {
+            size_of_val(&segment.members[..])
+                + size_of_val(&segment.lags[..])
+                + size_of::<Segment>()
+        };
         2 * self.nodes.bytes() + self.segments.iter().map(of_segment).sum::<usize>() + 32 * weights
     }
+}
+
+/// The most that any column adds up to, in size; and at least 1.
+pub(super) fn gain_of<'a>(weights: impl Iterator<Item = &'a Arc<DMatrix<f64>>>) -> f64 {
+    weights.flat_map(|each| each.column_iter()).map(|column| column.lp_norm(1)).fold(1.0, f64::max)
 }
 
 /// A grade's parts, and its nodes in Hz.

@@ -23,7 +23,7 @@ pub(crate) use self::filter::{Filter, INTERVALS, TERMS};
 pub(crate) use self::projection::{Projection, cell_in_tile, fold};
 pub(crate) use self::ring::{Ladder, Ring};
 pub(crate) use self::segment::{Member, Segment};
-pub(crate) use self::tracks::{MOST_SLOTS, Prospect, Tolerances, Tracks};
+pub(crate) use self::tracks::{LAG_GAIN, MOST_SLOTS, Prospect, Tolerances, Tracks};
 pub(crate) use self::warp::{Stretch, Warp, gridded};
 use crate::base::error::{Error, Result};
 use crate::base::simd::Level;

@@ -47,8 +47,10 @@ impl Member {
 pub(crate) struct Segment {
     pub group: usize,
     pub members: Vec<Member>,
+    /// How many dumps each row lies from its slot, towards the middle; empty if that is negligible.
+    pub lags: Vec<f32>,
     /// Its rows in its group's block of nodes.
     pub nodes: Range<usize>,
-    /// The number of its weights in time, unless its rows are loose.
+    /// The number of its weights in time, unless its rows are loose. With lags, the slopes come next.
     pub in_time: Option<usize>,
 }

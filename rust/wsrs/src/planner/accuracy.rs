@@ -6,7 +6,9 @@
 
 use crate::input::{LEAST_TOLERANCE, MOST_TOLERANCE, Stacking};
 use crate::kernel::{LEBESGUE, Rating};
-use crate::layout::{Averaging, Coarse, Layout, SERIES_PART, Tolerances, Warp, misfit_gain};
+use crate::layout::{
+    Averaging, Coarse, LAG_GAIN, Layout, SERIES_PART, Tolerances, Warp, misfit_gain,
+};
 
 /// Rounding in the transforms and sums, in machine epsilons, before the correction magnifies it.
 const MAGNIFIED_ROUNDING: f64 = 1.6;
@@ -80,7 +82,7 @@ impl Interpolations {
             channels: tracks
                 .is_none_or(Averaging::averages_channels)
                 .then_some(tolerances.channels),
-            gains: tracks.map_or(self.gains, Averaging::gains),
+            gains: tracks.map_or([LAG_GAIN * LEBESGUE, LEBESGUE], Averaging::gains),
             off_curve: tracks.map_or(tolerances.misfit, |tracks| tracks.misfit),
             ..self
         }

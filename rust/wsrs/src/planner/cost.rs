@@ -138,7 +138,9 @@ pub(super) fn averaging(
 pub(crate) fn of_averaging(averaging: &Averaging, real_bytes: f64, vector_bytes: usize) -> f64 {
     let (mut channels, mut products) = (0, 0);
     for segment in &averaging.segments {
-        let in_time = segment.in_time.map_or(0, |_| segment.nodes.len());
+        let in_time = segment
+            .in_time
+            .map_or(0, |_| segment.nodes.len() << usize::from(!segment.lags.is_empty()));
         for part in &averaging.groups[segment.group] {
             let in_frequency = part.weights.as_ref().map_or(0, |weights| weights.len());
             channels += segment.members.len() * part.channels.len();

@@ -14,6 +14,12 @@ pub(crate) const MOST_SLOTS: usize = 256;
 const RUNG: f64 = 1.12;
 /// The bends that have interpolators, in radians from the middle of an arc to either end.
 const BENDS: [f64; 5] = [1.0 / 32.0, 1.0 / 16.0, 0.125, 0.25, 0.5];
+/// The most that a row may be early or late for its slot, in dumps.
+pub(super) const MOST_LAG: f64 = 0.03;
+/// A slope is that of the chord from so many dumps before its slot to as many after.
+pub(super) const HALF_CHORD: f64 = 0.2;
+/// The most by which slopes magnify the weights, and their error.
+pub(crate) const LAG_GAIN: f64 = 1.0 + MOST_LAG / HALF_CHORD;
 /// Rows that are summed side by side; and how many such sets are enough if no row strays.
 const SIDE_BY_SIDE: usize = 4;
 const SOME_SETS: usize = 12;
@@ -120,9 +126,11 @@ impl Curve {
 /// What a segment's weights depend on. Each is rounded up, so that many segments share them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Shape {
-    rung: u8,
-    bend: u8,
+    pub rung: u8,
+    pub bend: u8,
     pub slots: u16,
+    /// Whether the weights give the fringe's slope at each slot, and not its value.
+    pub of_slopes: bool,
 }
 
 impl Shape {
@@ -144,6 +152,7 @@ impl Shape {
             rung: rung as u8,
             bend: bend as u8,
             slots: slots as u16,
+            of_slopes: false,
         })
     }
 
@@ -154,8 +163,29 @@ impl Shape {
 
     /// Where a dump lies from −1 to 1, if it is so many from the first of the `slots`.
     #[inline(always)]
-    pub fn place(dump: u32, slots: usize) -> f64 {
-        dump as i32 as f64 * (2.0 / (slots - 1) as f64) - 1.0
+    pub fn place(dump: f64, slots: usize) -> f64 {
+        (dump + HALF_CHORD) * Self::per_dump(slots) - 1.0
+    }
+
+    #[inline(always)]
+    fn per_dump(slots: usize) -> f64 {
+        2.0 / ((slots - 1) as f64 + 2.0 * HALF_CHORD)
+    }
+
+    /// The error of following a slope for `lag` dumps, by Taylor's theorem.
+    pub fn error_of_slope(phases: [f64; ARC_TERMS], slots: usize, lag: f64) -> f64 {
+        // A Chebyshev polynomial's derivatives are largest at the ends.
+        let (mut terms, per_dump) = (phases, Self::per_dump(slots));
+        let [first, second, third] = [0, 1, 2].map(|order: usize| {
+            for (k, term) in terms.iter_mut().enumerate() {
+                *term *= per_dump * (k * k).saturating_sub(order * order) as f64
+                    / (2 * order + 1) as f64;
+            }
+            terms.iter().sum::<f64>()
+        });
+        let (curving, twisting) =
+            (first * first + second, first.powi(3) + 3.0 * first * second + third);
+        lag * (lag * curving / 2.0 + HALF_CHORD * HALF_CHORD * twisting / 6.0)
     }
 
     /// Slots go from both ends in turn, so that opposite dumps are neighbours.
@@ -172,12 +202,18 @@ impl Shape {
         Interpolator::on_arc(self.band(), BENDS[usize::from(self.bend)], tolerance)
     }
 
-    /// A row for each node, and a column for each slot.
+    /// A row for each node, and a column for each slot. Slopes are towards the middle.
     pub fn weights(self, interpolator: &Interpolator, tolerance: f64) -> Arc<DMatrix<f64>> {
         WEIGHTS.get_or_make((self, tolerance), || {
-            let slots = self.slots.into();
-            let early = Vec::from_iter((0..slots as u32 / 2).map(|dump| Self::place(dump, slots)));
-            let (early, nodes) = (interpolator.weights(&early), interpolator.nodes.len());
+            let (slots, nodes) = (self.slots.into(), interpolator.nodes.len());
+            let early = |lag: f64| {
+                let place = |dump: usize| Self::place(dump as f64 + lag, slots);
+                interpolator.weights(&Vec::from_iter((0..slots / 2).map(place)))
+            };
+            let early = match self.of_slopes {
+                true => (early(HALF_CHORD) - early(-HALF_CHORD)) / (2.0 * HALF_CHORD),
+                false => early(0.0),
+            };
             DMatrix::from_fn(nodes, slots, |node, slot| {
                 early[(if slot % 2 == 0 { node } else { nodes - 1 - node }, slot / 2)]
             })

@@ -18,11 +18,11 @@ use nalgebra::DMatrix;
 use rayon::prelude::*;
 
 use self::band::Band;
-pub(crate) use self::curve::MOST_SLOTS;
 use self::curve::Shape;
+pub(crate) use self::curve::{LAG_GAIN, MOST_SLOTS};
 use self::cut::{Cutter, Fitted, Room};
 use self::link::{Leg, Pace};
-use super::averaging::{Averaging, Draft, Turns};
+use super::averaging::{Averaging, Draft, Turns, gain_of};
 use crate::base::error::Result;
 use crate::base::progress::Monitor;
 use crate::base::simd::Level;
@@ -135,18 +135,26 @@ impl<'a> Tracks<'a> {
 
         let fitted = cutters.iter().flat_map(|cutter| &cutter.fitted);
         let misfit = fitted.clone().map(|fitted| fitted.misfit).fold(0.0, f64::max);
-        let (in_time, places) = self.weigh(fitted.map(|fitted| fitted.shape), monitor)?;
+        let slopes = fitted.clone().filter(|fitted| !fitted.lags.is_empty());
+        let slopes = slopes.map(|fitted| Shape { of_slopes: true, ..fitted.shape });
+        let (in_time, places) =
+            self.weigh(fitted.map(|fitted| fitted.shape).chain(slopes), monitor)?;
+        let values =
+            places.iter().filter(|(shape, _)| !shape.of_slopes).map(|(_, (k, _))| &in_time[*k]);
+        let has_slopes = places.keys().any(|shape| shape.of_slopes);
+        let gain_in_time = gain_of(values) * if has_slopes { LAG_GAIN } else { 1.0 };
         let draft = |cutter: &mut Cutter| {
             let (number, block, mut drafts) =
                 (cutter.band.number(), cutter.band.block(), Vec::new());
-            for Fitted { members, curve, shape, .. } in cutter.fitted.drain(..) {
-                let Some((weights, nodes)) = places.get(&shape) else {
+            for Fitted { members, lags, curve, shape, .. } in cutter.fitted.drain(..) {
+                let gains = |(_, nodes): &&(usize, Vec<f64>)| nodes.len() < members.len();
+                let Some((weights, nodes)) = places.get(&shape).filter(gains) else {
                     cutter.loose.extend(members);
                     continue;
                 };
                 let nodes = nodes.iter().map(|&x| curve.at(x)).collect();
                 let group = (number, self.turns.grade(block, curve.reach()));
-                drafts.push(Draft { group, members, in_time: Some((*weights, nodes)) });
+                drafts.push(Draft { group, members, lags, in_time: Some((*weights, nodes)) });
             }
             cutter.loose.sort_unstable();
             let loose = std::mem::take(&mut cutter.loose).into_iter();
@@ -155,7 +163,7 @@ impl<'a> Tracks<'a> {
         };
         let drafts = cutters.par_iter_mut().flat_map_iter(draft).collect();
         let averaging = Averaging::of(self.observation, drafts, self.tolerances.channels, monitor)?;
-        Ok(Averaging { in_time, misfit, ..averaging })
+        Ok(Averaging { in_time, gain_in_time, misfit, ..averaging })
     }
 
     /// Finds the tracks in a window of a band's rows, and their segments.
