@@ -7,6 +7,7 @@ pub mod error;
 pub mod limits;
 pub mod memory;
 pub mod pool;
+pub mod product;
 pub mod progress;
 pub mod real;
 pub mod shared;

@@ -7,7 +7,8 @@ use rayon::prelude::*;
 
 use super::in_time::{Folded, Plain};
 use super::output::{Output, clear_rows_without_samples};
-use super::segment::{Matrices, Scratch, Task, Work};
+use super::rows::Work;
+use super::segment::{Matrices, Scratch, Task};
 use crate::base::banded::Banded;
 use crate::base::error::{Error, Result};
 use crate::base::pool::Pool;

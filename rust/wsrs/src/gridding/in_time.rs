@@ -4,6 +4,7 @@ use bytemuck::{cast_slice, cast_slice_mut};
 use nalgebra::DMatrix;
 use num_complex::Complex;
 
+use crate::base::product::Product;
 use crate::base::real::{Real, lanes};
 use crate::base::simd::{Lanes, load, store};
 
@@ -59,26 +60,28 @@ impl<D: Real> Folded<D> {
     }
 
     /// Adds the rows of `dumps`, from slot `first`, to the folded `nodes`; and spoils them. Rows have
-    /// `width` values, and start `stride` apart. `between` is called with each fraction that is done.
+    /// `width` values, and start `stride` apart. `between` is called every few hundred cycles.
     #[inline(always)]
     pub fn average<S: Lanes>(
         &self,
         simd: S,
         (first, dumps): (usize, &mut [Complex<D>]),
         (nodes, [width, stride]): (&mut [Complex<D>], [usize; 2]),
-        mut between: impl FnMut([usize; 2]),
+        mut between: impl FnMut(),
     ) {
         fold_pairs(simd, dumps, stride);
-        let (dumps, nodes): (&[D], &mut [D]) = (cast_slice(dumps), cast_slice_mut(nodes));
-        for parity in 0..2 {
-            for (column, node) in self.half(parity).step_by(2).enumerate() {
-                between([(node + 2).min(self.half(parity).end), self.nodes]);
-                let weights = &self.weights[(first + parity) * self.stride() + 2 * column..];
-                let factors = Factors { values: weights, steps: [2 * self.stride(), 1] };
-                let rows = (&dumps[2 * parity * stride..], 4 * stride, dumps.len() / (4 * stride));
-                let sums = (&mut nodes[2 * node * stride..], [2 * width, 2 * stride]);
-                outer_products(simd, factors, rows, sums, true);
-            }
+        for (parity, half) in [0, 1].map(|parity| (parity, self.half(parity))) {
+            let product = Product {
+                size: [half.len(), dumps.len() / (2 * stride), 2 * width],
+                left: (&self.weights[(first + parity) * self.stride()..], [1, 2 * self.stride()]),
+                right: (cast_slice(&dumps[parity * stride..]), 4 * stride),
+            };
+            product.put(
+                simd,
+                (cast_slice_mut(&mut nodes[half.start * stride..]), 2 * stride),
+                true,
+                &mut between,
+            );
         }
     }
 
@@ -89,21 +92,22 @@ impl<D: Real> Folded<D> {
         simd: S,
         (first, dumps): (usize, &mut [Complex<D>]),
         (nodes, [width, stride]): (&[Complex<D>], [usize; 2]),
-        mut between: impl FnMut([usize; 2]),
+        mut between: impl FnMut(),
     ) {
-        let (nodes, count): (&[D], _) = (cast_slice(nodes), dumps.len() / stride);
-        for (slot, four) in (0..).step_by(4).zip(dumps.chunks_mut(4 * stride)) {
-            for parity in 0..2 {
-                between([slot + 2 * parity + 2, count]);
-                let (half, weights) = (self.half(parity), (first + slot + parity) * self.stride());
-                let factors =
-                    Factors { values: &self.weights[weights..], steps: [1, 2 * self.stride()] };
-                let rows = (&nodes[2 * half.start * stride..], 2 * stride, half.len());
-                let sums = (cast_slice_mut(&mut four[parity * stride..]), [2 * width, 4 * stride]);
-                outer_products(simd, factors, rows, sums, false);
-            }
-            fold_pairs(simd, four, stride);
+        for (parity, half) in [0, 1].map(|parity| (parity, self.half(parity))) {
+            let product = Product {
+                size: [dumps.len() / (2 * stride), half.len(), 2 * width],
+                left: (&self.weights[(first + parity) * self.stride()..], [2 * self.stride(), 1]),
+                right: (cast_slice(&nodes[half.start * stride..]), 2 * stride),
+            };
+            product.put(
+                simd,
+                (cast_slice_mut(&mut dumps[parity * stride..]), 4 * stride),
+                false,
+                &mut between,
+            );
         }
+        fold_pairs(simd, dumps, stride);
     }
 }
 
@@ -146,13 +150,12 @@ impl<D: Real> Plain<D> {
         for (slots, weights) in
             slots[..self.slots].chunks(together).zip(self.by_slot.chunks(together * stride))
         {
-            let factors = Factors { values: cast_slice(slots), steps: [2, 1] };
-            outer_products(
+            let (left, right) = ((cast_slice(slots), [1, 2]), (weights, stride));
+            Product { size: [2, slots.len(), self.nodes], left, right }.put(
                 simd,
-                factors,
-                (weights, stride, slots.len()),
-                (nodes, [self.nodes, half]),
+                (nodes, half),
                 true,
+                &mut || (),
             );
         }
     }
@@ -161,13 +164,12 @@ impl<D: Real> Plain<D> {
     #[inline(always)]
     pub fn expand<S: Lanes>(&self, simd: S, nodes: &[Complex<D>], slots: &mut [D]) {
         let (stride, half) = (self.slots.next_multiple_of(PADDING), slots.len() / 2);
-        let factors = Factors { values: cast_slice(nodes), steps: [2, 1] };
-        outer_products(
+        let (left, right) = ((cast_slice(nodes), [1, 2]), (&self.by_node[..], stride));
+        Product { size: [2, self.nodes, self.slots], left, right }.put(
             simd,
-            factors,
-            (&self.by_node, stride, self.nodes),
-            (slots, [self.slots, half]),
+            (slots, half),
             false,
+            &mut || (),
         );
     }
 }
@@ -189,71 +191,4 @@ fn fold_pairs<D: Real, S: Lanes>(simd: S, rows: &mut [Complex<D>], stride: usize
         let (first, second) = pair.split_at_mut(stride);
         fold(simd, first, second);
     }
-}
-
-/// Two numbers for each term of a sum. `steps` lead to the next term's, and to the second.
-#[derive(Clone, Copy)]
-struct Factors<'a, D> {
-    values: &'a [D],
-    steps: [usize; 2],
-}
-
-/// Sums so many rows, which start a stride apart, times each of their factors; and adds that to two
-/// rows of `sums`, or sets them.
-#[inline(always)]
-fn outer_products<D: Real, S: Lanes>(
-    simd: S,
-    factors: Factors<D>,
-    (rows, row_stride, count): (&[D], usize, usize),
-    (sums, [width, stride]): (&mut [D], [usize; 2]),
-    add: bool,
-) {
-    let (lanes, mut first) = (lanes::<D, S>(), 0);
-    while first < width {
-        let (rows, sums) = ((&rows[first..], row_stride, count), (&mut sums[first..], stride));
-        first += match (width - first).div_ceil(lanes) {
-            1 => in_registers::<D, S, 1>(simd, factors, rows, sums, add),
-            2 => in_registers::<D, S, 2>(simd, factors, rows, sums, add),
-            3 | 5 | 6 => in_registers::<D, S, 3>(simd, factors, rows, sums, add),
-            _ => in_registers::<D, S, 4>(simd, factors, rows, sums, add),
-        };
-    }
-}
-
-/// Does the first `V` vectors of each row, and says how many columns that is.
-#[inline(always)]
-fn in_registers<D: Real, S: Lanes, const V: usize>(
-    simd: S,
-    Factors { values, steps: [next, second] }: Factors<D>,
-    (rows, row_stride, count): (&[D], usize, usize),
-    (sums, stride): (&mut [D], usize),
-    add: bool,
-) -> usize {
-    let (lanes, last) = (lanes::<D, S>(), count - 1);
-    assert!(last * next + second < values.len() && last * row_stride + V * lanes <= rows.len());
-    let mut totals = [[D::splat(simd, D::ZERO); V]; 2];
-    for term in 0..count {
-        // SAFETY: the last term was checked above.
-        let (row, factors) = unsafe {
-            let factor = |r: usize| *values.get_unchecked(term * next + r * second);
-            (
-                rows.get_unchecked(term * row_stride..term * row_stride + V * lanes),
-                [factor(0), factor(1)],
-            )
-        };
-        for r in 0..2 {
-            let factor = D::splat(simd, factors[r]);
-            for v in 0..V {
-                totals[r][v] = D::times_plus(simd, factor, load(&row[v * lanes..]), totals[r][v]);
-            }
-        }
-    }
-    for r in 0..2 {
-        let sums = &mut sums[r * stride..][..V * lanes];
-        for v in 0..V {
-            let sum = &mut sums[v * lanes..];
-            store(sum, if add { D::plus(simd, load(sum), totals[r][v]) } else { totals[r][v] });
-        }
-    }
-    V * lanes
 }

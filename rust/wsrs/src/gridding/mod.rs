@@ -9,6 +9,7 @@ mod batch;
 mod cube;
 mod in_time;
 mod output;
+mod rows;
 mod segment;
 mod sheet;
 mod span;

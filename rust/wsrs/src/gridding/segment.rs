@@ -2,15 +2,14 @@
 
 use std::ops::Range;
 
-use bytemuck::cast_slice;
 use num_complex::Complex;
 
 use super::in_time::{Folded, PADDING, Plain};
-use super::output::Output;
-use super::span::{Payload, STEP, Span, read_weights, weigh, weighted};
+use super::rows::{Rows, Work};
+use super::span::{STEP, weighted};
 use crate::base::banded::{Banded, TOGETHER};
 use crate::base::real::{Float, Real, all_finite, complex_lanes};
-use crate::base::simd::{Lanes, store};
+use crate::base::simd::{Lanes, store, vectorized};
 use crate::input::{Observation, Weights};
 use crate::layout::{MOST_SLOTS, Member, Part};
 
@@ -18,33 +17,6 @@ use crate::layout::{MOST_SLOTS, Member, Part};
 const SLOTS: usize = 32;
 /// More than any segment has in time.
 const MOST_NODES: usize = 6 * PADDING;
-
-/// What is done to each row.
-#[derive(Clone, Copy)]
-pub(super) enum Work<'a, D> {
-    Average(&'a [&'a [Complex<D>]], &'a [Weights<'a, D>]),
-    Expand(&'a [Output<'a, D>]),
-    Reweigh(&'a [Weights<'a, D>]),
-}
-
-impl<'a, D> Work<'a, D> {
-    #[inline(always)]
-    fn payload(self) -> Payload<'a, D> {
-        match self {
-            Self::Average(vis, weights) => Payload::Visibilities(vis, weights),
-            Self::Expand(outputs) => Payload::Destination(outputs),
-            Self::Reweigh(weights) => Payload::Weights(weights),
-        }
-    }
-
-    pub fn reads_nodes(&self) -> bool {
-        !matches!(self, Self::Average(..))
-    }
-
-    pub fn writes_nodes(&self) -> bool {
-        !matches!(self, Self::Expand(_))
-    }
-}
 
 /// A part's weights, for vectors of complex numbers.
 pub(super) struct Matrices<D> {
@@ -89,6 +61,7 @@ impl<D: Float> Task<'_, D> {
         scratch: &mut Scratch<D>,
     ) -> bool {
         let (stride, mut is_finite) = (self.stride(), true);
+        let (mut caller, mut ahead) = (self.rows(), self.rows());
         let [rows, spare] =
             [&mut scratch.dumps, &mut scratch.spare].map(|room| at_least(room, TOGETHER * stride));
         let batches =
@@ -96,8 +69,8 @@ impl<D: Float> Task<'_, D> {
         for (batch, (members, nodes)) in batches.enumerate() {
             self.to_channels(simd, nodes, rows, spare);
             for (k, (&member, values)) in members.iter().zip(rows.chunks_mut(stride)).enumerate() {
-                self.prefetch((batch + 2) * TOGETHER + k);
-                is_finite &= self.do_row(member, values, spare);
+                self.members.get((batch + 2) * TOGETHER + k).inspect(|&&row| ahead.prefetch(row));
+                is_finite &= caller.work(member, values, spare);
             }
             self.to_nodes(simd, rows, nodes, spare);
         }
@@ -121,8 +94,8 @@ impl<D: Float> Task<'_, D> {
         let (dumps, slopes) = at_least(dumps, 2 * SLOTS * stride).split_at_mut(SLOTS * stride);
         let spare = at_least(spare, TOGETHER * stride);
         // Memory is asked for a little at a time, while the products keep the processor busy.
-        let mut asked = self.members.len().min(SLOTS);
-        (0..asked).for_each(|number| self.prefetch(number));
+        let (mut caller, mut ahead, mut asked) = (self.rows(), self.rows(), SLOTS);
+        self.members.iter().take(asked).for_each(|&row| ahead.prefetch(row));
         if work.reads_nodes() {
             self.to_channels(simd, nodes, model, spare);
             in_time.fold_nodes(simd, model, stride);
@@ -130,28 +103,25 @@ impl<D: Float> Task<'_, D> {
         if work.writes_nodes() {
             sums.fill(Complex::default());
         }
-        let mut done = 0;
+        let (mut done, pairs) =
+            (0, if work.reads_nodes() { SLOTS } else { in_time.nodes }.div_ceil(2));
+        let at_once = SLOTS.div_ceil(pairs * stride.div_ceil(4 * complex_lanes::<D, S>()));
         for first in (0..in_time.slots).step_by(SLOTS) {
-            let (len, ahead) = (SLOTS.min(in_time.slots - first) * stride, done + SLOTS);
+            let (len, next) = (SLOTS.min(in_time.slots - first) * stride, done + SLOTS);
             let mut both = [&mut dumps[..len], &mut slopes[..len]];
-            let mut ask = |[part, whole]: [usize; 2]| {
-                while (asked.saturating_sub(ahead)) * whole < part * SLOTS {
-                    self.prefetch(asked);
-                    asked += 1;
-                }
+            let mut ask = || {
+                let end = (asked + at_once).min(next + SLOTS).min(self.members.len());
+                (asked..end).for_each(|number| ahead.prefetch(self.members[number]));
+                asked = asked.max(end);
             };
             for (weights, rows) in weights.iter().zip(&mut both).filter(|_| work.reads_nodes()) {
                 weights.expand(simd, (first, rows), (model, shape), &mut ask);
             }
-            let [values, slopes] = &mut both;
-            for (slot, rows) in
-                (first..).zip(values.chunks_mut(stride).zip(slopes.chunks_mut(stride)))
-            {
-                let count =
-                    self.members[done..].iter().take_while(|row| row.slot() == slot).count();
-                is_finite &= self.do_slot(done..done + count, rows.into(), spare);
-                done += count;
-            }
+            let count = self.members[done..].partition_point(|row| row.slot() < first + SLOTS);
+            let (members, rows) = (done..done + count, both.each_mut().map(|rows| &mut **rows));
+            is_finite &=
+                vectorized!(simd, self.do_slots(&mut caller, (members, first), rows, spare));
+            done += count;
             for (weights, rows) in weights.iter().zip(&mut both).filter(|_| work.writes_nodes()) {
                 weights.average(simd, (first, rows), (sums, shape), &mut ask);
             }
@@ -266,22 +236,8 @@ impl<D: Float> Task<'_, D> {
     }
 
     #[inline(always)]
-    fn span(&self, member: Member) -> Span<'_> {
-        let (number, row, channels) = (member.block(), member.row(), &self.part.channels);
-        Span {
-            number,
-            block: &self.observation.blocks[number],
-            row,
-            first: channels.start,
-            len: channels.len(),
-        }
-    }
-
-    #[inline(always)]
-    fn prefetch(&self, number: usize) {
-        if let Some(&member) = self.members.get(number) {
-            self.span(member).prefetch_samples(self.work.payload());
-        }
+    fn rows(&self) -> Rows<'_, D> {
+        Rows::new(self.observation, self.work, self.part, self.members[0])
     }
 
     #[inline(always)]
@@ -289,91 +245,60 @@ impl<D: Float> Task<'_, D> {
         self.lags.get(number).map(|&lag| D::of(lag.into()))
     }
 
-    /// For a slot's values and slopes. It has no member if its dump was lost, and several if
-    /// baselines are redundant.
+    /// Does the work of these members on the values and slopes of the slots from `first`. A slot
+    /// has no member if its dump was lost, and several if baselines are redundant.
     #[inline(always)]
-    fn do_slot(
+    fn do_slots(
         &self,
-        members: Range<usize>,
-        mut rows: [&mut [Complex<D>]; 2],
-        spare: &mut [Complex<D>],
-    ) -> bool {
-        if members.len() == 1 {
-            return self.do_dump(members.start, rows, spare);
-        }
-        let (len, used) = (rows[0].len(), if self.lags.is_empty() { 1 } else { 2 });
-        let (predicted, spare) = spare.split_at_mut(2 * len);
-        let ((own, spare), mut is_finite) = (spare.split_at_mut(2 * len), true);
-        for (row, predicted) in rows[..used].iter_mut().zip(predicted.chunks_mut(len)) {
-            predicted.copy_from_slice(row);
-            row.fill(Complex::default());
-        }
-        for member in members {
-            own.copy_from_slice(predicted);
-            is_finite &= self.do_dump(member, own.split_at_mut(len).into(), spare);
-            for (row, own) in rows[..used].iter_mut().zip(own.chunks(len)) {
-                row.iter_mut().zip(own).for_each(|(sum, &value)| *sum = *sum + value);
-            }
-        }
-        is_finite
-    }
-
-    #[inline(always)]
-    fn do_dump(
-        &self,
-        number: usize,
+        caller: &mut Rows<D>,
+        (members, first): (Range<usize>, usize),
         [values, slopes]: [&mut [Complex<D>]; 2],
         spare: &mut [Complex<D>],
     ) -> bool {
-        if let Some(lag) = self.lag(number).filter(|_| self.work.reads_nodes()) {
-            values
-                .iter_mut()
-                .zip(&*slopes)
-                .for_each(|(value, &slope)| *value = *value + slope * lag);
-        }
-        let is_finite = self.do_row(self.members[number], values, spare);
-        if let Some(lag) = self.lag(number).filter(|_| self.work.writes_nodes()) {
-            slopes.iter_mut().zip(&*values).for_each(|(slope, &value)| *slope = value * lag);
-        }
-        is_finite
-    }
-
-    #[inline(always)]
-    fn do_row(
-        &self,
-        member: Member,
-        values: &mut [Complex<D>],
-        factors: &mut [Complex<D>],
-    ) -> bool {
-        let (span, mut is_finite) = (self.span(member), true);
-        match self.work {
-            Work::Average(vis, weights) => {
-                weigh(values, span, vis[span.number], &weights[span.number], D::of(1.0));
-                zero_flagged(values, span);
+        let (stride, own, mut is_finite) = (self.stride(), &self.members[members.clone()], true);
+        let in_turn = own.len() * stride == values.len()
+            && own.iter().zip(first..).fold(true, |all, (row, slot)| all & (row.slot() == slot));
+        if in_turn && self.lags.is_empty() {
+            for (&member, values) in own.iter().zip(values.chunks_exact_mut(stride)) {
+                is_finite &= caller.work(member, values, spare);
             }
-            Work::Reweigh(weights) => {
-                read_weights(factors, span, &weights[span.number]);
-                for (value, factor) in values[..span.len].iter_mut().zip(&*factors) {
-                    *value = Complex::new(value.re * factor.re, value.im * factor.im);
-                }
-                zero_flagged(values, span);
+            return is_finite;
+        }
+        let ((row, spare), mut members) = (spare.split_at_mut(stride), members.peekable());
+        let (predicted, spare) = spare.split_at_mut(2 * stride);
+        let (predicted, slope) = predicted.split_at_mut(stride);
+        for (slot, (values, slopes)) in
+            (first..).zip(values.chunks_mut(stride).zip(slopes.chunks_mut(stride)))
+        {
+            for (kept, sums) in [(&mut *predicted, &mut *values), (slope, slopes)]
+                .into_iter()
+                .take(1 + usize::from(!self.lags.is_empty()))
+            {
+                kept.iter_mut().zip(sums).for_each(|(kept, sum)| *kept = std::mem::take(sum));
             }
-            Work::Expand(outputs) => {
-                is_finite = all_finite::<D>(cast_slice(&values[..span.len]));
-                zero_flagged(values, span);
-                // SAFETY: a row belongs to one segment.
-                unsafe { span.deliver(values, &outputs[span.number], D::of(1.0), false) };
+            while let Some(number) = members.next_if(|&k| self.members[k].slot() == slot) {
+                row.copy_from_slice(predicted);
+                self.lag(number).inspect(|&lag| add_scaled(row, slope, lag));
+                is_finite &= caller.work(self.members[number], row, spare);
+                add_scaled(values, row, D::of(1.0));
+                self.lag(number).inspect(|&lag| add_scaled(slopes, row, lag));
             }
         }
         is_finite
     }
 }
 
-/// The first `len` values, whatever they hold.
+#[inline(always)]
+fn add_scaled<D: Real>(sums: &mut [Complex<D>], values: &[Complex<D>], factor: D) {
+    sums.iter_mut().zip(values).for_each(|(sum, &value)| *sum = *sum + value * factor);
+}
+
+/// So many values from the start of a cache line, whatever they hold.
 #[inline(always)]
 fn at_least<E: Clone + Default>(values: &mut Vec<E>, len: usize) -> &mut [E] {
-    values.resize(values.len().max(len), E::default());
-    &mut values[..len]
+    values.resize(values.len().max(len + STEP), E::default());
+    let first = values.as_ptr().align_offset(64).min(STEP);
+    &mut values[first..][..len]
 }
 
 /// Copies `width` values of as many rows as both have. Each comes with the stride of its rows.
@@ -399,22 +324,6 @@ fn multiply<D: Real, S: Lanes>(
         };
         for row in 0..TOGETHER {
             store(&mut to[row * stride + group * complex_lanes::<D, S>()..], sums[row]);
-        }
-    }
-}
-
-#[inline(always)]
-fn zero_flagged<D: Real>(values: &mut [Complex<D>], span: Span) {
-    let channels = span.first..span.first + span.len;
-    let bytes = span.block.row_flags(span.row).iter().enumerate();
-    for (byte, &bits) in bytes.take(channels.end.div_ceil(8)).skip(channels.start / 8) {
-        let mut bits = bits;
-        while bits != 0 {
-            let channel = 8 * byte + bits.trailing_zeros() as usize;
-            if channels.contains(&channel) {
-                values[channel - span.first] = Complex::default();
-            }
-            bits &= bits - 1;
         }
     }
 }

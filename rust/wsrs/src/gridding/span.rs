@@ -98,11 +98,6 @@ impl<'a> Span<'a> {
     #[inline(always)]
     pub fn prefetch<D: Float>(&self, payload: Payload<D>) {
         prefetch(self.block.uvw.as_ptr().wrapping_add(self.row));
-        self.prefetch_samples(payload);
-    }
-
-    #[inline(always)]
-    pub fn prefetch_samples<D: Float>(&self, payload: Payload<D>) {
         let start = self.row_start() + self.left();
         let weights = match payload {
             Payload::Destination(outputs) => {

@@ -40,6 +40,10 @@ impl<'a, T: Float> Weights<'a, T> {
         Self { ignored: Some(ignored), ..self }
     }
 
+    pub(crate) fn is_per_sample(&self) -> bool {
+        self.by_row && self.by_channel
+    }
+
     #[inline(always)]
     pub(crate) fn position(&self, block: &OwnedBlock, row: usize, column: usize) -> usize {
         match (self.by_row, self.by_channel) {
