@@ -156,21 +156,35 @@ OBSERVATIONS = {
     "channels": Observation(_Y, 100, (4e9, 6e9), 1024, 512, 1e-5, sampling=4),
     "random": Observation(uniform_cube, 3000, (1e9, 1e9), 1, 2048, 1e-5),
 }
+# A dump every 8 seconds, or every 3 for the Y.
+WHOLE_TRACKS = {
+    "survey": Observation(_DISHES, 2250, (1.28e9, 1.30e9), 16, 4096, 1e-4, sampling=5),
+    "facet": Observation(_DISHES, 2250, (1.28e9, 1.30e9), 16, 1500, 1e-4, sampling=5),
+    "line": Observation(_DISHES, 2250, (1.41e9, 1.41e9), 1, 2048, 1e-4, sampling=3),
+    "window": Observation(
+        track(vla_like_array(), 25, 2), 2400, (1.45e9, 1.51e9), 64, 2560, 1e-5, sampling=4
+    ),
+}
 
 
-def read_arguments(description: str, default: list[str], **options: str) -> argparse.Namespace:
+def read_arguments(
+    description: str,
+    default: list[str],
+    known: dict[str, Observation] = OBSERVATIONS,
+    **options: str,
+) -> argparse.Namespace:
     """The command line. `options` are further flags, with their defaults."""
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("observations", nargs="*", default=default, help=", ".join(OBSERVATIONS))
+    parser.add_argument("observations", nargs="*", default=default, help=", ".join(known))
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3)
     for name, value in options.items():
         parser.add_argument(f"--{name}", default=value, help=f"default: {value}")
     arguments = parser.parse_args()
-    for name in set(arguments.observations) - set(OBSERVATIONS):
-        parser.error(f"there is no observation {name!r}; choose from {', '.join(OBSERVATIONS)}")
+    for name in set(arguments.observations) - set(known):
+        parser.error(f"there is no observation {name!r}; choose from {', '.join(known)}")
     return arguments
 
 

@@ -33,13 +33,13 @@ def without_averaging(observation: Observation, steps: list[int], flat: bool) ->
 def check(name: str, threads: int, repeats: int) -> None:
     observation = replace(OBSERVATIONS[name])
     chosen = observation.plan(threads=threads).parameters
-    *_, warp_taps, fields = to_fields(chosen)
+    *_, warp_taps, has_tracks, fields = to_fields(chosen)
     if fields is None:
         return print(f"| {name} | none | | | | |")
     rings = [ring[:2] for ring in fields[0]]
     ways = {"plain": replace(chosen), "chosen": chosen}
     steps, flat = [step for step, _ in rings], warp_taps > 0
-    if any(averaged for _, averaged in rings):
+    if has_tracks or any(averaged for _, averaged in rings):
         ways["unaveraged"] = without_averaging(observation, steps, flat)
     if flat and steps != [0]:
         ways["plane"] = without_averaging(observation, [0], flat)
@@ -54,6 +54,7 @@ def check(name: str, threads: int, repeats: int) -> None:
     ringed = seconds.get("unaveraged", last)
     plane = seconds.get("plane", ringed) if flat else plain
     shown = ", ".join(PIXEL_SIZES[step] + "a" * averaged for step, averaged in rings)
+    shown += "; tracks" * has_tracks
     gains = (plain / plane, plane / ringed, ringed / last, plain / last)
     print(f"| {name} | {shown} |", " | ".join(f"{gain:.2f}" for gain in gains), "|", flush=True)
 

@@ -64,7 +64,7 @@ def top_hat_error_bound(crop: float) -> float:
 
 def non_planarity(uvw: ArrayLike, freq: ArrayLike | None, geometry: ImageGeometry) -> float:
     """(n_max − n_min)(w_max − w_min), in turns, once baselines are reflected to w ≥ 0."""
-    block, (baselines, frequencies, flags) = read_block(uvw, freq, None)
+    block, (baselines, frequencies, flags, _) = read_block(uvw, freq, None)
     w = abs(baselines[2::3])
     if flags is not None:
         live = ~flags.reshape(block.shape[0], -1)

@@ -70,6 +70,15 @@ def test_flags_leading_axes_and_broadcast_weights(client, problem, shares):
     assert_close(plan.predict(images), (problem.predict(problem.image) * ~flags)[:, rows])
 
 
+def test_each_partition_gets_its_rows_baselines(client, problem):
+    given = chunked(problem.uvw), problem.freq, problem.geometry
+    antennas = np.column_stack(np.divmod(np.arange(60), 7))
+    plan = wsrs.distributed.Plan(*given, baselines=chunked(antennas, 25), shares=2)
+    assert_close(plan.predict(problem.image), problem.predict(problem.image))
+    with pytest.raises(ValueError, match=r"baselines has shape \(59,\)"):
+        wsrs.distributed.Plan(*given, baselines=np.arange(59))
+
+
 def test_wavelengths_masks_units_and_no_rows_without_a_client():
     from astropy import units
 

@@ -14,6 +14,7 @@ DEFECTS = [
     "late",
     "jitter",
     "redundant",
+    "twins",
     "autos",
     "reversed",
     "two_nights",
@@ -23,7 +24,7 @@ ORDERS = ["time", "baseline", "shuffled"]
 
 @dataclass
 class Tracks:
-    """`reach` is that of the longest baseline, as a part of the pixels' limit; `step` is in radians."""
+    """`reach` is the longest baseline's, as a part of the pixels' limit. `step` is in radians."""
 
     baselines: int = 5
     dumps: int = 100
@@ -41,7 +42,11 @@ class Tracks:
         xyz[1:] *= 10 ** rng.uniform(-2, 0, (self.baselines - 1, 1))
         pixel = max(abs(geometry.dl), abs(geometry.dm))
         xyz *= self.reach / (2 * pixel) * SPEED_OF_LIGHT / np.max(freq)
-        xyz = np.concatenate([xyz, xyz[: 2 * has("redundant")], np.zeros((2 * has("autos"), 3))])
+        # As LOFAR's pairs of ears: the same length, and almost the same direction.
+        nearly = (xyz + 1e-5 * np.cross(xyz, [0.3, 0.5, 0.8]))[: len(xyz) // 3 * has("twins")]
+        xyz = np.concatenate(
+            [xyz, xyz[: 2 * has("redundant")], nearly, np.zeros((2 * has("autos"), 3))]
+        )
         dumps = np.arange(self.dumps, dtype=float)
         if has("gaps"):  # one of whole dumps, and one that starts a new scan
             dumps += 3 * (dumps > self.dumps // 4) + 40.37 * (dumps > self.dumps // 2)

@@ -113,7 +113,7 @@ class Samples:
     #: Likewise, and zero for samples that are dropped.
     weights: np.ndarray
     #: (rows,) of uint32: a number for each pair of antennas, by which the gridder follows tracks.
-    baselines: np.ndarray
+    baselines: np.ndarray | None = None
     #: (rows,) of `LABELS`, if the selection asks for them.
     labels: np.ndarray | None = None
 

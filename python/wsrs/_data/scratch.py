@@ -67,9 +67,9 @@ class Scratch:
             uvw, starts = uvw[order], np.r_[0, np.cumsum(np.bincount(wedges, minlength=_WEDGES))]
             some = representative_rows(uvw)
         self._append(uvw)
-        self._append(bands[0].baselines[order])
-        if labels is not None:
-            self._append(labels[order])
+        for column in bands[0].baselines, labels:
+            if column is not None:
+                self._append(column[order])
         for samples in bands if order.size else ():
             freq = self._frequencies.setdefault(samples.freq.tobytes(), samples.freq)
             segment = Segment(samples.keys, freq, len(uvw), uvw_offset, self._size, starts, some)

@@ -20,8 +20,10 @@ class Numbers(NamedTuple):
 
 def numbers(name: str, value: Any, *, complex_too: bool = False) -> Numbers:
     """A plain view of `value`. Any unit is dropped, so convert those that matter first."""
+    if type(value) is np.ndarray and value.dtype.kind in ("biufc" if complex_too else "biuf"):
+        return Numbers(value, None)
     mask = getattr(value, "mask", False) if isinstance(value, np.ndarray) else False
-    mask = np.broadcast_to(mask, value.shape) if mask is not False and np.any(mask) else None
+    mask = np.broadcast_to(mask, value.shape) if np.any(mask) else None
     try:
         values = np.asarray(getattr(value, "unmasked", value))
         if isinstance(value, list | tuple) and any(map(np.ma.is_masked, value)):

@@ -120,9 +120,9 @@ def _read_frequencies(freq: Any, name: str) -> tuple[Array, Array | None]:
     if values.ndim > 1:
         raise ValueError(f"{name} has shape {values.shape}; it must be (channels,)")
     values = flat(values if mask is None else np.where(mask, SPEED_OF_LIGHT, values), np.float64)
-    (bad,) = np.nonzero(~(np.isfinite(values) & (values > 0)))
-    if bad.size:
-        problem = f"{name}[{bad[0]}] is {values[bad[0]]}"
+    if values.size and not 0 < values.min() <= values.max() < np.inf:
+        bad = np.argmin(np.isfinite(values) & (values > 0))
+        problem = f"{name}[{bad}] is {values[bad]}"
         raise ValueError(f"{problem}; give a finite, positive frequency in Hz")
     return values, mask
 

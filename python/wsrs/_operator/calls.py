@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
@@ -210,6 +211,6 @@ def _part_of(observer: Observer, number: int, parts: int) -> Observer:
 
 
 def _planes(leading: Shape) -> Iterator[tuple[Shape, Observer]]:
-    for number, plane in enumerate(np.ndindex(leading)):
+    for number, plane in enumerate(product(*map(range, leading))):
         yield plane, _part_of(_progress.report, number, math.prod(leading))
     _progress.report(1.0)

@@ -18,6 +18,7 @@ from wsrs._operator.calls import Call, Engine
 from wsrs._operator.driver import drive, engine_for
 from wsrs._operator.errors import OutOfMemory
 from wsrs._operator.geometry import ImageGeometry
+from wsrs._operator.parameters import from_fields
 from wsrs._operator.request import Driver, read_request
 from wsrs._operator.scalars import real_number
 from wsrs._progress import report
@@ -110,13 +111,15 @@ class Stream:
     def _core_for(self, first: list[Coordinates], planes: int) -> _core.Stream:
         size = sum(each.uvw.size // 3 * each.freq.size for each in first)
         headroom = 1.25 if self._coverage else 2.0
-        if self._by_angle:  # the first chunk is then no fair sample, in size or in coverage
-            size, shown = self._by_angle, self._coverage
-        else:
-            shown = self._coverage + first
+        size = self._by_angle or size
         samples = self._samples or _USUAL_CHUNKS * size
         forecast = samples, size, planes, headroom, bool(self._coverage), bool(self._by_angle)
-        return _core.Stream(shown, self._request, forecast)
+        core = _core.Stream(self._coverage + first, self._request, forecast)
+        # One wedge is no fair sample of the coverage, but only it can show whether tracks gain.
+        if self._by_angle and first and not from_fields(core.parameter_fields)._tracks:
+            del core
+            return _core.Stream(self._coverage, self._request, forecast)
+        return core
 
     def engine_for(self, coordinates: list[Coordinates]) -> Engine:
         """For a chunk that is too large to pile up: a plan, which sweeps through its layers."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from wsrs import _core
 from wsrs._operator.arrays import Array, Output, broadcast, either, flat, numbers, numbers_in
-from wsrs._operator.geometry import ImageGeometry, direction_cosines
+from wsrs._operator.geometry import ImageGeometry
 from wsrs._operator.plan import Plan
 from wsrs._operator.request import type_for
 from wsrs._operator.scalars import real_number, whole_number, without_unit
@@ -255,8 +255,8 @@ def _plan(
     if wgt is not None:
         _refuse("wgt", ~np.isfinite(numbers("wgt", wgt).values), flags, shape)
     if not baselines.is_finite:
-        finite = np.isfinite(np.ma.filled(baselines.uvw, 0)).all(axis=1, keepdims=True)
-        _refuse("uvw", ~finite, flags, shape)
+        finite = np.isfinite(np.ma.filled(baselines.uvw, 0))
+        _refuse("uvw", ~(finite[:, :1] & finite[:, 1:2] & finite[:, 2:]), flags, shape)
     plan = Plan(
         baselines.uvw,
         freq,
@@ -290,7 +290,7 @@ def _refuse(name: str, not_finite: Array, flags: Array | None, shape: tuple[int,
 def _divide_by_n(image: Array, geometry: ImageGeometry) -> None:
     """In place."""
     usable = np.require(image, np.float32 if image.itemsize == 4 else np.float64, "A")
-    _core.divide_by_n(usable, *direction_cosines(geometry))
+    _core.divide_by_n(usable, geometry)
     if usable is not image:
         image[...] = usable
 

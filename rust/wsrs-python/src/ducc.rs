@@ -2,8 +2,10 @@
 
 use numpy::{PyArray2, PyArrayMethods};
 use pyo3::prelude::*;
+use wsrs::ImageGeometry;
 
 use crate::arrays::{Array, slice, slice_mut};
+use crate::plan::geometry;
 
 /// Sets the rows of `swapped` to v, u and w times `factors`, and says whether all are finite. A
 /// factor of zero also removes a value that is not.
@@ -21,8 +23,14 @@ pub fn swap_u_and_v(uvw: Array, factors: [f64; 3], swapped: Array) -> PyResult<b
 
 /// Divides an image of any strides by n, in place. Pixels beyond the horizon are left as they are.
 #[pyfunction]
-pub fn divide_by_n(image: Array, l: Array, m: Array) -> PyResult<()> {
-    let (l, m) = (slice::<f64>(&l)?, slice::<f64>(&m)?);
+pub fn divide_by_n(
+    image: Array,
+    #[pyo3(from_py_with = geometry)] pixels: ImageGeometry,
+) -> PyResult<()> {
+    let along = |count: usize, centre: f64, step: f64| {
+        Vec::from_iter((0..count).map(|k| centre + (k as f64 - (count / 2) as f64) * step))
+    };
+    let (l, m) = (&along(pixels.nx, pixels.l0, pixels.dl), &along(pixels.ny, pixels.m0, pixels.dm));
     macro_rules! divide {
         ($real:ty) => {{
             // SAFETY: as for `arrays::slice_mut`.

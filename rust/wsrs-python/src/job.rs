@@ -15,18 +15,39 @@ use crate::strips::{Borrower, StripShape, Strips, shape_of, threads_worth_waking
 use crate::threads::{Watch, python_is_running};
 use crate::{Precision, in_precision};
 
-/// `None` once it is finished or closed.
-type AnyJob = Precision<Option<wsrs::Job<f32>>, Option<wsrs::Job<f64>>>;
+type Begin<T> = Box<dyn FnOnce() -> Result<wsrs::Job<T>, wsrs::Error> + Send>;
 
-impl From<wsrs::Job<f32>> for AnyJob {
-    fn from(job: wsrs::Job<f32>) -> Self {
-        Self::Single(Some(job))
+/// A job is made on the pool as it first runs, since a trip there costs a tenth of a small call.
+pub struct Pending<T> {
+    begin: Option<Begin<T>>,
+    /// `None` again once it is finished or closed.
+    job: Option<wsrs::Job<T>>,
+}
+
+impl<T> Pending<T> {
+    pub fn new(begin: impl FnOnce() -> Result<wsrs::Job<T>, wsrs::Error> + Send + 'static) -> Self {
+        Self { begin: Some(Box::new(begin)), job: None }
+    }
+
+    fn open(&mut self) -> PyResult<&mut wsrs::Job<T>> {
+        if let Some(begin) = self.begin.take() {
+            self.job = Some(begin().map_err(to_python)?);
+        }
+        self.job.as_mut().ok_or(()).map_err(unusable)
     }
 }
 
-impl From<wsrs::Job<f64>> for AnyJob {
-    fn from(job: wsrs::Job<f64>) -> Self {
-        Self::Double(Some(job))
+type AnyJob = Precision<Pending<f32>, Pending<f64>>;
+
+impl From<Pending<f32>> for AnyJob {
+    fn from(job: Pending<f32>) -> Self {
+        Self::Single(job)
+    }
+}
+
+impl From<Pending<f64>> for AnyJob {
+    fn from(job: Pending<f64>) -> Self {
+        Self::Double(job)
     }
 }
 
@@ -207,16 +228,16 @@ impl Job {
         // No other thread can take the GIL while Python shuts down.
         let (watch, may_attach) = (&self.watch, python_is_running());
         let (arrays, (job, course)) = (Arrays::read(&arrays)?, &mut *self.state()?);
-        in_precision!(job, |job| {
+        in_precision!(job, |pending| {
             let mut arrays = arrays.slices()?;
             loop {
                 let halt = watch.run(py, self.threads, Some(&observer), || {
-                    let open = job.as_mut().ok_or(()).map_err(unusable)?;
+                    let open = pending.open()?;
                     let halt = course.follow(open, &mut arrays, &plans, watch, may_attach)?;
-                    job.take_if(|_| matches!(halt, Halt::Finished));
+                    pending.job.take_if(|_| matches!(halt, Halt::Finished));
                     Ok(halt)
                 })?;
-                match (halt, &job) {
+                match (halt, &pending.job) {
                     (Halt::Lacks(shape, count), _) => return Ok(Some((shape, count))),
                     (Halt::NeedsCaller(shape), Some(job)) => {
                         Borrower::new(&plans).transform_here(py, job, shape)?;
@@ -240,8 +261,11 @@ impl Job {
 
     /// Gives the workspace back to the plan, as finishing does.
     fn close(&self, py: Python) -> PyResult<()> {
-        in_precision!(&mut self.state()?.0, |job| if let Some(job) = job.take() {
-            py.detach(|| drop(job));
+        in_precision!(&mut self.state()?.0, |pending| {
+            pending.begin = None;
+            if let Some(job) = pending.job.take() {
+                py.detach(|| drop(job));
+            }
         });
         Ok(())
     }

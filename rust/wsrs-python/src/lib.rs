@@ -19,6 +19,7 @@ mod threads;
 use pyo3::prelude::*;
 
 /// A value in the precision of the caller's arrays.
+#[derive(Clone)]
 enum Precision<Single, Double> {
     Single(Single),
     Double(Double),

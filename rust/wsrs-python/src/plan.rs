@@ -9,7 +9,7 @@ use crate::arrays::{
     self, Array, BlockCoordinates, BlockWeights, slice, slice_mut, slices, slices_mut,
 };
 use crate::errors::to_python;
-use crate::job::Job;
+use crate::job::{Job, Pending};
 use crate::threads::run;
 use crate::{Precision, in_precision};
 
@@ -50,7 +50,7 @@ pub struct Request {
     pub max_memory: Option<usize>,
 }
 
-fn geometry(object: &Bound<PyAny>) -> PyResult<ImageGeometry> {
+pub fn geometry(object: &Bound<PyAny>) -> PyResult<ImageGeometry> {
     let (size, real) =
         (|name| object.getattr(name)?.extract(), |name| object.getattr(name)?.extract());
     Ok(ImageGeometry::new(size("nx")?, size("ny")?, real("dl")?, real("dm")?)
@@ -259,25 +259,25 @@ impl Plan {
             .map_err(to_python))
     }
 
-    fn dirty_job(&self, py: Python) -> PyResult<Job> {
-        in_precision!(&self.plan, |plan| run(py, self.threads, None, |_| Ok(Job::new(
-            plan.dirty_job()?,
+    fn dirty_job(&self) -> Job {
+        in_precision!(self.plan.clone(), |plan| Job::new(
+            Pending::new(move || plan.dirty_job()),
             self.threads
-        ))))
+        ))
     }
 
-    fn predict_job(&self, py: Python) -> PyResult<Job> {
-        in_precision!(&self.plan, |plan| run(py, self.threads, None, |_| Ok(Job::new(
-            plan.predict_job()?,
+    fn predict_job(&self) -> Job {
+        in_precision!(self.plan.clone(), |plan| Job::new(
+            Pending::new(move || plan.predict_job()),
             self.threads
-        ))))
+        ))
     }
 
-    fn normal_job(&self, py: Python) -> PyResult<Job> {
-        in_precision!(&self.plan, |plan| run(py, self.threads, None, |_| Ok(Job::new(
-            plan.normal_job()?.expect("every plan has one"),
-            self.threads
-        ))))
+    fn normal_job(&self) -> Job {
+        in_precision!(self.plan.clone(), |plan| {
+            let begin = move || Ok(plan.normal_job()?.expect("every plan has one"));
+            Job::new(Pending::new(begin), self.threads)
+        })
     }
 }
 

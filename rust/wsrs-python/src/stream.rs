@@ -7,7 +7,7 @@ use crate::arrays::{
     self, Array, BlockCoordinates, BlockWeights, slice, slice_mut, slices, slices_mut,
 };
 use crate::errors::to_python;
-use crate::job::Job;
+use crate::job::{Job, Pending};
 use crate::plan::{ParameterFields, Request, fields};
 use crate::threads::run;
 use crate::{Precision, in_precision};
@@ -122,18 +122,16 @@ impl Stream {
     }
 
     fn image_job(&mut self, py: Python, plane: usize) -> PyResult<Job> {
-        let threads = self.threads;
-        in_precision!(&mut self.stream, |stream| run(py, threads, None, |_| Ok(Job::new(
-            stream.image_job(plane)?,
-            threads
-        ))))
+        in_precision!(&mut self.stream, |stream| {
+            let job = run(py, self.threads, None, |_| stream.image_job(plane))?;
+            Ok(Job::new(Pending::new(|| Ok(job)), self.threads))
+        })
     }
 
     fn model_job(&mut self, py: Python, plane: usize) -> PyResult<Job> {
-        let threads = self.threads;
-        in_precision!(&mut self.stream, |stream| run(py, threads, None, |_| Ok(Job::new(
-            stream.model_job(plane)?,
-            threads
-        ))))
+        in_precision!(&mut self.stream, |stream| {
+            let job = run(py, self.threads, None, |_| stream.model_job(plane))?;
+            Ok(Job::new(Pending::new(|| Ok(job)), self.threads))
+        })
     }
 }

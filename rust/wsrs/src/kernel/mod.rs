@@ -39,6 +39,7 @@ const SMALLEST_SOLVED_CROP: [f64; MAX_WIDTH] = [
     0.26, 0.29,
 ];
 
+/// By width and crop. A top hat counts as having no width.
 static KERNELS: Cache<(usize, f64), LeastMisfitKernel> = Cache::new(128);
 
 /// The gridding kernel and correction with the least error for a given width and crop.
@@ -56,6 +57,8 @@ pub struct LeastMisfitKernel {
     error_bound: f64,
     polynomials: Vec<Vec<f64>>,
     log_correction: Vec<f64>,
+    /// The correction itself, as a Chebyshev series in the same variable.
+    correction_terms: Vec<f64>,
 }
 
 impl LeastMisfitKernel {
@@ -84,11 +87,13 @@ impl LeastMisfitKernel {
 
     /// The nearest-cell kernel of the original W-stacking: C = 1 and h = 1/sinc, for `crop` ≤ ½.
     pub(crate) fn top_hat(crop: f64) -> Arc<Self> {
-        let log_correction = interpolate(TERMS, |t| {
-            let angle = PI * crop * ((t + 1.0) / 2.0).sqrt();
-            if angle > 0.0 { (angle / angle.sin()).ln() } else { 0.0 }
-        });
-        Arc::new(Self::from_tables(crop, vec![vec![1.0]], log_correction))
+        KERNELS.get_or_make((0, crop), || {
+            let log_correction = interpolate(TERMS, |t| {
+                let angle = PI * crop * ((t + 1.0) / 2.0).sqrt();
+                if angle > 0.0 { (angle / angle.sin()).ln() } else { 0.0 }
+            });
+            Self::from_tables(crop, vec![vec![1.0]], log_correction)
+        })
     }
 
     fn solve(width: usize, crop: f64) -> Self {
@@ -119,7 +124,10 @@ impl LeastMisfitKernel {
     }
 
     fn from_tables(crop: f64, polynomials: Vec<Vec<f64>>, log_correction: Vec<f64>) -> Self {
-        let mut kernel = Self { crop, error_bound: f64::NAN, polynomials, log_correction };
+        let (error_bound, correction_terms) = (f64::NAN, Vec::new());
+        let mut kernel = Self { crop, error_bound, polynomials, log_correction, correction_terms };
+        kernel.correction_terms =
+            interpolate(32, |t| kernel.correction(crop * (0.5 * (t + 1.0)).sqrt()));
         let taps = Taps::for_mean(&kernel);
         let mean: f64 = (even_quadrature(24, crop).iter())
             .map(|&(x, weight)| weight * taps.mean_square_misfit(x, kernel.correction(x)))
@@ -174,7 +182,7 @@ impl LeastMisfitKernel {
     /// h as a polynomial in (x/crop)² − ½, from the highest power, for |x| ≤ [`Self::crop`] and to
     /// within about `tolerance`.
     pub(crate) fn correction_series(&self, tolerance: f64) -> Vec<f64> {
-        let mut series = interpolate(32, |t| self.correction(self.crop * (0.5 * (t + 1.0)).sqrt()));
+        let mut series = self.correction_terms.clone();
         let floor = tolerance.max(f64::EPSILON * series[0]);
         series.truncate(series.iter().position(|term| term.abs() < floor).unwrap_or(32).max(1));
         let mut powers = vec![0.0; series.len()];

@@ -5,3 +5,4 @@ mod calls;
 mod own_fft;
 mod problem;
 mod rings;
+mod tracks;

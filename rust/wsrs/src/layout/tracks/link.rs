@@ -16,7 +16,9 @@ const MOST_DRIFT: f64 = 1e-6;
 const LONGEST_STEP: f64 = 0.1;
 /// Tracks of one length that are compared with a row. Only regular arrays have several.
 const MOST_RIVALS: usize = 64;
-/// Rows whose next dump is looked for; and how many may fail before the first success.
+/// A step below this part of the usual one leads to a nearly redundant baseline, not to the next dump.
+const SHORTEST_PART: f64 = 0.05;
+/// Rows whose next dump is looked for; and how many long searches for it may fail.
 const PROBES: usize = 64;
 const MOST_FAILURES: usize = 6;
 /// The most rows in a dump.
@@ -79,7 +81,7 @@ struct Track {
 }
 
 /// The rows at these places, in order of track.
-pub(super) fn legs(band: &Band, places: Range<usize>) -> Vec<Leg> {
+pub(super) fn legs(band: &Band, pace: &Pace, places: Range<usize>) -> Vec<Leg> {
     let (mut tracks, mut by_length) = (Vec::<Track>::new(), BTreeSet::new());
     let (mut legs, mut last) = (Vec::new(), 0);
     band.for_each(
@@ -90,7 +92,7 @@ pub(super) fn legs(band: &Band, places: Range<usize>) -> Vec<Leg> {
             let number = match tracks.get(last).map(|track| track.follower) {
                 Some(expected) if tracks[expected].end.leads_to(&end) => expected,
                 _ => {
-                    let found = search(&mut tracks, &mut by_length, row);
+                    let found = search(&mut tracks, &mut by_length, row, pace);
                     tracks[last].follower = found;
                     found
                 }
@@ -114,12 +116,20 @@ pub(super) fn legs(band: &Band, places: Range<usize>) -> Vec<Leg> {
 
 /// The number of the track that a row continues, or starts.
 #[inline(never)]
-fn search(tracks: &mut Vec<Track>, by_length: &mut BTreeSet<(u32, u64, usize)>, row: Row) -> usize {
+fn search(
+    tracks: &mut Vec<Track>,
+    by_length: &mut BTreeSet<(u32, u64, usize)>,
+    row: Row,
+    pace: &Pace,
+) -> usize {
     let end = End::of(row);
     let alike = end.key(1.0 - MOST_DRIFT, 0)..=end.key(1.0 + MOST_DRIFT, usize::MAX);
     let rivals = by_length.range(alike).rev().take(MOST_RIVALS).map(|key| key.2);
-    let distance = |track: &usize| squared_distance(tracks[*track].end.uvw, end.uvw).to_bits();
-    let nearest = rivals.filter(|&track| tracks[track].end.leads_to(&end)).min_by_key(distance);
+    let distance = |track: usize| squared_distance(tracks[track].end.uvw, end.uvw);
+    let shortest = (SHORTEST_PART * pace.step).powi(2) * end.squared_length;
+    let rivals = rivals.filter(|&track| distance(track) == 0.0 || distance(track) >= shortest);
+    let nearest =
+        rivals.filter(|&k| tracks[k].end.leads_to(&end)).min_by_key(|&k| distance(k).to_bits());
     nearest.unwrap_or_else(|| {
         let number = tracks.len();
         by_length.insert(end.key(1.0, number));
@@ -136,6 +146,8 @@ fn search(tracks: &mut Vec<Track>, by_length: &mut BTreeSet<(u32, u64, usize)>, 
 pub(super) struct Pace {
     /// The usual distance between a track's rows: 1 in order of baseline, else the rows in a dump.
     pub lag: usize,
+    /// The usual step, as a fraction of the length.
+    step: f64,
     /// Each probe's baseline, and that of its next dump if it has one.
     pub probes: Vec<([f64; 3], Option<[f64; 3]>)>,
 }
@@ -144,6 +156,7 @@ impl Pace {
     /// `None` if the band shows no tracks of `fewest` dumps. That is soon known.
     pub fn of(band: &Band, fewest: usize) -> Option<Self> {
         let (rows, mut lags, mut probes) = (band.len(), Vec::<usize>::new(), Vec::new());
+        let mut failures = 0;
         for probe in 1..=PROBES {
             // By the golden ratio, so that even the first few are spread over times and baselines.
             let start = ((0.618_033_988_749_895 * probe as f64).fract() * rows as f64) as usize;
@@ -152,17 +165,24 @@ impl Pace {
             let follows = |next: Row| End::of(row).leads_to(&End::of(next)) && next.uvw != row.uvw;
             let within =
                 |lags: Range<usize>| band.find(place + lags.start..place + lags.end, follows);
-            let next = match lags.last() {
-                None => within(1..1 + LONGEST_LAG.min(rows / fewest)),
-                Some(&lag) => within(lag..lag + 1).or_else(|| within(1..4 * lag + 16)),
-            };
+            let nearly = |&lag: &usize| within(lag..lag + 1).or_else(|| within(1..3 * lag + 16));
+            let mut next = lags.last().and_then(nearly);
+            if next.is_none() && failures < MOST_FAILURES {
+                next = within(1..1 + LONGEST_LAG.min(rows / fewest));
+                failures += usize::from(next.is_none());
+            }
             lags.extend(next.map(|(found, _)| found - place));
             probes.push((row.uvw, next.map(|(_, next)| next.uvw)));
-            if lags.is_empty() && probes.len() == MOST_FAILURES {
-                break;
+            if lags.is_empty() && failures == MOST_FAILURES {
+                return None;
             }
         }
+        let step = |&(uvw, next): &(_, Option<_>)| {
+            Some(squared_distance(uvw, next?) / squared_distance(uvw, [0.0; 3]))
+        };
+        let mut steps = Vec::from_iter(probes.iter().filter_map(step));
         lags.sort_unstable();
-        Some(Self { lag: *lags.get(lags.len() / 2)?, probes })
+        steps.sort_by(f64::total_cmp);
+        Some(Self { lag: *lags.get(lags.len() / 2)?, step: steps[steps.len() / 2].sqrt(), probes })
     }
 }

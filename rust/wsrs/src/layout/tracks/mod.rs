@@ -96,7 +96,7 @@ impl<'a> Tracks<'a> {
     pub fn prospects(&self) -> Vec<Prospect<'a>> {
         let mut prospects = Vec::new();
         for (band, pace) in &self.bands {
-            let Some(Pace { lag, probes }) = pace else { continue };
+            let Some(Pace { lag, probes, .. }) = pace else { continue };
             let (dumps, per_metre) =
                 (USUAL_DUMPS.min(band.len() / lag) as f64, self.per_metre(band));
             let nodes = |uvw: [f64; 3], next: [f64; 3]| {
@@ -126,9 +126,9 @@ impl<'a> Tracks<'a> {
             let rows = band.len().div_ceil(band.len().div_ceil(longest).max(1)).max(1);
             (0..band.len())
                 .step_by(rows)
-                .map(move |first| (band, pace.is_some(), first..first + rows))
+                .map(move |first| (band, pace.as_ref(), first..first + rows))
         });
-        let cut = |(band, has_tracks, places)| self.cut(band, has_tracks, places, level, monitor);
+        let cut = |(band, pace, places)| self.cut(band, pace, places, level, monitor);
         let windows = Vec::from_iter(windows).into_par_iter().with_max_len(1);
         let cutters: Vec<Vec<Cutter>> = windows.map(cut).collect::<Result<_>>()?;
         let mut cutters: Vec<Cutter> = cutters.into_iter().flatten().collect();
@@ -170,7 +170,7 @@ impl<'a> Tracks<'a> {
     fn cut<'b>(
         &self,
         band: &'b Band<'b>,
-        has_tracks: bool,
+        pace: Option<&Pace>,
         places: Range<usize>,
         level: Level,
         monitor: Monitor,
@@ -181,18 +181,18 @@ impl<'a> Tracks<'a> {
             let per_metre = self.per_metre(band);
             Cutter { band, per_metre, tolerance, most_misfit, level, fitted: Vec::new(), loose }
         };
-        if !has_tracks {
+        let Some(pace) = pace else {
             let mut loose = Vec::with_capacity(places.len());
             band.for_each(places, |row| loose.push(row.member));
             return Ok(vec![cutter(loose)]);
-        }
+        };
         let cut = |legs: &[Leg]| {
             let (mut cutter, mut room) = (cutter(Vec::new()), Room::new());
             legs.chunk_by(|a, b| a.track == b.track).for_each(|track| cutter.cut(track, &mut room));
             monitor.check().map(|()| cutter)
         };
         let together = |a: &Leg, b: &Leg| a.track / TRACKS_TOGETHER == b.track / TRACKS_TOGETHER;
-        let legs = link::legs(band, places);
+        let legs = link::legs(band, pace, places);
         Vec::from_iter(legs.chunk_by(together)).into_par_iter().map(cut).collect()
     }
 
