@@ -6,16 +6,14 @@ import numpy as np
 import pytest
 
 from file_reference import error_against_direct_sum, simulated_samples
-from simulated_files import PIXELS, simulate, write_measurement_set
-from wsrs import Plan, imaging
+from simulated_files import PIXEL, PIXELS, SIZE, simulate, write_uvfits
+from tracks import Tracks
+from wsrs import ImageGeometry, Plan, imaging
 from wsrs._data.stores import Storage
 from wsrs._operator.stream import Stream
 from wsrs._run.plan import RunPlan
 
-
-@pytest.fixture(scope="module")
-def simulation():
-    return simulate(bands=[(140e6, 141e6, 4)], correlations=["XX", "YY"], antennas=14, times=7000)
+GEOMETRY = ImageGeometry(SIZE, SIZE, PIXEL, PIXEL)
 
 
 @pytest.fixture
@@ -36,33 +34,33 @@ def gridded(monkeypatch):
     return counts
 
 
-def shuffled(simulation):
-    order = np.random.default_rng(0).permutation(len(simulation.uvw))
-    by_row = {
-        name: getattr(simulation, name)[order] for name in ("uvw", "antenna1", "antenna2", "mjd")
-    }
-    (window,) = simulation.windows
-    arrays = {name: getattr(window, name)[order] for name in ("data", "weights", "flags")}
-    return replace(simulation, windows=[replace(window, **arrays)], **by_row)
+def whole_tracks(order):
+    """With noise for data."""
+    few = simulate(bands=[(140e6, 141e6, 4)], correlations=["XX"], antennas=14, times=1)
+    uvw, labels = Tracks(len(few.uvw), 5000, 3e-4, order=order).rows(GEOMETRY, 141e6)
+    rng, shape = np.random.default_rng(0), (len(uvw), 4, 1)
+    data = rng.standard_normal((len(uvw), 8), np.float32).view(np.complex64).reshape(shape)
+    weights, flags = rng.random(shape, np.float32), rng.random(shape) < 0.05
+    window = replace(few.windows[0], data=data, weights=weights, flags=flags)
+    by_row = {name: getattr(few, name)[labels] for name in ("antenna1", "antenna2", "mjd", "field")}
+    return replace(few, windows=[window], uvw=uvw, **by_row)
 
 
 @pytest.mark.parametrize(
-    ("storage", "is_shuffled"),
+    ("storage", "order"),
     [
-        (Storage.FILES, False),
-        (Storage.WEDGES, False),
-        (Storage.MEMORY, True),
-        (Storage.SCRATCH, True),
+        (Storage.FILES, "time"),
+        (Storage.WEDGES, "time"),
+        (Storage.MEMORY, "shuffled"),
+        (Storage.SCRATCH, "shuffled"),
     ],
 )
-def test_few_nodes_give_the_direct_sum(
-    simulation, storage, is_shuffled, gridded, tmp_path, monkeypatch
-):
+def test_few_nodes_give_the_direct_sum(storage, order, gridded, tmp_path, monkeypatch):
     monkeypatch.setattr(RunPlan, "_storage", (storage, 1e9))
-    path = write_measurement_set(
-        tmp_path / "obs.ms", shuffled(simulation) if is_shuffled else simulation
+    simulation = whole_tracks(order)
+    image = imaging.image(
+        write_uvfits(tmp_path / "obs.uvfits", simulation, bitpix=-64), pol="XX", **PIXELS
     )
-    image = imaging.image(path, **PIXELS)
     assert 0 < sum(gridded) < 0.3 * 4 * len(simulation.uvw)
-    samples = simulated_samples(simulation)
-    assert error_against_direct_sum(image.data[0, 0], image.header, samples, (60, 40), 3) < 2e-5
+    samples = simulated_samples(simulation, "XX")
+    assert error_against_direct_sum(image.data[0, 0], image.header, samples, (60, 40), 0) < 2e-5

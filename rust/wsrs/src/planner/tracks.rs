@@ -10,8 +10,8 @@ use crate::layout::{Averaging, Prospect, Tolerances, Tracks, expected_nodes};
 
 /// Tracks are searched only if that may save this part of the work on their rows.
 const LEAST_SAVING: f64 = 0.15;
-/// Bytes for each row while tracks are searched, with the nodes' coordinates.
-const SEARCH_BYTES: f64 = 40.0;
+/// The most bytes for each row while tracks are searched, with the nodes' coordinates.
+const SEARCH_BYTES: f64 = 64.0;
 
 /// Averaged tracks, whose nodes are imaged in place of the caller's rows.
 pub(crate) struct Averaged {
