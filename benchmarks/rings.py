@@ -33,7 +33,7 @@ def without_averaging(observation: Observation, steps: list[int], flat: bool) ->
 def check(name: str, threads: int, repeats: int) -> None:
     observation = replace(OBSERVATIONS[name])
     chosen = observation.plan(threads=threads).parameters
-    *_, warp_taps, has_tracks, fields = to_fields(chosen)
+    *_, has_tracks, warp_taps, fields = to_fields(chosen)
     if fields is None:
         return print(f"| {name} | none | | | | |")
     rings = [ring[:2] for ring in fields[0]]

@@ -6,9 +6,9 @@ from typing import Any, Literal, Self
 
 from wsrs._operator.scalars import real_number, whole_number
 
-# Width, crop, z offset, kernel crop, facets, whether stacking is "nearest", layers, the taps of a
-# flat array's warp, whether tracks are averaged, rings.
-ParameterFields = tuple[Any, Any, bool, Any, Any, bool, int | None, int, bool, Any]
+# Width, crop, z offset, kernel crop, facets, whether stacking is "nearest", layers, whether tracks
+# are averaged, the taps of a flat array's warp, rings.
+ParameterFields = tuple[Any, Any, bool, Any, Any, bool, int | None, bool, int, Any]
 
 
 @dataclass(frozen=True)
@@ -118,8 +118,8 @@ def _spread(value: Any, axes: int) -> Any:
     return value if value is None or isinstance(value, tuple) else (value,) * axes
 
 
-def _unseen(parameters: Parameters) -> tuple[int, bool, Any]:
-    return parameters._warp_taps, parameters._tracks, parameters._rings
+def _unseen(parameters: Parameters) -> tuple[bool, int, Any]:
+    return parameters._tracks, parameters._warp_taps, parameters._rings
 
 
 def to_fields(parameters: Parameters) -> ParameterFields:
@@ -132,7 +132,7 @@ def to_fields(parameters: Parameters) -> ParameterFields:
 
 
 def from_fields(fields: ParameterFields) -> Parameters:
-    width, crop, z_offset, kernel_crop, facets, nearest, layers, warp_taps, tracks, rings = fields
+    width, crop, z_offset, kernel_crop, facets, nearest, layers, tracks, warp_taps, rings = fields
     parameters = Parameters(
         width,
         crop,

@@ -14,7 +14,7 @@ use crate::threads::run;
 use crate::{Precision, in_precision};
 
 /// Width, crop, z offset, kernel crop, facets, whether stacking is to the nearest layer, layers,
-/// the taps of a warp, whether tracks are averaged, rings.
+/// whether tracks are averaged, the taps of a warp, rings.
 pub type ParameterFields = (
     [usize; 3],
     [f64; 3],
@@ -23,8 +23,8 @@ pub type ParameterFields = (
     [usize; 2],
     bool,
     Option<usize>,
-    usize,
     bool,
+    usize,
     Option<Rings>,
 );
 /// With their tolerance, and whether they work in double precision.
@@ -59,7 +59,7 @@ pub fn geometry(object: &Bound<PyAny>) -> PyResult<ImageGeometry> {
 
 fn parameters(object: &Bound<PyAny>) -> PyResult<Option<Parameters>> {
     let Some(fields) = object.extract::<Option<ParameterFields>>()? else { return Ok(None) };
-    let (width, crop, z_offset, kernel_crop, facets, nearest, layers, taps, tracks, rings) = fields;
+    let (width, crop, z_offset, kernel_crop, facets, nearest, layers, tracks, taps, rings) = fields;
     let mut parameters = Parameters::new(1, 0.25);
     (parameters.width, parameters.crop, parameters.z_offset) = (width, crop, z_offset);
     (parameters.kernel_crop, parameters.facets) = (kernel_crop, facets);
@@ -298,8 +298,8 @@ pub fn fields(parameters: Parameters) -> ParameterFields {
         facets,
         nearest,
         layers,
-        parameters.warp_taps(),
         parameters.has_tracks(),
+        parameters.warp_taps(),
         rings,
     )
 }

@@ -17,7 +17,8 @@ const SORT_FROM: usize = 256;
 /// Equal terms round alike, so the error of their sum grows as their number, not as its root. The
 /// error budget allows for this many.
 const MOST_ALIKE: usize = 16;
-/// With more, the sum is carried after every so many samples.
+/// With more, the sum is carried after every so many samples; and twice as often in a sheet, where
+/// that costs little.
 const CARRIED: usize = 8;
 
 /// Where a leaf's batches are summed.
@@ -89,8 +90,9 @@ impl<T: Real> Worker<T> {
                 values = &model[..count];
             }
             if let Some(total) = &mut sink.total {
-                for first in (0..count).step_by(CARRIED) {
-                    let cells = &cells[..count.min(first + CARRIED)];
+                let carried = if total.is_sheet { CARRIED / 2 } else { CARRIED };
+                for first in (0..count).step_by(carried) {
+                    let cells = &cells[..count.min(first + carried)];
                     let footprints = Footprints { cells, ..footprints };
                     sums::spread_sorted(simd, footprints, values, first, &mut sink.cube);
                     sink.cube.carry_to::<T, S>(simd, total, &cells[first..], width);

@@ -212,10 +212,12 @@ pub(super) fn estimate(design: &Design, geometry: &ImageGeometry, survey: &Surve
     let load = Load::new(design, geometry, survey, Rows::ALL);
     let live = (design.w_width as f64 * design.facets / design.layers).min(1.0);
     let working = load.stored_bytes(design) * live.sqrt() + load.transform_bytes(design);
+    // Without layers to save, fresh memory would be the only reason to grid everything in facets.
+    let recycled = if design.w_width == 1 { RECYCLED_BYTES } else { 0.0 };
     Estimate {
         time: load.gridding_time(design)
             + load.transform_time(design)
-            + (working - RECYCLED_BYTES).max(0.0) * per.fresh_byte
+            + (working - recycled).max(0.0) * per.fresh_byte
             + correction(design, geometry),
         bytes: survey.bytes + working + 24.0 * load.runs + 140.0 * load.tiles,
     }
