@@ -69,7 +69,7 @@ impl<D: Float> Task<'_, D> {
         for (batch, (members, nodes)) in batches.enumerate() {
             self.to_channels(simd, nodes, rows, spare);
             for (k, (&member, values)) in members.iter().zip(rows.chunks_mut(stride)).enumerate() {
-                self.members.get((batch + 2) * TOGETHER + k).inspect(|&&row| ahead.prefetch(row));
+                self.members.get((batch + 1) * TOGETHER + k).inspect(|&&row| ahead.prefetch(row));
                 is_finite &= caller.work(member, values, spare);
             }
             self.to_nodes(simd, rows, nodes, spare);
