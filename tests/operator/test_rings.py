@@ -16,7 +16,6 @@ from exact_sum import (
     DRIVERS,
     SPEED_OF_LIGHT,
     Problem,
-    above_horizon,
     assert_accurate,
     assert_adjoint,
     directions,
@@ -35,7 +34,7 @@ from ring_plans import (
     rings_of,
     with_core,
 )
-from strategies import drivers, powers_of_ten, seeded
+from strategies import drivers, fields, powers_of_ten, seeded
 from wsrs import _core
 from wsrs._operator.blocks import read_block
 from wsrs._operator.parameters import from_fields
@@ -93,12 +92,7 @@ def test_the_bound_holds_for_every_sample_at_one_pixel(step, averaged, facets, d
 
 @st.composite
 def problems(draw):
-    nx, ny = draw(st.integers(1, 24)), draw(st.integers(1, 24))
-    pixel = draw(powers_of_ten(-7, -2) | powers_of_ten(-2.5, -1))
-    dl, dm = (pixel * draw(st.sampled_from([1, -1, 0.37, -0.81])) for _ in "lm")
-    l0, m0 = (draw(st.integers(-70, 70)) / 100 * min(1, 300 * pixel) for _ in "lm")
-    geometry = wsrs.ImageGeometry(nx, ny, dl, dm, l0, m0)
-    assume(above_horizon(geometry).any())
+    geometry, pixel = draw(fields(24, 300))
     problem = with_core(
         geometry,
         rows=draw(st.integers(1, 20)),

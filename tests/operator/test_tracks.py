@@ -14,7 +14,6 @@ import wsrs
 from exact_sum import (
     DRIVERS,
     Problem,
-    above_horizon,
     assert_accurate,
     assert_adjoint,
     directions,
@@ -23,7 +22,7 @@ from exact_sum import (
 )
 from peak_memory import peak_growth
 from ring_plans import accuracies, assert_promises_kept, bands, in_rings
-from strategies import drivers, powers_of_ten, seeded
+from strategies import drivers, fields, powers_of_ten, seeded
 from tracks import DEFECTS, ORDERS, Tracks
 from wsrs import _core
 from wsrs._operator.blocks import read_block
@@ -90,12 +89,7 @@ def test_the_bound_holds_for_every_sample_at_one_pixel(
 
 @st.composite
 def problems(draw):
-    nx, ny = draw(st.integers(1, 9)), draw(st.integers(1, 9))
-    pixel = draw(powers_of_ten(-7, -2) | powers_of_ten(-2.5, -1))
-    dl, dm = (pixel * draw(st.sampled_from([1, -1, 0.37, -0.81])) for _ in "lm")
-    l0, m0 = (draw(st.integers(-70, 70)) / 100 * min(1, 30 * pixel) for _ in "lm")
-    geometry = wsrs.ImageGeometry(nx, ny, dl, dm, l0, m0)
-    assume(above_horizon(geometry).any())
+    geometry, _ = draw(fields(9, 30))
     tracks = Tracks(
         baselines=draw(st.integers(1, 4)),
         dumps=draw(st.sampled_from([1, 9, 30, 61, 120, 270])),

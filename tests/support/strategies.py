@@ -29,6 +29,18 @@ def powers_of_ten(low, high):
 
 
 @st.composite
+def fields(draw, most_pixels, most_offset):
+    """An image with some sky, up to about so many pixels off centre; and its pixel size."""
+    nx, ny = draw(st.integers(1, most_pixels)), draw(st.integers(1, most_pixels))
+    pixel = draw(powers_of_ten(-7, -2) | powers_of_ten(-2.5, -1))
+    dl, dm = (pixel * draw(st.sampled_from([1, -1, 0.37, -0.81])) for _ in "lm")
+    l0, m0 = (draw(st.integers(-70, 70)) / 100 * min(1, most_offset * pixel) for _ in "lm")
+    geometry = wsrs.ImageGeometry(nx, ny, dl, dm, l0, m0)
+    assume(above_horizon(geometry).any())
+    return geometry, pixel
+
+
+@st.composite
 def problems(draw):
     nx, ny = draw(st.integers(1, 40)), draw(st.integers(1, 40))
     span = draw(powers_of_ten(-6, 0) | st.floats(0.5, 2.5))
