@@ -45,20 +45,6 @@ class Kernel:
     def map_error(self, x: Array) -> Array: ...
 
 @final
-class Peaks:
-    def __new__(
-        cls, bands: list[float], pols: list[float], squares: bool, non_negative: bool, threads: int
-    ) -> Peaks: ...
-    def score(self, values: Array, out: Array) -> None: ...
-    def clean(
-        self,
-        psfs: tuple[list[Array], int, int],
-        pixels: list[Array],
-        rules: tuple[Array, float, int, bool],
-        taken: Array,
-    ) -> tuple[int, bool]: ...
-
-@final
 class Plan:
     def __new__(cls, blocks: Sequence[Coordinates], request: Request) -> Plan: ...
     @staticmethod
@@ -168,3 +154,23 @@ class Stream:
     def set_model(self, plane: int, image: Array) -> None: ...
     def image_job(self, plane: int) -> Job: ...
     def model_job(self, plane: int) -> Job: ...
+
+# The imager: samples.
+
+# The imager: finished images.
+
+# The imager: CLEAN.
+
+@final
+class Peaks:
+    def __new__(
+        cls, bands: list[float], pols: list[float], squares: bool, non_negative: bool, threads: int
+    ) -> Peaks: ...
+    def score(self, values: Array, out: Array) -> None: ...
+    def clean(
+        self,
+        psfs: tuple[list[Array], int, int],
+        pixels: list[Array],
+        rules: tuple[Array, float, int, bool],
+        taken: Array,
+    ) -> tuple[int, bool]: ...

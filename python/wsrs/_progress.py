@@ -52,6 +52,12 @@ def listening(listener: Callable[[str, float], None]) -> AbstractContextManager[
     return setting(_listener, listener)
 
 
+def apart(observer: Callable[[float], None]) -> None:
+    """From now on, this context reports only to `observer`, whatever stages it begins."""
+    _listener.set(None)
+    _observer.set(observer)
+
+
 @contextmanager
 def stage(name: str) -> Iterator[None]:
     listener = _listener.get()

@@ -12,7 +12,7 @@ from wsrs._imaging.layer_psfs import NormalCost, PsfRequest, psfs_at_once
 from wsrs._imaging.operator import BandOperator
 from wsrs._imaging.sums import BandSums
 from wsrs._operator.psf_layers import Convolution, PsfLayers
-from wsrs._operator.request import read_request
+from wsrs._operator.threads import threads_for
 from wsrs._progress import report, say
 from wsrs._settings.units import format_bytes
 
@@ -51,7 +51,7 @@ class HessianOffer:
             at_once = 1
         psfs: list[np.ndarray] = []
         samples = self._cost.samples / work.executor.workers
-        threads = read_request(self._geometry, threads=self._settings.threads).threads
+        threads = threads_for(self._settings.threads)
 
         def psf_of(layer: int) -> np.ndarray:
             if not psfs:

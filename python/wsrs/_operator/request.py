@@ -6,11 +6,10 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 from numpy.typing import DTypeLike
 
-from wsrs import _core
 from wsrs._operator.geometry import ImageGeometry, check_geometry
 from wsrs._operator.parameters import ParameterFields, Parameters, to_fields
 from wsrs._operator.scalars import real_number, whole_number
-from wsrs._operator.threads import default_threads
+from wsrs._operator.threads import threads_for
 
 Driver = Literal["fftw", "native"]
 
@@ -46,9 +45,7 @@ class Request:
 
     @property
     def threads(self) -> int:
-        # Far more threads than cores gain nothing, and might not start.
-        wanted = self.threads_asked or default_threads()
-        return wanted if wanted <= 128 else min(wanted, max(_core.available_threads(), 128))
+        return threads_for(self.threads_asked)
 
     @property
     def parameter_fields(self) -> ParameterFields | None:

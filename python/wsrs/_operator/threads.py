@@ -3,12 +3,15 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from wsrs import _core
 from wsrs._operator.errors import NoThreads
 
 #: In order of precedence. Batch systems set the second.
 THREAD_VARIABLES = ("RAYON_NUM_THREADS", "OMP_NUM_THREADS")
+#: Set for work that runs beside other work: the most threads that it may use.
+THREAD_SHARE: ContextVar[int | None] = ContextVar("thread_share", default=None)
 
 
 def threads_in_environment(names: tuple[str, ...] = THREAD_VARIABLES) -> int | None:
@@ -20,8 +23,13 @@ def threads_in_environment(names: tuple[str, ...] = THREAD_VARIABLES) -> int | N
     return None
 
 
-def default_threads() -> int:
-    return threads_in_environment() or _core.available_threads()
+def threads_for(asked: int | None) -> int:
+    """How many a call that is made now should use."""
+    wanted = asked or threads_in_environment() or _core.available_threads()
+    # Far more threads than cores gain nothing, and might not start.
+    if wanted > 128:
+        wanted = min(wanted, max(_core.available_threads(), 128))
+    return min(wanted, THREAD_SHARE.get() or wanted)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from wsrs._data.pointings import rotation_to
 from wsrs._data.samples import SampleCounts
 from wsrs._data.stores import Storage
 from wsrs._files.sky import Direction
-from wsrs._operator.threads import default_threads
+from wsrs._operator.threads import threads_for
 from wsrs._progress import Lines
 from wsrs._run.job import Job
 from wsrs._run.plan import RunPlan
@@ -49,7 +49,7 @@ def summarise_setup(job: Job, planes: Sequence[Plane]) -> Lines:
 
 def describe_threads(settings: Settings, has_workers: bool) -> str:
     if not has_workers:
-        return str(settings.threads or default_threads())
+        return str(threads_for(settings.threads))
     return f"{settings.threads} on each worker" if settings.threads else "each worker's own default"
 
 

@@ -20,6 +20,7 @@ from wsrs import ImageGeometry, Plan
 from wsrs._data.weights import DataSums
 from wsrs._files.sky import Beam
 from wsrs._files.temporary import Pager
+from wsrs._lanes import Lanes
 from wsrs._operator.arrays import either, numbers
 from wsrs._operator.geometry import beyond_horizon
 from wsrs._operator.hessian import PlanOffer
@@ -139,6 +140,8 @@ class JoinedEquations:
     pager: Pager = field(default_factory=Pager)
     #: In pixels, if CLEAN's scales and windows are not to be measured by the PSF's own width.
     nominal_beam: float = 0.0
+    #: For work on several planes. It has as many lanes as planes may be gridded at once.
+    lanes: Lanes = field(default_factory=Lanes)
 
     def first_in(self, band: int) -> NormalEquations:
         return self.planes[min(place for place in self.planes if place[0] == band)]

@@ -5,15 +5,14 @@ mod arrays;
 mod ducc;
 mod errors;
 mod hessian;
+mod imaging;
 mod job;
 mod kernel;
-mod peaks;
 mod plan;
 mod pools;
 mod pyfftw;
 mod stream;
 mod strips;
-mod subminor;
 mod threads;
 
 use pyo3::prelude::*;
@@ -49,8 +48,6 @@ mod _core {
     #[pymodule_export]
     use crate::kernel::Kernel;
     #[pymodule_export]
-    use crate::peaks::Peaks;
-    #[pymodule_export]
     use crate::plan::Plan;
     #[pymodule_export]
     use crate::stream::{Chunk, Stream};
@@ -59,6 +56,11 @@ mod _core {
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+    #[pymodule_init]
+    fn init(module: &Bound<PyModule>) -> PyResult<()> {
+        crate::imaging::register(module)
+    }
 
     #[pyfunction]
     fn simd_levels() -> Vec<&'static str> {

@@ -7,7 +7,8 @@ use rayon::ThreadPool;
 
 use crate::errors::NoThreads;
 
-const MOST_IDLE: usize = 4;
+/// Idle pools are kept while they are this few, or have this few threads in all.
+const MOST_IDLE: (usize, usize) = (4, 256);
 
 /// Each with the process that made it, oldest first. Locked only with the GIL, which a fork holds.
 static IDLE: Mutex<Vec<(u32, ThreadPool)>> = Mutex::new(Vec::new());
@@ -32,10 +33,12 @@ pub fn with_pool<R>(
     let (owner, pool) = lent.map_or_else(|| start(threads), Ok)?;
     let result = work(&pool);
     let mut pools = idle(py);
-    if pools.len() == MOST_IDLE {
+    pools.push((owner, pool));
+    while pools.len() > MOST_IDLE.0
+        && pools.iter().map(|(_, pool)| pool.current_num_threads()).sum::<usize>() > MOST_IDLE.1
+    {
         pools.remove(0);
     }
-    pools.push((owner, pool));
     result
 }
 

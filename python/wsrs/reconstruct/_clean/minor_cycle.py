@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wsrs import _core
-from wsrs._operator.threads import default_threads
+from wsrs._operator.threads import threads_for
 from wsrs._settings.methods import CleanSettings
 from wsrs._settings.stokes import PARALLEL_HANDS
 from wsrs.reconstruct._clean.components import Components
@@ -93,7 +93,7 @@ class MinorCycle:
             settings.log_spectrum,
             settings.deconvolution_channels,
         )
-        bands, threads = range(len(equations.weights)), settings.threads or default_threads()
+        bands, threads = range(len(equations.weights)), threads_for(settings.threads)
         psfs = [self._psf_of(row, bands) for row in spectra.averaging]
         self.scales = choose_scales(settings, equations.geometry.shape, equations.beam_width)
         self._smoothed = Smoothed(psfs, len(equations.pols), self.scales, equations.pager, threads)

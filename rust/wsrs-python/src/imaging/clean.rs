@@ -2,10 +2,14 @@
 
 use pyo3::prelude::*;
 use rayon::prelude::*;
+use wsrs_imaging::clean::subminor::{Joining, Pixels, Psfs, RUN, Rules, clean};
 
 use crate::arrays::{Array, slice, slice_mut, slices};
-use crate::subminor::{Joining, Pixels, Psfs, RUN, Rules, clean};
 use crate::threads::run;
+
+pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
+    module.add_class::<Peaks>()
+}
 
 #[pyclass(frozen, module = "wsrs._core")]
 pub struct Peaks {

@@ -1,0 +1,3 @@
+//! CLEAN.
+
+pub mod subminor;
