@@ -104,7 +104,7 @@ class Convolver:
 @final
 class Job:
     def run(
-        self, arrays: Arrays, plans: list[Strips], observer: Observer
+        self, arrays: Arrays, plans: list[Strips], threads: int, observer: Observer
     ) -> tuple[StripShape, int] | None: ...
     @property
     def seconds(self) -> Seconds: ...
@@ -157,7 +157,51 @@ class Stream:
 
 # The imager: samples.
 
+@final
+class Converter:
+    def __new__(
+        cls,
+        pols: list[tuple[int, int | None, float, tuple[float, float]]],
+        channels: list[tuple[int, float, float, float]],
+        bands: list[int],
+        weight_of_lighter_hand: bool,
+        uv_range: tuple[float, float],
+        pixel: tuple[float, float],
+    ) -> Converter: ...
+    def convert(
+        self,
+        rows: list[Array],
+        place: tuple[int, tuple[int, ...]],
+        piece: tuple[Array | None, Array, Array | None],
+        out: list[Array],
+    ) -> None: ...
+    @property
+    def tallies(self) -> list[tuple[list[int], list[float], list[bool]]]: ...
+
+def correlate(vis: Array, factors: list[Array], out: Array, threads: int) -> None: ...
+def add_to_density(
+    grid: tuple[object, ...], sums: Array, rows: list[Array], weights: Array, threads: int
+) -> None: ...
+def occupied_cells(sums: Array, threads: int) -> tuple[Array, Array]: ...
+def filter_ranks(
+    cells: Array, factors: Array, filter: tuple[int, int, float], threads: int
+) -> Array: ...
+def apply_weights(
+    grid: tuple[tuple[object, ...], Array] | None,
+    taper: float,
+    gains: Array,
+    rows: list[Array],
+    weights: Array,
+    threads: int,
+) -> list[float]: ...
+def weighted_power(vis: Array, weights: Array, threads: int) -> tuple[int, float, float]: ...
+
 # The imager: finished images.
+
+def scale_pixels(image: Array, factor: float, threads: int) -> bool: ...
+def add_pixels(total: Array, factor: float, image: Array, threads: int) -> None: ...
+def peak_pixel(image: Array, threads: int) -> int: ...
+def store_pixels(image: Array, outside: Array | None, blank: float, stored: Array) -> int: ...
 
 # The imager: CLEAN.
 

@@ -1,15 +1,21 @@
-"""Runs pieces of work side by side, each in a *lane*: a Python thread with a share of the cores."""
+"""Runs pieces of work side by side, each in a *lane*: a Python thread with a share of the cores.
 
-from collections import deque
+What the pieces do `in_turn`, such as logging and adding to a sum, happens as if they had run one
+after another. So neither results nor logs depend on the number of lanes.
+"""
+
+import threading
+from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import closing
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import closing, nullcontext, suppress
 from contextvars import copy_context
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, TypeVar
 
 from wsrs._operator.threads import THREAD_SHARE, starting_threads, threads_for
-from wsrs._progress import apart, report, step
+from wsrs._progress import Action, apart, report, step, turn_taker
 from wsrs._signals import signals_put_off
 
 Item = TypeVar("Item")
@@ -29,6 +35,8 @@ class Lanes:
 
     count: int = 1
     threads: int | None = None
+    #: If not, the caller tells the progress, and it is not cancelled while it waits.
+    reports: bool = True
 
     def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         with closing(self.each(work, items)) as results:
@@ -44,31 +52,37 @@ class Lanes:
         """
         items, threads = list(items), threads_for(self.threads)
         if (count := min(self.count, threads, len(items))) > 1:
-            yield from _Running(work, items).results(count, threads // count, most or len(items))
+            running = _Running(work, items, report if self.reports else lambda _: None)
+            yield from running.results(count, threads // count, most or len(items))
             return
         for number, item in enumerate(items):
-            with step(number, len(items)):
-                result = work(item)
-            yield result
-            del result
+            with step(number, len(items)) if self.reports else nullcontext():
+                result = [work(item)]
+            yield result.pop()
 
 
 class _Running(Generic[Item, Result]):
-    def __init__(self, work: Callable[[Item], Result], items: list[Item]) -> None:
-        self._work, self._items = work, items
+    def __init__(
+        self, work: Callable[[Item], Result], items: list[Item], tell: Callable[[float], None]
+    ) -> None:
+        self._work, self._items, self._tell = work, items, tell
         self._fractions = [0.0] * len(items)
         self._failures: list[BaseException] = []
+        #: The item whose turn it is, and what the later ones have put off.
+        self._current, self._put_off = 0, defaultdict[int, deque[Action]](deque)
+        self._lock, self._in_own_turn = threading.Lock(), turn_taker()
 
     def results(self, lanes: int, share: int, most: int) -> Generator[Result, None, None]:
         pool, begun = ThreadPoolExecutor(lanes, "wsrs-lane"), deque[Future[Result]]()
         try:
-            for number in range(len(self._items)):
+            for number in range(count := len(self._items)):
                 # A signal must wait while a thread starts, or that would not be joined.
                 with signals_put_off(), starting_threads("working side by side"):
-                    for ahead in range(number + len(begun), min(number + most, len(self._items))):
+                    for ahead in range(number + len(begun), min(number + most, count)):
                         begun.append(pool.submit(copy_context().run, self._one, ahead, share))
-                while not (self._failures or wait([begun[0]], _PATIENCE, FIRST_COMPLETED).done):
-                    report(sum(self._fractions) / len(self._items))
+                self._give_turn(number)
+                while not (self._failures or wait([begun[0]], _PATIENCE).done):
+                    self._tell(sum(self._fractions) / count)
                 if self._failures:
                     raise self._failures[0]
                 yield begun.popleft().result()
@@ -76,16 +90,16 @@ class _Running(Generic[Item, Result]):
             self._failures.append(Cancelled())
             with signals_put_off(unless_repeated=True):
                 pool.shutdown(cancel_futures=True)
-            self._failures.clear()  # whose frames hold the work's arrays
+                for number in sorted(self._put_off):
+                    with suppress(Exception):  # the first failure is the one to tell
+                        self._give_turn(number)
+            # Their frames hold the work's arrays.
+            self._failures.clear()
+            begun.clear()
 
     def _one(self, number: int, share: int) -> Result:
-        def observe(fraction: float) -> None:
-            if self._failures:
-                raise Cancelled
-            self._fractions[number] = max(fraction, self._fractions[number])
-
         THREAD_SHARE.set(share)
-        apart(observe)
+        apart(partial(self._observe, number), partial(self._take_turn, number))
         try:
             report(0.0)
             result = self._work(self._items[number])
@@ -94,3 +108,23 @@ class _Running(Generic[Item, Result]):
             raise
         self._fractions[number] = 1.0
         return result
+
+    def _observe(self, number: int, fraction: float) -> None:
+        if self._failures:
+            raise Cancelled
+        self._fractions[number] = max(fraction, self._fractions[number])
+
+    def _take_turn(self, number: int, action: Action) -> None:
+        with self._lock:
+            if number != self._current:
+                return self._put_off[number].append(action)
+        self._in_own_turn(action)
+
+    def _give_turn(self, number: int) -> None:
+        while True:
+            with self._lock:
+                if not self._put_off[number]:
+                    self._current = number
+                    del self._put_off[number]
+                    return
+            self._in_own_turn(self._put_off[number].popleft())

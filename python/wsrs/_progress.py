@@ -5,6 +5,7 @@ listener hears both. Lines of text go to the logger `wsrs`, at the level INFO.
 """
 
 import logging
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
@@ -14,11 +15,13 @@ from typing import TypeVar
 T = TypeVar("T")
 #: Of a log or a summary. Each is a label and its text.
 Lines = list[tuple[str, str]]
+Action = Callable[[], object]
 
 LOGGER = logging.getLogger("wsrs")
 
 _observer: ContextVar[Callable[[float], None] | None] = ContextVar("observer", default=None)
 _listener: ContextVar[Callable[[str, float], None] | None] = ContextVar("listener", default=None)
+_turn_taker: ContextVar[Callable[[Action], object]] = ContextVar("turn", default=operator.call)
 
 
 class FailedFit(UserWarning):
@@ -52,10 +55,20 @@ def listening(listener: Callable[[str, float], None]) -> AbstractContextManager[
     return setting(_listener, listener)
 
 
-def apart(observer: Callable[[float], None]) -> None:
-    """From now on, this context reports only to `observer`, whatever stages it begins."""
+def apart(observer: Callable[[float], None], take_turn: Callable[[Action], object]) -> None:
+    """For work beside other work. It reports only to `observer`, whatever stages it begins."""
     _listener.set(None)
     _observer.set(observer)
+    _turn_taker.set(take_turn)
+
+
+def in_turn(function: Callable[..., object], *arguments: object) -> None:
+    """Calls it now, or else once the earlier work that runs beside this has ended."""
+    _turn_taker.get()(partial(function, *arguments))
+
+
+def turn_taker() -> Callable[[Action], object]:
+    return _turn_taker.get()
 
 
 @contextmanager
@@ -84,7 +97,7 @@ def format_lines(lines: Lines) -> str:
 
 def say(*lines: tuple[str, str]) -> None:
     if lines:
-        LOGGER.info("%s", format_lines(list(lines)))
+        in_turn(LOGGER.info, "%s", format_lines(list(lines)))
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from wsrs._data.selection import as_paths
 from wsrs._files import open_dataset
 from wsrs._files.output import PathLike
 from wsrs._progress import stage
-from wsrs._run.prediction import PREDICT_OPTIONS, predict_models
+from wsrs._run.column.prediction import PREDICT_OPTIONS, predict_models
 from wsrs._run.request import Run, reconstruction_run
 from wsrs._run.results import Image, Reconstruction, results_of
 from wsrs._run.run import execute

@@ -34,7 +34,7 @@ from model_columns import (
 )
 from wsrs import imaging
 from wsrs._files import open_dataset
-from wsrs._run import model_column
+from wsrs._run.column import model_column
 
 REFUSED = 3
 

@@ -11,8 +11,8 @@ import wsrs
 from wsrs import imaging
 from wsrs._cli.console import Console
 from wsrs._cli.flags import add_flags, add_switches, given_in
+from wsrs._run.column.prediction import PREDICT_OPTIONS
 from wsrs._run.planes import PRODUCTS
-from wsrs._run.prediction import PREDICT_OPTIONS
 from wsrs._run.request import Run, choices_among, reconstruction_run
 from wsrs._run.run import execute
 from wsrs._run.writers import image_writer

@@ -1,25 +1,27 @@
 """The uv cells in which weights are counted, and each cell's factor for them.
 
-A scheme replaces S, the summed weight in every cell of half the uv grid, by the factor for the
-weights in that cell. `centre` is the sum in a cell that has no Hermitian twin, or 0.
+A scheme replaces S, the summed weight in each occupied cell of half the uv grid, by the factor
+for the weights in that cell. `centre` is the sum in a cell that has no Hermitian twin, or 0.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from wsrs import ImageGeometry
+from wsrs import ImageGeometry, _core
 from wsrs._files.dataset import SPEED_OF_LIGHT
+from wsrs._operator.threads import threads_for
 from wsrs._settings.conventions import PaddedGrid
 from wsrs._settings.imaging import Settings
 
 
 def uniform(sums: np.ndarray, robust: float, centre: float) -> None:
     """1 / S."""
-    np.reciprocal(sums, out=sums, where=sums > 0)
+    np.reciprocal(sums, out=sums)
 
 
 def briggs(sums: np.ndarray, robust: float, centre: float) -> None:
@@ -39,6 +41,15 @@ SCHEMES: dict[str, Callable[[np.ndarray, float, float], None] | None] = {
 }
 
 
+class Cells(NamedTuple):
+    """How cells are numbered; `rust/wsrs-imaging/src/samples/density.rs` explains each field."""
+
+    scales: tuple[float, float]
+    row_length: int
+    size: int
+    are_centred: bool
+
+
 @dataclass(frozen=True)
 class WeightGrid(ABC):
     geometry: ImageGeometry
@@ -46,22 +57,16 @@ class WeightGrid(ABC):
 
     @property
     @abstractmethod
-    def size(self) -> int: ...
-
-    @abstractmethod
-    def cells(self, uvw: np.ndarray, freq: np.ndarray) -> np.ndarray:
-        """The number of each (row, channel)'s cell."""
-
-    def add(self, sums: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> None:
-        np.add.at(sums, cells.ravel(), weights.astype(np.float64).ravel())
+    def cells(self) -> Cells: ...
 
     @abstractmethod
     def to_factors(self, sums: np.ndarray) -> None:
         """Replace each cell's summed weight by the factor for its samples."""
 
-    def taper(self, uvw: np.ndarray, freq: np.ndarray) -> np.ndarray | None:
-        """Any further factor for each (row, channel)."""
-        return None
+    @property
+    def taper(self) -> float:
+        """A further factor for each sample is exp(`taper` · (u² + v²)), in wavelengths."""
+        return 0.0
 
 
 def weight_grid(geometry: ImageGeometry, settings: Settings) -> WeightGrid:
@@ -88,49 +93,30 @@ class _UnpaddedGrid(WeightGrid):
     """
 
     @property
-    def size(self) -> int:
-        return self._row_length * (self.geometry.ny // 2 + 2)
-
-    @property
-    def _row_length(self) -> int:
-        return 2 * (self.geometry.nx // 2 + 1) + 1
-
-    def cells(self, uvw: np.ndarray, freq: np.ndarray) -> np.ndarray:
+    def cells(self) -> Cells:
         geometry = self.geometry
-        across, up = (
-            np.einsum("r,c->rc", uvw[:, axis] * (cells / SPEED_OF_LIGHT), freq)
-            for axis, cells in enumerate((geometry.nx * geometry.dl, geometry.ny * geometry.dm))
-        )
-        np.rint(up, out=up)
-        up *= self._row_length
-        up += np.rint(across, out=across)
-        last = self.size - 1
-        if np.abs(up, out=up).max(initial=0) > last:  # only samples without weight lie off the grid
-            np.minimum(up, last, out=up)
-        return up.astype(np.intp)
-
-    def add(self, sums: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> None:
-        before = sums[0]
-        super().add(sums, cells, weights)
-        sums[0] += sums[0] - before  # the central cell holds both twins
+        across, up = geometry.nx * geometry.dl, geometry.ny * geometry.dm
+        scales, length = (across / SPEED_OF_LIGHT, up / SPEED_OF_LIGHT), geometry.nx // 2 * 2 + 3
+        return Cells(scales, length, length * (geometry.ny // 2 + 2), True)
 
     def to_factors(self, sums: np.ndarray) -> None:
         if (scheme := SCHEMES[self.settings.weight]) is not None:
-            scheme(sums, self.settings.robust or 0, sums[0])
+            occupied, factors = _core.occupied_cells(sums, threads_for(self.settings.threads))
+            scheme(factors, self.settings.robust or 0, sums[0])
+            sums[occupied] = factors
 
-    def taper(self, uvw: np.ndarray, freq: np.ndarray) -> np.ndarray | None:
-        if self.settings.taper is None:
-            return None
-        squares = np.outer(uvw[:, 0] ** 2 + uvw[:, 1] ** 2, (freq / SPEED_OF_LIGHT) ** 2)
-        return _gaussian(squares, self.settings.taper)
+    @property
+    def taper(self) -> float:
+        return _gaussian_exponent(self.settings.taper or 0)
 
 
 class _PaddedGrid(WeightGrid):
     """The half of a padded grid in which the file's v is not negative."""
 
     @property
-    def size(self) -> int:
-        return math.prod(self._shape)
+    def cells(self) -> Cells:
+        (rows, columns), (across, up) = self._shape, self._cells_per_wavelength
+        return Cells((across / SPEED_OF_LIGHT, up / SPEED_OF_LIGHT), columns, rows * columns, False)
 
     @property
     def _rules(self) -> PaddedGrid:
@@ -149,60 +135,24 @@ class _PaddedGrid(WeightGrid):
         rows, columns = self._shape
         return columns * abs(self.geometry.dl), 2 * rows * abs(self.geometry.dm)
 
-    def cells(self, uvw: np.ndarray, freq: np.ndarray) -> np.ndarray:
-        signs = np.where(uvw[:, 1] > 0, 1.0, -1.0)  # wsrs's uvw is the negative of the file's
-        across, up = (
-            np.einsum("r,c->rc", uvw[:, axis] * signs * (cells / SPEED_OF_LIGHT), freq)
-            for axis, cells in enumerate(self._cells_per_wavelength)
-        )
-        columns = self._shape[1]
-        np.floor(up, out=up)
-        up *= columns
-        up += np.floor(across, out=across)
-        up += columns // 2
-        # Only samples without weight lie off the grid.
-        return np.asarray(np.clip(up, 0, self.size - 1, out=up).astype(np.intp))
-
     def to_factors(self, sums: np.ndarray) -> None:
-        rules, occupied = self._rules, np.flatnonzero(sums > 0)
-        if not occupied.size:
-            return
-        rows, columns = np.divmod(occupied, self._shape[1])
-        factors = sums[occupied]
+        rules, width, threads = self._rules, self._shape[1], threads_for(self.settings.threads)
+        occupied, factors = _core.occupied_cells(sums, threads)
         if (scheme := SCHEMES[self.settings.weight]) is None:
             factors[:] = 1
         else:
             scheme(factors, self.settings.robust or 0, 0.0)
         if scheme is not None and rules.rank_filter >= 1:
-            mean = self._local_mean(rows, columns, factors)
-            np.minimum(factors, rules.rank_filter * mean, out=factors)
-        along_u, along_v = self._cells_per_wavelength
-        lengths = np.hypot((columns - self._shape[1] // 2) / along_u, rows / along_v)
-        factors *= _rise(lengths - rules.min_uv_lambda, rules.inner_tukey_lambda)
-        factors *= _rise(rules.max_uv_lambda - lengths, rules.outer_tukey_lambda)
-        if self.settings.taper is not None:
-            factors *= _gaussian(lengths**2, self.settings.taper)
+            box = width, rules.rank_filter_size // 2, rules.rank_filter
+            factors = _core.filter_ranks(occupied, factors, box, threads)
+        if rules.has_uv_taper or self.settings.taper:
+            (rows, columns), (across, up) = np.divmod(occupied, width), self._cells_per_wavelength
+            lengths = np.hypot((columns - width // 2) / across, rows / up)
+            factors *= _rise(lengths - rules.min_uv_lambda, rules.inner_tukey_lambda)
+            factors *= _rise(rules.max_uv_lambda - lengths, rules.outer_tukey_lambda)
+            if self.settings.taper:
+                factors *= np.exp(lengths**2 * _gaussian_exponent(self.settings.taper))
         sums[occupied] = factors
-
-    def _local_mean(self, rows: np.ndarray, columns: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Of the occupied cells' factors, in the box about each. Empty cells do not count."""
-        half = self._rules.rank_filter_size // 2
-        top, bottom = np.maximum(rows - half, 0), np.minimum(rows + half, self._shape[0])
-        left, right = np.maximum(columns - half, 0), np.minimum(columns + half, self._shape[1])
-        first = left.min()
-        columns, left, right = columns - first, left - first, right - first
-
-        def in_boxes(values: np.ndarray | float, kind: type) -> np.ndarray:
-            table = np.zeros((bottom.max() + 1, right.max() + 1), kind)  # of summed areas
-            table[rows + 1, columns + 1] = values
-            np.cumsum(table, axis=1, out=table)
-            for row in range(1, len(table)):  # far quicker than NumPy's sum along this axis
-                table[row] += table[row - 1]
-            upper = table[top, right] - table[top, left]
-            return np.asarray(table[bottom, right] - table[bottom, left] - upper)
-
-        sums = np.maximum(in_boxes(factors, np.float64), factors)
-        return np.asarray(sums / in_boxes(1, np.int32))
 
 
 def _rise(distance: np.ndarray, width: float) -> np.ndarray:
@@ -212,6 +162,6 @@ def _rise(distance: np.ndarray, width: float) -> np.ndarray:
     return np.asarray(0.5 - 0.5 * np.cos(np.pi * np.clip(distance / width, 0, 1)))
 
 
-def _gaussian(squares: np.ndarray, fwhm: float) -> np.ndarray:
-    """At u² + v², the transform of a Gaussian on the sky that is `fwhm` radians wide."""
-    return np.exp(squares * -((math.pi * fwhm) ** 2 / (4 * math.log(2))))
+def _gaussian_exponent(fwhm: float) -> float:
+    """Of u² + v², in the transform of a Gaussian on the sky that is `fwhm` radians wide."""
+    return -((math.pi * fwhm) ** 2) / (4 * math.log(2))

@@ -1,16 +1,13 @@
-"""Turns chunks of correlations into samples of the chosen polarisations, and drops bad ones.
+"""Turns chunks of correlations into samples of the chosen polarisations, and drops bad ones."""
 
-For large files this is the slowest step of imaging. It works on pieces that stay in cache, and
-looks for bad values one by one only in a piece whose sum shows that it has some.
-"""
-
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from wsrs import ImageGeometry
+from wsrs import ImageGeometry, _core
 from wsrs._data.pointings import extra_paths, rotation_to, turned
 from wsrs._data.samples import (
     LABELS,
@@ -21,147 +18,153 @@ from wsrs._data.samples import (
     fringes,
     has_sane_uvw,
 )
-from wsrs._data.selection import Channels, Input, PlaneKey, Selection
-from wsrs._files.dataset import SPEED_OF_LIGHT, Chunk, Piece, piece_slices
+from wsrs._data.selection import Channels, PlaneKey, Selection
+from wsrs._files.dataset import SPEED_OF_LIGHT, Chunk, piece_slices
+from wsrs._operator.arrays import flat, flat_flags
 from wsrs._operator.blocks import baseline_numbers
-from wsrs._settings.imaging import Settings
-from wsrs._settings.stokes import Combination
-from wsrs._settings.units import Length
+
+#: A row's faults, as `rust/wsrs-imaging/src/samples/stokes.rs` knows them.
+_UNWANTED, _UVW_NOT_FINITE, _OUTSIDE_UV_RANGE = np.uint8(1), np.uint8(2), np.uint8(4)
+
+
+class _Dealt(NamedTuple):
+    """A window's chosen channels, band after band."""
+
+    channels: Channels
+    #: Each band's frequencies.
+    bands: dict[int, np.ndarray]
+
+
+@dataclass
+class Read:
+    """What a chunk gave."""
+
+    samples: list[Samples] = field(default_factory=list)
+    counts: list[tuple[PlaneKey, SampleCounts]] = field(default_factory=list)
 
 
 class Reader:
-    """Reads the samples of some images, with the files' weights, and counts them."""
+    """Reads the samples of some planes, with the files' weights. Threads may share it."""
 
     def __init__(
         self, selection: Selection, keys: Collection[PlaneKey], geometry: ImageGeometry | None
     ) -> None:
         """With a `geometry`, samples beyond its Nyquist limit are dropped."""
-        self._selection, self._keys, self._geometry = selection, set(keys), geometry
-        self.intervals = {key.interval for key in keys}
-        self.bands, self.pols = {key.band for key in keys}, {key.pol for key in keys}
+        self._selection, self._settings, self._keys = selection, selection.settings, set(keys)
+        self._pixel = (geometry.dl, geometry.dm) if geometry else (0.0, 0.0)
+        self._intervals = {key.interval for key in keys}
+        bands, pols = {key.band for key in keys}, {key.pol for key in keys}
         #: Those of the selection, with only the channels and polarisations that are needed.
-        self.inputs = [selection.narrowed(each, self.bands, self.pols) for each in selection.inputs]
-        self.counts: dict[PlaneKey, SampleCounts] = defaultdict(SampleCounts.total)
-        #: The inputs in which a value other than zero has been seen.
-        self._have_values: set[int] = set()
+        self._inputs = [selection.narrowed(each, bands, pols) for each in selection.inputs]
+        self._windows = [{k: self._deal(c) for k, c in i.windows.items()} for i in self._inputs]
 
-    def read(self, number: int, rows: range, size: int, with_values: bool) -> Iterator[Samples]:
-        """From `rows` of one input, at most `size` samples at once."""
-        selection, each = self._selection, self.inputs[number]
-        for interval, chunk in selection.chunks(each, rows, size):
-            if interval in self.intervals:
-                times = chunk.times() if each.dataset.has_times else np.full(len(chunk.uvw), np.nan)
-                labels = np.empty(len(times), LABELS) if selection.has_labels else None
-                if labels is not None:
-                    labels["input"], labels["antennas"], labels["time"] = (
-                        number,
-                        chunk.antennas,
-                        times,
-                    )
-                for samples, widths in self._by_band(interval, chunk, each, with_values):
-                    if selection.settings.uv_range is not None:
-                        self._limit_uv(samples, *selection.settings.uv_range)
-                    if selection.settings.rules.uvw_metres not in (None, (0, np.inf)):
-                        self._limit_uvw(samples, *selection.settings.rules.uvw_metres or ())
-                    self._note_extent(number, chunk.window, samples.only(self._keys), times, widths)
-                    if self._geometry is not None:
-                        self._drop_beyond_nyquist(samples, self._geometry)
-                    if (wanted := samples.only(self._keys)).keys:
-                        yield replace(wanted, labels=labels)
+    def read(self, number: int, rows: range, size: int, with_values: bool) -> Iterator[Read]:
+        """From `rows` of one input, in chunks of at most `size` samples."""
+        for interval, chunk in self._selection.chunks(self._inputs[number], rows, size):
+            if interval in self._intervals:
+                yield self._by_band(number, interval, chunk, with_values)
 
-    def _drop_beyond_nyquist(self, samples: Samples, geometry: ImageGeometry) -> None:
-        """Drop the samples that the pixels are too large for."""
-        u, v = np.abs(samples.uvw[:, 0] * geometry.dl), np.abs(samples.uvw[:, 1] * geometry.dm)
-        self._drop_outside(samples, np.maximum(u, v), 0, 0.5, DropReason.BEYOND_NYQUIST)
-
-    def _by_band(
-        self, interval: int, chunk: Chunk, of: Input, with_values: bool
-    ) -> Iterator[tuple[Samples, np.ndarray]]:
-        """With their channels' widths."""
-        channels, lost = of.windows[chunk.window], ~has_sane_uvw(chunk.uvw)
-        column = of.column if with_values else None
-        whole = _convert(chunk, lost, channels, column, self._selection.settings)
-        uvw = np.where(lost[:, None], 0.0, chunk.uvw)
-        if (rotation := rotation_to(self.inputs[0], of)) is not None:
-            _rephase(whole[0], extra_paths(uvw, rotation), channels.freq)
-            uvw = turned(uvw, rotation)
+    def _deal(self, channels: Channels) -> _Dealt:
         bands = self._selection.bands.band_of(channels.freq)
-        baselines = baseline_numbers(chunk.antennas)
-        autocorrelated_rows = int(np.count_nonzero(chunk.is_autocorrelation))
-        for band in np.unique(bands).tolist():
-            chosen = np.flatnonzero(bands == band)
-            vis, weights, not_finite = (
-                each if len(chosen) == len(bands) else each.take(chosen, axis=-1) for each in whole
-            )
-            keys = tuple(PlaneKey(interval, band, pol) for pol in channels.combinations)
-            for key, own_weights, bad in zip(keys, weights, not_finite, strict=True):
-                dropped = Counter({DropReason.AUTOCORRELATION: autocorrelated_rows * len(chosen)})
-                dropped[DropReason.NOT_FINITE] = int(bad.sum())
-                kept = int(np.count_nonzero(own_weights > 0))
-                dropped[DropReason.FLAGGED] = own_weights.size - kept - dropped.total()
-                self._count(key, SampleCounts(own_weights.size, dropped))
-            yield (
-                Samples(keys, uvw, channels.freq[chosen], vis, weights, baselines),
-                channels.widths[chosen],
-            )
+        channels = channels.take(order := np.argsort(bands, kind="stable"))
+        numbers, starts = np.unique(bands[order], return_index=True)
+        parts = np.split(channels.freq, starts[1:])
+        return _Dealt(channels, dict(zip(numbers.tolist(), parts, strict=True)))
 
-    def _note_extent(
-        self, number: int, window: int, samples: Samples, times: np.ndarray, widths: np.ndarray
-    ) -> None:
-        rows = samples.live_rows()
-        if not rows.any():
-            return
-        with np.errstate(over="ignore"):
-            used = np.einsum("prc->c", samples.weights) > 0
-        is_unknown = number not in self._have_values and len(samples.vis)
-        if is_unknown and samples.vis.any(where=samples.weights > 0):
-            self._have_values.add(number)
-        extent = Extent(
-            float(np.fmin.reduce(times[rows], initial=np.inf)),
-            float(np.fmax.reduce(times[rows], initial=-np.inf)),
-            float((samples.freq - widths / 2)[used].min()),
-            float((samples.freq + widths / 2)[used].max()),
-            frozenset([window]),
-            number in self._have_values,
-            bool(samples.uvw.any(where=rows[:, None])),
+    def _by_band(self, number: int, interval: int, chunk: Chunk, with_values: bool) -> Read:
+        of, dealt, rows = self._inputs[number], self._windows[number][chunk.window], len(chunk.uvw)
+        times = chunk.times() if of.dataset.has_times else np.full(rows, np.nan)
+        lost, paths, labels = ~has_sane_uvw(chunk.uvw), None, None
+        uvw = np.where(lost[:, None], 0.0, chunk.uvw) if lost.any() else chunk.uvw
+        if (rotation := rotation_to(self._inputs[0], of)) is not None:
+            paths, uvw = extra_paths(uvw, rotation), turned(uvw, rotation)
+        if self._selection.has_labels:
+            labels = np.empty(rows, LABELS)
+            labels["input"], labels["antennas"], labels["time"] = number, chunk.antennas, times
+        faults = _UNWANTED * (chunk.is_autocorrelation | chunk.is_flagged) + _UVW_NOT_FINITE * lost
+        faults += _OUTSIDE_UV_RANGE * self._are_outside(uvw := np.ascontiguousarray(uvw))
+        facts = [uvw.ravel(), flat(times, np.dtype(float)), faults]
+        column = of.column if with_values else None
+        vis, weights, tallies = self._convert(chunk, facts, dealt, column)
+
+        baselines, pols = baseline_numbers(chunk.antennas), dealt.channels.combinations
+        autocorrelated, end, found = int(np.count_nonzero(chunk.is_autocorrelation)), 0, Read()
+        for band, freq in dealt.bands.items():
+            keys = tuple(PlaneKey(interval, band, pol) for pol in pols)
+            for key, (counts, (first, last, low, high), has) in zip(keys, tallies, strict=False):
+                used, dropped = _used_and_dropped(
+                    counts, rows * len(freq), autocorrelated * len(freq)
+                )
+                extents = {number: Extent(first, last, low, high, frozenset([chunk.window]), *has)}
+                if key in self._keys:
+                    has_extent = used or dropped[DropReason.BEYOND_NYQUIST]
+                    counted = SampleCounts(rows * len(freq), dropped, extents if has_extent else {})
+                    found.counts.append((key, counted))
+            own = slice(end, end := end + len(pols) * rows * len(freq))
+            own_vis, own_weights = (
+                each[own].reshape(-1, rows, len(freq)) for each in (vis, weights)
+            )
+            if paths is not None:
+                _rephase(own_vis, paths, freq)
+            samples = Samples(keys, uvw, freq, own_vis, own_weights, baselines, labels)
+            if (wanted := samples.only(self._keys)).keys:
+                found.samples.append(wanted)
+        return found
+
+    def _are_outside(self, uvw: np.ndarray) -> np.ndarray:
+        """Of the limits that are in metres."""
+        outside = np.zeros(len(uvw), bool)
+        if self._settings.uv_range is not None:
+            (low, high), metres = self._settings.uv_range, np.hypot(*uvw[:, :2].T)
+            outside |= low.in_metres & (metres < low.value)
+            outside |= high.in_metres & (metres > high.value)
+        if (limits := self._settings.rules.uvw_metres) and limits != (0, np.inf):
+            metres = np.sqrt(np.einsum("ra,ra->r", uvw, uvw))
+            outside |= (metres < limits[0]) | (metres > limits[1])
+        return outside
+
+    @np.errstate(all="ignore")
+    def _convert(
+        self, chunk: Chunk, facts: list[np.ndarray], dealt: _Dealt, column: str | None
+    ) -> tuple[np.ndarray, np.ndarray, Iterator[tuple[list[int], list[float], list[bool]]]]:
+        """The values and weights, band after band, and the tally of each band's polarisations."""
+        settings, channels, wavelengths = self._settings, dealt.channels, (0.0, np.inf)
+        if settings.uv_range is not None:
+            low, high = settings.uv_range
+            wavelengths = (
+                0 if low.in_metres else low.value,
+                np.inf if high.in_metres else high.value,
+            )
+        span = slice(int(channels.numbers.min()), int(channels.numbers.max()) + 1)
+        freq, half = channels.freq, channels.widths / 2
+        columns = channels.numbers - span.start, freq / SPEED_OF_LIGHT, freq - half, freq + half
+        converter = _core.Converter(
+            [(*c[:3], (c.factor.real, c.factor.imag)) for c in channels.combinations.values()],
+            list(zip(*(each.tolist() for each in columns), strict=True)),
+            list(map(len, dealt.bands.values())),
+            settings.rules.weight_of_lighter_hand,
+            wavelengths,
+            self._pixel,
         )
-        self._count(samples.keys[0], SampleCounts(0, Counter(), {number: extent}))
+        size, real = len(channels.combinations) * len(chunk.uvw) * len(freq), settings.real
+        out = [np.empty(size if column else 0, settings.dtype), np.empty(size, real)]
+        for piece in chunk.pieces(column, span, settings.subtract):
+            data = None if piece.data is None else flat(piece.data, settings.dtype)
+            flags = None if piece.flags is None else flat_flags(piece.flags)
+            shape = len(piece.weights), span.stop - span.start, piece.weights.shape[2]
+            arrays = data, flat(piece.weights, real), flags
+            converter.convert(facts, (piece.rows.start, shape), arrays, out)
+        return out[0], out[1], iter(converter.tallies)
 
-    def _limit_uv(self, samples: Samples, low: Length, high: Length) -> None:
-        metres, reason = np.hypot(*samples.uvw[:, :2].T), DropReason.OUTSIDE_UV_RANGE
-        outside = (low.in_metres & (metres < low.value)) | (high.in_metres & (metres > high.value))
-        self._drop_rows(samples, outside)
-        limits = 0 if low.in_metres else low.value, np.inf if high.in_metres else high.value
-        self._drop_outside(samples, metres, *limits, reason)
 
-    def _limit_uvw(self, samples: Samples, low: float, high: float) -> None:
-        metres = np.sqrt(np.einsum("ra,ra->r", samples.uvw, samples.uvw))
-        self._drop_rows(samples, (metres < low) | (metres > high))
-
-    def _drop_rows(self, samples: Samples, outside: np.ndarray) -> None:
-        self._count_dropped(samples, samples.weights[:, outside] > 0, DropReason.OUTSIDE_UV_RANGE)
-        samples.weights[:, outside] = 0
-
-    def _drop_outside(
-        self, samples: Samples, metres: np.ndarray, low: float, high: float, reason: DropReason
-    ) -> None:
-        """Drop samples whose row's length in `metres` is not `low` to `high` wavelengths."""
-        per_metre = samples.freq / SPEED_OF_LIGHT
-        rows = np.flatnonzero((metres * per_metre.min() < low) | (metres * per_metre.max() > high))
-        for part in piece_slices(len(rows), len(per_metre)):
-            wavelengths = metres[rows[part], None] * per_metre
-            weights = samples.weights[:, rows[part]]
-            outside = ((wavelengths < low) | (wavelengths > high)) & (weights > 0)
-            self._count_dropped(samples, outside, reason)
-            samples.weights[:, rows[part]] = np.where(outside, 0, weights)
-
-    def _count_dropped(self, samples: Samples, dropped: np.ndarray, reason: DropReason) -> None:
-        for key, own in zip(samples.keys, dropped, strict=True):
-            self._count(key, SampleCounts(0, Counter({reason: int(np.count_nonzero(own))})))
-
-    def _count(self, key: PlaneKey, counts: SampleCounts) -> None:
-        if key in self._keys:
-            self.counts[key] += counts
+def _used_and_dropped(
+    tally: list[int], read: int, autocorrelations: int
+) -> tuple[int, Counter[DropReason]]:
+    reasons = DropReason.NOT_FINITE, DropReason.OUTSIDE_UV_RANGE, DropReason.BEYOND_NYQUIST
+    dropped = Counter(dict(zip(reasons, tally[1:], strict=True)))
+    dropped[DropReason.AUTOCORRELATION] = autocorrelations
+    dropped[DropReason.FLAGGED] = read - sum(tally) - autocorrelations
+    return tally[0], +dropped
 
 
 @np.errstate(all="ignore")
@@ -169,81 +172,3 @@ def _rephase(vis: np.ndarray, paths: np.ndarray, freq: np.ndarray) -> None:
     """(pols, rows, channels), in place."""
     for rows in piece_slices(len(paths), 4 * len(freq)) if len(vis) else ():
         vis[:, rows] *= fringes(paths[rows], freq, np.empty_like(vis[0, rows]))
-
-
-@np.errstate(all="ignore")
-def _convert(
-    chunk: Chunk, lost: np.ndarray, channels: Channels, column: str | None, settings: Settings
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Values and weights of shape (pols, rows, channels), and (pols, channels) counts of the
-    unflagged samples that were not finite.
-    """
-    shape = (len(channels.combinations), len(chunk.uvw), len(channels.freq))
-    vis = np.empty(shape if column else (0, *shape[1:]), settings.dtype)
-    weights, not_finite = np.empty(shape, settings.real), np.zeros(shape[::2], np.int64)
-    span = slice(int(channels.numbers[0]), int(channels.numbers[-1]) + 1)
-    picked = slice(None) if span.stop - span.start == shape[2] else channels.numbers - span.start
-    unwanted = chunk.is_autocorrelation | chunk.is_flagged
-    for piece in chunk.pieces(column, span, settings.subtract):
-        rows = piece.rows
-        for pol, combination in enumerate(channels.combinations.values()):
-            # An axis of one polarisation, or of none without the values.
-            piece_vis, piece_weights = vis[pol : pol + 1, rows], weights[pol, rows]
-            _combine_weights(piece, picked, combination, piece_weights, settings)
-            piece_weights[unwanted[rows]] = 0
-            if piece.data is not None:
-                _combine_values(piece.data, picked, combination, piece_vis[0])
-            total = np.einsum("prc->", piece_vis.view(weights.dtype))
-            if not np.isfinite(total + np.einsum("rc->", piece_weights)) or lost[rows].any():
-                bad = ~(np.isfinite(piece_vis).all(axis=0) & np.isfinite(piece_weights))
-                bad |= lost[rows, None]
-                not_finite[pol] += np.count_nonzero(bad & (piece_weights != 0), axis=0)
-                piece_vis[:, bad] = piece_weights[bad] = 0
-    return vis, weights, not_finite
-
-
-def _combine_values(
-    data: np.ndarray, picked: slice | np.ndarray, combination: Combination, vis: np.ndarray
-) -> None:
-    first = data[:, picked, combination.first]
-    if combination.second is None:
-        vis[...] = first
-    else:
-        second = data[:, picked, combination.second]
-        (np.add if combination.sign > 0 else np.subtract)(first, second, out=vis, dtype=vis.dtype)
-        if combination.factor.imag:
-            vis *= combination.factor
-        else:  # several times quicker than a complex product
-            parts = vis.view(vis.real.dtype)
-            parts *= combination.factor.real
-
-
-def _combine_weights(
-    piece: Piece,
-    picked: slice | np.ndarray,
-    combination: Combination,
-    weights: np.ndarray,
-    settings: Settings,
-) -> None:
-    """The weight is 0 under a flag, and NaN if a hand's is not finite."""
-    hands = combination.hands
-    weighted = picked if piece.weights.shape[1] > 1 else slice(None)
-    stored = [piece.weights[:, weighted, hand].astype(weights.dtype) for hand in hands]
-    if combination.second is None:
-        weights[...] = stored[0]
-        flagged = stored[0] <= 0
-    else:
-        # 4 / (1/w₁ + 1/w₂), in a form that cannot overflow and gives NaN for an infinite weight.
-        low, high = np.minimum(*stored), np.maximum(*stored)
-        flagged = (stored[0] <= 0) | (stored[1] <= 0)
-        # The 4 is 1 where the hands are summed, and not averaged.
-        gain = abs(combination.factor) ** -2
-        total = high if settings.rules.weight_of_lighter_hand else low + high
-        np.multiply(gain * low, high / total, out=weights)
-    if piece.flags is not None:
-        for hand in hands:
-            flagged = flagged | piece.flags[:, picked, hand]
-    if flagged.any():
-        # Clearing the bits has no branch to mispredict, and works on NaN too.
-        bits = weights.view(f"i{weights.itemsize}")
-        bits &= flagged.view(np.int8) - np.int8(1)

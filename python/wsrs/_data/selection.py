@@ -187,6 +187,11 @@ class Selection:
         settings = replace(self.settings, pols=pols, rules=rules)
         return replace(self, settings=settings, inputs=inputs, has_labels=True)
 
+    def for_threads(self) -> "Selection":
+        """For reading by several threads at once."""
+        inputs = [replace(each, dataset=each.dataset.for_threads()) for each in self.inputs]
+        return replace(self, inputs=inputs)
+
     def narrowed(self, whole: Input, bands: Collection[int], pols: Collection[int] = ()) -> Input:
         """With only the channels that lie in `bands`, and only `pols` if there are any."""
         windows = {}
@@ -246,8 +251,8 @@ def _within(whole: Input, intervals: Intervals) -> Input:
     runs: list[list[range]] = [[] for _ in rows]
     for chunk in whole.chunks():
         for interval, part in intervals.split(whole.dataset.path, chunk):
-            by_window[chunk.window] += len(part.uvw)
-            rows[interval] += len(part.uvw)
+            by_window[chunk.window] += len(part.row_numbers)
+            rows[interval] += len(part.row_numbers)
             runs[interval].append(range(part.row_numbers[0], part.row_numbers[-1] + 1))
     windows = {key: channels for key, channels in whole.windows.items() if by_window[key]}
     runs = [joined_runs(own) for own in runs]

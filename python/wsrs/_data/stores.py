@@ -3,9 +3,11 @@
 It does no imaging. It holds only some rows of the selection, if workers share them.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import closing
 from copy import copy
 from enum import Enum
 from functools import partial
@@ -15,11 +17,13 @@ import numpy as np
 
 from wsrs import ImageGeometry
 from wsrs._data.overlap import batched, overlap_ahead
-from wsrs._data.reader import Reader
+from wsrs._data.reader import Read, Reader
 from wsrs._data.samples import Detail, SampleCounts, Samples, added, representative_rows
 from wsrs._data.scratch import Scratch
 from wsrs._data.selection import PlaneKey, Selection, Span, scattered_spans
 from wsrs._data.weights import Weighting, WeightSums
+from wsrs._lanes import Lanes
+from wsrs._operator.threads import threads_for
 from wsrs._progress import report, reporting, within
 from wsrs._settings.imaging import Settings
 
@@ -28,6 +32,8 @@ from wsrs._settings.imaging import Settings
 ROW_BYTES = 104
 #: Samples that are worth a call of the reader, if they are of many bands; and rows.
 _LEAST_SAMPLES, _LEAST_ROWS = 1 << 19, 1 << 13
+#: With more, it is the disk that sets the pace.
+_MOST_READERS = 8
 
 Keys = Sequence[PlaneKey]
 Batches = Generator[list[Samples], None, None]
@@ -199,16 +205,47 @@ class FileStore(SampleStore):
         every = selection.spans({key.interval for key in keys})
         self._share = sum(len(rows) for _, rows in spans) / max(1, sum(len(r) for _, r in every))
 
-    def read(self, keys: Keys, size: int, detail: Detail) -> Generator[Samples, None, None]:
-        """From chunks of `size` rows times channels."""
-        reader, self.sums = Reader(self.selection, keys, self._geometry), {}
-        for number, rows in self._spans:
-            yield from reader.read(number, rows, size, with_values=detail is Detail.VALUES)
-        self.counts = dict(reader.counts)
+    def read(
+        self, keys: Keys, size: int, detail: Detail, ahead: float = 0
+    ) -> Generator[Samples, None, None]:
+        """From chunks of `size` rows times channels, with so many more read `ahead`."""
+        counts, self.sums = defaultdict[PlaneKey, SampleCounts](SampleCounts.total), {}
+        with closing(self._chunks(keys, size, detail, ahead)) as chunks:
+            for found in chunks:
+                for key, own in found.counts:
+                    counts[key] += own
+                while found.samples:
+                    yield found.samples.pop(0)
+        self.counts = dict(counts)
+
+    def _chunks(
+        self, keys: Keys, size: int, detail: Detail, ahead: float
+    ) -> Generator[Read, None, None]:
+        selection, threads = self.selection, threads_for(self.selection.settings.threads)
+        datasets = {number: selection.inputs[number].dataset for number, _ in self._spans}
+        parts = [
+            (number, part)
+            for number, rows in self._spans
+            for part in datasets[number].spans(rows, datasets[number].chunk_rows(size))
+        ]
+        count = int(min(threads, _MOST_READERS, len(parts), ahead / size))
+        if count < 2 or not all(dataset.is_seekable for dataset in datasets.values()):
+            reader = Reader(selection, keys, self._geometry)
+            for span in self._spans:
+                yield from reader.read(*span, size, detail is Detail.VALUES)
+            return
+        reader = Reader(selection.for_threads(), keys, self._geometry)
+
+        def read(part: Span) -> list[Read]:
+            return list(reader.read(*part, size, detail is Detail.VALUES))
+
+        with closing(Lanes(count, threads, reports=False).each(read, parts, count + 1)) as results:
+            for found in results:
+                yield from found
 
     def batches(self, keys: Keys, size: int, detail: Detail) -> Batches:
         # The samples that close a batch may overshoot by their own size.
-        read = self.read(keys, min(size // 4, 1 << 22), detail)
+        read = self.read(keys, min(size // 4, 1 << 22), detail, ahead=size // 2)
         return batched(read, lambda samples: samples.size, size * 3 // 4)
 
     def feed(self, batches: Batches, keys: Keys, use: Callable[[list[Samples]], object]) -> None:
@@ -249,18 +286,20 @@ def read_store(
     if storage is Storage.MEMORY:
         store, done, total = MemoryStore(selection, keys), 0, max(1.0, files.size(keys)[1])
         size = max(each.dataset.chunk_samples for each in selection.inputs)
-        for samples in files.read(keys, size, Detail.VALUES):
-            store.add([samples])
-            report(min(1.0, (done := done + samples.size) / total))
+        with closing(files.read(keys, size, Detail.VALUES, math.inf)) as read:
+            for samples in read:
+                store.add([samples])
+                report(min(1.0, (done := done + samples.size) / total))
     else:
         store = ScratchStore(selection, keys, is_sorted=storage is Storage.WEDGES)
         # A chunk's bands share its rows, and its samples are held twice while they are dealt out.
         each = 2 * sample_bytes(selection.settings, len(selection.settings.pols), False)
         channels = max(len(window.freq) for window in selection.windows)
-        size = batch_samples(room, each + ROW_BYTES / channels, files.size(keys)[1])
+        each += ROW_BYTES / channels
+        size = batch_samples(room, each, files.size(keys)[1])
         if storage is Storage.SCRATCH:
             size = min(size, max(_LEAST_SAMPLES, _LEAST_ROWS * channels))
-        read = files.read(keys, size, Detail.VALUES)
+        read = files.read(keys, size, Detail.VALUES, ahead=room / 4 / each)
         files.feed(batched(read, lambda samples: samples.size, size * 3 // 4), keys, store.add)
     store.counts = files.counts
     return store

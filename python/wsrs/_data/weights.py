@@ -10,29 +10,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wsrs import _core
 from wsrs._data.grids import WeightGrid, needs_density
 from wsrs._data.samples import Samples
 from wsrs._data.selection import PlaneKey, Selection
-from wsrs._files.dataset import SPEED_OF_LIGHT, piece_slices
-
-_NO_FACTORS = np.zeros(1)
+from wsrs._files.dataset import SPEED_OF_LIGHT
+from wsrs._operator.arrays import flat
+from wsrs._operator.threads import threads_for
 
 
 def add_to_densities(
     densities: dict[PlaneKey, np.ndarray], grid: WeightGrid, batch: Iterable[Samples]
 ) -> None:
     """A density is the summed weight in each cell. Those of separate samples add."""
+    cells, threads = grid.cells, threads_for(grid.settings.threads)
     for samples in batch:
-        counted = {}
         for key, weights in zip(samples.keys, samples.weights, strict=True):
             if (shared := key.weighted_with(grid.settings)).pol == key.pol:
-                counted[shared] = weights
                 if shared not in densities:
-                    densities[shared] = np.zeros(grid.size)
-        for rows in samples.pieces() if counted else ():
-            cells = grid.cells(samples.uvw[rows], samples.freq)
-            for shared, weights in counted.items():
-                grid.add(densities[shared], cells, weights[rows])
+                    densities[shared] = np.zeros(cells.size)
+                rows = [samples.uvw.ravel(), samples.freq]
+                _core.add_to_density(cells, densities[shared], rows, weights.ravel(), threads)
 
 
 @dataclass(frozen=True)
@@ -43,8 +41,7 @@ class WeightSums:
     weight: float = 0.0
     #: Σ W² σ², with σ² the variance of a sample's real part.
     variance: float = 0.0
-    #: Only if the rules ask for them: the sum of the files' weights, the largest W, and the
-    #: longest baseline in wavelengths.
+    #: The sum of the files' weights, the largest W, and the longest baseline in wavelengths.
     natural: float = 0.0
     heaviest: float = 0.0
     longest: float = 0.0
@@ -75,18 +72,11 @@ class DataSums:
     power: float = 0.0
 
     @classmethod
-    def of(cls, vis: np.ndarray, weights: np.ndarray) -> "DataSums":
+    def of(cls, vis: np.ndarray, weights: np.ndarray, threads: int | None = 1) -> "DataSums":
         """For two arrays of one shape. Where the weight is zero, `vis` may hold anything."""
-        total = cls()
-        for rows in piece_slices(len(vis), 4 * max(1, vis[:1].size)):
-            w = weights[rows].astype(np.float64).ravel()
-            with np.errstate(all="ignore"):
-                squares = np.square(vis[rows].real, dtype=np.float64).ravel()
-                squares += np.square(vis[rows].imag, dtype=np.float64).ravel()
-                if not math.isfinite(power := np.einsum("s,s", w, squares)):
-                    power = np.einsum("s,s", w[w != 0], squares[w != 0])
-            total += cls(int(np.count_nonzero(w != 0)), float(w.sum()), float(power))
-        return total
+        with np.errstate(over="ignore"):
+            vis = flat(vis, np.result_type(weights, np.complex64))
+        return cls(*_core.weighted_power(vis, weights.ravel(), threads_for(threads)))
 
     def __add__(self, other: "DataSums") -> "DataSums":
         return DataSums(
@@ -116,35 +106,19 @@ class Weighting:
         """Weight in place, and scale fluxes to the band's frequency. Gives each key's sums."""
         settings, freq = self.selection.settings, samples.freq
         gain = spectral_gain(self.selection, samples.keys[0].band, freq)
-        totals, measures = [WeightSums()] * len(samples.keys), settings.rules.measures_weights
-        for rows in samples.pieces():
-            uvw = samples.uvw[rows]
-            cells = self.grid.cells(uvw, freq) if needs_density(settings) else None
-            taper = self.grid.taper(uvw, freq)
-            for place, key in enumerate(samples.keys):
-                weights, factor = samples.weights[place, rows], taper
-                if cells is not None:
-                    # Another polarisation, whose density this one shares, may have no rows.
-                    factors = self.factors.get(key.weighted_with(settings), _NO_FACTORS)
-                    factor = factors.take(cells, mode="clip")
-                    if taper is not None:
-                        factor *= taper
-                natural = float(np.einsum("rc->", weights)) if measures else 0.0
-                if factor is not None:
-                    weights *= factor
-                channel_sums = weights.sum(axis=0, dtype=np.float64)
-                # W² σ² = W · factor, since σ² is the reciprocal of the file's weight.
-                variances = (
-                    channel_sums if factor is None else np.einsum("rc,rc->c", weights, factor)
-                )
-                totals[place] += WeightSums(float(channel_sums.sum()), float(variances @ gain**2))
-                if measures:
-                    squares = np.einsum("ra,ra->r", uvw, uvw)[np.einsum("rc->r", weights) > 0]
-                    longest = math.sqrt(squares.max(initial=0)) * freq.max() / SPEED_OF_LIGHT
-                    totals[place] += WeightSums(0, 0, natural, float(weights.max()), longest)
-            if self.changes_values:
-                samples.vis[:, rows] *= gain.astype(samples.weights.dtype)
-        return dict(zip(samples.keys, totals, strict=True))
+        rows, totals = [samples.uvw.ravel(), freq], {}
+        taper, threads = self.grid.taper / SPEED_OF_LIGHT**2, threads_for(settings.threads)
+        for key, weights in zip(samples.keys, samples.weights, strict=True):
+            factors = self.factors.get(key.weighted_with(settings))
+            if factors is None and needs_density(settings):
+                weights[...] = 0  # the polarisation whose density this one shares has no rows
+            grid = None if factors is None else (self.grid.cells, factors)
+            sums = _core.apply_weights(grid, taper, gain, rows, weights.ravel(), threads)
+            sums[-1] *= float(freq.max()) / SPEED_OF_LIGHT
+            totals[key] = WeightSums(*sums)
+        if self.changes_values:
+            samples.vis[...] *= gain.astype(samples.weights.dtype)
+        return totals
 
 
 def spectral_gain(selection: Selection, band: int, freq: np.ndarray) -> np.ndarray:

@@ -6,8 +6,9 @@ one field and one window; its samples are read only on request, in cache-sized *
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from dataclasses import field as dataclass_field
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -84,15 +85,33 @@ class Chunk:
     #: A key of `Dataset.windows`.
     window: int
     row_numbers: np.ndarray
-    #: Metres, in wsrs's convention: the negative of what the file holds.
-    uvw: np.ndarray
-    #: (rows, 2), by the file's own numbers.
-    antennas: np.ndarray
-    is_flagged: np.ndarray
-    #: These three read what few callers need, and take row numbers first.
+    #: These take row numbers first. Nothing is read before it is needed.
+    read_rows: Callable[[np.ndarray], Sequence[np.ndarray]]
     read_pieces: Callable[[np.ndarray, str | None, slice, str | None], Iterator[Piece]]
     read_times: Callable[[np.ndarray], np.ndarray]
     read_scans: Callable[[np.ndarray], np.ndarray]
+    _read: list[Sequence[np.ndarray]] = dataclass_field(default_factory=list, init=False)
+
+    @property
+    def _rows(self) -> Sequence[np.ndarray]:
+        # Before Python 3.12, `cached_property` has one lock for all chunks.
+        if not self._read:
+            self._read.append(self.read_rows(self.row_numbers))
+        return self._read[0]
+
+    @property
+    def uvw(self) -> np.ndarray:
+        """Metres, in wsrs's convention: the negative of what the file holds."""
+        return self._rows[0]
+
+    @property
+    def antennas(self) -> np.ndarray:
+        """(rows, 2), by the file's own numbers."""
+        return self._rows[1]
+
+    @property
+    def is_flagged(self) -> np.ndarray:
+        return self._rows[2]
 
     @property
     def is_autocorrelation(self) -> np.ndarray:
@@ -113,14 +132,7 @@ class Chunk:
 
     def take(self, chosen: np.ndarray) -> "Chunk":
         """The rows at which `chosen` is true, or that it lists in rising order."""
-        places = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
-        return replace(
-            self,
-            row_numbers=self.row_numbers[places],
-            uvw=self.uvw.take(places, axis=0),
-            antennas=self.antennas.take(places, axis=0),
-            is_flagged=self.is_flagged[places],
-        )
+        return replace(self, row_numbers=self.row_numbers[chosen])
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +165,19 @@ class Dataset(ABC):
     def chunks(self, rows: range | None = None, *, samples: int = 1 << 22) -> Iterator[Chunk]:
         """Go through `rows` (all by default) with about `samples` rows × channels in a chunk."""
 
+    @abstractmethod
+    def chunk_rows(self, samples: int) -> int:
+        """How many of the file's rows `chunks` takes at a time."""
+
+    @property
+    def is_seekable(self) -> bool:
+        """Whether it is as quick to begin at any row."""
+        return True
+
+    def for_threads(self) -> "Dataset":
+        """The same, for a large read by several threads at once."""
+        return self
+
     def column_cautions(self, column: str | None) -> list[str]:
         """What a reader of that column should know."""
         return []
@@ -169,7 +194,7 @@ class Dataset(ABC):
     def chunk_samples(self) -> int:
         """A size of chunk for reading everything: a plan's blocks may have 2²⁴ channels in all."""
         channels = [len(window.freq) for window in self.windows.values()]
-        return max(1 << 22, self.rows * max(channels) * sum(channels) >> 21)
+        return max(1 << 20, self.rows * max(channels) * sum(channels) >> 21)
 
     def spans(self, rows: range | None, length: int) -> Iterator[range]:
         """Cut `rows` into ranges of at most `length`."""
@@ -182,10 +207,22 @@ class Dataset(ABC):
 
 def group_rows(first: np.ndarray, second: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
     """Each pair of values that occurs in two integer columns, with the rows that have it."""
+    if not (np.ptp(first) or np.ptp(second)):
+        yield int(first[0]), int(second[0]), np.arange(len(first))
+        return
     order = np.lexsort((second, first))
     changes = (np.diff(first[order]) != 0) | (np.diff(second[order]) != 0)
     for rows in np.split(order, np.flatnonzero(changes) + 1):
         yield int(first[rows[0]]), int(second[rows[0]]), rows
+
+
+def rows_among(
+    read: Callable[[], Sequence[np.ndarray]], span: range, numbers: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Those of the rising `numbers`, from the columns that `read` gives for all of `span`."""
+    if len(numbers) == len(span):
+        return tuple(read())
+    return tuple(column.take(numbers - span.start, axis=0) for column in read())
 
 
 def scattered_runs(rows: range, everything: int) -> list[range]:

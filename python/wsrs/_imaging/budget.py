@@ -15,6 +15,9 @@ from wsrs._settings.units import format_bytes
 _DEFAULT_FRACTION = 0.8
 #: The least that is worth giving to batches and tiles, beside the images that they need.
 _LEAST_WORKSPACE = 32e6
+#: Tiles of this many times an image's size seldom fill up. Each time that they do, their layers
+#: must be transformed.
+ROOMY_TILES = 12
 
 
 def least_workspace(image_bytes: float) -> float:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import cast
 
 import numpy as np
 
@@ -23,10 +22,13 @@ class HessianOffer:
     def __init__(self, operator: BandOperator, key: PlaneKey) -> None:
         self._operator, self._key, self._work = operator, key, operator.work
         self._geometry, self._settings = self._work.grid.geometry, self._work.grid.settings
+        self._known_cost: NormalCost | None = None
 
-    @cached_property
+    @property
     def _cost(self) -> NormalCost:
-        return cast(NormalCost, self._operator.total(BandSums.normal_cost, self._key))
+        # Before Python 3.12, all lanes would wait at the one lock of a `cached_property`.
+        self._known_cost = self._known_cost or self._operator.total(BandSums.normal_cost, self._key)
+        return self._known_cost
 
     @cached_property
     def _layers(self) -> PsfLayers:
@@ -64,7 +66,8 @@ class HessianOffer:
             convolution = layers.convolution(psf_of, threads)
         except MemoryError:  # its size is known only after planning
             return None
-        work.hessians.add(convolution)
+        with work.lock:
+            work.hessians.add(convolution)
         say(("hessian", f"{layers.count} layers, {format_bytes(layers.bytes)}"))
         return partial(_applied, convolution)
 

@@ -1,14 +1,17 @@
 """The operator of one interval and band, which makes all its images from any store and executor."""
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+import threading
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, NamedTuple
 from weakref import WeakSet
 
 import numpy as np
 
+from wsrs import _core
 from wsrs._data.grids import WeightGrid, needs_density
 from wsrs._data.samples import Detail, DropReason, SampleCounts
 from wsrs._data.selection import PlaneKey, Selection
@@ -18,9 +21,11 @@ from wsrs._files.temporary import Pager
 from wsrs._imaging.beam import Spacings
 from wsrs._imaging.executor import Executor, Handle
 from wsrs._imaging.sums import BandSums, Kind, Totals, Wanted, density_of
+from wsrs._lanes import Lanes
 from wsrs._operator.errors import Overflow
 from wsrs._operator.psf_layers import Convolution
-from wsrs._progress import reporting, step, within
+from wsrs._operator.threads import threads_for
+from wsrs._progress import reporting, within
 
 
 @dataclass(eq=False)
@@ -38,15 +43,27 @@ class Workspace:
     holds_samples: bool
     #: How many images are streamed from the files side by side; 0 if the samples are kept.
     images_in_a_pass: int
+    #: One for each image that is gridded at once; and how many could be, each with `room`.
+    lanes: Lanes = field(default_factory=Lanes)
+    most_lanes: int = 1
     hessians: WeakSet[Convolution] = field(default_factory=WeakSet)
-    #: The sums that have a plan. To keep one for each joined band would save under a tenth.
-    busy: Handle = None
+    #: The sums that have a plan, one for each lane. More would save under a tenth.
+    planned: list[Handle] = field(default_factory=list)
     passes: int = 0
+    lock: threading.RLock = field(default_factory=threading.RLock)
+
+    def use(self, sums: Handle) -> None:
+        """Drops the plan that has been idle for longest, if these need its room."""
+        with self.lock:
+            self.planned = [*(each for each in self.planned if each is not sums), sums]
+            if len(self.planned) > self.lanes.count:
+                self.executor.total(BandSums.drop_plan, self.planned.pop(0))
 
     def rooms_beside(self, needed: float = 0) -> tuple[float, float]:
         """The bytes that the Hessians, and one more, leave: in this process, and for gridding."""
-        taken = needed + sum(each.bytes for each in self.hessians)
-        return self.spare - taken, self.room - taken * self.grids_here
+        with self.lock:
+            taken = needed + sum(each.bytes for each in self.hessians)
+        return self.spare - taken, self.room - taken * self.grids_here / self.most_lanes
 
     def weighting(
         self, selection: Selection, stores: Handle, keys: Keys, detail: Detail
@@ -88,27 +105,38 @@ class BandOperator:
         self.sums: dict[PlaneKey, WeightSums] = {}
         self._weigh(weighting, Detail.WEIGHTS)
 
-    def images(self, kinds: Sequence[Kind]) -> Iterator[Gridded]:
-        """Plane by plane, for those that have any weight."""
+    def images(self, kinds: Sequence[Kind], lanes: int = 1) -> Generator[Gridded, None, None]:
+        """Plane by plane, for those that have any weight. Close it."""
         rules, wanted, psf = self._selection.settings.rules, list(product(self.keys, kinds)), None
         fits_lobe = rules.beam_box is None or (rules.beam_box and Kind.PSF in kinds)
-        firsts = range(0, len(wanted), self.work.images_in_a_pass or 1)
-        for number, first in enumerate(firsts):
-            some = wanted[first : first + firsts.step]
-            needed = [(key, kind) for key, kind in some if psf is None or kind is Kind.DIRTY]
-            lobes = [key for key, kind in needed if fits_lobe and kind is kinds[0]]
-            with step(number, len(firsts)):
-                found = self._grid(needed, lobes) if needed else Totals({})
-            for key, kind in some:
-                if not self.sums.get(key, WeightSums()).weight:
-                    continue
-                if kind is Kind.PSF and psf is not None:
-                    yield Gridded(key, kind, psf, None)
-                    continue
-                image = self._normalised(key, found.values.pop((key, kind)))
-                psf = image if kind is Kind.PSF and rules.pols_share_psf else psf
-                yield Gridded(key, kind, image, found.spacings.pop(key, None))
-                del image
+        size = self.work.images_in_a_pass or 1
+        passes = [wanted[first : first + size] for first in range(0, len(wanted), size)]
+
+        def is_borrowed(key: PlaneKey, kind: Kind) -> bool:
+            return kind is Kind.PSF and rules.pols_share_psf and key != self.keys[0]
+
+        def grid(some: Wanted) -> Totals:
+            lobes = [key for key, kind in some if fits_lobe and kind is kinds[0]]
+            found = self._grid(some, lobes) if some else Totals({})
+            found.values = {w: self._normalised(w[0], image) for w, image in found.values.items()}
+            return found
+
+        if lanes > 1:
+            self.total(BandSums.prepare)  # with all their threads
+        needed = [[each for each in some if not is_borrowed(*each)] for some in passes]
+        with closing(replace(self.work.lanes, count=lanes).each(grid, needed, lanes + 1)) as made:
+            for some, found in zip(passes, made, strict=True):
+                for key, kind in some:
+                    if is_borrowed(key, kind) and psf is None:  # the first had no weight
+                        own = grid([(key, kind)])
+                        found.values |= own.values
+                        found.spacings |= own.spacings
+                    if (image := found.values.pop((key, kind), None)) is not None:
+                        psf = image if kind is Kind.PSF and rules.pols_share_psf else psf
+                        yield Gridded(key, kind, image, found.spacings.pop(key, None))
+                    elif psf is not None and kind is Kind.PSF and self._has_weight(key):
+                        yield Gridded(key, kind, psf, None)
+                    del image
 
     def normal(self, key: PlaneKey, model: np.ndarray) -> np.ndarray:
         """The dirty image of a model's visibilities, not normalised."""
@@ -117,11 +145,12 @@ class BandOperator:
     def total(self, method: Callable[..., Any], *arguments: Any) -> Any:
         """Of a method of `BandSums`, over all the rows."""
         work = self.work
-        if work.busy is not None and work.busy is not self._sums:
-            work.executor.total(BandSums.drop_plan, work.busy)
-        work.busy = self._sums
+        work.use(self._sums)
         work.pager.page_out()
         return work.executor.total(method, self._sums, work.rooms_beside()[1], *arguments)
+
+    def _has_weight(self, key: PlaneKey) -> bool:
+        return bool(self.sums.get(key, WeightSums()).weight)
 
     def _weigh(self, weighting: Weighting | None, detail: Detail) -> None:
         work, density = self.work, Totals({})
@@ -141,13 +170,14 @@ class BandOperator:
             del found  # the density took in samples whose values had to be dropped
             self._weigh(None, Detail.VALUES)
             return self._grid(wanted, lobes)
-        self.counts, self.sums = self.counts | dict(found.counts), self.sums | dict(found.sums)
+        self.counts |= found.counts
+        self.sums |= found.sums
         self.layers = max(self.layers, found.layers)
         return found
 
-    @np.errstate(all="ignore")
     def _normalised(self, key: PlaneKey, image: np.ndarray) -> np.ndarray:
-        image /= np.float64(self.sums[key].weight)
-        if not (np.isfinite(image.min()) and np.isfinite(image.max())):
+        image = np.require(image, None, ["C", "A", "W"])  # as it may not be, off the network
+        threads = threads_for(self._selection.settings.threads)
+        if not _core.scale_pixels(image.ravel(), 1 / self.sums[key].weight, threads):
             raise Overflow("the image overflows", "vis")
         return image

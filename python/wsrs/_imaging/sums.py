@@ -4,6 +4,7 @@ Samples that are in memory get a plan, which is kept. Any others go through a st
 """
 
 import operator
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
@@ -100,6 +101,7 @@ class BandSums:
         self._held = store.held(store.keys) if isinstance(store, MemoryStore) else None
         self._image_bytes = self._settings.image_bytes(geometry.shape)
         self._plan: Plan | None = None
+        self._lock = threading.Lock()
 
     @classmethod
     def weighted(cls, store: SampleStore, room: float, weighting: Weighting) -> "BandSums":
@@ -199,7 +201,7 @@ class BandSums:
         return self._sum(room, key, Detail.WEIGHTS, NormalCost.of, NormalCost(seconds))
 
     def data_sums(self, room: float, key: PlaneKey) -> DataSums:
-        of = DataSums.of
+        of = partial(DataSums.of, threads=self._settings.threads)
         return self._sum(room, key, Detail.VALUES, lambda s: of(s.vis[0], s.weights[0]), DataSums())
 
     def layer_psfs(self, room: float, key: PlaneKey, request: PsfRequest) -> np.ndarray | float:
@@ -211,6 +213,12 @@ class BandSums:
             self._store.visit([key], request.room, Detail.WEIGHTS, gridder.add)
         with step(1, 2):
             return gridder.finish()
+
+    def prepare(self, room: float) -> int:
+        """Plans now, for held samples."""
+        if any(map(self._has_weight, self._store.keys)):
+            self._planned(room)
+        return 0
 
     def drop_plan(self) -> int:
         self._plan = None
@@ -225,15 +233,16 @@ class BandSums:
         return reduce(operator.add, parts)
 
     def _planned(self, room: float) -> Plan:
-        self._plan = self._plan or Plan.from_blocks(
-            [(each.uvw, each.freq) for each in self._held or ()],
-            self._geometry,
-            flags=[each.dead_row_flags() for each in self._held or ()],
-            baselines=[each.baselines for each in self._held or ()],
-            max_memory=room - self._image_bytes,
-            **self._settings.for_gridder,
-        )
-        return self._plan
+        with self._lock:
+            self._plan = plan = self._plan or Plan.from_blocks(
+                [(each.uvw, each.freq) for each in self._held or ()],
+                self._geometry,
+                flags=[each.dead_row_flags() for each in self._held or ()],
+                baselines=[each.baselines for each in self._held or ()],
+                max_memory=room - self._image_bytes,
+                **self._settings.for_gridder,
+            )
+        return plan
 
     def _stream(
         self, room: float, keys: Keys, images: int, makes_values: bool = False

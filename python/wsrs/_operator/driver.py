@@ -12,6 +12,7 @@ from wsrs._operator.blocks import Coordinates, Weights
 from wsrs._operator.calls import NormalEngine, Observer, Seconds
 from wsrs._operator.fftw import lending_plans
 from wsrs._operator.request import Request
+from wsrs._operator.threads import threads_for
 
 # The caller's arrays for each stage that takes any.
 Arrays = dict[str, tuple[object, ...]]
@@ -56,7 +57,8 @@ def drive(
 ) -> Seconds:
     """Runs a job from its beginning to its end."""
     observer(0.0)
+    threads = threads_for(threads)
     with closing(begin()) as job, lending_plans(threads) as (plans, make_more):
-        while lacking := job.run(arrays, plans, observer):
+        while lacking := job.run(arrays, plans, threads, observer):
             make_more(*lacking)
         return job.seconds

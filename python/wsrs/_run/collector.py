@@ -1,19 +1,24 @@
-"""Takes the groups' results, in any order, to the writer, the journal and the log."""
+"""Takes the groups' results, in any order, to the writer, the journal and the log.
+
+Lanes may `put` at the same time. Every other method must be called `in_turn`.
+"""
 
 import os
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import cast
 
 import numpy as np
 
 from wsrs._data.losses import Losses
+from wsrs._data.samples import SampleCounts
 from wsrs._data.selection import PlaneKey
 from wsrs._flags import flag
 from wsrs._imaging.beam import Spacings
-from wsrs._progress import FailedFit, say
+from wsrs._progress import FailedFit, in_turn, say
 from wsrs._run.job import Job
 from wsrs._run.journal import Journal
 from wsrs._run.models import ModelFiles
@@ -44,10 +49,12 @@ class Collector:
         #: By interval, how often its rows were read.
         self.passes = Counter[int]()
         self._left = dict.fromkeys(range(len(job.selection.intervals)), len(job.planes(0)))
+        #: The intervals that have all their planes, and are not closed yet.
+        self._whole = list[int]()
         self._groups, self._announced, self._resumed = len(job.plan.groups), 0, 0
         self._has_weight, self._means = False, WholeBands(job, journal)
-        #: The interval that a solver last gave a model for.
-        self._solving: int | None = None
+        #: The intervals that a solver has given a model for.
+        self._solved = set[int]()
 
     def resume(self) -> list[Group]:
         """Takes over what the journal has, if the files bear it out. It gives the other groups."""
@@ -65,7 +72,7 @@ class Collector:
                 if is_closed or self._read_back(planes):
                     self._count(planes)
             if is_closed:
-                del self._left[interval]
+                del self._left[self._whole.pop()]
         groups = self.job.plan.groups
         left = [g for g in groups if not self.finished.issuperset(self.job.planes(*g))]
         self._announced = self._resumed = len(groups) - len(left)
@@ -74,12 +81,22 @@ class Collector:
     def put(self, plane: Plane, product: str, pixels: np.ndarray) -> None:
         self.planes[plane.key] = plane
         if product == ("image" if self.job.plan.solver else "dirty"):
-            plane.peak = find_peak(pixels)
-        self._solving = plane.key.interval if product == "model" else self._solving
+            plane.peak = find_peak(pixels, self.job.settings.threads)
+        if product == "model":
+            self._solved.add(plane.key.interval)
         if self.writer.wants(plane.key, product):
             plane.checksums[product] = self.writer.put(plane, product, pixels)
             if self._means.wants(plane, product):
-                self._means.add(plane, product, pixels)
+                in_turn(self._means.add, plane, product, pixels)
+
+    def note_pass(
+        self, intervals: Iterable[int], counts: Mapping[PlaneKey, SampleCounts], is_last: bool
+    ) -> None:
+        """Their samples have been read and kept."""
+        self.passes.update(intervals)
+        self.losses.note(counts)
+        if is_last:
+            self.losses.conclude()
 
     def announce(self, planes: list[Plane], spacings: dict[int, Spacings], passes: int) -> None:
         job, first, is_first = self.job, planes[0].key, self._announced == self._resumed
@@ -106,11 +123,7 @@ class Collector:
             self.journal.drop("cycle", planes[0].key)
             for plane in planes if self.job.start else ():
                 self.journal.drop("start", plane.key)
-            had_weight = self._has_weight
             self._count(planes)
-            # Blank intervals wait for one that is not, since a run with no weight at all fails.
-            if self._has_weight or self.job.settings.rules.allows_empty:
-                self.close_finished([planes[0].key.interval] if had_weight else None)
 
     def check_weight(self) -> None:
         """Once every plane is counted."""
@@ -121,38 +134,27 @@ class Collector:
             remedy = f"; try a {flag.taper} below {format_angle(taper)}" if taper else ""
             raise ValueError(f"no weight is left in {self.job.selection.names}{remedy}")
 
-    def close_finished(self, intervals: Iterable[int] | None = None) -> None:
-        for interval in [n for n in intervals or self._left if not self._left[n]]:
-            job, planes = self.job, self.interval(interval)
-            for pol, name in enumerate(job.settings.pols):
-                if all(plane.is_blank for plane in planes if plane.key.pol == pol):
-                    when = f" in interval {interval}" * (len(job.selection.intervals) > 1)
-                    blank = "NaN" if self.writer.has_cubes else "blank"
-                    problem = f"no sample is left for {name}{when}, so its image is {blank}"
-                    warnings.warn(problem, stacklevel=1)
-            wholes = self._whole_bands(planes)
-            for whole in wholes:
-                self.writer.finish(whole)
-            self.writer.close(planes, wholes, None)
-            self.journal.save("closed", wholes, [interval])
-            self.journal.drop("spacings", [interval])
-            del self._left[interval]
-            samples = summarise_samples(job, planes) * (self._groups > 1)
-            say(*samples, *summarise_peaks(job, wholes if wholes and job.plan.solver else planes))
+    def close_finished(self) -> None:
+        # Blank intervals wait for one that is not, since a run with no weight at all fails.
+        while self._whole and (self._has_weight or self.job.settings.rules.allows_empty):
+            with signals_put_off(unless_repeated=True):
+                self._close(self._whole.pop(0))
 
     def stop(self) -> bool:
         """Whether the outputs could be made to hold the last finished cycle."""
-        job, interval = self.job, self._solving
-        if interval is None or self.journal.folder is None or interval not in self._left:
+        job, intervals = self.job, sorted(self._solved.intersection(self._left))
+        if not intervals or self.journal.folder is None:
             return False
-        planes = self.interval(interval)
-        unmade = [p for p in planes if self.writer.has_cubes and "model" not in p.checksums]
+        begun = [self.interval(interval) for interval in intervals]
+        unmade = [p for p in chain(*begun) if self.writer.has_cubes and "model" not in p.checksums]
         if len(unmade) * len(PRODUCTS) * job.plan.image_bytes > _MOST_BLANK_BYTES:
             return False
         for plane in unmade if job.start else ():  # whose file may be about to be replaced
             cast(ModelFiles, job.start).read(*plane.key, model := self._new_image())
             plane.checksums["model"] = self.writer.put(plane, "model", model)
-        self.writer.close(planes, self._whole_bands(planes), self.journal)
+        for planes in begun:
+            journal = self.journal if len(begun) == 1 else None
+            self.writer.close(planes, self._whole_bands(planes), journal)
         return True
 
     def interval(self, number: int, bands: Iterable[int] | None = None) -> list[Plane]:
@@ -165,10 +167,29 @@ class Collector:
             out[self.job.outside] = 0
         return checksum
 
+    def _close(self, interval: int) -> None:
+        job, planes = self.job, self.interval(interval)
+        for pol, name in enumerate(job.settings.pols):
+            if all(plane.is_blank for plane in planes if plane.key.pol == pol):
+                when = f" in interval {interval}" * (len(job.selection.intervals) > 1)
+                blank = "NaN" if self.writer.has_cubes else "blank"
+                problem = f"no sample is left for {name}{when}, so its image is {blank}"
+                warnings.warn(problem, stacklevel=1)
+        wholes = self._whole_bands(planes)
+        for whole in wholes:
+            self.writer.finish(whole)
+        self.writer.close(planes, wholes, None)
+        self.journal.save("closed", wholes, [interval])
+        self.journal.drop("spacings", [interval])
+        del self._left[interval]
+        samples = summarise_samples(job, planes) * (self._groups > 1)
+        say(*samples, *summarise_peaks(job, wholes if wholes and job.plan.solver else planes))
+
     def _count(self, planes: Sequence[Plane]) -> None:
         self.planes |= {plane.key: plane for plane in planes}
         self.finished |= {plane.key for plane in planes}
-        self._left[planes[0].key.interval] -= len(planes)
+        self._left[interval := planes[0].key.interval] -= len(planes)
+        self._whole += [interval] * (not self._left[interval])
         for plane in [plane for plane in planes if not plane.converged][:1]:
             self.job.warn(plane.key, plane.ending, FailedFit if plane.has_failed else UserWarning)
         self._has_weight |= not all(plane.is_blank for plane in planes)

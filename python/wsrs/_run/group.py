@@ -1,12 +1,14 @@
 """Makes one group of planes, from its samples to its writer."""
 
+from dataclasses import replace
+from functools import partial
 from itertools import chain
 
-from wsrs._data.samples import Detail
+from wsrs._data.samples import Detail, added
 from wsrs._data.weights import Weighting
 from wsrs._imaging.executor import Executor, Handle
 from wsrs._imaging.operator import BandOperator
-from wsrs._progress import stage, step
+from wsrs._progress import in_turn, reporting, stage, within
 from wsrs._run.group_images import GroupImages, Sink
 from wsrs._run.job import Job
 from wsrs._run.plan import Group
@@ -30,17 +32,22 @@ def make_group(
     # Each operator takes its band's samples from the store, and weights them.
     if bands and settings.joins_bands and settings.bands_share_weights:
         weighting, _ = work.weighting(selection, stores, list(chain(*bands)), Detail.WEIGHTS)
-    operators = [BandOperator(work, selection, stores, keys, weighting) for keys in bands]
+    lanes = replace(work.lanes, count=min(work.lanes.count, len(bands)) or 1)
+    with reporting(within(0, 0)):
+        operators = lanes.map(
+            partial(BandOperator, work, selection, stores, weighting=weighting), bands
+        )
     del weighting
 
     # The PSFs and dirty images are written first.
-    for number, operator in enumerate(operators):
-        with step(number, len(operators)):
-            images.grid(operator)
+    for spacings in lanes.map(
+        partial(images.grid, lanes=work.lanes.count // lanes.count), operators
+    ):
+        images.spacings = added(images.spacings, spacings)
     planes = list(images.planes.values())
-    sink.announce(planes, images.spacings, work.passes)
+    in_turn(sink.announce, planes, images.spacings, work.passes)
     if solver is None:
-        return sink.finish(planes)
+        return in_turn(sink.finish, planes)
 
     # Then the models, residuals and restored images, of each polarisation or of all at once.
     pols = range(len(settings.pols))

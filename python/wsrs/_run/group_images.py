@@ -1,13 +1,14 @@
 """The dirty images and PSFs of a group, and what a solver needs of them."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
-from wsrs._data.samples import SampleCounts, added
+from wsrs._data.samples import SampleCounts
 from wsrs._data.selection import PlaneKey
 from wsrs._files.sky import Beam
 from wsrs._imaging.beam import Spacings
@@ -22,7 +23,7 @@ from wsrs.reconstruct._equations import NormalEquations, WeightedNormal, dot
 
 
 class Sink(Protocol):
-    """Where a group's results go."""
+    """Where a group's results go. `announce` and `finish` are called `in_turn`."""
 
     journal: Journal
     #: Planes that an earlier run has made.
@@ -47,24 +48,28 @@ class GroupImages:
         self.spacings: dict[int, Spacings] = {}
         self._starts: dict[PlaneKey, np.ndarray] = {}
 
-    def grid(self, operator: BandOperator) -> None:
-        """Each goes to the sink as soon as it is made."""
-        job, psf = self.job, None
-        for key, kind, pixels, spacings in operator.images(job.kinds):
-            plane = self._noted(operator, key)
-            if key not in self.fitted:
-                self._fit_beam(operator, plane, pixels if kind is Kind.PSF else None, spacings)
-            if job.plan.solver is not None and key not in self.sink.finished:
-                pixels = self.work.pager.kept(pixels)
-                if kind is Kind.PSF:
-                    psf = pixels
-                elif psf is not None:
-                    self.equations[key] = self._equations(operator, key, pixels, psf)
-            if key not in self.sink.finished:
-                self.sink.put(plane, kind.value, pixels)
-            del pixels
+    def grid(self, operator: BandOperator, lanes: int) -> dict[int, Spacings]:
+        """Each goes to the sink as soon as it is made. It gives any spacings, as above."""
+        job, psf, all_spacings = self.job, None, {}
+        with closing(operator.images(job.kinds, lanes)) as images:
+            for key, kind, pixels, spacings in images:
+                plane = self._noted(operator, key)
+                if key not in self.fitted:
+                    self._fit_beam(operator, plane, pixels if kind is Kind.PSF else None, spacings)
+                    if spacings is not None and job.settings.has_whole_band:
+                        all_spacings[key.pol] = spacings
+                if job.plan.solver is not None and key not in self.sink.finished:
+                    pixels = self.work.pager.kept(pixels)
+                    if kind is Kind.PSF:
+                        psf = pixels
+                    elif psf is not None:
+                        self.equations[key] = self._equations(operator, key, pixels, psf)
+                if key not in self.sink.finished:
+                    self.sink.put(plane, kind.value, pixels)
+                del pixels
         for key in operator.keys:
             self._noted(operator, key)
+        return all_spacings
 
     def start(self, key: PlaneKey) -> np.ndarray | None:
         """The initial model. The journal keeps it, as an unfinished one may replace its file."""
@@ -79,7 +84,10 @@ class GroupImages:
         return self._starts.get(key)
 
     def _noted(self, operator: BandOperator, key: PlaneKey) -> Plane:
-        plane, extents = self.planes[key], SampleCounts.total(operator.counts.values()).extents
+        plane, extents = (
+            self.planes[key],
+            SampleCounts.total(list(operator.counts.values())).extents,
+        )
         plane.counts = replace(operator.counts.get(key, plane.counts), extents=extents)
         plane.sums, plane.layers = operator.sums.get(key, plane.sums), operator.layers
         return plane
@@ -91,8 +99,6 @@ class GroupImages:
         is_shared = earlier and job.settings.rules.pols_share_psf
         fitted = earlier[0] if is_shared else job.fitted_beam(psf, spacings, plane.sums)
         self.fitted[plane.key], plane.beam = fitted, job.stated_beam(fitted)
-        if spacings is not None and job.settings.has_whole_band:
-            self.spacings = added(self.spacings, {plane.key.pol: spacings})
 
     def _equations(
         self, operator: BandOperator, key: PlaneKey, dirty: np.ndarray, psf: np.ndarray

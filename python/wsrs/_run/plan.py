@@ -16,18 +16,18 @@ from wsrs._data.stores import ROW_BYTES, Storage, sample_bytes
 from wsrs._files.temporary import Pager, free_bytes, scratch_folder
 from wsrs._flags import flag
 from wsrs._imaging.beam import MOST_BYTES
-from wsrs._imaging.budget import Budget, least_workspace
+from wsrs._imaging.budget import ROOMY_TILES, Budget, least_workspace
 from wsrs._imaging.executor import Executor
 from wsrs._imaging.operator import Workspace
+from wsrs._lanes import Lanes
+from wsrs._operator.threads import threads_for
+from wsrs._run.sharing import GROUPS_IN_HAND, Sharing
 from wsrs._settings.imaging import Settings
 from wsrs._settings.methods import SolverMemory
 from wsrs._settings.solver import SolverSettings
 from wsrs._settings.units import format_bytes
 from wsrs.reconstruct._restore import beam_reach
 
-#: Tiles of this many times an image's size seldom fill up. Each time that they do, their layers
-#: must be transformed.
-_ROOMY_TILES = 12
 #: Bytes of samples that are too few to be worth a pass or a scratch file of their own.
 _FEW_BYTES = 24e6
 #: The samples of so many groups are held together. With more, memory would grow with the planes.
@@ -109,17 +109,26 @@ class RunPlan:
     def workspace(self, executor: Executor, geometry: ImageGeometry) -> Workspace:
         """For one group."""
         grids_here = self.worker_budget is None
-        held = self._held_bytes * grids_here
+        held, sharing = self._held_bytes * grids_here, self._sharing
+        spare = self.budget.bytes - held - self.resident_bytes - self._solver_peak
         return Workspace(
             executor=executor,
             grid=weight_grid(geometry, self._settings),
             pager=Pager(self.pages_images, self._settings.temp_dir),
-            room=self.room,
-            spare=self.budget.bytes - held - self.resident_bytes - self._solver_peak,
+            room=sharing.of_a_group(self.room) / sharing.most_images,
+            spare=sharing.of_a_group(spare),
             grids_here=grids_here,
             holds_samples=self.holds_samples,
             images_in_a_pass=max(1, self._images_in_a_pass) * (self.storage is Storage.FILES),
+            lanes=self.lanes[1],
+            most_lanes=sharing.most_images,
         )
+
+    @cached_property
+    def lanes(self) -> tuple[Lanes, Lanes]:
+        """For the groups, and for the images of each."""
+        groups, images = self._sharing.lanes(threads_for(threads := self._settings.threads))
+        return Lanes(groups, threads), Lanes(images, threads)
 
     @property
     def gridding_budget(self) -> Budget:
@@ -143,7 +152,7 @@ class RunPlan:
         """Whether a reconstruction's images lie in a file, and leave memory while they are idle."""
         needed = self._pageable_bytes + self._solver_peak
         if self.worker_budget is None:
-            needed += self._held_bytes + self._least_gridding + _ROOMY_TILES * self.image_bytes
+            needed += self._held_bytes + self._least_gridding + ROOMY_TILES * self.image_bytes
         return self.solver is not None and needed > self.budget.bytes
 
     @property
@@ -182,6 +191,23 @@ class RunPlan:
         if not has_disk or (is_one_pass and together <= group):
             return Storage.FILES, 0
         return Storage.WEDGES, math.inf
+
+    @cached_property
+    def _sharing(self) -> Sharing:
+        if self.worker_budget is not None or not self.holds_samples or self.pages_images:
+            return Sharing()
+        groups, planes = len(self.groups), self._bands * len(self._settings.pols)
+        if self.scratch_bytes:  # groups that run at once may each keep a pass's file
+            files = max(1, self.free_disk / self.scratch_bytes - 1)
+            groups = int(min(groups, files * len(self.selection.bands) / self._bands))
+        # A group's images wait for their turn to be added to the bands' means.
+        waiting = self._settings.has_whole_band * planes * (4 if self.solver else self.kinds)
+        own = self._largest_group + self._group_images + self._solver_peak
+        # The last groups of one pass run beside the first of the next.
+        next_pass = self._held_bytes * (groups > 1)
+        own += waiting * self.image_bytes * (GROUPS_IN_HAND - (self.solver is not None))
+        sizes = self.image_bytes, self._largest_group / self._bands, self._densities
+        return Sharing.of_calls(groups, planes * self.kinds, self.room - next_pass, own, *sizes)
 
     @property
     def _settings(self) -> Settings:
@@ -244,7 +270,7 @@ class RunPlan:
     @property
     def _images_in_a_pass(self) -> int:
         """How many can be streamed side by side with roomy tiles; perhaps none."""
-        each = _ROOMY_TILES * self.image_bytes + 3 * MOST_BYTES / self.kinds
+        each = ROOMY_TILES * self.image_bytes + 3 * MOST_BYTES / self.kinds
         return int(0.75 * (self._streaming_room - self._densities) / each)
 
     @property
@@ -259,14 +285,20 @@ class RunPlan:
 
     @property
     def _pageable_bytes(self) -> float:
-        """The kept images, the bands' means, and a group's dirty images, PSFs and first models."""
-        settings, pols = self._settings, len(self._settings.pols)
+        """The kept images, the bands' means, and a group's own."""
+        products = 4 if self.solver else self.kinds
+        means = self._settings.has_whole_band * len(self._settings.pols) * products
+        kept = self.kept_images if self.solver else max(0, self.kept_images - 1)
+        return (kept + means) * self.image_bytes + self._group_images
+
+    @property
+    def _group_images(self) -> float:
+        """The image being made and any shared PSF; or the dirty images, PSFs and first models."""
+        pols = len(self._settings.pols)
         if self.solver is None:
-            shared = settings.rules.pols_share_psf and self.kinds > 1 and pols > 1
-            images = max(1, self.kept_images) + shared + settings.has_whole_band * pols * self.kinds
-            return images * self.image_bytes
-        images = self.kept_images + pols * (3 * self._bands + 4 * settings.has_whole_band)
-        return images * self.image_bytes + self._solver.idle * math.prod(self.shape)
+            shared = self._settings.rules.pols_share_psf and self.kinds > 1 and pols > 1
+            return (1 + shared) * self.image_bytes
+        return 3 * pols * self._bands * self.image_bytes + self._solver.idle * math.prod(self.shape)
 
     @property
     def _least_resident(self) -> float:

@@ -110,7 +110,7 @@ def describe(selection: Selection, geometry: ImageGeometry, planes: Sequence[Pla
         rest_frequency=min(
             lines, key=lambda hz: abs(2 * hz - whole.low - whole.high), default=None
         ),
-        plane_frequencies=() if is_mean else bands.frequencies.tolist(),
+        plane_frequencies=() if is_mean else bands.frequencies,
         history=history,
     )
 

@@ -14,10 +14,10 @@ from wsrs._imaging.executor import Executor
 from wsrs._imaging.sums import Kind
 from wsrs._progress import Lines, say
 from wsrs._run.collector import Collector
+from wsrs._run.column.model_column import Sky, write_column
 from wsrs._run.job import Job, choose_pixels
 from wsrs._run.journal import can_resume, opened
 from wsrs._run.masks import Masks
-from wsrs._run.model_column import Sky, write_column
 from wsrs._run.models import ModelFiles
 from wsrs._run.plan import RunPlan
 from wsrs._run.request import Run

@@ -1,11 +1,13 @@
-"""Has a job's groups made: in turn, with any workers sharing their rows, or whole on workers."""
+"""Has a job's groups made: here, with any workers sharing their rows, or whole on workers."""
 
 import logging
+import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
-from itertools import count
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -17,16 +19,28 @@ from wsrs._data.stores import Storage
 from wsrs._data.weights import Weighting
 from wsrs._imaging.executor import Executor, Handle
 from wsrs._imaging.sums import counts_of
-from wsrs._progress import LOGGER, Lines, logging_to, report, reporting, say, stage, step, within
+from wsrs._operator.threads import THREAD_SHARE
+from wsrs._progress import (
+    LOGGER,
+    Lines,
+    in_turn,
+    logging_to,
+    report,
+    reporting,
+    say,
+    setting,
+    stage,
+    within,
+)
 from wsrs._run.collector import Collector
 from wsrs._run.group import make_group
 from wsrs._run.job import Job
 from wsrs._run.journal import Journal
 from wsrs._run.plan import Group, RunPlan
 from wsrs._run.planes import Plane
+from wsrs._run.sharing import GROUPS_IN_HAND
 from wsrs._run.summary import summarise_memory
 from wsrs._settings.imaging import Settings
-from wsrs._signals import signals_put_off
 
 #: With so many groups for each worker, few stand idle at the end.
 _GROUPS_EACH = 4
@@ -58,29 +72,66 @@ def make_groups(job: Job, executor: Executor, collector: Collector) -> Lines:
         with stage("imaging"):
             _make_on_workers(replace(job, plan=own), executor, groups, collector)
     else:
-        _make_in_turn(job, executor, groups, collector)
+        _make_here(job, executor, groups, collector)
     collector.check_weight()
-    with signals_put_off(unless_repeated=True):
-        collector.close_finished()
+    collector.close_finished()
     return summarise_memory(plan, max(collector.passes.values(), default=0), workers)
 
 
-def _make_in_turn(job: Job, executor: Executor, groups: list[Group], collector: Collector) -> None:
-    is_kept, numbers = job.plan.storage is not Storage.FILES, count()
-    for some in job.plan.passes(groups):
+class _Shared:
+    """What several groups need. The first to ask makes it, and it goes when the last has asked."""
+
+    def __init__(self, make: Callable[..., Any], users: int, lanes: int) -> None:
+        self._make, self._users, self._waiting = make, users, min(users, lanes)
+        self._lock, self._made = threading.Lock(), list[Any]()
+
+    def take(self, *arguments: Any) -> Any:
+        with self._lock:
+            if not self._made:
+                share = THREAD_SHARE.get()  # the lanes that wait for it lend their threads
+                with setting(THREAD_SHARE, share and share * self._waiting):
+                    self._made.append(self._make(*arguments))
+            self._users -= 1
+            return self._made[0] if self._users else self._made.pop()
+
+
+def _make_here(job: Job, executor: Executor, groups: list[Group], collector: Collector) -> None:
+    """In the plan's lanes, each of which reads, images and writes."""
+    lanes, is_kept = job.plan.lanes[0], job.plan.storage is not Storage.FILES
+    share = partial(_Shared, lanes=lanes.count)
+    counts, passes = Counter(group.interval for group in groups), list(job.plan.passes(groups))
+    weightings = {n: share(partial(_shared_weighting, job, executor), counts[n]) for n in counts}
+
+    def read(some: list[Group]) -> Handle:
         with stage("reading"):
-            if (stores := job.read(executor, some)) is not None and is_kept:
-                collector.passes.update({group.interval for group in some})
-                collector.losses.note(executor.total(counts_of, stores).counts)
-        if is_kept and some[-1] == groups[-1]:
-            collector.losses.conclude()
-        with stage("gridding"):
-            for group in some:
-                with step(number := next(numbers), len(groups)):
-                    if not number or group.interval != groups[number - 1].interval:
-                        weighting = _shared_weighting(job, executor, group, some, stores)
-                    make_group(job, group, executor, stores, weighting, collector)
-        del stores
+            return job.read(executor, some)
+
+    def make(item: tuple[Group, list[Group], _Shared]) -> None:
+        group, some, shared = item
+        stores = shared.take(some)
+        if is_kept and group == some[0]:
+            found = {} if stores is None else executor.total(counts_of, stores).counts
+            intervals = {each.interval for each in some if stores is not None}
+            in_turn(collector.note_pass, intervals, found, some is passes[-1])
+        try:
+            weighting = weightings[group.interval].take(group, some, stores)
+            make_group(job, group, executor, stores, weighting, collector)
+        except Exception as error:
+            if label := job.label(job.planes(*group)[0], of_group=True):
+                error.add_note(f"this was in {label}")
+            raise
+
+    reads = [share(read, len(some)) for some in passes]
+    items = [(group, some, own) for some, own in zip(passes, reads, strict=True) for group in some]
+    results = lanes.each(make, items, GROUPS_IN_HAND * lanes.count)
+    try:
+        with stage("gridding"), closing(results):
+            for _ in results:
+                collector.close_finished()
+    except BaseException:
+        with suppress(Exception):  # other lanes may have finished theirs
+            collector.close_finished()
+        raise
 
 
 def _shared_weighting(
@@ -121,6 +172,7 @@ def _make_on_workers(job: Job, executor: Any, groups: list[Group], collector: Co
         for done, made in enumerate(results, start=1):
             for name, *arguments in made.calls:
                 (_TELLERS.get(name) or getattr(collector, name))(*arguments)
+            collector.close_finished()
             report(done / len(groups))
 
 
@@ -132,7 +184,7 @@ class _Recording(logging.Handler):
         self.journal, self.finished, self.calls = Journal(), finished, list[tuple[Any, ...]]()
 
     def put(self, plane: Plane, product: str, pixels: np.ndarray) -> None:
-        self.calls.append(("put", plane, product, pixels))
+        in_turn(self.calls.append, ("put", plane, product, pixels))
 
     def announce(self, *arguments: Any) -> None:
         self.calls.append(("announce", *arguments))

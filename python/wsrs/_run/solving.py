@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from wsrs._data.selection import PlaneKey
 from wsrs._data.weights import WeightSums
 from wsrs._imaging.boxed_beam import nominal_beam
-from wsrs._progress import say
+from wsrs._lanes import Lanes
+from wsrs._progress import in_turn, reporting, say
 from wsrs._run.group_images import GroupImages
 from wsrs._run.planes import Plane
 from wsrs._settings.methods import EntropySettings
@@ -46,17 +48,16 @@ def solve(images: GroupImages, solver: SolverSettings, planes: Sequence[Plane]) 
             raise
         stop = error.with_traceback(None)  # whose frames hold the method's working images
 
-    with signals_put_off(unless_repeated=True):
+    with signals_put_off(unless_repeated=True), reporting(lambda _: None):
         if last is not None and stop is None:
             say(("done", last.message))
         if last and last.components and solver.method.source_list:
             starts = [start for key in keys if (start := images.start(key)) is not None]
             planes[0].sources = last.components.with_points(starts).listed(images.job.geometry)
-        for plane in planes:
-            _deliver(images, solver, plane, places, last)
+        images.work.lanes.map(partial(_deliver, images, solver, places, last), planes)
         if stop is not None:
             raise stop
-        sink.finish(planes)
+        in_turn(sink.finish, planes)
 
 
 def _cycles(
@@ -85,16 +86,19 @@ def _cycles(
         beam = job.fitted_beam(None, images.spacings.get(first.pol), WeightSums())
     frequencies = job.selection.bands.frequencies[sorted({key.band for key in places})]
     pols = tuple(job.settings.pols[pol] for pol in sorted({key.pol for key in places}))
-    joined = JoinedEquations(planes, allowed, beam, frequencies, pols, images.work.pager, width)
+    work = images.work
+    joined = JoinedEquations(
+        planes, allowed, beam, frequencies, pols, work.pager, width, work.lanes
+    )
     yield from clean_cycles(joined, method, state)
 
 
 def _deliver(
     images: GroupImages,
     solver: SolverSettings,
-    plane: Plane,
     places: Mapping[PlaneKey, Place],
     cycle: Cycle | None,
+    plane: Plane,
 ) -> None:
     job, put, key, model = images.job, images.sink.put, plane.key, images.start(plane.key)
     if cycle is not None and key in places:
@@ -102,9 +106,13 @@ def _deliver(
         plane.ending, plane.converged = cycle.message, cycle.converged
         plane.cycles, plane.iterations = cycle.number, cycle.iterations
         plane.has_failed, model = cycle.has_failed, found if model is None else model + found
-        put(plane, "model", model)
-        put(plane, "residual", residual)
-        put(plane, "image", job.restored(plane, model, residual))
+        made = {"model": model, "residual": residual}
+
+        def make_and_put(name: str) -> None:
+            put(plane, name, made[name] if name in made else job.restored(plane, *made.values()))
+
+        lanes = Lanes(1 if job.plan.pages_images else 3, job.settings.threads)
+        lanes.map(make_and_put, [*made, "image"])
     else:
         pol = next((place[1] for other, place in places.items() if other.pol == key.pol), None)
         is_fitted = solver.method.spectral_terms and key in job.selection.keys(key[0], [key.band])

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wsrs import ImageGeometry
+from wsrs import ImageGeometry, _core
 from wsrs._data.pixels import needs_coverage
 from wsrs._data.pointings import rotation_to
 from wsrs._data.samples import SampleCounts
 from wsrs._data.stores import Storage
 from wsrs._files.sky import Direction
-from wsrs._operator.threads import threads_for
-from wsrs._progress import Lines
+from wsrs._operator.arrays import flat
+from wsrs._operator.threads import THREAD_SHARE, threads_for
+from wsrs._progress import Lines, setting
 from wsrs._run.job import Job
 from wsrs._run.plan import RunPlan
 from wsrs._run.planes import Plane, column_of, describe_weights, used_band
@@ -36,6 +37,10 @@ def summarise_setup(job: Job, planes: Sequence[Plane]) -> Lines:
     chosen = " and ".join(name for name in ("size", "scale") if getattr(settings, name) is None)
     pixels = f"{geometry.nx} x {geometry.ny} pixels of {format_angle(geometry.dm)}"
     centre = selection.phase_centre.at_cosines(geometry.l0, geometry.m0)
+    with setting(THREAD_SHARE, None):  # the run's, and not this lane's
+        threads = describe_threads(settings, job.plan.worker_budget is not None)
+    lanes = zip(job.plan.lanes, ("groups", "images"), strict=True)
+    at_once = " of ".join(f"{each.count} {name}" for each, name in lanes if each.count > 1)
     return [
         *lines,
         ("band", f"{low} to {high}{count}"),
@@ -43,7 +48,7 @@ def summarise_setup(job: Job, planes: Sequence[Plane]) -> Lines:
         ("centre", f"{centre} ({centre.frame})"),
         ("weights", describe_weights(settings)),
         ("layers", f"{max(plane.layers for plane in planes)}, for epsilon {settings.epsilon:g}"),
-        ("threads", describe_threads(settings, job.plan.worker_budget is not None)),
+        ("threads", threads + f", for {at_once} at once" * bool(at_once)),
     ]
 
 
@@ -101,10 +106,10 @@ def summarise_peaks(job: Job, planes: Sequence[Plane]) -> Lines:
     return lines
 
 
-def find_peak(image: np.ndarray) -> tuple[float, int, int]:
+def find_peak(image: np.ndarray, threads: int | None = 1) -> tuple[float, int, int]:
     """The value furthest from zero, its row and its column."""
-    place = max(image.argmax(), image.argmin(), key=lambda place: abs(image.flat[place]))
-    row, column = divmod(int(place), image.shape[1])
+    place = _core.peak_pixel(flat(image, image.dtype), threads_for(threads))
+    row, column = divmod(place, image.shape[1])
     return float(image[row, column]), row, column
 
 

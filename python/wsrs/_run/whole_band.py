@@ -1,15 +1,19 @@
 """The mean of the bands' images by their weights, gathered as they are finished."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
+from wsrs import _core
 from wsrs._data.samples import SampleCounts, added
 from wsrs._data.selection import WHOLE_BAND, PlaneKey
 from wsrs._data.weights import WeightSums
-from wsrs._files.dataset import piece_slices
 from wsrs._files.temporary import Pager
 from wsrs._imaging.beam import Spacings
+from wsrs._lanes import Lanes
+from wsrs._operator.arrays import flat
+from wsrs._operator.threads import threads_for
 from wsrs._run.job import Job
 from wsrs._run.journal import Journal
 from wsrs._run.planes import PRODUCTS, Plane
@@ -36,8 +40,7 @@ class WholeBands:
         weights[plane.key.band] = plane.sums.weight
         # Beside the first band's, a weight is within the range of single precision.
         factor = plane.sums.weight / next(iter(weights.values()))
-        for rows in piece_slices(*pixels.shape):
-            total[rows] += factor * pixels[rows]
+        _core.add_pixels(total.ravel(), factor, flat(pixels, total.dtype), self._threads)
         self._pager.page_out()
 
     def add_spacings(self, first: PlaneKey, spacings: dict[int, Spacings]) -> None:
@@ -61,7 +64,8 @@ class WholeBands:
             for name in [name for name in PRODUCTS if (key, name) in self._sums]:
                 total, weights = self._sums.pop((key, name))
                 if are_begun and len(weights) == sum(not plane.is_blank for plane in own):
-                    total *= next(iter(weights.values())) / whole.sums.weight
+                    factor = next(iter(weights.values())) / whole.sums.weight
+                    _core.scale_pixels(total.ravel(), factor, self._threads)
                     means[name] = total
             if not whole.is_blank:
                 if not (fitted and job.settings.rules.pols_share_psf):
@@ -69,10 +73,19 @@ class WholeBands:
                 whole.beam = job.stated_beam(fitted)
             if "residual" in means:
                 means["image"] = job.restored(whole, means["model"], means["residual"])
-            for name in list(means):
-                put(whole, name, means.pop(name))
-                self._pager.page_out()
+            lanes = Lanes(1 if job.plan.pages_images else len(means), self._threads, reports=False)
+            lanes.map(partial(self._put, put, whole, means), list(means))
         return wholes
+
+    @property
+    def _threads(self) -> int:
+        return threads_for(self._job.settings.threads)
+
+    def _put(
+        self, put: Callable[..., None], whole: Plane, means: dict[str, np.ndarray], name: str
+    ) -> None:
+        put(whole, name, means.pop(name))
+        self._pager.page_out()
 
     def _plane_of(self, key: PlaneKey, bands: Sequence[Plane]) -> Plane:
         counts, weights = SampleCounts.total(p.counts for p in bands), [p.sums for p in bands]

@@ -1,6 +1,7 @@
 """A writer is given each image when it is finished, and keeps it: in memory, or in FITS cubes."""
 
 import shutil
+import threading
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -36,7 +37,7 @@ _JOURNAL_EXTENSION = "RESUME"
 
 
 class Writer(ABC):
-    """A plane of `WHOLE_BAND` is the mean over the bands."""
+    """A plane of `WHOLE_BAND` is the mean over the bands. Lanes may `put` at the same time."""
 
     #: Those of `PRODUCTS` that it takes, and whether a cube must have all its planes to be read.
     products: Sequence[str]
@@ -45,7 +46,7 @@ class Writer(ABC):
     folder: Path | None = None
 
     def begin(self, job: Job) -> None:
-        self._job = job
+        self._job, self._lock = job, threading.Lock()
 
     def paths(self, interval: int) -> Iterable[PathLike]:
         return ()
@@ -67,7 +68,7 @@ class Writer(ABC):
     def close(
         self, planes: Sequence[Plane], wholes: Sequence[Plane], journal: Journal | None
     ) -> None:
-        """All the planes of one interval. With a `journal`, the run has stopped within it."""
+        """All the planes of one interval. A `journal` is that of a run that has stopped in it."""
 
     def reopen(self, planes: Sequence[Plane]) -> None:  # noqa: B027
         """Before a resumed run puts more planes beside these."""
@@ -95,13 +96,15 @@ class ArrayWriter(Writer):
         self._cubes: dict[tuple[int, bool, str], np.ndarray] = {}
 
     def begin(self, job: Job) -> None:
-        self._job, self._pager = job, Pager(job.plan.pages_images, job.settings.temp_dir)
+        super().begin(job)
+        self._pager = Pager(job.plan.pages_images, job.settings.temp_dir)
 
     def cube(self, key: PlaneKey, product: str) -> np.ndarray:
         """The (polarisations, bands, ny, nx) that a plane lies in."""
-        if (name := (key.interval, key.band == WHOLE_BAND, product)) not in self._cubes:
-            shape = self._shape(key) + self._job.geometry.shape
-            self._cubes[name] = self._pager.zeros(shape, self._job.settings.real)
+        with self._lock:
+            if (name := (key.interval, key.band == WHOLE_BAND, product)) not in self._cubes:
+                shape = self._shape(key) + self._job.geometry.shape
+                self._cubes[name] = self._pager.zeros(shape, self._job.settings.real)
         return self._cubes[name]
 
     def put(self, plane: Plane, product: str, pixels: np.ndarray) -> int:
@@ -150,12 +153,12 @@ class CubeWriter(Writer):
     def close(
         self, planes: Sequence[Plane], wholes: Sequence[Plane], journal: Journal | None
     ) -> None:
-        from astropy.io import fits
-
         job, names, more = self._job, self._names(planes[0].key.interval), []
         blank = np.broadcast_to(np.nan, job.geometry.shape)
         # The cubes of a stopped run carry its journal, and nothing else is left lying about.
         if journal and len({path.name.split("-")[0] for path in journal.files("*.draft")}) < 2:
+            from astropy.io import fits
+
             more = [fits.ImageHDU(np.frombuffer(journal.packed(), "u1"), name=_JOURNAL_EXTENSION)]
         for some in filter(None, (wholes, planes)):
             facts, key = self._facts(some), some[0].key
@@ -197,10 +200,11 @@ class CubeWriter(Writer):
                     shutil.copyfile(path, temporary)
 
     def _draft(self, plane: Plane, product: str) -> Path:
-        if not (draft := self._files(plane.key, product)[0]).exists():
-            facts = self._facts([plane])
-            own = facts.for_model() if product == "model" else facts
-            begin_draft(draft, own, self._job.settings.real.itemsize)
+        with self._lock:
+            if not (draft := self._files(plane.key, product)[0]).exists():
+                facts = self._facts([plane])
+                own = facts.for_model() if product == "model" else facts
+                begin_draft(draft, own, self._job.settings.real.itemsize)
         return draft
 
     def _files(self, key: PlaneKey, product: str) -> tuple[Path, PathLike]:

@@ -95,8 +95,6 @@ class Rules:
     pols_share_psf: bool = False
     #: A Stokes parameter's weight is 4 min(w₁, w₂), and not 4 / (1/w₁ + 1/w₂).
     weight_of_lighter_hand: bool = False
-    #: Also find the files' summed weight, the heaviest sample and the longest baseline.
-    measures_weights: bool = False
     xy_is_complex: bool = False
     #: Bands get equal numbers of channels, and intervals of each file's time steps.
     counts_channels: bool = False

@@ -9,7 +9,7 @@ from wsrs._files import open_dataset
 from wsrs._files.ms.column_checks import check_column
 from wsrs._flags import spelling
 from wsrs._progress import LOGGER, say
-from wsrs._run.prediction import predict_models
+from wsrs._run.column.prediction import predict_models
 from wsrs._run.request import Run, as_text
 from wsrs._run.run import execute
 from wsrs._settings.imaging import imaging_settings

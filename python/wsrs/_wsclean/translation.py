@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import fields
 from typing import Any
 
-from wsrs._run.prediction import PREDICT_OPTIONS
+from wsrs._run.column.prediction import PREDICT_OPTIONS
 from wsrs._settings.conventions import WSCleanConventions
 from wsrs._settings.imaging import Settings
 from wsrs._settings.methods import CleanSettings

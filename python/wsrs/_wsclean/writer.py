@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from wsrs._data.selection import WHOLE_BAND, PlaneKey
-from wsrs._files.fits.image import image_header
+from wsrs._files.fits.cards import Cards, card_text
+from wsrs._files.fits.image import image_cards
 from wsrs._files.fits.pixels import read_plane, write_plane
 from wsrs._files.output import PathLike
 from wsrs._files.sky import Beam
@@ -59,11 +59,9 @@ class PlaneWriter(Writer):
 
     def put(self, plane: Plane, product: str, pixels: np.ndarray) -> int:
         """WSClean has zero where there is no sky or no data."""
-        if self._job.outside is not None and pixels.any(where=self._job.outside):
-            pixels = np.where(self._job.outside, 0, pixels)
-        header = self._header(plane, product)
-        for kind in self._kinds[product]:
-            checksum = write_plane(self._path(plane.key, kind), pixels, header, self.folder)
+        header, outside = self._header(plane, product), self._job.outside
+        for path in (self._path(plane.key, kind) for kind in self._kinds[product]):
+            checksum = write_plane(path, pixels, header, outside, self.folder)
         return checksum
 
     def get(self, key: PlaneKey, product: str, out: np.ndarray) -> int:
@@ -91,7 +89,7 @@ class PlaneWriter(Writer):
             parts.append(_IMAGINARY.get(pol, pol))
         return "-".join([*parts, f"{kind}.fits"])
 
-    def _header(self, plane: Plane, product: str) -> Any:
+    def _header(self, plane: Plane, product: str) -> str:
         facts, pol, sums = self._facts([plane]), self._pols[plane.key.pol], plane.sums
         beam, selection = plane.beam or Beam(0.0, 0.0, 0.0), self._job.selection
         if (chosen := chosen_beam(self._options)) is not None:
@@ -107,7 +105,7 @@ class PlaneWriter(Writer):
             beams={(0, 0): beam},
             history=[self._command, *facts.history],
         )
-        cards = {
+        cards: Cards = {
             **{"BTYPE": "Intensity", "CDELT4": 1.0, **self._cards()},
             "WSCDATAC": selection.inputs[0].column,
             "WSCNWLAY": float(plane.layers),
@@ -119,10 +117,10 @@ class PlaneWriter(Writer):
         }
         if plane.ending:
             cards |= {"WSCMAJOR": plane.cycles, "WSCMINOR": plane.iterations}
-        header = image_header(facts, cards)
+        header = image_cards(facts) | cards
         header.setdefault("SPECSYS", "TOPOCENT")  # as WSClean has, if the data give no frame
         header.setdefault("EQUINOX", 2000.0)
-        return header
+        return card_text(header, facts.history)
 
     def _cards(self) -> Mapping[str, float | str]:
         options = self._options

@@ -1,8 +1,10 @@
 //! The imager's loops over samples and pixels. They know nothing of Python, files or the gridder.
 //!
-//! Each runs on the current rayon pool, and gives the same bits on any number of threads.
+//! Each runs on the current rayon pool, if there is one, and
+//! gives the same bits on any number of threads.
 
 pub mod clean;
+mod parts;
 pub mod pixels;
 pub mod samples;
 

@@ -193,7 +193,6 @@ impl Course {
 #[pyclass(frozen, module = "wsrs._core")]
 pub struct Job {
     state: Mutex<(AnyJob, Course)>,
-    threads: usize,
     watch: Watch,
 }
 
@@ -202,9 +201,9 @@ fn unusable<E>(_: E) -> PyErr {
 }
 
 impl Job {
-    pub(crate) fn new(job: impl Into<AnyJob>, threads: usize) -> Self {
+    pub(crate) fn new(job: impl Into<AnyJob>) -> Self {
         let state = Mutex::new((job.into(), Course::default()));
-        Self { state, threads, watch: Watch::default() }
+        Self { state, watch: Watch::default() }
     }
 
     /// It does not wait, since the holder of the lock may be waiting for the GIL.
@@ -222,6 +221,7 @@ impl Job {
         py: Python,
         arrays: Bound<PyDict>,
         plans: Vec<Bound<Strips>>,
+        threads: usize,
         observer: Py<PyAny>,
     ) -> PyResult<Option<(StripShape, usize)>> {
         let plans: Vec<_> = plans.iter().map(Bound::get).collect();
@@ -231,7 +231,7 @@ impl Job {
         in_precision!(job, |pending| {
             let mut arrays = arrays.slices()?;
             loop {
-                let halt = watch.run(py, self.threads, Some(&observer), || {
+                let halt = watch.run(py, threads, Some(&observer), || {
                     let open = pending.open()?;
                     let halt = course.follow(open, &mut arrays, &plans, watch, may_attach)?;
                     pending.job.take_if(|_| matches!(halt, Halt::Finished));

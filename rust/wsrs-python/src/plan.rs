@@ -261,22 +261,20 @@ impl Plan {
 
     fn dirty_job(&self) -> Job {
         in_precision!(self.plan.clone(), |plan| Job::new(
-            Pending::new(move || plan.dirty_job()),
-            self.threads
+            Pending::new(move || plan.dirty_job())
         ))
     }
 
     fn predict_job(&self) -> Job {
         in_precision!(self.plan.clone(), |plan| Job::new(
-            Pending::new(move || plan.predict_job()),
-            self.threads
+            Pending::new(move || plan.predict_job())
         ))
     }
 
     fn normal_job(&self) -> Job {
         in_precision!(self.plan.clone(), |plan| {
             let begin = move || Ok(plan.normal_job()?.expect("every plan has one"));
-            Job::new(Pending::new(begin), self.threads)
+            Job::new(Pending::new(begin))
         })
     }
 }

@@ -124,14 +124,14 @@ impl Stream {
     fn image_job(&mut self, py: Python, plane: usize) -> PyResult<Job> {
         in_precision!(&mut self.stream, |stream| {
             let job = run(py, self.threads, None, |_| stream.image_job(plane))?;
-            Ok(Job::new(Pending::new(|| Ok(job)), self.threads))
+            Ok(Job::new(Pending::new(|| Ok(job))))
         })
     }
 
     fn model_job(&mut self, py: Python, plane: usize) -> PyResult<Job> {
         in_precision!(&mut self.stream, |stream| {
             let job = run(py, self.threads, None, |_| stream.model_job(plane))?;
-            Ok(Job::new(Pending::new(|| Ok(job)), self.threads))
+            Ok(Job::new(Pending::new(|| Ok(job))))
         })
     }
 }

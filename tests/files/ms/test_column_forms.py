@@ -24,7 +24,7 @@ from model_columns import (
 from simulated_files import open_table, simulate, write_measurement_set
 from wsrs import imaging
 from wsrs._cli import main
-from wsrs._run import model_column
+from wsrs._run.column import model_column
 
 pytestmark = pytest.mark.filterwarnings("ignore:the replaced column")
 

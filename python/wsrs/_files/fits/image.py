@@ -1,7 +1,6 @@
 """The header and tables of an image with axes RA---SIN, DEC--SIN, FREQ and STOKES."""
 
 import math
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -12,6 +11,7 @@ import numpy as np
 import wsrs
 from wsrs import ImageGeometry
 from wsrs._files.dataset import DAY, STOKES_CODES, mjd_seconds
+from wsrs._files.fits.cards import Cards, card_text
 from wsrs._files.sky import Beam, Direction
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class ImageFacts:
     spectral_frame: str = ""
     rest_frequency: float | None = None
     #: Each plane's true frequency, which a linear axis can only approach if the band has gaps.
-    plane_frequencies: Sequence[float] = ()
+    plane_frequencies: Sequence[float] | np.ndarray = ()
     history: Sequence[str] = ()
 
     @property
@@ -58,11 +58,13 @@ class ImageFacts:
         return self.beams[min(self.beams)] if self.beams else None
 
 
-def image_header(
-    facts: ImageFacts, cards: Mapping[str, float | str] | None = None
-) -> "fits.Header":
+def image_header(facts: ImageFacts) -> "fits.Header":
     from astropy.io import fits
 
+    return fits.Header.fromstring(card_text(image_cards(facts), facts.history))
+
+
+def image_cards(facts: ImageFacts) -> Cards:
     geometry, centre = facts.geometry, facts.phase_centre
     codes = [STOKES_CODES[pol] for pol in facts.pols]
     code_step = codes[1] - codes[0] if len(codes) > 1 else math.copysign(1, codes[0])
@@ -74,17 +76,14 @@ def image_header(
         ("FREQ", 1, facts.frequency, facts.frequency_step, "Hz"),
         ("STOKES", 1, codes[0], code_step, ""),
     ]
-    header = fits.Header()
-    header["BUNIT"] = facts.unit
+    header: Cards = {"BUNIT": facts.unit}
     if facts.beam is not None:
         for key, angle in zip(("BMAJ", "BMIN", "BPA"), facts.beam, strict=True):
             header[key] = (math.degrees(angle), "[deg]")
     for number, (kind, pixel, value, step, unit) in enumerate(axes, start=1):
         header[f"CTYPE{number}"] = kind
         for key, figure in (("CRPIX", pixel), ("CRVAL", value), ("CDELT", step)):
-            # astropy would cut the figure to 20 characters, which small angles need more than.
-            text = f"{key}{number}  = {float(figure)!r:>20}".upper()
-            header.append(fits.Card.fromstring(text))
+            header[f"{key}{number}"] = float(figure)
         header[f"CUNIT{number}"] = unit
     # The default is 0 at the north pole, which would turn the image over.
     header["LONPOLE"] = 180.0
@@ -92,7 +91,7 @@ def image_header(
     if centre.frame.equinox is not None:
         header["EQUINOX"] = centre.frame.equinox
     if facts.spectral_frame:
-        header["SPECSYS"] = _ascii(facts.spectral_frame)
+        header["SPECSYS"] = facts.spectral_frame
     if facts.rest_frequency:
         header["RESTFRQ"] = (facts.rest_frequency, "[Hz]")
     elif len(facts.plane_frequencies) > 1:  # CASA needs one in a cube
@@ -103,31 +102,36 @@ def image_header(
             header[f"DATE-{key}"] = date.isoformat(timespec="milliseconds")
             header[f"MJD-{key}"] = mjd_seconds(date) / DAY
             header["TIMESYS"] = "UTC"
-    header["TELESCOP"] = _ascii(facts.telescope)
-    header["OBJECT"] = _ascii(facts.target)
+    header["TELESCOP"] = facts.telescope
+    header["OBJECT"] = facts.target
     header["ORIGIN"] = f"wsrs {wsrs.__version__}"
-    for key, given in (cards or {}).items():
-        header[key] = _ascii(given) if isinstance(given, str) else given
-    for line in facts.history:
-        header.add_history(_ascii(line))
     return header
 
 
-def cube_header(facts: ImageFacts) -> tuple["fits.Header", list["fits.BinTableHDU"]]:
-    """With the tables that follow the pixels."""
-    from astropy.io import fits
-
-    header, planes, tables = image_header(facts), facts.shape[1], []
-    areas = [beam.major * beam.minor for beam in facts.beams.values()]
-    if areas and (planes > 1 or max(areas) > _SAME_AREA * min(areas)):
+def cube_header(facts: ImageFacts) -> str:
+    """Its cards, but for those of the pixels' shape and type."""
+    cards = image_cards(facts)
+    if _has_beam_table(facts):
         # CASA reads the table only if the header has no beam of its own.
-        del header["BMAJ"], header["BMIN"], header["BPA"]
-        header["CASAMBM"] = (True, "the beams are in the BEAMS table")
-        tables.append(_beam_table(facts, planes))
-    if planes > 1:
+        del cards["BMAJ"], cards["BMIN"], cards["BPA"]
+        cards["CASAMBM"] = (True, "the beams are in the BEAMS table")
+    return card_text(cards, facts.history)
+
+
+def cube_tables(facts: ImageFacts) -> list["fits.BinTableHDU"]:
+    """Those that follow the pixels."""
+    tables = [_beam_table(facts, facts.shape[1])] if _has_beam_table(facts) else []
+    if facts.shape[1] > 1:
+        from astropy.io import fits
+
         column = fits.Column("FREQ", "D", "Hz", array=facts.plane_frequencies)
         tables.append(fits.BinTableHDU.from_columns([column], name="FREQUENCIES"))
-    return header, tables
+    return tables
+
+
+def _has_beam_table(facts: ImageFacts) -> bool:
+    areas = [beam.major * beam.minor for beam in facts.beams.values()]
+    return bool(areas) and (facts.shape[1] > 1 or max(areas) > _SAME_AREA * min(areas))
 
 
 def _beam_table(facts: ImageFacts, planes: int) -> "fits.BinTableHDU":
@@ -149,9 +153,3 @@ def _beam_table(facts: ImageFacts, planes: int) -> "fits.BinTableHDU":
     table = fits.BinTableHDU.from_columns(columns, name="BEAMS")
     table.header.update(NCHAN=planes, NPOL=len(facts.pols))
     return table
-
-
-def _ascii(text: str) -> str:
-    """Headers hold printable ASCII only: drop accents, and escape whatever else is not."""
-    letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-    return "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in letters)

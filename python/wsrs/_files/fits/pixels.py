@@ -7,21 +7,20 @@ import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 import numpy as np
 
+from wsrs import _core
 from wsrs._files.dataset import piece_slices
+from wsrs._files.fits.cards import CARD, Cards, card_text
 from wsrs._files.fits.hdus import BLOCK
-from wsrs._files.fits.image import ImageFacts, cube_header
+from wsrs._files.fits.image import ImageFacts, cube_header, cube_tables
 from wsrs._files.output import PathLike, replacing, writing_to
+from wsrs._operator.arrays import flat
 from wsrs._operator.geometry import beyond_horizon
 
-if TYPE_CHECKING:
-    from astropy.io import fits
-
-_CARD = 80
-_END = b"END".ljust(_CARD)
+_END = b"END".ljust(CARD)
 #: Cards that a draft's header has room for, beyond those that are known when it is begun.
 _SPARE_CARDS = 8
 _PACKERS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
@@ -33,30 +32,32 @@ def is_packed(path: PathLike) -> bool:
 
 def write_fits(path: PathLike, planes: Iterable[np.ndarray], facts: ImageFacts, *more: Any) -> None:
     """Replace any file at `path`. `more` are further extensions."""
-    (header, tables), outside = cube_header(facts), beyond_horizon(facts.geometry)
+    header, outside = cube_header(facts), beyond_horizon(facts.geometry)
     opener = import_module(_PACKERS.get(Path(path).suffix, "io")).open
     with replacing(path) as temporary, opener(temporary, "wb") as file:
         for number, plane in enumerate(planes):
             if not number:
                 file.write(_header_bytes(header, facts.shape, plane.itemsize))
             _write(file, plane, plane.itemsize, outside)
-        file.write(bytes(-file.tell() % BLOCK) + _extension_bytes([*tables, *more]))
+        file.write(bytes(-file.tell() % BLOCK) + _extension_bytes([*cube_tables(facts), *more]))
 
 
-def write_plane(path: PathLike, pixels: np.ndarray, header: "fits.Header", folder: Any) -> int:
-    """A file of one plane in single precision, as it is. It gives the pixels' checksum."""
+def write_plane(path: PathLike, pixels: np.ndarray, header: str, outside: Any, folder: Any) -> int:
+    """A file of one plane in single precision, with zero `outside`. It gives the checksum."""
     with replacing(path, folder) as temporary, temporary.open("wb") as file:
         file.write(_header_bytes(header, (1, 1, *pixels.shape), 4))
-        checksum = _write(file, pixels, 4, None)
+        checksum = _write(file, pixels, 4, outside, blank=0)
         file.write(bytes(-file.tell() % BLOCK))
     return checksum
 
 
 def begin_draft(draft: Path, facts: ImageFacts, itemsize: int) -> None:
     """A cube whose planes take no disk until they are put. `facts` need only be about right."""
-    header = cube_header(facts)[0]
+    header = cube_header(facts)
     with replacing(draft) as temporary, temporary.open("wb") as file:
-        file.write(_header_bytes(header, facts.shape, itemsize, len(header) + _SPARE_CARDS + 8))
+        file.write(
+            _header_bytes(header, facts.shape, itemsize, len(header) // CARD + _SPARE_CARDS + 8)
+        )
         file.truncate(file.tell() + math.prod(facts.shape) * itemsize)
 
 
@@ -77,8 +78,8 @@ def read_plane(path: PathLike, number: int, out: np.ndarray) -> int:
             stored = np.empty(out[rows].shape, f">f{itemsize}")
             if file.readinto(stored.view(np.uint8).data) < stored.nbytes:
                 raise OSError(f"{path} is shorter than when it was written")
-            out[rows], checksum = stored, checksum + _checksum(stored)
-    return checksum
+            out[rows], checksum = stored, checksum + int(stored.view("u4").sum(dtype="u4"))
+    return checksum % 2**32
 
 
 def planes_of(path: PathLike, facts: ImageFacts, dtype: np.dtype) -> Iterator[np.ndarray]:
@@ -91,10 +92,10 @@ def planes_of(path: PathLike, facts: ImageFacts, dtype: np.dtype) -> Iterator[np
 
 def publish(draft: Path, path: PathLike, facts: ImageFacts, *more: Any) -> None:
     """Complete a draft whose planes are all put, and move it to `path`."""
-    header, tables = cube_header(facts)
+    header, tables = cube_header(facts), cube_tables(facts)
     with writing_to(path), draft.open("r+b") as file:
         itemsize = _skip_header(file)
-        cards = _header_bytes(header, facts.shape, itemsize, file.tell() // _CARD - 1)
+        cards = _header_bytes(header, facts.shape, itemsize, file.tell() // CARD - 1)
         if is_ready := len(cards) == file.tell() and not is_packed(path):
             file.truncate(end := len(cards) + math.prod(facts.shape) * itemsize)
             file.seek(end)
@@ -109,47 +110,42 @@ def publish(draft: Path, path: PathLike, facts: ImageFacts, *more: Any) -> None:
         draft.unlink()
 
 
-def _header_bytes(
-    header: "fits.Header", shape: tuple[int, ...], itemsize: int, room: int = 0
-) -> bytes:
+def _header_bytes(header: str, shape: tuple[int, ...], itemsize: int, room: int = 0) -> bytes:
     """With blank cards, if it would otherwise end in an earlier block than `room` cards do."""
-    from astropy.io import fits
-
-    lengths = ((f"NAXIS{axis}", length) for axis, length in enumerate(shape[::-1], start=1))
-    first = [("SIMPLE", True), ("BITPIX", -8 * itemsize), ("NAXIS", 4), *lengths, ("EXTEND", True)]
-    cards = "".join(h.tostring(endcard=False, padding=False) for h in (fits.Header(first), header))
-    text = cards.encode("ascii").ljust(room * _CARD // BLOCK * BLOCK) + _END
+    first: Cards = {"SIMPLE": True, "BITPIX": -8 * itemsize, "NAXIS": 4}
+    first |= {f"NAXIS{axis}": int(length) for axis, length in enumerate(shape[::-1], start=1)}
+    cards = card_text(first | {"EXTEND": True}) + header
+    text = cards.encode("ascii").ljust(room * CARD // BLOCK * BLOCK) + _END
     return text + b" " * (-len(text) % BLOCK)
 
 
 def _skip_header(file: IO[bytes]) -> int:
     """Gives the bytes of a pixel."""
     first = block = file.read(BLOCK)
-    while not any(block.startswith(_END, at) for at in range(0, BLOCK, _CARD)):
+    while not any(block.startswith(_END, at) for at in range(0, BLOCK, CARD)):
         if not (block := file.read(BLOCK)):
             raise OSError(f"{file.name} has lost its header")
-    return 8 if b"-64" in first[_CARD : 2 * _CARD] else 4
+    return 8 if b"-64" in first[CARD : 2 * CARD] else 4
 
 
-def _write(file: IO[bytes], pixels: np.ndarray, itemsize: int, outside: np.ndarray | None) -> int:
-    checksum = 0
-    for rows in piece_slices(*pixels.shape):
-        stored = pixels[rows].astype(f">f{itemsize}", order="C")
-        if outside is not None:
-            stored[outside[rows]] = np.nan
-        file.write(stored.data)
-        checksum += _checksum(stored)
-    return checksum
-
-
-def _checksum(stored: np.ndarray) -> int:
-    return int(stored.view(np.uint32).sum(dtype=np.uint32))
+def _write(
+    file: IO[bytes], pixels: np.ndarray, itemsize: int, outside: Any, blank: float = math.nan
+) -> int:
+    """It gives the sum of the stored words."""
+    checksum, pieces = 0, piece_slices(*pixels.shape)
+    stored = np.empty(pixels[pieces[0]].size, f"f{itemsize}")
+    for rows in pieces:
+        own = flat(pixels[rows], stored.dtype)
+        mask = None if outside is None else outside[rows].ravel()
+        checksum += _core.store_pixels(own, mask, blank, stored[: own.size])
+        file.write(stored[: own.size].data)
+    return checksum % 2**32
 
 
 def _extension_bytes(extensions: Sequence[Any]) -> bytes:
-    from astropy.io import fits
-
     if not extensions:
         return b""
+    from astropy.io import fits
+
     fits.HDUList([fits.PrimaryHDU(), *extensions]).writeto(stream := io.BytesIO())
     return stream.getvalue()[BLOCK:]

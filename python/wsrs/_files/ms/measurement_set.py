@@ -6,10 +6,10 @@ returned wrong values for very large reads.
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Generator, Iterator, Mapping
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +25,7 @@ from wsrs._files.dataset import (
     group_rows,
     is_summed,
     piece_slices,
+    rows_among,
     site_of,
     smallest_diameter,
 )
@@ -59,6 +60,9 @@ _TYPES = {
 _REQUIRED = ("UVW", "ANTENNA1", "ANTENNA2", "FIELD_ID", "DATA_DESC_ID", "TIME", "FLAG", "WEIGHT")
 _LABELS = ("FIELD_ID", "DATA_DESC_ID")
 _SPAN_ROWS = 1 << 18
+
+#: Reads a span of the column with that name.
+_Column = Callable[[str], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,16 +122,16 @@ class MeasurementSet(Dataset):
             with TABLE_LOCK:
                 chunks.close()
 
+    def chunk_rows(self, samples: int) -> int:
+        channels = max(len(window.freq) for window in self.windows.values())
+        return min(samples // (channels + ROW_SAMPLES), _SPAN_ROWS)
+
     def chunks_of(self, table: Table, rows: range | None, *, samples: int) -> Iterator[Chunk]:
         """`chunks`, for a caller who has the table open."""
         limit_caches(table)
-        channels = max(len(window.freq) for window in self.windows.values())
-        has_row_flags = "FLAG_ROW" in table.colnames()
-        for span in self.spans(rows, min(samples // (channels + ROW_SAMPLES), _SPAN_ROWS)):
-            column = partial(table.getcol, startrow=span.start, nrow=len(span))
-            uvw = np.asarray(column("UVW"), np.float64) * -self.uvw_unit
-            antennas = np.column_stack([column("ANTENNA1"), column("ANTENNA2")])
-            is_flagged = column("FLAG_ROW") if has_row_flags else np.zeros(len(span), bool)
+        for span in self.spans(rows, self.chunk_rows(samples)):
+            column = cache(partial(self._column, table, span))
+            read_rows = partial(rows_among, cache(partial(self._rows, table, span)), span)
             # Each column costs as much as a few channels, so constant ones are not read.
             labels = (
                 column(name) if len(set(values)) > 1 else np.full(len(span), values[0])
@@ -138,21 +142,24 @@ class MeasurementSet(Dataset):
                     field=field,
                     window=window,
                     row_numbers=span.start + chosen,
-                    uvw=uvw.take(chosen, axis=0),
-                    antennas=antennas.take(chosen, axis=0),
-                    is_flagged=is_flagged[chosen],
+                    read_rows=read_rows,
                     read_pieces=partial(self._pieces, table, self.windows[window]),
-                    read_times=partial(self._times, table),
-                    read_scans=partial(self._scalars, table, "SCAN_NUMBER"),
+                    read_times=partial(self._times, column, span),
+                    read_scans=partial(_scans, column, span),
                 )
 
-    def _times(self, table: Table, numbers: np.ndarray) -> np.ndarray:
-        return self._scalars(table, "TIME", numbers) * self.time_unit - self.time_lead
-
-    def _scalars(self, table: Table, name: str, numbers: np.ndarray) -> np.ndarray:
-        first, last = int(numbers[0]), int(numbers[-1])
+    def _column(self, table: Table, span: range, name: str) -> np.ndarray:
         with TABLE_LOCK, explained(self.path):
-            return np.asarray(table.getcol(name, first, last + 1 - first))[numbers - first]
+            return np.asarray(table.getcol(name, span.start, len(span)))
+
+    def _rows(self, table: Table, span: range) -> list[np.ndarray]:
+        column = partial(self._column, table, span)
+        uvw = np.asarray(column("UVW"), np.float64) * -self.uvw_unit
+        flags = column("FLAG_ROW") if "FLAG_ROW" in table.colnames() else np.zeros(len(span), bool)
+        return [uvw, np.column_stack([column("ANTENNA1"), column("ANTENNA2")]), flags]
+
+    def _times(self, column: _Column, span: range, numbers: np.ndarray) -> np.ndarray:
+        return np.asarray(column("TIME")[numbers - span.start] * self.time_unit - self.time_lead)
 
     def _pieces(
         self,
@@ -194,6 +201,10 @@ class MeasurementSet(Dataset):
                         values -= model.read(first, count)
                 weights, name = _weights(rows, spectrum, first, count)
                 yield Piece(part, values, weights, flags.read(first, count), (name, "FLAG"))
+
+
+def _scans(column: _Column, span: range, numbers: np.ndarray) -> np.ndarray:
+    return np.asarray(column("SCAN_NUMBER")[numbers - span.start])
 
 
 class _Cells:

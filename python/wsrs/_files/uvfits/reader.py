@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -20,10 +20,11 @@ from wsrs._files.dataset import (
     group_rows,
     is_summed,
     mjd_seconds,
+    rows_among,
     site_of,
     smallest_diameter,
 )
-from wsrs._files.fits.hdus import Hdu, hdus, open_bytes
+from wsrs._files.fits.hdus import Hdu, hdus, is_gzipped, open_bytes
 from wsrs._files.uvfits import tables as uvfits_tables
 from wsrs._files.uvfits.flags import FlagRules, RowLabels
 from wsrs._files.uvfits.groups import Groups, describe_groups, with_uvw_unit
@@ -44,17 +45,22 @@ class Uvfits(Dataset):
     midnight: float
     time_lead: float
 
-    def chunks(self, rows: range | None = None, *, samples: int = 1 << 22) -> Iterator[Chunk]:
+    def chunk_rows(self, samples: int) -> int:
         groups = self.groups
         row_bytes = groups.values_per_group * groups.dtype.itemsize
-        length = min(
-            samples // groups.length("FREQ"), samples * _SPAN_BYTES_PER_SAMPLE // row_bytes
-        )
+        return min(samples // groups.length("FREQ"), samples * _SPAN_BYTES_PER_SAMPLE // row_bytes)
+
+    @property
+    def is_seekable(self) -> bool:
+        return not is_gzipped(self.path)
+
+    def chunks(self, rows: range | None = None, *, samples: int = 1 << 22) -> Iterator[Chunk]:
+        groups, length = self.groups, self.chunk_rows(samples)
         # Plain reads, not a memory map: they work through gzip, and leave no pages resident.
         with open_bytes(self.path) as stream:
             for span in self.spans(rows, length):
                 raw = groups.read(stream, span)
-                uvw, antennas = groups.uvw(raw), np.column_stack(groups.antennas(raw))
+                read_rows = partial(rows_among, cache(partial(self._rows, raw)), span)
                 sources = self._labels(raw, "SOURCE", self.fields, "AIPS SU")
                 setups = self._labels(raw, "FREQSEL", self.setups, "AIPS FQ")
                 for source, setup, chosen in group_rows(sources, setups):
@@ -63,13 +69,15 @@ class Uvfits(Dataset):
                             field=source,
                             window=self.setups[setup] + band,
                             row_numbers=span.start + chosen,
-                            uvw=uvw[chosen],
-                            antennas=antennas[chosen],
-                            is_flagged=np.zeros(len(chosen), bool),
+                            read_rows=read_rows,
                             read_pieces=partial(self._pieces, raw, span.start, source, setup, band),
                             read_times=partial(self._times, raw, span.start),
                             read_scans=self._scans,
                         )
+
+    def _rows(self, raw: np.ndarray) -> list[np.ndarray]:
+        antennas = np.column_stack(self.groups.antennas(raw))
+        return [self.groups.uvw(raw), antennas, np.zeros(len(raw), bool)]
 
     def _pieces(
         self,

@@ -17,7 +17,7 @@ from wsrs._files.output import PathLike
 from wsrs._files.sky import Direction
 from wsrs._imaging.budget import Budget, least_workspace
 from wsrs._progress import say
-from wsrs._run.model_column import Sky, write_column
+from wsrs._run.column.model_column import Sky, write_column
 from wsrs._run.models import ModelFiles
 from wsrs._run.schedule import executor_for
 from wsrs._run.summary import describe_threads

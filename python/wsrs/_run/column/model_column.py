@@ -4,15 +4,16 @@ import hashlib
 import secrets
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
+from itertools import chain, islice, product
 from pathlib import Path
 
 import numpy as np
 
-from wsrs import ImageGeometry
+from wsrs import ImageGeometry, _core
 from wsrs._data.overlap import batched, overlap_behind
 from wsrs._data.samples import fringes
 from wsrs._data.selection import Input, PlaneKey, Selection
@@ -23,15 +24,22 @@ from wsrs._files.dataset import SPEED_OF_LIGHT, piece_slices
 from wsrs._files.ms.column_writer import Cells, ColumnWriter, Destination, writing_column
 from wsrs._imaging.budget import Budget
 from wsrs._imaging.executor import Executor, predicted_bytes
-from wsrs._progress import stage, step
+from wsrs._lanes import Lanes
+from wsrs._operator.arrays import flat
+from wsrs._operator.threads import threads_for
+from wsrs._progress import in_turn, stage, step
+from wsrs._run.sharing import GROUPS_IN_HAND, Sharing
 from wsrs._settings.stokes import coefficient, remainder
 from wsrs._settings.units import format_numbers
 
 #: Bytes of visibilities that are worth opening a table for.
 _BATCH = 1 << 24
+#: The most bytes of several bands' visibilities that are held, so as to write their rows once.
+_MOST_JOINED = 2e9
 
 #: Some rows, and their (pols, rows, channels) visibilities.
 _Block = tuple[Target, np.ndarray]
+_Blocks = Generator[_Block, None, None]
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,9 @@ class Written:
     layers: int = 0
     is_streamed: bool = False
 
+    def note(self, layers: int, is_streamed: bool) -> None:
+        self.layers, self.is_streamed = max(self.layers, layers), self.is_streamed or is_streamed
+
 
 def write_column(
     selection: Selection,
@@ -75,12 +86,13 @@ def write_column(
     by_path = defaultdict(list)
     for each in selection.inputs:
         by_path[each.dataset.path].append(each)
-    destinations = [_destination(selection, inputs, sky) for inputs in by_path.values()]
     job = _Job(selection, executor, budget, sky)
     values = f"the visibilities of {sky.name} for the rows"
     with job.written.budget.gridding(selection.names, values), stage("predicting"):
         room = (budget.bytes - reserved) / 16
         targets = TargetStore(selection, sky.geometry, sky.rotation, room, sky.is_imaged)
+        whole = job.joins_all_bands(targets, reserved + targets.bytes)
+        destinations = [_destination(selection, each, sky, whole) for each in by_path.values()]
         with writing_column(destinations, column) as writer:
             paths = list(by_path)
             while paths:
@@ -98,7 +110,9 @@ def _without_repeats(selection: Selection) -> Selection:
     return replace(selection, inputs=list(inputs.values()))
 
 
-def _destination(selection: Selection, inputs: Sequence[Input], sky: Sky) -> Destination:
+def _destination(
+    selection: Selection, inputs: Sequence[Input], sky: Sky, joins_bands: bool
+) -> Destination:
     """Of the inputs that are fields of one file."""
     dataset, band_of = inputs[0].dataset, selection.bands.band_of
     chosen = {(i.field.number, key): (i, c) for i in inputs for key, c in i.windows.items()}
@@ -108,7 +122,7 @@ def _destination(selection: Selection, inputs: Sequence[Input], sky: Sky) -> Des
         and len(found[1].freq) == len(dataset.windows[key].freq)
         for (field, key), rows in dataset.contents.items()
     )
-    has_whole_rows = is_whole and not any(np.ptp(band_of(c.freq)) for _, c in chosen.values())
+    is_split = not joins_bands and any(np.ptp(band_of(c.freq)) for _, c in chosen.values())
     limits = selection.intervals.by_file.get(dataset.path, selection.intervals.limits)
     cells = (
         dataset.path.name,
@@ -117,7 +131,9 @@ def _destination(selection: Selection, inputs: Sequence[Input], sky: Sky) -> Des
     )
     # What is added to a column mends nothing that an earlier run left unfinished.
     word = secrets.token_bytes() if sky.adds else repr(cells).encode()
-    return Destination(dataset, hashlib.sha256(word).hexdigest()[:8], is_whole, has_whole_rows)
+    return Destination(
+        dataset, hashlib.sha256(word).hexdigest()[:8], is_whole, is_whole and not is_split
+    )
 
 
 class _Job:
@@ -128,49 +144,87 @@ class _Job:
         #: Those that have any channel; and the intervals and bands whose model is zero.
         self.bands = np.flatnonzero(selection.sizes[..., 1].any(axis=0)).tolist()
         self.empty: set[tuple[int, int]] = set()
+        places, pols = product(range(len(selection.intervals)), self.bands), range(len(sky.pols))
+        self._models = [[PlaneKey(*place, pol) for pol in pols] for place in places]
+
+    def joins_all_bands(self, targets: TargetStore, reserved: float) -> bool:
+        return self._division(targets, reserved)[1] >= len(self.bands)
 
     def run(self, targets: TargetStore, writer: ColumnWriter, reserved: float) -> None:
-        """Small models are written together. A large one is written before the next is begun."""
-        selection = targets.selection
+        """Small models are written together. Without room for lanes, a large one is written before
+        the next is begun.
+        """
+        selection, models = targets.selection, self._models
         if not selection.windows:
             return
         # Each batch of interleaved intervals touches every tile of the column, so they are large.
         are_merged, size = selection.is_interleaved, (self._budget.bytes - reserved) / 32
         size = int(size if are_merged else min(size, _BATCH))
-        places = product(range(len(selection.intervals)), self.bands)
-        models = [[PlaneKey(*place, pol) for pol in range(len(self._sky.pols))] for place in places]
-        together = max(1, int(size / (1 + max(predicted_bytes(targets, keys) for keys in models))))
+        sharing, joined = self._division(targets, reserved)
+        if sharing.most_groups > 1:
+            runs = [self._in_lanes(targets, sharing, joined)]
+        else:
+            count = max(1, int(size / (1 + self._largest(targets))))
+            numbers = (range(len(models))[n : n + count] for n in range(0, len(models), count))
+            room = self._budget.bytes - reserved - 3 * size
+            runs = [self._one_by_one(targets, some, room) for some in numbers]
         store = partial(self._store_all, writer, are_merged)
-        for first in range(0, len(models), together):
-            numbers = range(len(models))[first : first + together]
-            blocks = self._blocks(targets, models, numbers, reserved + 3 * size)
-            batches = batched(blocks, lambda block: block[1].nbytes, size)
-            if writer.has_only_drafts:
-                overlap_behind(batches, store)
-            else:  # Ctrl-C can end a wait for a lock only in this thread
-                for batch in batches:
-                    store(batch)
+        for blocks in runs:
+            with closing(blocks):
+                batches = batched(blocks, lambda block: block[1].nbytes, size)
+                if writer.has_only_drafts:
+                    overlap_behind(batches, store)
+                else:  # Ctrl-C can end a wait for a lock only in this thread
+                    for batch in batches:
+                        store(batch)
 
-    def _blocks(
-        self, targets: TargetStore, models: Sequence[Keys], numbers: range, reserved: float
-    ) -> Iterator[_Block]:
+    def _largest(self, targets: TargetStore) -> float:
+        return max(predicted_bytes(targets, keys) for keys in self._models)
+
+    def _division(self, targets: TargetStore, reserved: float) -> tuple[Sharing, int]:
+        """With how many bands are written together. Lanes must read no table beside the writer."""
+        room, each = self._budget.bytes - reserved, self._largest(targets)
+        image = self._selection.settings.image_bytes(self._sky.geometry.shape)
+        own = GROUPS_IN_HAND * each + len(self._sky.pols) * image
+        sharing = Sharing.of_calls(len(self._models), 1, room / 2 - own, own, image, each)
+        if self._workers is not None or not targets.bytes or sharing.most_groups == 1:
+            return Sharing(), 1
+        return sharing, max(1, int(min(room / 4, _MOST_JOINED) / (1 + each)))
+
+    def _one_by_one(self, targets: TargetStore, numbers: range, room: float) -> _Blocks:
+        for number in numbers:
+            with step(number, len(self._models)):
+                yield from self._predict(targets, room, self._models[number])
+
+    def _in_lanes(self, targets: TargetStore, sharing: Sharing, joined: int) -> _Blocks:
+        """With the blocks of so many `joined` bands as one."""
+        threads = threads_for(self._selection.settings.threads)
+        lanes = Lanes(sharing.lanes(threads)[0], threads)
+        room = sharing.of_a_group(sharing.room) + sharing.group_bytes
+        counts = [min(left, joined) for left in range(len(self.bands), 0, -joined)]
+
+        def predict(keys: Keys) -> list[_Block]:
+            return list(self._predict(targets, room, keys))
+
+        with closing(lanes.each(predict, self._models, GROUPS_IN_HAND * lanes.count)) as results:
+            for count in counts * len(targets.selection.intervals):
+                yield from _across_bands(chain.from_iterable(islice(results, count)))
+
+    def _predict(self, targets: TargetStore, room: float, keys: Keys) -> _Blocks:
         settings, sky = self._selection.settings, self._sky
         images = np.empty((len(sky.pols), *sky.geometry.shape), settings.real)
-        here = self._budget.bytes - reserved - images.nbytes
+        here = room - images.nbytes
         room = here if self._workers is None else self._workers.bytes - images.nbytes
-        for number in numbers:
-            for key in (keys := models[number]):
-                sky.read(key, images[key.pol])
-            if not images.any():
-                self.empty.add(keys[0].coordinates)
-            with step(number, len(models)):
-                for predicted in self._executor.predictions(targets, keys, images, room, here):
-                    self.written.layers = max(self.written.layers, predicted.layers)
-                    self.written.is_streamed |= predicted.is_streamed
-                    for target, vis in predicted.blocks:
-                        if settings.spectral_index:
-                            vis = vis / spectral_gain(self._selection, keys[0].band, target.freq)
-                        yield target, vis
+        for key in keys:
+            sky.read(key, images[key.pol])
+        if not images.flat[_core.peak_pixel(images.ravel(), threads_for(settings.threads))]:
+            self.empty.add(keys[0].coordinates)
+        for predicted in self._executor.predictions(targets, keys, images, room, here):
+            in_turn(self.written.note, predicted.layers, predicted.is_streamed)
+            for target, vis in predicted.blocks:
+                if settings.spectral_index:
+                    vis = vis / spectral_gain(self._selection, keys[0].band, target.freq)
+                yield target, vis
 
     def _store_all(self, writer: ColumnWriter, are_merged: bool, batch: list[_Block]) -> None:
         batch.sort(key=lambda block: block[0].input)
@@ -197,9 +251,8 @@ class _Job:
             if is_shifted:
                 piece *= fringes(-target.delays[rows], freq, np.empty_like(piece[0]))
             piece[:, target.lost[rows]] = 0
-            values = np.zeros((*piece.shape[1:], len(names)), np.complex64)
-            for pol, correlation in np.argwhere(factors):
-                values[..., correlation] += factors[pol, correlation] * piece[pol]
+            values = np.empty((*piece.shape[1:], len(names)), np.complex64)
+            _core.correlate(flat(piece, values.dtype), list(factors), values.ravel(), 1)
             cut = None if run.stop - run.start == len(window.freq) else run
             if kept.any() or not is_run:
                 old, own = cells.get(part, cut), slice(None) if is_run else channels - run.start
@@ -215,6 +268,21 @@ class _Job:
             return np.eye(len(correlations), dtype=np.complex64)
         keeps_others = self._selection.settings.rules.keeps_other_pols
         return remainder(self._sky.pols, correlations) * keeps_others
+
+
+def _across_bands(blocks: Iterable[_Block]) -> Iterator[_Block]:
+    """Those with the same rows as one, in order of channel."""
+    alike = defaultdict(list)
+    for target, vis in blocks:
+        alike[target.input, target.window, target.rows[0], len(target.rows)].append((target, vis))
+    for key in list(alike):
+        some = sorted(alike.pop(key), key=lambda block: block[0].channels[0])
+        channels = np.concatenate([target.channels for target, _ in some])
+        freq = np.concatenate([target.freq for target, _ in some])
+        vis = np.concatenate([own for _, own in some], axis=2) if len(some) > 1 else some[0][1]
+        if (np.diff(order := np.argsort(channels)) != 1).any():
+            channels, freq, vis = channels[order], freq[order], vis.take(order, axis=2)
+        yield replace(some[0][0], channels=channels, freq=freq), vis
 
 
 def _merged(blocks: Iterable[_Block]) -> Iterator[_Block]:

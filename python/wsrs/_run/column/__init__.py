@@ -1,0 +1,1 @@
+"""Predicts models into the columns of Measurement Sets."""
