@@ -114,6 +114,11 @@ class Job:
     def close(self) -> None: ...
 
 @final
+class Recycling:
+    def __new__(cls, bytes: int) -> Recycling: ...
+    def close(self) -> None: ...
+
+@final
 class Strips:
     def __new__(
         cls, shape: StripShape, fft: object, input: Array, output: Array, execute_in_nogil: object

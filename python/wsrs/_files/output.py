@@ -4,6 +4,7 @@ import os
 import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 from wsrs._flags import flag
@@ -16,21 +17,27 @@ def check_outputs(
 ) -> None:
     """Raise now what writing `paths` would raise after the work. None is skipped."""
     sources = [Path(path).resolve() for path in inputs]
-    seen = set()
+    seen, folders, resolved = set(), set(), cache(Path.resolve)
     for path in (Path(path) for path in paths if path is not None):
-        target = path.resolve()
+        # A cube may have thousands of files, in one folder.
+        is_plain = path.name != ".." and not path.is_symlink()
+        target = resolved(path.parent) / path.name if is_plain else path.resolve()
         if target in seen:
             raise ValueError(f"{path} is named for two outputs; give each its own file")
         seen.add(target)
         if target in sources:
             raise ValueError(f"{path} is an input; give the output another name")
-        if holder := next((source for source in sources if source in target.parents), None):
+        is_new_folder = target.parent not in folders
+        if is_new_folder and (holder := next((s for s in sources if s in target.parents), None)):
             raise ValueError(f"{path} is inside the input {holder}; write the output elsewhere")
         if path.exists() and not path.is_file():
             kind = "a folder" if path.is_dir() else "not a regular file"
             raise ValueError(f"{path} is {kind}; give the output a file name")
         if path.exists() and not overwrite:
             raise FileExistsError(f"{path} exists; use {flag.overwrite} to replace it")
+        if not is_new_folder:
+            continue
+        folders.add(target.parent)
         if not target.parent.is_dir():
             raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
         with writing_to(path):
@@ -50,15 +57,16 @@ def writing_to(path: PathLike) -> Iterator[None]:
 @contextmanager
 def replacing(path: PathLike, folder: Path | None = None) -> Iterator[Path]:
     """Give a temporary name, in `folder` if that lies beside it, which then becomes `path`."""
-    target = Path(path).resolve()
-    is_beside = folder is not None and folder.resolve().parent == target.parent
+    target = Path(path).resolve() if os.path.islink(path) else Path(path).absolute()
+    is_beside = folder is not None and folder.parent == target.parent and not folder.is_symlink()
     temporary = _temporary_name(folder / target.name if folder and is_beside else target)
     try:
         with writing_to(path):
             yield temporary
             temporary.replace(target)
-    finally:
+    except BaseException:
         temporary.unlink(missing_ok=True)
+        raise
 
 
 def _temporary_name(target: Path) -> Path:

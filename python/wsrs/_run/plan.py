@@ -109,7 +109,7 @@ class RunPlan:
     def workspace(self, executor: Executor, geometry: ImageGeometry) -> Workspace:
         """For one group."""
         grids_here = self.worker_budget is None
-        held, sharing = self._held_bytes * grids_here, self._sharing
+        held, sharing = self._held_bytes * grids_here, self.sharing
         spare = self.budget.bytes - held - self.resident_bytes - self._solver_peak
         return Workspace(
             executor=executor,
@@ -127,7 +127,7 @@ class RunPlan:
     @cached_property
     def lanes(self) -> tuple[Lanes, Lanes]:
         """For the groups, and for the images of each."""
-        groups, images = self._sharing.lanes(threads_for(threads := self._settings.threads))
+        groups, images = self.sharing.lanes(threads_for(threads := self._settings.threads))
         return Lanes(groups, threads), Lanes(images, threads)
 
     @property
@@ -193,7 +193,7 @@ class RunPlan:
         return Storage.WEDGES, math.inf
 
     @cached_property
-    def _sharing(self) -> Sharing:
+    def sharing(self) -> Sharing:
         if self.worker_budget is not None or not self.holds_samples or self.pages_images:
             return Sharing()
         groups, planes = len(self.groups), self._bands * len(self._settings.pols)

@@ -125,7 +125,7 @@ def _make_here(job: Job, executor: Executor, groups: list[Group], collector: Col
     items = [(group, some, own) for some, own in zip(passes, reads, strict=True) for group in some]
     results = lanes.each(make, items, GROUPS_IN_HAND * lanes.count)
     try:
-        with stage("gridding"), closing(results):
+        with stage("gridding"), job.plan.sharing.recycling(lanes.count), closing(results):
             for _ in results:
                 collector.close_finished()
     except BaseException:

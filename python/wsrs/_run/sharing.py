@@ -4,8 +4,10 @@ The memory is divided as if there were threads for every lane that it has room f
 room, and with it every plan and result, is the same on any number of threads.
 """
 
+from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass
 
+from wsrs import _core
 from wsrs._imaging.budget import ROOMY_TILES, least_workspace
 
 #: For each lane: the group that it is making, and one that is made and waits for its turn.
@@ -13,7 +15,7 @@ GROUPS_IN_HAND = 2
 #: What a call usually takes with its result: so many times an image's size, and so many bytes.
 _USUAL_IMAGES, _USUAL_BYTES = 4, 8e6
 #: Beyond this, each lane has more threads.
-_MOST_LANES = 64
+_MOST_LANES = 32
 #: What further lanes may add to a run's memory, even where much more is free: so many bytes, and
 #: so many for each thread. A lane of one thread is the most efficient, but nodes are shared.
 _MODEST_BYTES = 192e6, 44e6
@@ -61,6 +63,11 @@ class Sharing:
     def of_a_group(self, room: float) -> float:
         """Each group's part of what one alone would have to spare."""
         return (room + self.group_bytes) / self.most_groups - self.group_bytes
+
+    def recycling(self, lanes: int) -> AbstractContextManager[object]:
+        """Meanwhile a plan's buffers serve the next plan, as fresh memory is slow to touch."""
+        is_roomy = self.most_groups * self.most_images > 1
+        return closing(_core.Recycling(int(lanes * self.usual_call / 2) * is_roomy))
 
     def lanes(self, threads: int) -> tuple[int, int]:
         """For groups, and for the images of each."""

@@ -22,5 +22,9 @@ pub fn each<P: Send, R: Send>(
         )
     };
     let one: &(dyn Fn(P) -> R + Sync) = &one;
-    if is_shared() { Vec::from_iter(parts).into_par_iter().map(one).collect() } else { parts.map(one).collect() }
+    if is_shared() {
+        Vec::from_iter(parts).into_par_iter().map(one).collect()
+    } else {
+        parts.map(one).collect()
+    }
 }

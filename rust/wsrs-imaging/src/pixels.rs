@@ -57,18 +57,28 @@ pub fn store<T: Real>(pixels: &[T], outside: Option<(&[bool], T)>, stored: &mut 
         #[inline(always)]
         || {
             let (mut sum, step) = (0u32, PART / 16);
-            for (number, (part, stored)) in pixels.chunks(step).zip(stored.chunks_mut(step)).enumerate() {
+            for (number, (part, stored)) in
+                pixels.chunks(step).zip(stored.chunks_mut(step)).enumerate()
+            {
                 stored.copy_from_slice(part);
                 if let Some((outside, blank)) = outside {
                     let pairs = stored.iter_mut().zip(&outside[number * step..]);
-                    pairs.for_each(|(pixel, &is_outside)| *pixel = if is_outside { blank } else { *pixel });
+                    pairs.for_each(|(pixel, &is_outside)| {
+                        *pixel = if is_outside { blank } else { *pixel }
+                    });
                 }
                 if size_of::<T>() == 4 {
-                    bytemuck::cast_slice_mut::<T, u32>(stored).iter_mut().for_each(|bits| *bits = bits.to_be());
+                    bytemuck::cast_slice_mut::<T, u32>(stored)
+                        .iter_mut()
+                        .for_each(|bits| *bits = bits.to_be());
                 } else {
-                    bytemuck::cast_slice_mut::<T, u64>(stored).iter_mut().for_each(|bits| *bits = bits.to_be());
+                    bytemuck::cast_slice_mut::<T, u64>(stored)
+                        .iter_mut()
+                        .for_each(|bits| *bits = bits.to_be());
                 }
-                sum = bytemuck::cast_slice::<T, u32>(stored).iter().fold(sum, |sum, &word| sum.wrapping_add(word));
+                sum = bytemuck::cast_slice::<T, u32>(stored)
+                    .iter()
+                    .fold(sum, |sum, &word| sum.wrapping_add(word));
             }
             sum
         },

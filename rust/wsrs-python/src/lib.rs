@@ -72,6 +72,22 @@ mod _core {
         wsrs::available_memory()
     }
 
+    /// Until it is closed, so many bytes of dropped buffers are kept for later plans.
+    #[pyclass(module = "wsrs._core")]
+    struct Recycling(Option<wsrs::Recycling>);
+
+    #[pymethods]
+    impl Recycling {
+        #[new]
+        fn new(bytes: usize) -> Self {
+            Self(Some(wsrs::Recycling::new(bytes)))
+        }
+
+        fn close(&mut self) {
+            self.0 = None;
+        }
+    }
+
     #[pyfunction]
     fn available_threads() -> usize {
         std::thread::available_parallelism().map_or(1, usize::from)

@@ -260,15 +260,11 @@ impl Plan {
     }
 
     fn dirty_job(&self) -> Job {
-        in_precision!(self.plan.clone(), |plan| Job::new(
-            Pending::new(move || plan.dirty_job())
-        ))
+        in_precision!(self.plan.clone(), |plan| Job::new(Pending::new(move || plan.dirty_job())))
     }
 
     fn predict_job(&self) -> Job {
-        in_precision!(self.plan.clone(), |plan| Job::new(
-            Pending::new(move || plan.predict_job())
-        ))
+        in_precision!(self.plan.clone(), |plan| Job::new(Pending::new(move || plan.predict_job())))
     }
 
     fn normal_job(&self) -> Job {

@@ -75,6 +75,7 @@ pub use transform::{Axis, Cursor, Transform};
 // These serve the Python package and the C library, and may change.
 #[doc(hidden)]
 pub use {
+    base::memory::Recycling,
     base::threads::start_pool,
     input::RingParameters,
     plan::{Chunk, Convolver, Shares, Stream},

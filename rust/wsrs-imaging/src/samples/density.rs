@@ -30,11 +30,14 @@ impl Cells {
         let (across, up) = (u * sign * self.scales[0], v * sign * self.scales[1]);
         let (length, pairs) = (self.row_length as f64, out.iter_mut().zip(freq));
         if self.are_centred {
-            let place = |f: f64| (up * f).round_ties_even() * length + (across * f).round_ties_even();
+            let place =
+                |f: f64| (up * f).round_ties_even() * length + (across * f).round_ties_even();
             pairs.for_each(|(cell, &f)| *cell = place(f).abs());
         } else {
             let middle = (self.row_length / 2) as f64;
-            pairs.for_each(|(cell, f)| *cell = (up * f).floor() * length + (across * f).floor() + middle);
+            pairs.for_each(|(cell, f)| {
+                *cell = (up * f).floor() * length + (across * f).floor() + middle
+            });
         }
     }
 
@@ -55,7 +58,9 @@ impl Cells {
                 for row in part {
                     self.of_row(rows.uvw[row], rows.freq, &mut cells);
                     let mut total = 0.0;
-                    for (channel, weight) in weights[row * channels..][..channels].iter().enumerate() {
+                    for (channel, weight) in
+                        weights[row * channels..][..channels].iter().enumerate()
+                    {
                         total += weight.double();
                         if cells.get(channel + 1) != Some(&cells[channel]) {
                             let cell = self.number(cells[channel]);
@@ -72,7 +77,8 @@ impl Cells {
         let sums = unsafe { &*(std::ptr::from_mut(sums) as *const [AtomicU64]) };
         each(0..owners, |owner| {
             for &(cell, total) in runs.iter().flat_map(|lists| &lists[owner]) {
-                sums[cell].store((f64::from_bits(sums[cell].load(Relaxed)) + total).to_bits(), Relaxed);
+                sums[cell]
+                    .store((f64::from_bits(sums[cell].load(Relaxed)) + total).to_bits(), Relaxed);
             }
         });
     }

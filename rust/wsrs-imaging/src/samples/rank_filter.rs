@@ -43,7 +43,8 @@ pub fn filter(cells: &[i64], factors: &[f64], columns: usize, half: usize, limit
                 in_columns[column] = [sum + sign * factor, count + sign];
             }
         };
-        (top.saturating_sub(half)..rows.min(top + half)).for_each(|row| count(&mut in_columns, row, 1.0));
+        (top.saturating_sub(half)..rows.min(top + half))
+            .for_each(|row| count(&mut in_columns, row, 1.0));
         let mut filtered = Vec::new();
         for row in top..rows.min(top + strip) {
             let mut end = 0;

@@ -113,7 +113,8 @@ impl Conversion {
                 let [u, v, _] = facts.uvw[(first + row).min(all_rows - 1)];
                 [(u * u + v * v).sqrt(), (u * self.pixel[0]).abs().max((v * self.pixel[1]).abs())]
             });
-            let (mut channels, mut start, mut tallies) = (&self.channels[..], 0, tallies.iter_mut());
+            let (mut channels, mut start, mut tallies) =
+                (&self.channels[..], 0, tallies.iter_mut());
             for &count in &self.bands {
                 let own = channels.split_off(..count).expect("the bands share the channels out");
                 for (pol, tally) in self.pols.iter().zip(&mut tallies) {
@@ -149,7 +150,8 @@ impl Conversion {
         let has_spectrum = piece.weights.len() > piece.rows.len() * piece.correlations;
         let stored = &piece.weights[row * if has_spectrum { cell } else { piece.correlations }..];
         let (first, second) = (pol.first, pol.second.unwrap_or(pol.first));
-        let (sign, factor) = (T::of(pol.sign), Complex::new(T::of(pol.factor.re), T::of(pol.factor.im)));
+        let (sign, factor) =
+            (T::of(pol.sign), Complex::new(T::of(pol.factor.re), T::of(pol.factor.im)));
         // It is 4, or 1 where the hands are summed, and not averaged.
         let (gain, zero) = (T::of(pol.factor.norm_sqr().recip()), T::zero());
         let mut has_any = false;
@@ -157,7 +159,8 @@ impl Conversion {
             let at = channel.place * piece.correlations;
             let weighted_at = if has_spectrum { at } else { 0 };
             let (a, b) = (stored[weighted_at + first], stored[weighted_at + second]);
-            let (mut value, mut weight) = (data.map_or(Complex::new(zero, zero), |data| data[at + first]), a);
+            let (mut value, mut weight) =
+                (data.map_or(Complex::new(zero, zero), |data| data[at + first]), a);
             if pol.second.is_some() {
                 // This form cannot overflow, and gives NaN for a weight that is infinite or NaN.
                 let (low, high) = if a < b { (a, b) } else { (b, a) };
@@ -166,10 +169,19 @@ impl Conversion {
                 value = data.map_or(value, |data| (value + data[at + second] * sign) * factor);
             }
             let is_flagged = flags.is_some_and(|flags| flags[at + first] | flags[at + second]);
-            let is_dropped = is_flagged | (a <= zero) | (b <= zero) | (weight == zero) | (fault & fault::UNWANTED != 0);
-            let is_finite = value.re.is_finite() & value.im.is_finite() & weight.is_finite() & (fault & fault::UVW_NOT_FINITE == 0);
+            let is_dropped = is_flagged
+                | (a <= zero)
+                | (b <= zero)
+                | (weight == zero)
+                | (fault & fault::UNWANTED != 0);
+            let is_finite = value.re.is_finite()
+                & value.im.is_finite()
+                & weight.is_finite()
+                & (fault & fault::UVW_NOT_FINITE == 0);
             let wavelengths = length * channel.per_metre;
-            let is_outside = (wavelengths < self.uv_range[0]) | (wavelengths > self.uv_range[1]) | (fault & fault::OUTSIDE_UV_RANGE != 0);
+            let is_outside = (wavelengths < self.uv_range[0])
+                | (wavelengths > self.uv_range[1])
+                | (fault & fault::OUTSIDE_UV_RANGE != 0);
             *out = zero;
             if let Some(vis) = vis.get_mut(number) {
                 *vis = if is_finite { value } else { Complex::new(zero, zero) };
@@ -184,7 +196,10 @@ impl Conversion {
                 has_any = true;
                 tally.has_values |= (value.re != zero) | (value.im != zero);
                 if channel.edges[0] < tally.edges[0] || channel.edges[1] > tally.edges[1] {
-                    tally.edges = [tally.edges[0].min(channel.edges[0]), tally.edges[1].max(channel.edges[1])];
+                    tally.edges = [
+                        tally.edges[0].min(channel.edges[0]),
+                        tally.edges[1].max(channel.edges[1]),
+                    ];
                 }
                 if reach * channel.per_metre > 0.5 {
                     tally.beyond_nyquist += 1;
@@ -207,7 +222,9 @@ pub fn correlate(vis: &[Complex<f32>], factors: &[&[Complex<f32>]], out: &mut [C
         |(number, out)| {
             out.fill(Complex::ZERO);
             for (plane, factors) in vis.chunks(samples).zip(factors) {
-                for (correlation, factor) in factors.iter().enumerate().filter(|(_, factor)| **factor != Complex::ZERO) {
+                for (correlation, factor) in
+                    factors.iter().enumerate().filter(|(_, factor)| **factor != Complex::ZERO)
+                {
                     let pairs = out.chunks_exact_mut(correlations).zip(&plane[number * step..]);
                     pairs.for_each(|(cell, value)| cell[correlation] += factor * value);
                 }

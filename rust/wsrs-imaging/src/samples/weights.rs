@@ -49,15 +49,19 @@ impl Weighting<'_> {
             |(part, weights)| {
                 let (mut sums, mut cells) = (Sums::default(), vec![0.0; channels]);
                 let mut longest = 0.0;
-                for (&[u, v, w], weights) in rows.uvw[part].iter().zip(weights.chunks_mut(channels)) {
+                for (&[u, v, w], weights) in rows.uvw[part].iter().zip(weights.chunks_mut(channels))
+                {
                     if let Some((grid, _)) = &self.grid {
                         grid.of_row([u, v, w], rows.freq, &mut cells);
                     }
                     let mut total = 0.0;
                     for (channel, weight) in weights.iter_mut().enumerate() {
-                        let mut factor = self.grid.map_or(1.0, |(grid, factors)| factors[grid.number(cells[channel])]);
+                        let mut factor = self
+                            .grid
+                            .map_or(1.0, |(grid, factors)| factors[grid.number(cells[channel])]);
                         if self.taper != 0.0 {
-                            factor *= (self.taper * (u * u + v * v) * rows.freq[channel].powi(2)).exp();
+                            factor *=
+                                (self.taper * (u * u + v * v) * rows.freq[channel].powi(2)).exp();
                         }
                         sums.natural += weight.double();
                         *weight = T::of(weight.double() * factor);
@@ -88,7 +92,8 @@ pub fn power<T: Real>(vis: &[Complex<T>], weights: &[T]) -> (usize, f64, f64) {
                 let square = value.re.double().powi(2) + value.im.double().powi(2);
                 count += usize::from(weight != 0.0);
                 total += weight;
-                power += weight * f64::from_bits(square.to_bits() & u64::from(weight != 0.0).wrapping_neg());
+                power += weight
+                    * f64::from_bits(square.to_bits() & u64::from(weight != 0.0).wrapping_neg());
             }
             (count, total, power)
         },

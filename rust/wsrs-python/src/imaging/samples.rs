@@ -42,12 +42,22 @@ impl Converter {
         let pols = Vec::from_iter(pols.into_iter().map(|(first, second, sign, [re, im])| {
             Combination { first, second, sign, factor: Complex::new(re, im) }
         }));
-        let channels = Vec::from_iter(channels.into_iter().map(|(place, per_metre, low, high)| {
-            Channel { place, per_metre, edges: [low, high] }
-        }));
+        let channels =
+            Vec::from_iter(channels.into_iter().map(|(place, per_metre, low, high)| Channel {
+                place,
+                per_metre,
+                edges: [low, high],
+            }));
         Self {
             tallies: vec![Tally::default(); pols.len() * bands.len()],
-            conversion: Conversion { pols, channels, bands, weight_of_lighter_hand, uv_range, pixel },
+            conversion: Conversion {
+                pols,
+                channels,
+                bands,
+                weight_of_lighter_hand,
+                uv_range,
+                pixel,
+            },
         }
     }
 
@@ -59,7 +69,11 @@ impl Converter {
         out: [Array<'py>; 2],
     ) -> PyResult<()> {
         let ([uvw, times, faults], (data, weights, flags)) = (&rows, &piece);
-        let facts = RowFacts { uvw: slice(uvw)?.as_chunks().0, times: slice(times)?, faults: slice(faults)? };
+        let facts = RowFacts {
+            uvw: slice(uvw)?.as_chunks().0,
+            times: slice(times)?,
+            faults: slice(faults)?,
+        };
         let (first, [rows, channels, correlations]) = place;
         with_real!(weights, |T| {
             let piece = Piece::<T> {
@@ -80,7 +94,11 @@ impl Converter {
     fn tallies(&self) -> Vec<([usize; 4], [f64; 4], [bool; 2])> {
         Vec::from_iter(self.tallies.iter().map(|t| {
             let counts = [t.used, t.not_finite, t.outside_uv_range, t.beyond_nyquist];
-            (counts, [t.times[0], t.times[1], t.edges[0], t.edges[1]], [t.has_values, t.has_baselines])
+            (
+                counts,
+                [t.times[0], t.times[1], t.edges[0], t.edges[1]],
+                [t.has_values, t.has_baselines],
+            )
         }))
     }
 }
@@ -158,7 +176,12 @@ fn apply_weights(
 }
 
 #[pyfunction]
-fn weighted_power(py: Python, vis: Array, weights: Array, threads: usize) -> PyResult<(usize, f64, f64)> {
+fn weighted_power(
+    py: Python,
+    vis: Array,
+    weights: Array,
+    threads: usize,
+) -> PyResult<(usize, f64, f64)> {
     with_real!(weights, |T| {
         let (vis, weights) = (slice(&vis)?, slice::<T>(&weights)?);
         pass(py, (threads, weights.len()), || power(vis, weights))

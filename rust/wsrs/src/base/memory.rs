@@ -1,6 +1,7 @@
 //! Large working buffers, and how much memory there is for them.
 
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 use bytemuck::Pod;
@@ -17,6 +18,27 @@ pub(crate) const SURELY_AVAILABLE: f64 = 64e6;
 /// child its holder may not exist.
 static SPARES: Mutex<Vec<MmapRaw>> = Mutex::new(Vec::new());
 pub(crate) const SPARE_BYTES: usize = 64 << 20;
+static MORE_SPARE_BYTES: AtomicUsize = AtomicUsize::new(0);
+
+/// While it lives, so many more bytes of dropped buffers are kept, even under a memory limit. It is
+/// for a program that makes plan after plan, and has counted them in its own budget.
+#[doc(hidden)]
+pub struct Recycling(usize);
+
+impl Recycling {
+    pub fn new(bytes: usize) -> Self {
+        MORE_SPARE_BYTES.fetch_add(bytes, Relaxed);
+        Self(bytes)
+    }
+}
+
+impl Drop for Recycling {
+    fn drop(&mut self) {
+        if MORE_SPARE_BYTES.fetch_sub(self.0, Relaxed) > 0 {
+            release_unused();
+        }
+    }
+}
 
 /// Aligned memory with arbitrary contents, whose disjoint parts threads may write at once.
 pub(crate) struct Buffer<E> {
@@ -71,10 +93,11 @@ impl<E: Pod> Buffer<E> {
 
 impl<E> Drop for Buffer<E> {
     fn drop(&mut self) {
-        let Some(map) = self.map.take().filter(|map| map.len() <= SPARE_BYTES / 2) else { return };
+        let most = SPARE_BYTES + MORE_SPARE_BYTES.load(Relaxed);
+        let Some(map) = self.map.take().filter(|map| map.len() <= most / 2) else { return };
         if let Ok(mut spares) = SPARES.try_lock() {
             spares.push(map);
-            while spares.len() > 64 || spares.iter().map(MmapRaw::len).sum::<usize>() > SPARE_BYTES
+            while spares.len() > most >> 20 || spares.iter().map(MmapRaw::len).sum::<usize>() > most
             {
                 spares.remove(0);
             }
@@ -109,6 +132,9 @@ pub(crate) fn large_vec<E>(len: usize) -> Vec<E> {
 
 /// Gives freed memory back to the system, for a plan that must keep within a limit.
 pub(crate) fn release_unused() {
+    if MORE_SPARE_BYTES.load(Relaxed) > 0 {
+        return;
+    }
     if let Ok(mut spares) = SPARES.try_lock() {
         spares.clear();
     }

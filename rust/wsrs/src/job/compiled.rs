@@ -15,7 +15,7 @@ use crate::gridding::{Averager, Gridder};
 use crate::index::Store;
 use crate::input::Weights;
 use crate::layout::Layout;
-use crate::transform::{Correction, Cursor, Pass, Queue, Resampler, Screen, Warper};
+use crate::transform::{Correction, Cursor, Lit, Pass, Queue, Resampler, Screen, Warper};
 
 /// For arithmetic in `W` on the caller's arrays of `D`.
 #[allow(clippy::type_complexity)]
@@ -24,7 +24,7 @@ pub(crate) struct Compiled<W, D> {
     pub degrid: fn(&Gridder<W>, &mut Store<W>, &mut [&mut [Complex<D>]], bool) -> Result<()>,
     pub regrid: fn(&Gridder<W>, &mut Store<W>, &[Weights<D>], &mut Store<W>) -> Result<()>,
     pub exchange: fn(&Queue, &Pass<W>, &mut Cursor, &mut [Complex<W>], &[Complex<W>]) -> bool,
-    pub correct_model: fn(&Correction, &Layout, &Screen, &[D], &mut [W], Monitor) -> Result<()>,
+    pub correct_model: fn(&Correction, &Layout, &Screen, &[D], &mut [W], Monitor) -> Result<Lit>,
     pub correct_image:
         fn(&Correction, &Layout, &Screen, Option<&[W]>, &mut [D], Monitor) -> Result<()>,
     // The interpolations work in the caller's precision.

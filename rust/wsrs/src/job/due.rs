@@ -16,7 +16,7 @@ use crate::gridding::{Averager, Gridder, Scratch, clear};
 use crate::index::{Brick, Index};
 use crate::input::{Weights, explain, find_bad_pixel};
 use crate::layout::{Averaging, Coarse, Ring, Warp};
-use crate::transform::{Correction, Resampler, Screen, Warper};
+use crate::transform::{Correction, Lit, Resampler, Screen, Warper};
 
 /// A step, and all that it reads. Its arithmetic is in `W`, on the caller's arrays of `D`.
 pub(super) struct DueStep<'a> {
@@ -31,11 +31,12 @@ pub(super) struct DueStep<'a> {
 }
 
 impl DueStep<'_> {
+    /// The last of its steps finds the rows that are lit.
     pub fn correct_model<W: Real, D: Float>(
         &self,
         Buffers { workspace, .. }: &mut Buffers<W>,
         image: &[D],
-    ) -> Result<()> {
+    ) -> Result<Lit> {
         let Workspace { side, passing, warped, .. } = workspace;
         let (layout, compiled) = (&self.ring.layout, Compiled::<W, D>::get());
         let bad_pixel = || find_bad_pixel(&self.setup.geometry, image);
@@ -44,14 +45,16 @@ impl DueStep<'_> {
             if self.step == Step::Warp {
                 let (warper, images) =
                     (Warper::new(warp, layout.level)?, warp_images(warp, passing, warped));
-                return explain((compiled.warp)(&warper, image, images, self.monitor), bad_pixel);
+                return explain((compiled.warp)(&warper, image, images, self.monitor), bad_pixel)
+                    .map(|()| Lit::default());
             }
             pixels = cast_slice(warped.as_mut_slice());
         }
         if let Some(coarse) = &self.ring.coarse {
             let coarse_pixels = view(passing, self.places::<D>().coarse);
             if self.step == Step::Coarsen {
-                return explain(self.resample(coarse, pixels, coarse_pixels), bad_pixel);
+                return explain(self.resample(coarse, pixels, coarse_pixels), bad_pixel)
+                    .map(|()| Lit::default());
             }
             pixels = coarse_pixels;
         }

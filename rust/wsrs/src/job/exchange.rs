@@ -77,6 +77,7 @@ impl<T: Float> Job<T> {
             halfway: &buffers.workspace.passing,
             halfway_start: Places::of(ring, size_of::<T>()).halfway / size_of::<Brick<A>>(),
             pixels: &side.pixels,
+            lit: &self.lit,
         };
         let (input, output) = (try_cast_slice_mut(input).ok()?, try_cast_slice(output).ok()?);
         Some((Compiled::<A, T>::get().exchange)(&self.queue, &pass, cursor, input, output))

@@ -31,7 +31,7 @@ use crate::base::memory::Buffer;
 use crate::base::real::Float;
 use crate::index::{AnyPile, Index};
 use crate::layout::Layout;
-use crate::transform::{Axis, Correction, Queue, Screen, Transform, row_strips};
+use crate::transform::{Axis, Correction, Lit, Queue, Screen, Transform, row_strips};
 
 /// What a [`Job`] needs done next. Each names the method that does it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -101,6 +101,7 @@ pub struct Job<T> {
     sweeps: Vec<Sweep>,
     swept: usize,
     screen: Screen,
+    lit: Lit,
     index: Option<Arc<Index>>,
     /// This sweep's steps, and how many have been handed out.
     steps: Vec<Step>,
@@ -134,6 +135,7 @@ impl<T: Float> Job<T> {
             sweeps: sweeps(call, &setup.rings, setup.tracks.is_some()),
             swept: 0,
             screen: Screen::new(layout, &layout.facets[0], setup.double),
+            lit: Lit::default(),
             index: setup.indexes[0][0].clone(),
             steps: Vec::new(),
             begun: 0,
@@ -292,7 +294,9 @@ impl<T: Float> Job<T> {
             Axis::Columns => (along_v, self.index.as_ref()?.layers[layer].1.columns.len()),
             Axis::Rows => {
                 let together = if self.layout().pairs_rows() { 2 } else { 1 };
-                (along_u, row_strips(self.screen.height()).div_ceil(together))
+                let strips =
+                    if inverse { row_strips(self.screen.height()) } else { self.lit.strips.len() };
+                (along_u, strips.div_ceil(together))
             }
         };
         Some(Transform::new(axis, inverse, length, strips))

@@ -40,10 +40,16 @@ impl<T: Float> Job<T> {
 
     /// Does [`Stage::CorrectModel`]: takes in the image to predict from.
     pub fn correct_model(&mut self, image: &[T], progress: Option<Progress>) -> Result<()> {
-        self.do_stage(Stage::CorrectModel, "correct the model", progress, |due, buffers, _| {
-            check_length("image", image.len(), due.setup.geometry.pixels())?;
-            in_either!(buffers, |buffers| due.correct_model(buffers, image))
-        })
+        self.lit = self.do_stage(
+            Stage::CorrectModel,
+            "correct the model",
+            progress,
+            |due, buffers, _| {
+                check_length("image", image.len(), due.setup.geometry.pixels())?;
+                in_either!(buffers, |buffers| due.correct_model(buffers, image))
+            },
+        )?;
+        Ok(())
     }
 
     /// Does [`Stage::Grid`], with the visibilities and weights of each block.

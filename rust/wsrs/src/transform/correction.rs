@@ -2,6 +2,7 @@
 
 use rayon::prelude::*;
 
+use super::lit::{Lit, is_dark};
 use super::screen::{SPAN, Screen};
 use crate::base::error::{Error, Result};
 use crate::base::progress::Monitor;
@@ -66,7 +67,8 @@ impl Correction {
         })
     }
 
-    /// Algorithm 6, step 2: copies the facet's part of the image, corrected, into `model`.
+    /// Algorithm 6, step 2: copies the facet's part of the image, corrected, into `model`. It
+    /// leaves out the rows that are dark.
     pub fn correct_model<T: Real, D: Real>(
         &self,
         layout: &Layout,
@@ -74,17 +76,22 @@ impl Correction {
         image: &[D],
         model: &mut [T],
         monitor: Monitor,
-    ) -> Result<()> {
+    ) -> Result<Lit> {
         let (nx, width, surface) = (layout.geometry.nx, screen.width(), &screen.facet.surface);
         let along_x = self.along_x(screen);
-        let pieces =
-            model[..width * screen.height()].par_chunks_mut(CORRECTED_ROWS * width).enumerate();
-        let fault = pieces.find_map_first(|(piece, rows)| {
-            for (row, model) in (piece * CORRECTED_ROWS..).zip(rows.chunks_mut(width)) {
+        let mut lit = vec![false; screen.height()];
+        let pieces = model[..width * screen.height()].par_chunks_mut(CORRECTED_ROWS * width);
+        let pieces = pieces.zip(lit.par_chunks_mut(CORRECTED_ROWS)).enumerate();
+        let fault = pieces.find_map_first(|(piece, (rows, lit))| {
+            for ((row, model), is_lit) in
+                (piece * CORRECTED_ROWS..).zip(rows.chunks_mut(width)).zip(lit)
+            {
                 let image_row = surface.rows.start + row;
                 let pixels = &image[image_row * nx..][surface.columns.clone()];
-                if !with_simd!(layout.level, |simd| self
-                    .apply(simd, screen, &along_x, row, pixels, model))
+                *is_lit = !is_dark(pixels);
+                if *is_lit
+                    && !with_simd!(layout.level, |simd| self
+                        .apply(simd, screen, &along_x, row, pixels, model))
                 {
                     let bad =
                         (0..width).find(|&k| !all_finite(&[model[k]]) && !all_finite(&[pixels[k]]));
@@ -99,7 +106,7 @@ impl Correction {
             }
             monitor.check().err()
         });
-        fault.map_or(Ok(()), Err)
+        fault.map_or_else(|| Ok(Lit::new(lit, layout.pairs_rows())), Err)
     }
 
     fn along_x(&self, screen: &Screen) -> Vec<f64> {
@@ -128,6 +135,10 @@ impl Correction {
         }
         let spans = to.chunks_mut(SPAN).zip(from.chunks(SPAN)).zip(along_x.chunks(SPAN));
         for (column, ((to, from), along_x)) in (0..).step_by(SPAN).zip(spans) {
+            if from[0] == A::ZERO && is_dark(from) {
+                to.fill(B::ZERO);
+                continue;
+            }
             let along_z = self.along_z::<S>(screen.height_map::<S>(
                 row,
                 column,

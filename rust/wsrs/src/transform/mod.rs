@@ -2,6 +2,7 @@
 
 mod correction;
 mod factors;
+mod lit;
 mod pairs;
 mod queue;
 mod resample;
@@ -10,6 +11,7 @@ mod strips;
 mod warper;
 
 pub(crate) use self::correction::{CORRECTED_ROWS, Correction};
+pub(crate) use self::lit::Lit;
 pub use self::queue::Cursor;
 pub(crate) use self::queue::Queue;
 pub(crate) use self::resample::{RESAMPLED_GROUPS, Resampler, resampler_bytes};

@@ -5,6 +5,7 @@ use std::ops::Range;
 use bytemuck::cast_slice;
 use rayon::prelude::*;
 
+use super::lit::is_dark;
 use crate::base::banded::{Banded, TOGETHER};
 use crate::base::error::{Error, Result};
 use crate::base::progress::Monitor;
@@ -59,13 +60,26 @@ impl<T: Real> Resampler<T> {
     pub fn apply(&self, from: &[T], to: &mut [T], add: bool, monitor: Monitor) -> Result<()> {
         // The padding keeps the rows out of each other's cache sets.
         let stride = self.widths[0].next_multiple_of(64) + 16;
+        // For each row, a bit for each run of columns that is not dark.
+        let lit_runs = |row: &[T]| {
+            let runs = row.chunks(COLUMNS).enumerate().filter(|(_, run)| !is_dark(run));
+            runs.fold(0, |bits, (number, _)| bits | 1 << (number % 64))
+        };
+        let lit: Vec<u64> =
+            from.par_chunks(self.widths[0]).with_min_len(64).map(lit_runs).collect();
         let pieces = to.par_chunks_mut(TOGETHER * self.widths[1]).enumerate();
         pieces.with_min_len(RESAMPLED_GROUPS).try_for_each_init(
             || vec![T::ZERO; TOGETHER * stride],
             |sums, (group, to)| {
                 monitor.check()?;
+                if lit[self.along_y.of_group(group).0].iter().all(|&bits| bits == 0) {
+                    if !add {
+                        to.fill(T::ZERO);
+                    }
+                    return Ok(());
+                }
                 let is_finite = with_simd!(self.level, |simd| {
-                    self.filter_columns(simd, group, from, sums, stride);
+                    self.filter_columns(simd, group, (from, &lit), sums, stride);
                     self.filter_rows(simd, (sums, stride), to, add);
                     all_finite(to)
                 });
@@ -80,7 +94,7 @@ impl<T: Real> Resampler<T> {
         &self,
         simd: S,
         group: usize,
-        from: &[T],
+        (from, lit): (&[T], &[u64]),
         sums: &mut [T],
         stride: usize,
     ) {
@@ -90,7 +104,13 @@ impl<T: Real> Resampler<T> {
         for left in (0..whole).step_by(COLUMNS) {
             for (top, taps) in rows.clone().step_by(STREAMS).zip(taps.chunks(STREAMS)) {
                 let (from, columns) = (&from[top * width..], left..whole.min(left + COLUMNS));
-                add_rows(simd, (from, width), taps, (sums, stride), columns, top == rows.start);
+                let is_lit = lit[top..][..taps.len()]
+                    .iter()
+                    .any(|bits| bits >> (left / COLUMNS % 64) & 1 == 1);
+                if is_lit || top == rows.start {
+                    let taps = if is_lit { taps } else { &[] };
+                    add_rows(simd, (from, width), taps, (sums, stride), columns, top == rows.start);
+                }
             }
         }
         for column in whole..width {

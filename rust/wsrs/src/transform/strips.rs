@@ -8,6 +8,7 @@
 use num_complex::Complex;
 
 use super::factors::Factors;
+use super::lit::Lit;
 use super::pairs::{self, Phases};
 use super::screen::{Screen, Share};
 use crate::base::memory::Buffer;
@@ -81,6 +82,7 @@ pub(crate) struct Pass<'a, T> {
     pub halfway_start: usize,
     /// The facet's sum over layers, or its corrected model.
     pub pixels: &'a Buffer<T>,
+    pub lit: &'a Lit,
 }
 
 impl<T: Real> Pass<'_, T> {
@@ -151,7 +153,8 @@ impl<T: Real> Pass<'_, T> {
             }
             (Axis::Rows, false) => {
                 for (number, line) in input.chunks_mut(stride).enumerate() {
-                    let shares = self.shares(strip, number);
+                    let shares = self.shares(self.lit.strips[strip], number);
+                    let shares = shares.map(|share| share.filter(|&(row, _)| self.lit.rows[row]));
                     if shares[0].is_none() {
                         line.fill(Complex::default());
                     }
@@ -172,11 +175,9 @@ impl<T: Real> Pass<'_, T> {
             }
             // Algorithm 6, step 3b, along v: the padding is already zero.
             (Axis::Columns, false) => {
-                for rows in 0..row_strips(self.screen.height()) {
-                    prefetch_range(
-                        self.halfway.address(self.in_halfway(rows + LOOKAHEAD, strip)),
-                        1,
-                    );
+                for (number, &rows) in self.lit.strips.iter().enumerate() {
+                    let ahead = *self.lit.strips.get(number + LOOKAHEAD).unwrap_or(&rows);
+                    prefetch_range(self.halfway.address(self.in_halfway(ahead, strip)), 1);
                     copy_transposed(
                         simd,
                         (halfway(rows, strip), BRICK),
@@ -253,6 +254,7 @@ impl<T: Real> Pass<'_, T> {
                 }
             }
             (Axis::Rows, false) => {
+                let strip = self.lit.strips[strip];
                 for (column, &u) in columns.iter().enumerate() {
                     prefetch_range(
                         self.halfway.address(self.in_halfway(strip, column + LOOKAHEAD)),

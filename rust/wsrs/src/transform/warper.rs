@@ -6,6 +6,7 @@ use bytemuck::cast_slice;
 use num_complex::Complex;
 use rayon::prelude::*;
 
+use super::lit::is_dark;
 use crate::base::error::{Error, Result};
 use crate::base::memory::Buffer;
 use crate::base::progress::Monitor;
@@ -298,6 +299,9 @@ impl<'a, T: Real> Piece<'a, T> {
                 let ahead = from.as_ptr().wrapping_add(self.across(pixel + LOOKAHEAD));
                 prefetch_range(ahead, WARPED_LINES);
                 let from = &from[self.across(pixel)..][..self.count];
+                if is_dark(from) {
+                    return;
+                }
                 for first in (0..self.count).step_by(CHAINS) {
                     let mut values = [T::splat(simd, T::ZERO); CHAINS];
                     for k in 0..CHAINS {
