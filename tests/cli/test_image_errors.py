@@ -154,7 +154,10 @@ def test_an_existing_output_is_kept_unless_overwrite_is_given(inputs, tmp_path, 
     assert list(tmp_path.iterdir()) == [output]
 
 
-def test_without_casacore_the_message_says_what_to_install(inputs, monkeypatch, capfd):
+def test_without_casacore_the_message_says_what_to_install(inputs, tmp_path, monkeypatch, capfd):
     monkeypatch.setitem(sys.modules, "casacore", None)
+    line = "reconstruct", inputs / "good.ms", "-o", tmp_path / "out", "--model-column", "MODEL"
+    assert "conda install -c conda-forge" in complaint(capfd, *line)
+    monkeypatch.setitem(sys.modules, "arcae", None)
     assert "conda install -c conda-forge" in complaint(capfd, "info", inputs / "good.ms")
     assert main(["info", str(inputs / "good.uvfits")]) == 0

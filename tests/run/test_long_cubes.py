@@ -37,7 +37,10 @@ def path(tmp_path, monkeypatch):
         f"wsclean -size 32 32 -scale {SCALE} -niter 5 -channels-out 6 -intervals-out 2 obs.ms",
     ],
 )
-def test_a_written_plane_is_dropped(line, monkeypatch):
+@pytest.mark.parametrize(("threads", "groups"), [(1, 1), (2, 4)])
+def test_a_written_plane_is_dropped(line, threads, groups, monkeypatch):
+    monkeypatch.setenv("RAYON_NUM_THREADS", str(threads))
+    monkeypatch.setenv("OMP_NUM_THREADS", str(threads))
     alive, most, put = weakref.WeakValueDictionary(), [], Collector.put
 
     def noted(self, plane, product, image):
@@ -48,7 +51,7 @@ def test_a_written_plane_is_dropped(line, monkeypatch):
     monkeypatch.setattr(Collector, "put", noted)
     assert main(line.split()) == 0
     assert len(most) >= 24
-    assert max(most) <= 5
+    assert max(most) <= 5 * groups
 
 
 @pytest.mark.parametrize("order", ["TIME", "ANTENNA1"])

@@ -152,6 +152,10 @@ def assert_accurate(problem, plan, epsilon):
     check("dirty", dirty, problem.dirty(vis, weights), typical)
     typical = norm(image[problem.sky]) * np.sqrt(vis.size)
     check("predict", plan.predict(image), problem.predict(image), typical)
+    # Empty rows are skipped, whatever that call has left in their place.
+    sparse = image * (np.random.default_rng(problem.seed).random(image.shape) < 4 / image.size)
+    typical = (norm(sparse[problem.sky]) or 1) * np.sqrt(vis.size)
+    check("sparse predict", plan.predict(sparse), problem.predict(sparse), typical)
     for source in problem.corner_sources():
         source_vis = problem.predict(source)
         check("corner predict", plan.predict(source.astype(image.dtype)), source_vis, 0)

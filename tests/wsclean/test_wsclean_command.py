@@ -421,7 +421,7 @@ def test_odd_text_in_the_line_stays_text_in_the_header(observed, tmp_path):
     assert "--size" in "".join(fits.getheader(f"{name}-image.fits")["HISTORY"])
 
 
-@pytest.mark.parametrize("after", ["getcol", "putcolslice"])
+@pytest.mark.parametrize("after", ["getcol", "putcol"])
 def test_a_kill_leaves_the_data_and_the_model_whole(path, tmp_path, after):
     options = "-niter 50 -mgain 0.8 -channels-out 8 -pol IQUV -join-polarizations"
     ours(tmp_path, options, path)

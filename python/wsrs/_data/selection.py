@@ -19,10 +19,13 @@ from wsrs._files.dataset import Chunk, Dataset, Field, checked_window, scattered
 from wsrs._files.output import PathLike
 from wsrs._files.sky import Direction
 from wsrs._flags import flag
+from wsrs._operator.threads import threads_for
 from wsrs._settings.imaging import Settings
 from wsrs._settings.stokes import Combination, combination_for, requirement
 
 _LISTED_FIELDS = 30
+#: With more threads, it is the disk that sets the pace.
+MOST_READERS = 8
 
 #: In place of a band's number: the mean over the bands.
 WHOLE_BAND = -1
@@ -188,9 +191,10 @@ class Selection:
         return replace(self, settings=settings, inputs=inputs, has_labels=True)
 
     def for_threads(self) -> "Selection":
-        """For reading by several threads at once."""
-        inputs = [replace(each, dataset=each.dataset.for_threads()) for each in self.inputs]
-        return replace(self, inputs=inputs)
+        """As `Dataset.for_threads`."""
+        threads = min(threads_for(self.settings.threads), MOST_READERS)
+        shared = {file: file.for_threads(threads) for file in {i.dataset for i in self.inputs}}
+        return replace(self, inputs=[replace(i, dataset=shared[i.dataset]) for i in self.inputs])
 
     def narrowed(self, whole: Input, bands: Collection[int], pols: Collection[int] = ()) -> Input:
         """With only the channels that lie in `bands`, and only `pols` if there are any."""

@@ -20,7 +20,7 @@ from wsrs._data.overlap import batched, overlap_ahead
 from wsrs._data.reader import Read, Reader
 from wsrs._data.samples import Detail, SampleCounts, Samples, added, representative_rows
 from wsrs._data.scratch import Scratch
-from wsrs._data.selection import PlaneKey, Selection, Span, scattered_spans
+from wsrs._data.selection import MOST_READERS, PlaneKey, Selection, Span, scattered_spans
 from wsrs._data.weights import Weighting, WeightSums
 from wsrs._lanes import Lanes
 from wsrs._operator.threads import threads_for
@@ -32,8 +32,6 @@ from wsrs._settings.imaging import Settings
 ROW_BYTES = 104
 #: Samples that are worth a call of the reader, if they are of many bands; and rows.
 _LEAST_SAMPLES, _LEAST_ROWS = 1 << 19, 1 << 13
-#: With more, it is the disk that sets the pace.
-_MOST_READERS = 8
 
 Keys = Sequence[PlaneKey]
 Batches = Generator[list[Samples], None, None]
@@ -228,13 +226,12 @@ class FileStore(SampleStore):
             for number, rows in self._spans
             for part in datasets[number].spans(rows, datasets[number].chunk_rows(size))
         ]
-        count = int(min(threads, _MOST_READERS, len(parts), ahead / size))
+        reader = Reader(selection, keys, self._geometry)
+        count = int(min(threads, MOST_READERS, len(parts), ahead / size))
         if count < 2 or not all(dataset.is_seekable for dataset in datasets.values()):
-            reader = Reader(selection, keys, self._geometry)
             for span in self._spans:
                 yield from reader.read(*span, size, detail is Detail.VALUES)
             return
-        reader = Reader(selection.for_threads(), keys, self._geometry)
 
         def read(part: Span) -> list[Read]:
             return list(reader.read(*part, size, detail is Detail.VALUES))

@@ -174,8 +174,8 @@ class Dataset(ABC):
         """Whether it is as quick to begin at any row."""
         return True
 
-    def for_threads(self) -> "Dataset":
-        """The same, for a large read by several threads at once."""
+    def for_threads(self, threads: int) -> "Dataset":
+        """The same, for so many threads to read at once, while nothing else uses the file."""
         return self
 
     def column_cautions(self, column: str | None) -> list[str]:

@@ -83,7 +83,7 @@ class Job:
             return self.surveyed.pop()
         keys = [key for group in groups for key in self.selection.keys(*group)]
         how = self.geometry, self.plan.storage, self.plan.room
-        return executor.read(self.selection, keys, *how) if keys else None
+        return executor.read(self.plan.to_read, keys, *how) if keys else None
 
     def fitted_beam(
         self, psf: np.ndarray | None, spacings: Spacings | None, sums: WeightSums
@@ -122,7 +122,7 @@ def choose_pixels(plan: RunPlan, executor: Executor) -> tuple[ImageGeometry, lis
     keys = [key for group in plan.groups for key in selection.keys(*group)]
     with stage("reading" if is_kept else "surveying"):
         room, storage = plan.gridding_budget.bytes, Storage.MEMORY if is_kept else Storage.FILES
-        stores = executor.read(selection, keys, None, storage, room)
+        stores = executor.read(plan.to_read, keys, None, storage, room)
         found = executor.total(coverage_of, stores, room)
     require_samples(selection, SampleCounts.total(found.counts.values()))
     return choose_geometry(selection, found.values[None]), [stores] * is_kept

@@ -64,6 +64,11 @@ class RunPlan:
         places = product(range(len(self.selection.intervals)), range(0, count, step))
         return [Group(interval, range(first, first + step)) for interval, first in places]
 
+    @cached_property
+    def to_read(self) -> Selection:
+        """The selection, for reading samples."""
+        return self.selection if self.worker_budget else self.selection.for_threads()
+
     def passes(self, groups: Iterable[Group]) -> Iterator[list[Group]]:
         """Those whose samples are read together. An interval with rows of its own can wait."""
         sizes, most, together, total = self._group_bytes, self._storage[1], list[Group](), 0.0

@@ -97,6 +97,7 @@ class _Shared:
 
 def _make_here(job: Job, executor: Executor, groups: list[Group], collector: Collector) -> None:
     """In the plan's lanes, each of which reads, images and writes."""
+    _ = job.plan.to_read  # before any lane has a file open
     lanes, is_kept = job.plan.lanes[0], job.plan.storage is not Storage.FILES
     share = partial(_Shared, lanes=lanes.count)
     counts, passes = Counter(group.interval for group in groups), list(job.plan.passes(groups))
@@ -143,7 +144,7 @@ def _shared_weighting(
     selection, work = job.selection, job.plan.workspace(executor, job.geometry)
     keys = selection.keys(first.interval, bands := range(len(selection.bands)))
     if sum(group.interval == first.interval for group in read) < len(bands):
-        stores = executor.read(selection, keys, job.geometry, Storage.FILES, work.room)
+        stores = executor.read(job.plan.to_read, keys, job.geometry, Storage.FILES, work.room)
     with reporting(within(0, 0)):
         return work.weighting(selection, stores, keys, Detail.VALUES)[0]
 

@@ -16,7 +16,7 @@ from wsrs._files.ms.shadow import abandoned_bytes
 from wsrs._files.ms.table_edits import RESERVE
 from wsrs._files.ms.table_locks import LOCK_FILE
 from wsrs._files.ms.table_parts import RowMap
-from wsrs._files.ms.tables import reading
+from wsrs._files.ms.tables import reading, tables_module
 from wsrs._flags import flag
 
 
@@ -38,6 +38,7 @@ def check_column(datasets: Iterable[Dataset], name: str, keyword: str, *, overwr
                 f"{dataset.path} is {dataset.format}, which has no column for a model; "
                 "convert it to a Measurement Set"
             )
+        tables_module()  # arcae only reads
         rows = RowMap.of(dataset.path)
         wholes.append(rows.path)
         for part in rows.parts:

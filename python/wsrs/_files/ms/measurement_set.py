@@ -7,8 +7,8 @@ returned wrong values for very large reads.
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Generator, Iterator, Mapping
-from contextlib import nullcontext
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -29,6 +29,7 @@ from wsrs._files.dataset import (
     site_of,
     smallest_diameter,
 )
+from wsrs._files.ms.arrow_tables import has_arcae
 from wsrs._files.ms.column_marks import marks_in
 from wsrs._files.ms.subtables import (
     ahead_of_utc,
@@ -41,9 +42,12 @@ from wsrs._files.ms.subtables import (
 from wsrs._files.ms.tables import (
     TABLE_LOCK,
     Table,
+    cache_sizes,
+    descriptors_of,
     explained,
     limit_caches,
     reading,
+    reading_in_threads,
     subtable,
     subtable_path,
 )
@@ -60,6 +64,8 @@ _TYPES = {
 _REQUIRED = ("UVW", "ANTENNA1", "ANTENNA2", "FIELD_ID", "DATA_DESC_ID", "TIME", "FLAG", "WEIGHT")
 _LABELS = ("FIELD_ID", "DATA_DESC_ID")
 _SPAN_ROWS = 1 << 18
+#: With fewer, python-casacore keeps up: one thread reads while another converts.
+_FEWEST_READERS, _FEWEST_SAMPLES = 3, 1 << 22
 
 #: Reads a span of the column with that name.
 _Column = Callable[[str], np.ndarray]
@@ -77,6 +83,26 @@ class MeasurementSet(Dataset):
     has_virtual_model: bool
     #: The columns whose writing was cut short, and a file that says so.
     marks: Mapping[str, Path]
+    cache_mebibytes: int
+    #: How many threads may read at once.
+    readers: int = 1
+
+    def for_threads(self, threads: int) -> "MeasurementSet":
+        samples = sum(n * len(self.windows[key].freq) for (_, key), n in self.contents.items())
+        if threads < _FEWEST_READERS or samples < _FEWEST_SAMPLES or not has_arcae():
+            return self
+        with reading(self.path) as table:
+            parts = [self.path, *map(Path, table.partnames(recursive=True))]
+        # The calling program's own handle may have locks, and changes that it has not flushed.
+        return (
+            self
+            if descriptors_of(p / "table.lock" for p in parts)
+            else replace(self, readers=threads)
+        )
+
+    @property
+    def _lock(self) -> AbstractContextManager[object]:
+        return TABLE_LOCK if self.readers == 1 else nullcontext()
 
     def column_cautions(self, column: str | None) -> list[str]:
         if column not in self.columns or (mark := self.marks.get(str(column))) is None:
@@ -107,27 +133,27 @@ class MeasurementSet(Dataset):
 
     def chunks(self, rows: range | None = None, *, samples: int = 1 << 22) -> Iterator[Chunk]:
         def opened() -> Generator[Chunk, None, None]:
-            with reading(self.path) as table:
-                yield from self.chunks_of(table, rows, samples=samples)
+            shared = self.path, self.readers, self.cache_mebibytes
+            with reading(self.path) if self.readers == 1 else reading_in_threads(*shared) as table:
+                yield from self._chunks_of(table, rows, samples=samples)
 
         chunks = opened()
         try:
             while True:
-                with TABLE_LOCK:
+                with self._lock:
                     chunk = next(chunks, None)
                 if chunk is None:
                     return
                 yield chunk
         finally:
-            with TABLE_LOCK:
+            with self._lock:
                 chunks.close()
 
     def chunk_rows(self, samples: int) -> int:
         channels = max(len(window.freq) for window in self.windows.values())
         return min(samples // (channels + ROW_SAMPLES), _SPAN_ROWS)
 
-    def chunks_of(self, table: Table, rows: range | None, *, samples: int) -> Iterator[Chunk]:
-        """`chunks`, for a caller who has the table open."""
+    def _chunks_of(self, table: Table, rows: range | None, *, samples: int) -> Iterator[Chunk]:
         limit_caches(table)
         for span in self.spans(rows, self.chunk_rows(samples)):
             column = cache(partial(self._column, table, span))
@@ -149,7 +175,7 @@ class MeasurementSet(Dataset):
                 )
 
     def _column(self, table: Table, span: range, name: str) -> np.ndarray:
-        with TABLE_LOCK, explained(self.path):
+        with self._lock, explained(self.path):
             return np.asarray(table.getcol(name, span.start, len(span)))
 
     def _rows(self, table: Table, span: range) -> list[np.ndarray]:
@@ -299,6 +325,7 @@ def open_measurement_set(path: Path) -> MeasurementSet:
             time_lead=lead,
             has_virtual_model=has_virtual_model(table),
             marks=marks_in(map(Path, table.partnames(recursive=True))),
+            cache_mebibytes=max((size for _, size in cache_sizes(table)), default=1),
         )
 
 

@@ -4,12 +4,14 @@ import math
 import os
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from wsrs._files.ms.arrow_tables import ArrowTable, has_arcae
 
 #: python-casacore has no type information.
 Table = Any
@@ -26,7 +28,7 @@ def tables_module() -> Any:
         from casacore import tables
     except ImportError as error:
         raise ImportError(
-            f"Measurement Sets need python-casacore ({error}); install it with "
+            f"this use of a Measurement Set needs python-casacore ({error}); install it with "
             "`pip install python-casacore` or, where that has no wheel, "
             "`conda install -c conda-forge python-casacore`"
         ) from None
@@ -50,13 +52,29 @@ def reading(path: Path) -> Iterator[Table]:
         yield table
 
 
+@contextmanager
+def reading_in_threads(path: Path, threads: int, cache_mebibytes: int) -> Iterator[Table]:
+    """Only while this process has no other handle on the table."""
+    with explained(path), _patiently(lambda: ArrowTable(path, threads, cache_mebibytes)) as table:
+        yield table
+
+
 def open_table(path: Path, *, writable: bool = False, mode: str = "autonoread") -> Table:
     # Without a read lock, read-only folders and tables that others hold open both work. A
     # stronger mode would also become that of any handle that the calling program has.
     def opened() -> Table:
-        table = tables_module().table
+        try:
+            table = tables_module().table
+        except ImportError:
+            if writable or not has_arcae():
+                raise
+            return ArrowTable(path)
         return table(str(path), readonly=not writable, ack=False, lockoptions=mode)
 
+    return _patiently(opened)
+
+
+def _patiently(opened: Callable[[], Table]) -> Table:
     for seconds in _PAUSES:
         with suppress(RuntimeError):
             return opened()
@@ -92,11 +110,19 @@ def limit_caches(table: Table) -> None:
 
     Left to itself, casacore keeps every tile that it has touched once part of a cell is asked for.
     """
+    for column, mebibytes in () if isinstance(table, ArrowTable) else cache_sizes(table):
+        table.setmaxcachesize(column, mebibytes)
+
+
+def cache_sizes(table: Table) -> Iterator[tuple[str, int]]:
+    """A column of each tiled storage manager, and the mebibytes of the tiles across a row."""
     for manager in table.getdminfo().values():
         if manager["TYPE"].startswith("Tiled"):
             cubes = manager["SPEC"].get("HYPERCUBES", {}).values()
-            mebibytes = 2 + max(map(_bytes_across_a_row, cubes), default=0) // 2**20
-            table.setmaxcachesize(manager["COLUMNS"][0], mebibytes)
+            yield (
+                manager["COLUMNS"][0],
+                2 + max(map(_bytes_across_a_row, cubes), default=0) // 2**20,
+            )
 
 
 def _bytes_across_a_row(cube: dict[str, Any]) -> int:
@@ -128,6 +154,7 @@ def export_image(path: Path, file: Path) -> None:
             f"{path} is a folder but not a CASA image; give the model first, "
             "then the Measurement Set"
         )
+    tables_module()
     from casacore import images
 
     with explained(path):
