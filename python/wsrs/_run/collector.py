@@ -3,9 +3,10 @@
 Lanes may `put` at the same time. Every other method must be called `in_turn`.
 """
 
+import math
 import os
 import warnings
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
@@ -53,6 +54,8 @@ class Collector:
         self._whole = list[int]()
         self._groups, self._announced, self._resumed = len(job.plan.groups), 0, 0
         self._has_weight, self._means = False, WholeBands(job, journal)
+        #: By whole band and product: the planes of a stopped run that are not in its mean yet.
+        self._earlier = defaultdict[tuple[PlaneKey, str], deque[Plane]](deque)
         #: The intervals that a solver has given a model for.
         self._solved = set[int]()
 
@@ -87,7 +90,7 @@ class Collector:
         if self.writer.wants(plane.key, product):
             plane.checksums[product] = self.writer.put(plane, product, pixels)
             if self._means.wants(plane, product):
-                in_turn(self._means.add, plane, product, pixels)
+                in_turn(self._add_to_mean, plane, product, pixels)
 
     def note_pass(
         self, intervals: Iterable[int], counts: Mapping[PlaneKey, SampleCounts], is_last: bool
@@ -201,13 +204,26 @@ class Collector:
         with suppress(OSError):
             if all(self.read(p.key, name, pixels) == p.checksums[name] for p, name in images):
                 for plane, name in (image for image in images if self._means.wants(*image)):
-                    self.read(plane.key, name, pixels)
-                    self._means.add(plane, name, pixels)
+                    self._earlier[plane.key.whole_band, name].append(plane)
                 return True
         self.job.warn(planes[0].key, "the stopped run's pixels are lost, and are made again")
         return False
 
+    def _add_to_mean(self, plane: Plane, product: str, pixels: np.ndarray) -> None:
+        self._add_earlier(plane.key.whole_band, product, plane.key.band)
+        self._means.add(plane, product, pixels)
+
+    def _add_earlier(self, whole: PlaneKey, product: str, below: float = math.inf) -> None:
+        """In order of band, as an unbroken run adds them."""
+        waiting = self._earlier.get((whole, product), deque())
+        while waiting and waiting[0].key.band < below:
+            self.read(waiting[0].key, product, pixels := self._new_image())
+            self._means.add(waiting.popleft(), product, pixels)
+
     def _whole_bands(self, planes: Sequence[Plane]) -> list[Plane]:
+        for whole, product in self._earlier:
+            if whole.interval == planes[0].key.interval:
+                self._add_earlier(whole, product)
         wholes = self._means.finish(planes, all(p.key in self.planes for p in planes), self.put)
         self.planes |= {whole.key: whole for whole in wholes}
         return wholes

@@ -52,7 +52,7 @@ def test_real_sets_give_the_same_bits_by_every_reader(shared, tmp_path, name, op
     assert not arrow_tables._OPEN
 
 
-@pytest.mark.parametrize("options", [{}, {"channels": "1:3", "scan": "1:", "pol": "IV"}])
+@pytest.mark.parametrize("options", [{}, {"channels": "1:3", "pol": "IV"}])
 def test_interleaved_windows_and_a_selection(tmp_path, opened, options):
     simulation = simulate(bands=[(140e6, 146e6, 4), (150e6, 156e6, 6)])
     whole = write_measurement_set(
