@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -30,6 +31,12 @@ _TIMES_AT_ONCE = 8
 class Run(NamedTuple):
     seconds: float
     peak_bytes: int
+    #: If they were watched: the processor's seconds, by how many threads were then ready to run.
+    by_ready: Counter[int]
+
+    def projected(self, cores: int) -> float:
+        """The seconds on so many cores, if memory and disks were no limit."""
+        return sum(seconds / min(ready, cores) for ready, seconds in self.by_ready.items())
 
 
 def add_feeds(path: Path) -> None:
@@ -130,9 +137,10 @@ def find_wsclean() -> str:
     return found.stdout.strip() or sys.exit(1)
 
 
-def measure(*command: object, folder: Path) -> Run:
+def measure(*command: object, folder: Path, watches_threads: bool = False) -> Run:
     """The elapsed time of a command, and the peak resident memory of all its processes summed."""
     start, peak, family = time.perf_counter(), 0, []
+    by_ready, spent = Counter[int](), dict[str, int]()
     with psutil.Popen(
         list(map(str, command)),
         cwd=folder,
@@ -144,10 +152,25 @@ def measure(*command: object, folder: Path) -> Run:
                 if turn % 10 == 0:
                     family = [child, *child.children(recursive=True)]
                 peak = max(peak, sum(process.memory_info().rss for process in family))
+            if watches_threads:
+                ready, before = _ready_threads(child.pid, now := {}), sum(spent.values())
+                spent |= now
+                by_ready[max(1, ready)] += (sum(spent.values()) - before) / 1e9
             time.sleep(0.02)
     if child.returncode:
         raise subprocess.CalledProcessError(child.returncode, child.args)
-    return Run(time.perf_counter() - start, peak)
+    return Run(time.perf_counter() - start, peak, by_ready)
+
+
+def _ready_threads(pid: int, nanoseconds: dict[str, int]) -> int:
+    """It also notes each thread's processor time so far. Linux only."""
+    ready = 0
+    with suppress(OSError):
+        for task in Path(f"/proc/{pid}/task").iterdir():
+            with suppress(OSError):
+                ready += (task / "stat").read_text().rsplit(") ", 1)[1].startswith("R")
+                nanoseconds[task.name] = int((task / "schedstat").read_text().split()[0])
+    return ready
 
 
 def relative_difference(found: np.ndarray, expected: np.ndarray) -> float:

@@ -29,8 +29,8 @@ def without_tracks(observation: Observation) -> Observation:
 
 def stage_seconds(observation: Observation, plan: wsrs.Plan, direction: str) -> Counter[str]:
     records = observation.stages(plan, direction)
-    seconds = Counter({"averaging": records.pop(0 if direction == "dirty" else -1)[2]})
-    for name, _, duration, *_ in records:
+    seconds = Counter({"averaging": records.pop(0 if direction == "dirty" else -1)[1]})
+    for name, duration in records:
         seconds[name] += duration
     return seconds
 

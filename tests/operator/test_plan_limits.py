@@ -146,7 +146,7 @@ def test_an_overflow_in_normal_blames_the_image(problem, fft):
 
 
 def test_a_tight_memory_limit_uses_fewer_threads(problem):
-    """benchmarks/scaling.py measures the memory itself."""
+    """benchmarks/max_memory.py measures the memory itself."""
     tight, ample = (problem.plan(threads=24, max_memory=limit) for limit in (4e6, 1e9))
     assert 4 <= tight._core.threads < 8
     assert ample._core.threads == 24

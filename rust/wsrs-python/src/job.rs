@@ -64,11 +64,8 @@ fn timed_as(stage: Stage) -> usize {
     }
 }
 
-/// Its work, the part of that which cannot be shared, and the tasks that wait for it.
-type Task = ([usize; 2], Vec<u32>);
-/// A stage's name in [`TIMED`], the seconds before it and in it, its rounds of tasks, and for a
-/// transform the strips' shape and the threads that it is worth.
-type Record = (&'static str, f64, f64, Vec<Vec<Task>>, Option<(StripShape, usize)>);
+/// A stage's name in [`TIMED`], and its seconds.
+type Record = (&'static str, f64);
 
 /// The caller's arrays for each stage that takes any.
 struct Arrays<'py> {
@@ -143,7 +140,7 @@ impl Course {
         watch: &Watch,
         may_attach: bool,
     ) -> PyResult<Halt> {
-        let (mut borrower, mut ended) = (Borrower::new(plans), Instant::now());
+        let mut borrower = Borrower::new(plans);
         let progress: Option<wsrs::Progress> = Some(&|done| watch.report(done));
         loop {
             let stage = match self.put_off.take() {
@@ -153,8 +150,6 @@ impl Course {
                     None => return Ok(Halt::Finished),
                 },
             };
-            let serial = ended.elapsed().as_secs_f64();
-            let (rounds, mut strips) = (self.records.is_some().then(|| job.tasks()), None);
             let start = Instant::now();
             match stage {
                 Stage::Index => job.index(progress),
@@ -165,8 +160,8 @@ impl Course {
                 Stage::CorrectImage => job.correct_image(arrays.image, progress),
                 Stage::Transform(pass) => {
                     let shape = shape_of(pass, job.works_in_double());
-                    let worth = threads_worth_waking(shape, pass.strips);
-                    let threads = worth.min(rayon::current_num_threads());
+                    let threads =
+                        threads_worth_waking(shape, pass.strips).min(rayon::current_num_threads());
                     let lacking = borrower.claim(shape, threads);
                     if lacking > 0 || (!may_attach && borrower.needs_gil()) {
                         self.put_off = Some(pass);
@@ -175,16 +170,14 @@ impl Course {
                             _ => Halt::Lacks(shape, lacking),
                         });
                     }
-                    strips = Some((shape, worth));
                     Ok(borrower.transform(job, shape, threads, watch, may_attach)?)
                 }
             }
             .map_err(to_python)?;
-            ended = Instant::now();
-            let seconds = (ended - start).as_secs_f64();
+            let seconds = start.elapsed().as_secs_f64();
             self.seconds[timed_as(stage)] += seconds;
-            if let (Some(records), Some(rounds)) = (&mut self.records, rounds) {
-                records.push((TIMED[timed_as(stage)], serial, seconds, rounds, strips));
+            if let Some(records) = &mut self.records {
+                records.push((TIMED[timed_as(stage)], seconds));
             }
         }
     }

@@ -54,7 +54,8 @@ impl Averager<'_> {
         }
     }
 
-    /// Expands the nodes and averages them again, without keeping the visibilities.
+    /// Expands the nodes and averages them again, without keeping the visibilities. Gram matrices
+    /// would spare the samples, but with a weight for each sample they outgrow the weights.
     pub fn reweigh<D: Float>(
         &self,
         weights: &[Weights<D>],

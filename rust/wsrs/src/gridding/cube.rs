@@ -3,6 +3,9 @@
 //! A cell holds its layers side by side, so that one vector operation serves them all. Where they
 //! need several vectors, the first of every cell lie together, then the second, and so on. Only one
 //! such array need then be in the cache.
+//!
+//! Cubes exchange whole bricks with the store. Moving smaller squares, prefetching, or sending a
+//! nearly empty tile straight to the store gains under 5%: the same bricks must still be fetched.
 
 use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
 use num_complex::Complex;

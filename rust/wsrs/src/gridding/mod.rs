@@ -40,9 +40,9 @@ use crate::input::{Observation, Weights};
 use crate::layout::{Layout, Projection};
 
 /// A tile's runs are halved until they hold about this many samples.
-pub(crate) const LEAF: usize = 4096;
+const LEAF: usize = 4096;
 /// The tiles that a thread predicts at a time.
-pub(crate) const TILES_PREDICTED: usize = 4;
+const TILES_PREDICTED: usize = 4;
 /// The progress callback is heard at least once in this many samples.
 const BETWEEN_REPORTS: usize = 16 * LEAF;
 

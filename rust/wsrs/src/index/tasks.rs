@@ -35,7 +35,7 @@ pub(crate) struct Tasks {
 
 impl Tasks {
     /// The numbers of the tasks that wait for this one.
-    pub fn after(&self, task: &Task) -> &[u32] {
+    fn after(&self, task: &Task) -> &[u32] {
         &self.followers[task.followers.start as usize..task.followers.end as usize]
     }
 

@@ -67,7 +67,8 @@ impl Rings {
     }
 }
 
-/// The least tolerance that an interpolation can keep in double precision.
+/// The least tolerance that an interpolation can keep in double precision. Nearer to rounding, the
+/// kernels would widen by as much as rings save.
 pub(crate) const LEAST_TOLERANCE: f64 = 2e-13;
 /// A looser one would save little, and its weights would magnify other errors more.
 pub(crate) const MOST_TOLERANCE: f64 = 1e-3;

@@ -7,7 +7,6 @@ mod exchange;
 mod schedule;
 mod setup;
 mod stages;
-mod tasks;
 mod workspace;
 
 use std::marker::PhantomData;

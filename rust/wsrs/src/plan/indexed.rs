@@ -50,6 +50,7 @@ impl Indexed {
         let facets: Vec<_> = (rings.iter())
             .flat_map(|ring| ring.layout.facets.iter().map(move |facet| (ring, facet)))
             .collect();
+        // One facet at a time: each is shared among the threads, and needs the scratch space.
         for (number, &(ring, facet)) in facets.iter().enumerate() {
             let before_indexing = (always + capacity.bytes()) as f64;
             if before_indexing > limit.bytes {

@@ -1,7 +1,8 @@
 //! Estimates the time and memory of a call.
 //!
 //! Times are nanoseconds on one core; only their ratios matter. They are fitted to stage timings,
-//! and `benchmarks/cost_model.py` checks the choices that they lead to.
+//! with one set for AVX-512 and one for narrower vectors. Raced against the best of every other
+//! kind (`PlanBuilder::alternatives`), the choices come within a tenth, so finer rates gain little.
 
 use super::lengths::Length;
 use super::survey::Survey;

@@ -11,7 +11,7 @@ use crate::base::simd::{Lanes, with_simd};
 use crate::layout::Layout;
 
 /// Rows in a piece of work.
-pub(crate) const CORRECTED_ROWS: usize = 16;
+const CORRECTED_ROWS: usize = 16;
 
 pub(crate) struct Correction {
     /// h_x and h_y by distance in pixels from a facet's centre.

@@ -10,12 +10,12 @@ mod screen;
 mod strips;
 mod warper;
 
-pub(crate) use self::correction::{CORRECTED_ROWS, Correction};
+pub(crate) use self::correction::Correction;
 pub(crate) use self::lit::Lit;
 pub use self::queue::Cursor;
 pub(crate) use self::queue::Queue;
-pub(crate) use self::resample::{RESAMPLED_GROUPS, Resampler, resampler_bytes};
+pub(crate) use self::resample::{Resampler, resampler_bytes};
 pub(crate) use self::screen::Screen;
 pub use self::strips::{Axis, Transform};
 pub(crate) use self::strips::{Pass, copy_transposed, row_strips};
-pub(crate) use self::warper::{WARPED_LINES, Warper, warper_bytes};
+pub(crate) use self::warper::{Warper, warper_bytes};

@@ -19,7 +19,7 @@ const STREAMS: usize = 8;
 /// Columns that go through all their rows before the next do, so that their sums stay cached.
 const COLUMNS: usize = 512;
 /// The fewest groups of rows in a piece of work.
-pub(crate) const RESAMPLED_GROUPS: usize = 4;
+const RESAMPLED_GROUPS: usize = 4;
 
 /// A matrix for each axis.
 pub(crate) struct Resampler<T> {

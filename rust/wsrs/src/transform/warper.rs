@@ -16,7 +16,7 @@ use crate::base::simd::{Lanes, Level, load, prefetch_range, store, with_simd};
 use crate::layout::{INTERVALS, Stretch, TERMS, Warp};
 
 /// Lines that go side by side, in a piece of work. Their pixels at one place fill a cache line.
-pub(crate) const WARPED_LINES: usize = 16;
+const WARPED_LINES: usize = 16;
 /// Lines whose filters are evaluated together, which keeps the multipliers busy.
 const CHAINS: usize = 4;
 /// How many pixels ahead memory is asked for, and places are found.
