@@ -1,5 +1,5 @@
 from collections.abc import Sequence
-from typing import final
+from typing import TypeAlias, final
 
 from wsrs._operator.arrays import Array
 from wsrs._operator.blocks import Coordinates, Weights
@@ -16,6 +16,7 @@ __all__ = [
     "Convolver",
     "Job",
     "Kernel",
+    "Passes",
     "Peaks",
     "Plan",
     "Shares",
@@ -161,16 +162,59 @@ class Stream:
 
 # The imager: CLEAN.
 
+#: A flat image and its width.
+_Image: TypeAlias = tuple[Array, int]
+#: Rows, columns, and values or fluxes.
+_Listed: TypeAlias = tuple[Array, Array, Array]
+_Planes: TypeAlias = tuple[Sequence[Array], float, Array | None, int, int]
+_Psfs: TypeAlias = tuple[Sequence[Array], int, int, int]
+
+@final
+class Passes:
+    def __new__(cls, threads: int) -> Passes: ...
+    def mix(self, out: Array, kept: float, image: Array, factor: float) -> None: ...
+    def add_thinned(
+        self, out: Array, image: Array, width: int, step: int, factor: float
+    ) -> None: ...
+    def clear(self, image: Array) -> None: ...
+    def confine(self, image: Array, allowed: Array | None, lowest: float) -> None: ...
+    def dot(self, a: Array, b: Array) -> float: ...
+    def statistics(self, image: Array, level: float) -> tuple[float, float, float, int]: ...
+    def nonzero(self, image: Array, most: int) -> Array | None: ...
+    def add_patches(self, image: _Image, patch: _Image, places: Array, fluxes: Array) -> None: ...
+    def transform_rows(
+        self, image: _Image, padding: tuple[int, int], factor: float, out: Array
+    ) -> None: ...
+    def convolve_columns(
+        self, images: list[tuple[Array, int, int]], padding: tuple[int, int, int], out: _Image
+    ) -> None: ...
+    def add_rows(
+        self, columns: Array, padding: tuple[int, int], factor: float, image: _Image
+    ) -> None: ...
+    def median_deviation(self, values: Array) -> float: ...
+    def filter_columns(self, image: _Image, taps: Array, is_minimum: bool, out: Array) -> None: ...
+    def local_factors(
+        self, rms: tuple[Array, int], sky: Array | None, allowed: Array | None, out: _Image
+    ) -> float: ...
+
 @final
 class Peaks:
     def __new__(
         cls, bands: list[float], pols: list[float], squares: bool, non_negative: bool, threads: int
     ) -> Peaks: ...
     def score(self, values: Array, out: Array) -> None: ...
+    def scan(self, planes: _Planes) -> Array: ...
+    def select(
+        self, planes: _Planes, tops: Array, lowest: float, highest: float, most: int
+    ) -> tuple[float, Array]: ...
+    def sum_blocks(self, planes: _Planes, sky: Array | None, block: int, out: Array) -> None: ...
+    def subtract(self, psfs: _Psfs, components: _Listed, pixels: _Listed) -> None: ...
     def clean(
         self,
-        psfs: tuple[list[Array], int, int],
-        pixels: list[Array],
-        rules: tuple[Array, float, int, bool],
+        psfs: _Psfs,
+        pixels: _Listed,
+        factors: Array,
+        rules: tuple[Array, float, int, bool, int],
         taken: Array,
+        observer: Observer,
     ) -> tuple[int, bool]: ...

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from wide_field import blob, observe, points
 from wsrs.reconstruct._clean import major_cycles
 from wsrs.reconstruct._clean.arrays import clean
 from wsrs.reconstruct._clean.minor_cycle import MinorCycle
+from wsrs.reconstruct._clean.scales import Scale
 
 psutil = pytest.importorskip("psutil")
 
@@ -205,7 +207,8 @@ def spoil_minor_cycles(monkeypatch, numbers, factor):
         calls.append(limits)
         found = run(self, components, limits, most)
         if len(calls) in numbers:
-            found.models[0, 0][3, 3] = factor
+            more, _ = found.components.adding(Scale(0), np.array([123]), np.full((1, 1, 1), factor))
+            return replace(found, components=more)
         return found
 
     monkeypatch.setattr(MinorCycle, "run", spoilt)
@@ -319,7 +322,7 @@ def hogbom(dirty, psf, gain, iterations):
 
 @pytest.mark.parametrize("shape", [(33, 40), (45, 91)])
 def test_a_minor_cycle_takes_the_steps_of_hogboms_clean(shape, monkeypatch):
-    monkeypatch.setattr(major_cycles, "_largest_sidelobe", lambda _: 0)
+    monkeypatch.setattr(major_cycles, "_largest_sidelobe", lambda *_: 0)
     field = observe(points(shape, (8, 30, 2.0), (25, 5, -1.3), (16, 20, 0.7)), noise=0.1)
     limits = {"threshold": 0, "major_gain": 1, "max_iterations": 60}
     result = clean(field.plan(), field.vis, gain=0.2, **limits)

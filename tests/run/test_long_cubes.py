@@ -16,7 +16,7 @@ from wsrs._cli import main
 from wsrs._files.fits import pixels
 from wsrs._files.temporary import Pager
 from wsrs._run.collector import Collector
-from wsrs.reconstruct._restore import add_blurred
+from wsrs.reconstruct._convolution import add_blurred
 
 PIXELS = f"--size 32 --scale {SCALE}"
 

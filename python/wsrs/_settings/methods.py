@@ -22,6 +22,8 @@ AUTO_THRESHOLD, MASKED_THRESHOLD = 4.0, 1.0
 MAX_CYCLES = 30
 #: A Gaussian component's σ over its scale, which makes it as wide as the tapered quadratic.
 SIGMA_PER_SCALE = 3 / 16
+#: The PSFs that multiscale CLEAN has smoothed may take this many images for each group of bands.
+KEPT_PSFS = 6
 #: The heading of the options that `clean` lacks, as it has one plane.
 ACROSS_PLANES = "clean, across bands and polarisations"
 

@@ -24,8 +24,9 @@ from wsrs._lanes import Lanes
 from wsrs._operator.arrays import either, numbers
 from wsrs._operator.geometry import beyond_horizon
 from wsrs._operator.hessian import PlanOffer
+from wsrs.reconstruct._pixels import Pixels as Pixels
+from wsrs.reconstruct._pixels import dot as dot
 
-Pixels = NDArray[np.floating]
 Product = Callable[[Pixels], Pixels]
 #: A band and a polarisation, counted among those that are solved together.
 Place = tuple[int, int]
@@ -160,31 +161,9 @@ class JoinedEquations:
         sums = np.array([self.first_in(b).sums.weight for b in range(len(self.frequencies))])
         return np.asarray(sums / sums.sum())
 
-    @cached_property
-    def beam_pixels(self) -> int:
-        """The area of the narrowest PSF at half its height."""
-        bands = range(len(self.frequencies))
-        return max(1, min(int(np.count_nonzero(self.first_in(b).psf > 0.5)) for b in bands))
-
-    @property
-    def beam_width(self) -> float:
-        """In pixels."""
-        return self.nominal_beam or 2 * math.sqrt(self.beam_pixels / math.pi)
-
     def mean(self, values: Mapping[Place, float]) -> float:
         total = sum(self.weights[band] * value for (band, _), value in values.items())
         return float(total) / len(self.pols)
-
-    def over_bands(self, images: Mapping[Place, Pixels]) -> Pixels:
-        """The first polarisation's mean. It may be one of `images`, and not a copy."""
-        if len(self.frequencies) == 1:
-            return images[0, 0]
-        mean = np.zeros_like(self.first_in(0).dirty)
-        for (band, pol), image in images.items():
-            if pol == 0:
-                mean += image * float(self.weights[band])
-                self.pager.page_out()
-        return mean
 
 
 def equations_of(plan: Plan, vis: Any, weights: Any = None) -> NormalEquations:
@@ -212,11 +191,6 @@ def equations_of(plan: Plan, vis: Any, weights: Any = None) -> NormalEquations:
         WeightedNormal(lambda image: plan.normal(image, weights), offer),
         sums,
     )
-
-
-def dot(a: Pixels, b: Pixels) -> float:
-    # Not BLAS, whose idle threads would spin on the cores that the gridder needs next.
-    return float(np.einsum("i,i", a.ravel(), b.ravel(), dtype=np.float64))
 
 
 def effective_weights(response: np.ndarray, vis: Any, weights: Any) -> np.ndarray:

@@ -1,11 +1,13 @@
 """The noise of residual images, over the whole sky or around each pixel."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from wsrs._imaging.beam import FWHM_PER_SIGMA
+from wsrs.reconstruct._pixels import Pixels, flat, passes
 
 #: This many pixels give their RMS to 0.3%.
 _RMS_PIXELS = 1 << 18
@@ -13,59 +15,53 @@ _RMS_PIXELS = 1 << 18
 _BLOCKS_ACROSS = 12
 #: Of the deepest hole in the window, which the local RMS may be raised to.
 _HOLE_FRACTION = 0.3
+_WINDOW_REACH = 4  # in σ
 
 
-def thinning(shape: tuple[int, ...]) -> tuple[slice, slice]:
-    """Enough of an image's pixels to measure its noise."""
-    step = max(1, math.isqrt(math.prod(shape) // _RMS_PIXELS))
-    return np.s_[::step, ::step]
+def robust_rms(
+    terms: Iterable[tuple[float, Pixels]], sky: NDArray[np.bool_], threads: int | None = 1
+) -> float:
+    """The standard deviation of Gaussian noise in Σ factor · image.
 
-
-def robust_rms(image: np.ndarray, where: NDArray[np.bool_]) -> float:
-    """The standard deviation of Gaussian noise, from the median deviation, which sources spare."""
-    some = thinning(image.shape)
-    values = image[some][where[some]]
-    return 1.4826 * float(np.median(np.abs(values - np.median(values))))
-
-
-def local_rms(
-    squares: np.ndarray, sky: NDArray[np.bool_], window: float, signed: np.ndarray | None
-) -> np.ndarray:
-    """The root of the mean of `squares` under a Gaussian that is `window` pixels wide.
-
-    With `signed`, the image itself, it is also at least a fraction of the deepest hole nearby.
+    It comes from the median deviation, which sources spare.
     """
-    from scipy.ndimage import gaussian_filter, minimum_filter
+    step, run = max(1, math.isqrt(sky.size // _RMS_PIXELS)), passes(threads)
+    where = sky[::step, ::step]
+    values = np.zeros(where.size)
+    for factor, image in terms:
+        run.add_thinned(values, image.ravel(), sky.shape[1], step, factor)
+    return 1.4826 * run.median_deviation(values if is_everywhere(where) else values[where.ravel()])
 
-    block = max(1, int(window / _BLOCKS_ACROSS))
-    counts = _by_block(np.add, sky, block)
-    sums, counts = (
-        gaussian_filter(each, window / block / FWHM_PER_SIGMA, mode="constant")
-        for each in (_by_block(np.add, squares, block), counts)
-    )
+
+def is_everywhere(mask: NDArray[np.bool_]) -> bool:
+    """It looks at only one pixel of a mask that was broadcast from one."""
+    return bool(mask.all() if any(mask.strides) else mask.flat[0])
+
+
+def block_for(window: float) -> int:
+    return max(1, int(window / _BLOCKS_ACROSS))
+
+
+def local_rms(blocks: np.ndarray, window: float, has_holes: bool, threads: int | None) -> Pixels:
+    """For each block, the root of the mean square under a Gaussian that is `window` blocks wide.
+
+    `blocks` is (rows, 3, columns): the summed squares, their number, and the lowest value. If it
+    `has_holes`, the RMS is also at least a fraction of the deepest hole nearby.
+    """
+    sigma, widest = window / FWHM_PER_SIGMA, max(len(blocks), blocks.shape[2])
+    reach = min(round(_WINDOW_REACH * sigma), widest)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    sums, counts = (_filtered(blocks[:, part], taps, False, threads) for part in (0, 1))
     rms = np.sqrt(np.divide(sums, counts, out=np.zeros_like(sums), where=counts > 0))
-    if signed is not None:
-        holes = minimum_filter(_by_block(np.minimum, signed, block), max(1, round(window / block)))
-        rms = np.maximum(rms, -_HOLE_FRACTION * holes)
-    rms = np.where(rms > 0, rms, rms.max() or 1)
-    for axis, length in (1, sky.shape[1]), (0, sky.shape[0]):
-        rms = _enlarged(rms, axis, length, block)
-    return rms
+    if has_holes:
+        taps = np.ones(min(max(1, round(window)), 2 * widest))
+        rms = np.maximum(rms, -_HOLE_FRACTION * _filtered(blocks[:, 2], taps, True, threads))
+    return np.where(rms > 0, rms, rms.max() or 1)
 
 
-def _by_block(operation: np.ufunc, image: np.ndarray, block: int) -> np.ndarray:
-    rows = [
-        operation.reduce(image[top : top + block], dtype=np.float32)
-        for top in range(0, len(image), block)
-    ]
-    return operation.reduceat(np.array(rows), np.arange(0, image.shape[1], block), axis=1)
-
-
-def _enlarged(coarse: np.ndarray, axis: int, length: int, block: int) -> np.ndarray:
-    """By linear interpolation between the blocks' centres."""
-    places = np.clip((np.arange(length) + 0.5) / block - 0.5, 0, coarse.shape[axis] - 1)
-    below = places.astype(int)
-    fine = np.diff(coarse, axis=axis, append=0).astype(np.float32).take(below, axis)
-    fine *= np.expand_dims(places - below, 1 - axis).astype(np.float32)
-    fine += coarse.take(below, axis)
-    return fine
+def _filtered(image: Pixels, taps: np.ndarray, is_minimum: bool, threads: int | None) -> Pixels:
+    for _ in range(2):
+        out, given = np.empty(image.shape[::-1], np.float32), (image.ravel(), image.shape[1])
+        passes(threads).filter_columns(given, taps.astype(np.float32), is_minimum, flat(out))
+        image = out
+    return image

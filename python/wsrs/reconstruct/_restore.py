@@ -16,12 +16,11 @@ from wsrs._imaging.beam import (
     fit_beam,
     with_rows,
 )
-from wsrs.reconstruct._equations import Pixels, effective_weights
+from wsrs.reconstruct._convolution import add_blurred, add_by_transforms, most_patches
+from wsrs.reconstruct._equations import effective_weights
+from wsrs.reconstruct._pixels import Pixels, flat, passes
 
 _REACH = 7  # in σ, where the beam is down to 2e-11
-#: The cost of adding one component's patch by itself, beside its pixels, and that of convolving
-#: one pixel by transforms. Both are in pixels added.
-_PATCH_COST, _TRANSFORM_COST = 5000, 50
 
 
 def beam_for(plan: Plan, vis: Any, weights: Any) -> Beam:
@@ -44,11 +43,18 @@ def _rows(plan: Plan, vis: Any, weights: Any) -> Iterator[Rows]:
             yield uvw.reshape(-1, 3), freq, used.reshape(-1, len(freq))
 
 
-def restore(model: Pixels, residual: Pixels, beam: Beam, geometry: ImageGeometry) -> Pixels:
+def restore(
+    model: Pixels, residual: Pixels, beam: Beam, geometry: ImageGeometry, threads: int | None = None
+) -> Pixels:
     """In Jy/beam: the beam's peak is 1, so a point source's peak is its flux."""
-    image, places = residual.copy(), np.flatnonzero(model != 0)
+    image, run = np.empty(residual.shape, residual.dtype), passes(threads)
+    run.mix(flat(image), 0, residual.ravel(), 1)
+    model = np.ascontiguousarray(model, image.dtype)
     patch = beam_patch(beam, geometry, (geometry.ny - 1, geometry.nx - 1), image.dtype)
-    add_blurred(image, places, model.flat[places], patch)
+    if (places := run.nonzero(flat(model), most_patches(image, patch))) is None:
+        add_by_transforms(image, model, patch, threads)
+    else:
+        add_blurred(image, places, flat(model)[places], patch, threads)
     return image
 
 
@@ -73,51 +79,3 @@ def beam_patch(
 
 def beam_reach(beam: Beam) -> float:
     return _REACH * beam.major / FWHM_PER_SIGMA
-
-
-def add_blurred(image: Pixels, places: np.ndarray, fluxes: np.ndarray, patch: Pixels) -> None:
-    """Convolves components one by one or by transforms, whichever is quicker.
-
-    `places` are rising indices into the flat `image`. The patch has odd sides.
-    """
-    patch = patch.astype(image.dtype, copy=False)
-    if patch.size == 1:
-        image.flat[places] += fluxes * patch.item()
-    elif len(places) * (patch.size + _PATCH_COST) < _TRANSFORM_COST * image.size:
-        _add_patches(image, places, fluxes, patch)
-    else:
-        _add_by_transforms(image, places, fluxes, patch)
-
-
-def _add_patches(image: Pixels, places: np.ndarray, fluxes: np.ndarray, patch: Pixels) -> None:
-    (ny, nx), (height, width) = image.shape, patch.shape
-    for place, flux in zip(places.tolist(), fluxes.tolist(), strict=True):
-        top, left = place // nx - height // 2, place % nx - width // 2
-        inside = patch[max(0, -top) : ny - top, max(0, -left) : nx - left]
-        image[max(0, top) : top + height, max(0, left) : left + width] += flux * inside
-
-
-def _add_by_transforms(
-    image: Pixels, places: np.ndarray, fluxes: np.ndarray, patch: Pixels
-) -> None:
-    """In strips, so that only the rows' transforms are held."""
-    from scipy import fft
-
-    (ny, nx), up, across = image.shape, patch.shape[0] // 2, patch.shape[1] // 2
-    # What wraps round lands in the margin that is cut off.
-    height = fft.next_fast_len(max(ny + up + 1, len(patch)))
-    width = fft.next_fast_len(max(nx + across + 1, patch.shape[1]), real=True)
-    lines = np.empty((ny, width // 2 + 1), np.result_type(image, np.complex64))
-    for rows in piece_slices(ny, width):
-        own = slice(*np.searchsorted(places, [rows.start * nx, rows.stop * nx]))
-        points = np.zeros_like(image[rows])
-        points.flat[places[own] - rows.start * nx] = fluxes[own]
-        lines[rows] = fft.rfft(points, width)
-    of_patch = np.empty((len(patch), width // 2 + 1), lines.dtype)
-    for rows in piece_slices(len(patch), width):
-        of_patch[rows] = fft.rfft(patch[rows], width)
-    for columns in piece_slices(width // 2 + 1, height):
-        ours, its = (fft.fft(each[:, columns], height, axis=0) for each in (lines, of_patch))
-        lines[:, columns] = fft.ifft(ours * its, axis=0)[up : up + ny]
-    for rows in piece_slices(ny, width):
-        image[rows] += fft.irfft(lines[rows], width)[:, across : across + nx]

@@ -21,6 +21,7 @@ class Cycle:
     """How a method stands with some joined planes."""
 
     number: int
+    #: CLEAN draws a model each time that it is looked up.
     models: Mapping[Place, Pixels]
     residuals: Mapping[Place, Pixels]
     converged: bool
@@ -57,6 +58,7 @@ class Result:
     message: str
     _geometry: ImageGeometry = field(repr=False)
     _beam: Beam | None = field(repr=False)
+    _threads: int | None = field(default=None, repr=False)
 
     @classmethod
     def _of(cls, cycle: Cycle, plane: NormalEquations, beam: Beam, **own: Any) -> Self:
@@ -89,7 +91,7 @@ class Result:
             raise ValueError(
                 f"beam is {tuple(chosen)}; give (major, minor, angle) with major ≥ minor > 0"
             )
-        image = restore(self.model, self.residual, chosen, self._geometry)
+        image = restore(self.model, self.residual, chosen, self._geometry, self._threads)
         if (outside := beyond_horizon(self._geometry)) is not None:
             image[outside] = 0
         return image
@@ -125,7 +127,7 @@ def last_cycle(
     on_cycle: Callable[[R], object] | None,
 ) -> R:
     with closing(cycles):
-        for result in map(result_of, cycles):
+        for cycle in cycles:
             if on_cycle is not None:
-                on_cycle(result)
-    return result
+                on_cycle(result := result_of(cycle))
+    return result_of(cycle) if on_cycle is None else result

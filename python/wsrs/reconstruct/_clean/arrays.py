@@ -47,7 +47,7 @@ def clean(
 
     def result_of(cycle: Cycle) -> CleanResult:
         own = {"iterations": cycle.iterations, "threshold": cycle.threshold}
-        return CleanResult._of(cycle, plane, beam, **own)
+        return CleanResult._of(cycle, plane, beam, _threads=threads, **own)
 
     return last_cycle(cycles, result_of, on_cycle)
 

@@ -3,16 +3,21 @@
 import math
 from collections.abc import Generator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from wsrs._data.samples import added
 from wsrs._settings.methods import AUTO_THRESHOLD, MAX_CYCLES, CleanSettings
 from wsrs._settings.units import format_frequency
-from wsrs.reconstruct._clean.components import Components
+from wsrs.reconstruct._clean.components import Components, Models
 from wsrs.reconstruct._clean.minor_cycle import Found, Limits, MinorCycle, ResidualLevels
-from wsrs.reconstruct._equations import JoinedEquations, Pixels, Place, dot
+from wsrs.reconstruct._clean.residuals import Subtraction
+from wsrs.reconstruct._convolution import add_blurred
+from wsrs.reconstruct._equations import JoinedEquations, Place
+from wsrs.reconstruct._noise import is_everywhere
+from wsrs.reconstruct._pixels import add_up, statistics
 from wsrs.reconstruct._restore import beam_patch
 from wsrs.reconstruct._result import Cycle
 
@@ -84,19 +89,19 @@ class _Run:
         self._state, self._peak = state or _first_state(equations, settings), math.inf
         found = self._state.components
         scales = {scale.width: scale for scale in minor.scales}
-        self._components = Components(minor.spectra, {scales[w]: found[w] for w in found})
-        self._models = minor.draw(self._components)
+        components = Components(
+            minor.spectra, {scales[w]: found[w] for w in found}, settings.threads
+        )
+        # Of joined bands, only the mean need be positive.
+        self._models = Models(components, equations, settings.non_negative and len(planes) == 1)
+        self._subtraction = Subtraction(equations, settings.threads)
         self._residuals = {place: plane.dirty for place, plane in planes.items()}
+        self._fluxes = dict.fromkeys(planes, 0.0)
         for place in self._state.hessians:
             planes[place].weighted_normal.expect(math.inf)
         if found:
-            self._residuals = {
-                place: self._residual(place, self._models[place]) for place in planes
-            }
-        self._sigmas = settings.sigmas
-        self._unlikely = _unlikely_sigmas(equations)
-        if settings.has_default_threshold:
-            self._sigmas = self._unlikely
+            self._residuals, self._fluxes, _ = self._subtraction.of(self._models)
+        self._sigmas = self._unlikely if settings.has_default_threshold else settings.sigmas
         # Where the residual's own peak need not end below the threshold, as it may lie outside
         # the automatic mask or be of another scale, it is the minor cycle that reports the end.
         self._minor_cycle_decides_stop = (
@@ -118,9 +123,8 @@ class _Run:
         if worse := message != "unfinished" and self._worse_planes():
             converged = False
             message = f"the model fits {worse} worse than no model does, and so cannot be trusted"
-        firsts = {band: model for (band, pol), model in self._models.items() if pol == 0}
-        flux = sum(equations.weights[b] * model.sum(dtype=float) for b, model in firsts.items())
-        equations.pager.page_out()
+        firsts = {band: flux for (band, pol), flux in self._fluxes.items() if pol == 0}
+        flux = sum(equations.weights[band] * flux for band, flux in firsts.items())
         summary = (
             f"residual peak {peak:.4g} Jy/beam, model {flux:.5g} Jy, "
             f"{state.iterations:,} iterations, threshold {state.threshold:.3g}"
@@ -129,7 +133,7 @@ class _Run:
             number=state.cycles,
             models=self._models,
             residuals=self._residuals,
-            components=self._components,
+            components=self._models.components,
             state=before,
             converged=converged,
             # A spectrum that the user imposes may be unable to follow one band.
@@ -173,7 +177,7 @@ class _Run:
     def take(self, limits: Limits) -> None:
         """A minor and a major cycle. The new models are kept only if they fit the data better."""
         state, left = self._state, self._settings.max_iterations - self._state.iterations
-        found = self._minor.run(self._components, limits, left)
+        found = self._minor.run(self._models.components, limits, left)
         state.is_stuck = not (found.iterations or self._minor_cycle_decides_stop)
         state.met_negative = found.met_negative
         if not found.iterations:
@@ -195,33 +199,21 @@ class _Run:
         state.hessians = [place for place, plane in planes if plane.weighted_normal.is_hessian]
 
     def _subtract(self, found: Found) -> bool:
-        equations, state, residuals, gains = self._equations, self._state, {}, {}
-        for place, model in found.models.items():
-            if not np.isfinite(dot(model, model)):
-                return False
-            equations.planes[place].weighted_normal.expect(self._cycles_ahead(found))
-            residuals[place] = self._residual(place, model)
-            # For a step s, the misfit falls by s · (residual before + residual after).
-            step = model - self._models[place]
-            gains[place] = dot(step, self._residuals[place]) + dot(step, residuals[place])
-            del step
-            equations.pager.page_out()
+        equations, state, by_scale = self._equations, self._state, found.components.by_scale
+        largest = np.finfo(equations.first_in(0).dirty.dtype).max
+        if not all(
+            np.abs(fluxes).max(initial=0) < largest / 1e3 for _, fluxes in by_scale.values()
+        ):
+            return False
+        models = replace(self._models, components=found.components)
+        before = self._models, self._residuals
+        residuals, fluxes, gains = self._subtraction.of(models, before, self._cycles_ahead(found))
         if not 0 <= (gain := equations.mean(gains)) < math.inf:
             return False
-        self._models, self._residuals, self._components = found.models, residuals, found.components
-        state.components = {scale.width: own for scale, own in found.components.by_scale.items()}
+        self._models, self._residuals, self._fluxes = models, residuals, fluxes
+        state.components = {scale.width: own for scale, own in by_scale.items()}
         state.misfit, state.gains = state.misfit - gain, added(state.gains, gains)
         return True
-
-    def _residual(self, place: Place, model: Pixels) -> Pixels:
-        """It first takes from the model what is not allowed."""
-        equations, plane = self._equations, self._equations.planes[place]
-        np.copyto(model, 0, where=~equations.sky)  # extended components may cross the horizon
-        # Of joined bands, only the mean need be positive.
-        if self._settings.non_negative and len(equations.planes) == 1:
-            np.maximum(model, 0, out=model)
-        response = plane.normal(model)
-        return equations.pager.kept(np.subtract(plane.dirty, response, out=response))
 
     def _cycles_ahead(self, found: Found) -> float:
         """A guess, which counts this one. A run that has been long is likely to go on as long."""
@@ -234,6 +226,16 @@ class _Run:
         if state.depth < 1 and 0 < state.threshold < self._peak:
             falls = math.log(state.threshold / self._peak) / math.log(1 - state.depth)
         return min(most, max(falls, state.cycles))
+
+    @cached_property
+    def _unlikely(self) -> float:
+        """In σ, about the highest peak of pure noise. Cleaning lower would fit the noise, which
+        lowers the RMS, and with it the threshold.
+        """
+        allowed = self._equations.allowed
+        pixels = allowed.size if is_everywhere(allowed) else np.count_nonzero(allowed)
+        beams = pixels / self._minor.beam_pixels
+        return max(AUTO_THRESHOLD, math.sqrt(2 * math.log(max(1, beams))))
 
     def _significant_peak(self) -> float:
         """With few baselines, the residual's RMS is that of sidelobes, and hides real sources."""
@@ -283,7 +285,7 @@ def _first_state(equations: JoinedEquations, settings: CleanSettings) -> CleanSt
     # one of them.
     safe = 1.0
     if not settings.rules.ignore_sidelobe_limit:
-        safe -= min(_largest_sidelobe(equations), _HIGHEST_SIDELOBE)
+        safe -= min(_largest_sidelobe(equations, settings.threads), _HIGHEST_SIDELOBE)
     return CleanState(
         depth=min(settings.major_gain, safe),
         max_cycles=settings.max_cycles or round(MAX_CYCLES * max(1, _USUAL_DEPTH / safe)),
@@ -292,24 +294,14 @@ def _first_state(equations: JoinedEquations, settings: CleanSettings) -> CleanSt
     )
 
 
-def _unlikely_sigmas(equations: JoinedEquations) -> float:
-    """About the highest peak of pure noise. Cleaning lower would fit the noise, which lowers the
-    RMS, and with it the threshold.
-    """
-    beams = np.count_nonzero(equations.allowed) / equations.beam_pixels
-    return max(AUTO_THRESHOLD, math.sqrt(2 * math.log(max(1, beams))))
-
-
-def _largest_sidelobe(equations: JoinedEquations) -> float:
+def _largest_sidelobe(equations: JoinedEquations, threads: int | None) -> float:
     """Of the bands' mean PSF: its lowest value, or its highest once the beam is taken away."""
     if equations.beam is None:
         return 1.0
-    psfs = {(band, 0): equations.first_in(band).psf for band in range(len(equations.weights))}
-    psf = equations.over_bands(psfs).copy()
-    lowest, (ny, nx) = float(psf.min()), psf.shape
-    patch = beam_patch(
-        equations.beam, equations.geometry, ((ny - 1) // 2, (nx - 1) // 2), psf.dtype
-    )
-    top, left = ny // 2 - patch.shape[0] // 2, nx // 2 - patch.shape[1] // 2
-    psf[top : top + patch.shape[0], left : left + patch.shape[1]] -= patch
-    return max(-lowest, float(psf.max()))
+    terms = [(own, equations.first_in(band).psf) for band, own in enumerate(equations.weights)]
+    (ny, nx), real = equations.geometry.shape, terms[0][1].dtype
+    psf = add_up(terms, np.zeros((ny, nx), real), equations.pager, threads)
+    lowest = statistics(psf, threads).lowest
+    patch = beam_patch(equations.beam, equations.geometry, ((ny - 1) // 2, (nx - 1) // 2), real)
+    add_blurred(psf, np.array([ny // 2 * nx + nx // 2]), np.array([-1.0]), patch, threads)
+    return max(-lowest, statistics(psf, threads).highest)

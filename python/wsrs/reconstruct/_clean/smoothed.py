@@ -1,182 +1,169 @@
 """A minor cycle's residuals and PSFs, as each scale sees them.
 
-They are kept as transforms. A wide scale uses only the low frequencies, and gets its images on a
-coarse lattice, so it costs far less than points do.
+A wide scale uses only the low frequencies, and gets its images on a coarse lattice, so it costs
+far less than points do. Everything is in single precision.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from wsrs._files.temporary import Pager
-from wsrs._operator.threads import starting_threads
+from wsrs._progress import report
+from wsrs._settings.methods import KEPT_PSFS
 from wsrs.reconstruct._clean.scales import Scale
-from wsrs.reconstruct._equations import Pixels
+from wsrs.reconstruct._convolution import Lines, Transforms, add_blurred, fast_length
+from wsrs.reconstruct._pixels import Pixels, dot, flat, passes
 
 #: Pixels of padding, if that is less than half the image and more than a quarter. What then wraps
 #: round is no larger than the sidelobes that lie beyond the PSF's edge.
 _MARGIN = 256
+#: A smoothed PSF needs no more values than this in each step of its wider scale. The nearest one
+#: is then within a few percent of the peak, and what that leaves is for the major cycle.
+_VALUES_IN_A_STEP = 8
 
 
-class Smoothed:
-    """Planes have the shape (groups, polarisations, rows, columns), in single precision."""
+class Psfs(NamedTuple):
+    """As `_core.Peaks` takes them."""
+
+    #: Flat, one for each group, with the peak in the middle.
+    groups: list[Pixels]
+    height: int
+    width: int
+    #: The values lie 2 to this power of pixels apart.
+    shift: int
+
+
+class Taken(NamedTuple):
+    """The components of one stage."""
+
+    scale: Scale
+    rows: np.ndarray
+    columns: np.ndarray
+    #: (components, planes)
+    fluxes: np.ndarray
+
+
+class Smoother:
+    """Planes are listed by group, and then by polarisation."""
 
     def __init__(
-        self, psfs: Sequence[Pixels], pols: int, scales: Sequence[Scale], pager: Pager, threads: int
+        self, psfs: Sequence[Pixels], scales: Sequence[Scale], pager: Pager, threads: int | None
     ) -> None:
-        self._psfs, self._pager, self._threads = psfs, pager, threads
-        self._shape, self._largest = psfs[0].shape, scales[-1]
-        #: Fill it, and call `begin`.
-        self.residuals = pager.zeros((len(psfs), pols, *self._shape), np.float32)
-        self._psf_transforms: np.ndarray | None = None
-        self._transforms: np.ndarray | None = None
-        self._kernels: dict[Scale, np.ndarray] = {}
-        self._smoothed_psfs = {Scale(0): psfs}
-        #: Whether `residuals` lacks anything that was subtracted.
-        self._is_stale = False
+        self._psfs, self._scales, self._pager, self._threads = psfs, scales, pager, threads
+        self._shape = psfs[0].shape
+        self._kernels: dict[Scale, Lines] = {}
+        self._responses: dict[Scale, np.ndarray] = {}
+        #: With the one that was used last at the end.
+        self._smoothed_psfs: dict[frozenset[Scale], Psfs] = {}
 
-    def begin(self) -> None:
-        self._transforms, self._is_stale = None, False
+    def smooth(
+        self, planes: Sequence[Pixels], gain: float, scales: Sequence[Scale]
+    ) -> dict[Scale, list[Pixels]]:
+        """`gain` times the planes, convolved with each scale's kernel, on its lattice."""
+        found: dict[Scale, list[Pixels]] = {scale: [] for scale in scales}
+        for plane in planes if scales else ():
+            lines = self._transforms.lines(plane, step=min(s.step for s in scales), factor=gain)
+            for scale, images in found.items():
+                shape = tuple(-(-side // scale.step) for side in self._shape)
+                images.append(image := self._pager.zeros(shape, np.float32))
+                self._transforms.add_convolved(image, [lines, self._kernel(scale)], step=scale.step)
+                self._pause()
+        return found
 
-    def planes(self, scale: Scale) -> np.ndarray:
-        """The residuals convolved with its kernel, on its lattice. The next call may reuse it."""
-        if not (scale.width or self._is_stale):
-            return self.residuals
-        rows, columns = (-(-n // scale.step) for n in self._shape)
-        planes, transforms = self.residuals, self._transformed()
-        if scale.step > 1:
-            planes = np.empty((*planes.shape[:2], rows, columns), np.float32)
-        else:
-            self._is_stale = bool(scale.width)
-        for place in np.ndindex(planes.shape[:2]):
-            low = self._smooth(transforms[place], scale)
-            planes[place] = self._inverse(low, scale, rows)[:, :columns]
-            self._pager.page_out()
-        return planes
-
-    def psfs(self, scale: Scale) -> Sequence[Pixels]:
-        """What one of its components adds to its `planes`, with the peak in the middle."""
-        if scale not in self._smoothed_psfs:
-            own = self._smoothed_psfs[scale] = []
-            for transform in self._transformed_psfs():
-                low = self._smooth(transform, scale)
-                low *= self._kernel(scale)
-                image = np.fft.fftshift(self._inverse(low, scale, len(low)))
-                own.append(self._pager.zeros(image.shape, np.float32))
-                own[-1][...] = image
-        return self._smoothed_psfs[scale]
+    def psfs(self, source: Scale, seen_by: Scale) -> Psfs:
+        """What a component of one scale adds to the planes that another has smoothed."""
+        if not (source.width or seen_by.width):
+            return Psfs([psf.ravel() for psf in self._psfs], self._shape[0], self._shape[1], 0)
+        kept, pair = self._smoothed_psfs, frozenset((source, seen_by))
+        kept[pair] = own = kept.pop(pair, None) or self._smooth_psfs(source, seen_by)
+        while sum(each.height * each.width for each in kept.values()) > self._room(own):
+            del kept[next(iter(kept))]
+        return own
 
     def responses(self, scale: Scale) -> np.ndarray:
         """For each group, the dirty image's peak for one of its components of unit flux.
 
         It is zero if the group has no baseline short enough to see the scale.
         """
-        (ny, nx), kernel = self._shape, scale.kernel
-        reach = min(len(kernel) // 2, (ny - 1) // 2, (nx - 1) // 2)
-        peaks = []
-        for psf, smoothed in zip(self._psfs, self.psfs(scale), strict=True):
-            once = (_middle(psf, reach) * _middle(kernel, reach)).sum()
-            twice = _middle(smoothed, 0).item()
-            peaks.append(max(once, twice) if twice > 0 else 0.0)
-        return np.array(peaks)
+        if scale not in self._responses:
+            (ny, nx), kernel, peaks = self._shape, scale.kernel, []
+            reach = min(len(kernel) // 2, (ny - 1) // 2, (nx - 1) // 2)
+            groups, height, width, _ = self.psfs(scale, scale)
+            for psf, smoothed in zip(self._psfs, groups, strict=True):
+                once = dot(_middle(psf, reach), _middle(kernel, reach), self._threads)
+                twice = float(smoothed[height // 2 * width + width // 2])
+                peaks.append(max(once, twice) if twice > 0 else 0.0)
+            self._responses[scale] = np.array(peaks)
+        return self._responses[scale]
 
-    def subtract(self, scale: Scale, places: np.ndarray, fluxes: np.ndarray) -> None:
-        """Components at `places` in the flat image, with fluxes (places, polarisations, groups)."""
-        transforms, psfs = self._transformed(), self._transformed_psfs()
-        rows, columns = (index // scale.step for index in np.divmod(places, self._shape[1]))
-        used, rows = np.unique(rows, return_inverse=True)
-        points = np.zeros((len(used), self._padded()[1] // scale.step), np.float32)
-        for group, pol in np.ndindex(transforms.shape[:2]):
-            points[rows, columns] = fluxes[:, pol, group]
-            low = self._forward(points, used, scale)
-            if scale.width:
-                low *= self._kernel(scale)
-            for there, here in self._halves(scale):
-                low[here] *= psfs[group][there]
-                transforms[group, pol][there] -= low[here]
-            self._pager.page_out()
-        self._is_stale = True
+    def subtract(self, planes: Sequence[Pixels], stages: Sequence[Taken]) -> None:
+        """Takes the components, convolved with the PSFs, from whole planes."""
+        pols, transforms = len(planes) // len(self._psfs), self._transforms
+        model, merged = np.empty(self._shape, np.float32), list(self._by_scale(stages))
+        for group, psf in enumerate(self._psfs):
+            of_psf = transforms.lines(psf, is_centred=True)
+            for plane in range(group * pols, (group + 1) * pols):
+                passes(self._threads).clear(flat(model))
+                for scale, places, fluxes in merged:
+                    add_blurred(model, places, fluxes[:, plane], scale.kernel, self._threads)
+                transforms.add_convolved(
+                    planes[plane], [transforms.lines(model), of_psf], factor=-1
+                )
+                self._pause()
 
-    def _transformed(self) -> np.ndarray:
-        if self._transforms is None:
-            self._transforms = self._blank_transforms(self.residuals.shape[:2])
-            for place in np.ndindex(self.residuals.shape[:2]):
-                self._transforms[place] = self._forward(self.residuals[place])
-                self._pager.page_out()
-        return self._transforms
+    def _by_scale(self, stages: Sequence[Taken]) -> Iterable[tuple[Scale, np.ndarray, np.ndarray]]:
+        """With rising places in the flat image."""
+        for scale in self._scales:
+            if own := [stage[1:] for stage in stages if stage.scale == scale]:
+                rows, columns, fluxes = map(np.concatenate, zip(*own, strict=True))
+                places, where = np.unique(
+                    rows * np.intp(self._shape[1]) + columns, return_inverse=True
+                )
+                np.add.at(totals := np.zeros((len(places), fluxes.shape[1])), where, fluxes)
+                yield scale, places, totals
 
-    def _transformed_psfs(self) -> np.ndarray:
-        if self._psf_transforms is None:
-            self._psf_transforms = self._blank_transforms((len(self._psfs),))
-            for transform, psf in zip(self._psf_transforms, self._psfs, strict=True):
-                transform[...] = self._about_middle(psf)
-                self._pager.page_out()
-        return self._psf_transforms
+    def _smooth_psfs(self, *pair: Scale) -> Psfs:
+        finer, coarser = sorted(scale.step for scale in pair)
+        step, transforms = max(finer, coarser // _VALUES_IN_A_STEP), self._transforms
+        spread = sum(len(scale.kernel) for scale in pair)
+        sides = zip(self._shape, transforms.padded, strict=True)
+        height, width = (min(side + spread, padded) // step for side, padded in sides)
+        kernels, groups = [self._kernel(scale) for scale in pair if scale.width], []
+        for psf in self._psfs:
+            image = self._pager.zeros((height, width), np.float32)
+            lines = transforms.lines(psf, is_centred=True, step=step)
+            transforms.add_convolved(image, [lines, *kernels], is_centred=True, step=step)
+            groups.append(flat(image))
+            self._pause()
+        return Psfs(groups, height, width, step.bit_length() - 1)
 
-    def _kernel(self, scale: Scale) -> np.ndarray:
-        """Its transform, at the frequencies that it uses."""
+    def _room(self, newest: Psfs) -> int:
+        """For the smoothed PSFs of one group, in values."""
+        return max(KEPT_PSFS * self._psfs[0].size, newest.height * newest.width)
+
+    def _kernel(self, scale: Scale) -> Lines:
         if scale not in self._kernels:
-            whole = self._about_middle(scale.kernel).real
-            self._kernels[scale] = np.vstack([whole[there] for there, _ in self._halves(scale)])
+            kernel = scale.kernel.astype(np.float32, copy=False)
+            step = max(1, scale.step // _VALUES_IN_A_STEP)
+            self._kernels[scale] = self._transforms.lines(kernel, is_centred=True, step=step)
         return self._kernels[scale]
 
-    def _smooth(self, transform: np.ndarray, scale: Scale) -> np.ndarray:
-        low = np.vstack([transform[there] for there, _ in self._halves(scale)])
-        if scale.width:
-            low *= self._kernel(scale)
-        return low
-
-    def _halves(self, scale: Scale) -> list[tuple[tuple[slice, slice], slice]]:
-        """Where its positive and its negative frequencies lie: in a whole transform, and in its."""
-        rows, columns = (n // scale.step // 2 for n in self._padded())
-        halves = np.s_[:rows], np.s_[-rows:]
-        return [((half, np.s_[: columns + 1]), half) for half in halves]
-
-    def _padded(self) -> tuple[int, int]:
-        from scipy.fft import next_fast_len
-
-        unit, kernel = 2 * self._largest.step, len(self._largest.kernel)
+    @cached_property
+    def _transforms(self) -> Transforms:
+        unit, kernel = 2 * self._scales[-1].step, len(self._scales[-1].kernel)
         sides = (
             max(n + min(n // 2, max(n // 4, _MARGIN)), n + kernel // 2, kernel) for n in self._shape
         )
-        ny, nx = (unit * next_fast_len(-(-side // unit), real=True) for side in sides)
-        return ny, nx
+        ny, nx = (fast_length(side, unit) for side in sides)
+        return Transforms((ny, nx), self._threads)
 
-    def _blank_transforms(self, leading: tuple[int, ...]) -> np.ndarray:
-        ny, nx = self._padded()
-        return self._pager.zeros((*leading, ny, nx // 2 + 1), np.complex64)
-
-    def _about_middle(self, image: np.ndarray) -> np.ndarray:
-        """The transform, with the middle pixel as the origin."""
-        rows, columns = (np.arange(n) - n // 2 for n in image.shape)
-        wrapped = np.zeros((len(rows), self._padded()[1]), np.float32)
-        wrapped[:, columns] = image
-        return self._forward(wrapped, rows)
-
-    @starting_threads("transforms")
-    def _forward(
-        self, lines: np.ndarray, rows: np.ndarray | None = None, scale: Scale | None = None
-    ) -> np.ndarray:
-        """Of a padded image that is empty but for some rows, by default the first."""
-        from scipy import fft
-
-        ny, nx = (n // (scale.step if scale else 1) for n in self._padded())
-        whole = np.zeros((ny, nx // 2 + 1), np.complex64)
-        whole[np.s_[: len(lines)] if rows is None else rows] = fft.rfft(
-            lines, nx, workers=self._threads
-        )
-        return np.asarray(fft.fft(whole, axis=0, overwrite_x=True, workers=self._threads))
-
-    @starting_threads("transforms")
-    def _inverse(self, low: np.ndarray, scale: Scale, rows: int) -> np.ndarray:
-        """The first `rows` of the image on the scale's lattice. It spoils `low`."""
-        from scipy import fft
-
-        lines = fft.ifft(low, axis=0, overwrite_x=True, workers=self._threads)[:rows]
-        image = fft.irfft(lines, workers=self._threads)
-        if scale.step > 1:
-            image /= scale.step**2
-        return np.asarray(image)
+    def _pause(self) -> None:
+        """Between transforms, memory is given back and the work can be cancelled."""
+        self._pager.page_out()
+        report(0.0)
 
 
 def _middle(image: np.ndarray, reach: int) -> np.ndarray:

@@ -276,7 +276,7 @@ class _Search:
         return float(pull.max()) / math.sqrt(2 * math.log(max(pull.size, 100)))
 
     def _roughness(self, fit: Fit) -> float:
-        return robust_rms(self._fitter.blur(fit.residual), self._equations.sky)
+        return robust_rms([(1, self._fitter.blur(fit.residual))], self._equations.sky)
 
     def _image_noise(self, fit: Fit) -> float:
         """What the residual's RMS would be, after the blur, if the misfit were all noise."""
