@@ -224,14 +224,17 @@ class CleanSettings(_Cycles):
         widest = max(kernels, default=0) * self.multiscale
         padding = max(1.25, 1 + widest / 2, widest) ** 2 / 1.25**2
         held = 4 * sum(width**2 for width in kernels) * self.multiscale
-        # A stage reads every plane and PSF, and transforms one at a time.
-        peak = (
-            32 * padding + held + 4 * groups * (1 + pols) + 12 * (self.local_rms + self.multiscale)
-        )
+        # Transforms and major cycles take one plane at a time; a search reads every plane, and a
+        # stage every PSF.
+        searching = 12 + 5 * groups * max(pols, 1.25**2 * padding if self.multiscale else 1)
+        peak = max(40 * padding, searching) + held + 5 * self.local_rms + 8 * self.multiscale
         peak += 100 * groups * bands / side**2  # the matrices that fit spectra
-        # The transforms, and the models and residuals before and after a cycle.
-        idle = (7 * padding + 3 * self.multiscale) * groups * (1 + pols) + 16 * bands * pols
-        return SolverMemory(peak, 1 + held + 4 * (self.local_rms + self.multiscale), idle)
+        # The residuals before and after a cycle, a minor cycle's copy and PSFs, and one model.
+        idle = 8 * bands * pols + 4 * groups * (pols + (groups < bands)) + 4.0
+        if self.multiscale:  # the smoothed residuals, on their lattices, and PSFs
+            widths = filter(None, self.multiscale_scales or (4, 8, 16, 32))
+            idle += 4 * groups * (pols * sum(min(1, 12 / w) ** 2 for w in widths) + KEPT_PSFS)
+        return SolverMemory(peak, 1 + held + 4 * self.multiscale, idle)
 
 
 _NO_SIGN = "whose peaks have no sign"

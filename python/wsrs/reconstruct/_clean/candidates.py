@@ -24,7 +24,9 @@ STAGE_DEPTH = 0.2
 _PIXELS_PER_SIDE, _FEWEST_PIXELS = 16, 4096
 #: One scale's components can raise another's pixels. So with several scales, candidates reach down
 #: to the first fraction of the level to clean to, but not below the second of their own peak.
-_BELOW_LAST, _DEEPEST = 0.7, 0.05
+_BELOW_LAST, _DEEPEST = 0.8, 0.05
+#: Neighbours are added for the brightest, up to one in so many of the most candidates.
+_BRIGHTEST_PART = 16
 #: Candidates are spent once their peak is within this factor of the pixels that were left out.
 _SPENT = 1.05
 #: Transforms take as long for each pixel of a plane as it does to fetch so many values of a PSF.
@@ -77,6 +79,8 @@ class Search:
     #: The residuals for points. They are written to only if they are the cycle's own copy.
     points: Planes
     is_own_copy: bool
+    #: Pixels this near to a bright one are candidates for points, as cleaning that one raises them.
+    reach: int
     #: If it is given, its components' pixels are the candidates.
     mask: Components | None
     pager: Pager
@@ -173,9 +177,22 @@ class Search:
             if len(self.scales) > 1:
                 lowest = max(_BELOW_LAST * lowest, _DEEPEST * peak)
             # Rounded down, so that candidates which reach `last` are known to.
-            bounds = np.float32([lowest, (1 - STAGE_DEPTH) * peak]) / np.float32(scale.bias)
-            level, places = self.peaks.select(planes, tops, *(bounds * (1 - 1e-6)).tolist(), most)
-            self._candidates[scale] = self._gathered(scale, planes, places, scale.bias * level)
+            low, high = (x * (1 - 1e-6) / scale.bias for x in (lowest, (1 - STAGE_DEPTH) * peak))
+            level, places = self.peaks.select(planes, tops, low, high, most)
+            own = self._gathered(scale, planes, places, scale.bias * level)
+            if self.reach and not scale.width:
+                brightest = np.argsort(-own.scores, kind="stable")[: most // _BRIGHTEST_PART]
+                near = self._around(places[brightest[own.scores[brightest] > self.last]])
+                own = self._gathered(scale, planes, np.union1d(places, near), own.level)
+            self._candidates[scale] = own
+
+    def _around(self, places: np.ndarray) -> np.ndarray:
+        """Those in the flat image that are within reach of them."""
+        width, offsets = self.points.image_width, np.arange(-self.reach, self.reach + 1)
+        rows, columns = np.divmod(places[:, None], width)
+        places = np.unique(rows * width + np.clip(columns + offsets, 0, width - 1))
+        places = np.unique(places[:, None] + width * offsets)
+        return places[(places >= 0) & (places < self.points.values[0].size)]
 
     def _take_masked(self, mask: Components) -> None:
         planes = self._smoothed([scale for scale in self.scales if mask.places(scale).size])

@@ -29,6 +29,8 @@ from wsrs.reconstruct._pixels import Pixels, add_up, flat, passes, statistics
 _STAGE_PIXELS = 4096
 #: For each pixel of the image, how many values of the PSFs a stage may keep; and at least.
 _KEPT_VALUES, _FEWEST_KEPT = 1, 1 << 20
+#: With several scales, pixels within a beam of a bright one are followed, or within so many.
+_WIDEST_REACH = 16
 #: A peak that has grown by this factor shows that the cycle is diverging.
 _DIVERGED = 2
 
@@ -87,6 +89,7 @@ class MinorCycle:
         psfs = [self._mean_psf(row, psfs) for row in spectra.averaging]
         beam_width = self._beam_width if settings.multiscale else 0
         self.scales = choose_scales(settings, equations.geometry.shape, beam_width)
+        self._reach = min(math.ceil(beam_width), _WIDEST_REACH)
         self._smoother = Smoother(psfs, self.scales, pager, self._threads)
         self._pols = _searched(equations.pols, settings.link_polarizations)
         # Single-precision values are squared; this keeps any unit of flux in range.
@@ -163,7 +166,7 @@ class MinorCycle:
         assert self._measured is not None
         (planes, tops), self._measured = self._measured, None
         tools, pager = (self._peaks, self._smoother, self.scales), self._equations.pager
-        search = Search(*tools, planes, self._copies, mask, pager, self._threads)
+        search = Search(*tools, planes, self._copies, self._reach, mask, pager, self._threads)
         return search, search.begin(tops, depth, threshold)
 
     @property

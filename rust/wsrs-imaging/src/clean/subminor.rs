@@ -4,10 +4,12 @@
 use rayon::prelude::*;
 
 use super::joining::{Joining, RUN, highest};
-use super::vectorised;
+use super::{prefetch, vectorised};
 
-/// With fewer PSF values than this to fetch, waking another thread costs more than it saves.
-const LEAST_FOR_A_THREAD: usize = 16384;
+/// With fewer values than these, waking another thread costs more than it saves. Most of those
+/// that are fetched from a PSF miss the cache.
+const LEAST_FETCHED: usize = 1 << 12;
+const LEAST_KEPT: usize = 1 << 17;
 
 /// One for each band, with its peak at `(height / 2, width / 2)`.
 pub struct Psfs<'a> {
@@ -43,6 +45,9 @@ impl Psfs<'_> {
             let x = (((x - column + half) >> self.shift) as u32).wrapping_add(self.width / 2);
             let is_inside = (y < self.height) & (x < self.width);
             *place = if is_inside { y as usize * self.width as usize + x as usize } else { !0 };
+        }
+        for psf in &self.bands {
+            places.iter().for_each(|&at| prefetch(psf, at.min(psf.len())));
         }
         for (psf, out) in self.bands.iter().zip(out.chunks_mut(count)) {
             let last = psf.len() - 1;
@@ -86,7 +91,7 @@ pub fn subtract(
         return;
     }
     let runs: Vec<_> = pixels.runs().collect();
-    let runs = runs.par_iter().enumerate().with_min_len(LEAST_FOR_A_THREAD.div_ceil(fetches));
+    let runs = runs.par_iter().enumerate().with_min_len((8 * LEAST_FETCHED).div_ceil(fetches));
     let results = runs.map(|(number, &run)| {
         let (mut own, length) = (run_of(values, count, number), run.rows.len());
         let mut response = vec![0.0; psfs.bands.len() * length];
@@ -205,7 +210,8 @@ pub fn clean(
             })
         };
         let parts = runs.par_iter_mut().zip(response.par_chunks_mut(bands * RUN));
-        parts.with_min_len(LEAST_FOR_A_THREAD.div_ceil(bands * RUN)).for_each(update);
+        let least = if is_known { LEAST_KEPT } else { LEAST_FETCHED };
+        parts.with_min_len(least.div_ceil(bands * RUN)).for_each(update);
         iterations += 1;
         // A fitted spectrum may be unable to lower a sum of squares. Such a pixel is given up.
         let run = &mut runs[number];

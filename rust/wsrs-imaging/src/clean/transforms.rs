@@ -5,13 +5,15 @@ use num_complex::Complex;
 use rayon::prelude::*;
 use rustfft::{FftNum, FftPlanner};
 
-use super::TASK;
+use super::{TASK, prefetch};
 use crate::Real;
 
 /// Lines that change direction together, so that whole cache lines are read.
 const STRIP: usize = 16;
 /// Between the lines of a strip, or their elements would compete for one set of the cache.
 const GAP: usize = 8;
+/// In lines. The processor does not foresee strides so long.
+const AHEAD: usize = 12;
 
 /// The transforms of an image's rows, at the lowest `columns` frequencies.
 pub struct Lines<'a, T> {
@@ -19,6 +21,14 @@ pub struct Lines<'a, T> {
     pub columns: usize,
     /// The row that is the origin.
     pub origin: usize,
+}
+
+/// Asks for a strip's part of the line that is [`AHEAD`] of the one at `first`.
+#[inline(always)]
+fn prefetch_strip<T>(values: &[T], first: usize, pitch: usize) {
+    for offset in (0..=STRIP).step_by(64 / size_of::<T>()) {
+        prefetch(values, first + AHEAD * pitch + offset);
+    }
 }
 
 fn zeros<T: Real>(count: usize) -> Vec<Complex<T>> {
@@ -90,6 +100,11 @@ pub fn convolve_columns<T: Real + FftNum>(
             for (number, image) in images.iter().enumerate() {
                 let height = image.values.len() / image.columns;
                 for (row, values) in image.values.chunks(image.columns).enumerate() {
+                    prefetch_strip(
+                        image.values,
+                        row * image.columns + strip * STRIP,
+                        image.columns,
+                    );
                     let to = row + if row < image.origin { length } else { 0 } - image.origin;
                     for (column, &value) in values[strip * STRIP..][..count].iter().enumerate() {
                         lines[column * pitch + to] = value;
@@ -137,6 +152,7 @@ pub fn add_rows<T: Real + FftNum>(
         |(lines, scratch), (strip, image)| {
             let count = image.len() / width;
             for (k, column) in columns.chunks(height).enumerate() {
+                prefetch_strip(columns, k * height + strip * STRIP, height);
                 for (pair, values) in column[strip * STRIP..][..count].chunks(2).enumerate() {
                     let (a, b, line) = (values[0], values[values.len() - 1], pair * pitch);
                     if k == 0 || k == length / 2 {
