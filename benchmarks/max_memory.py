@@ -3,7 +3,7 @@
     python benchmarks/max_memory.py [OBSERVATION ...]
 
 A dense layer is the grid of the paper's usual crop: four cells for each pixel. The peak is that of
-planning and `dirty` above the caller's arrays, and the higher of those with `--threads` and with 64.
+planning and `dirty` above the arrays, and the higher of those with `--threads` and with 64.
 The time is that of planning, `dirty` and `predict`, over the same with no limit.
 """
 

@@ -56,8 +56,11 @@ class Workspace:
         """Drops the plan that has been idle for longest, if these need its room."""
         with self.lock:
             self.planned = [*(each for each in self.planned if each is not sums), sums]
-            if len(self.planned) > self.lanes.count:
-                self.executor.total(BandSums.drop_plan, self.planned.pop(0))
+            self.drop_plans(but=self.lanes.count)
+
+    def drop_plans(self, but: int = 0) -> None:
+        while len(self.planned) > but:
+            self.executor.total(BandSums.drop_plan, self.planned.pop(0))
 
     def rooms_beside(self, needed: float = 0) -> tuple[float, float]:
         """The bytes that the Hessians, and one more, leave: in this process, and for gridding."""

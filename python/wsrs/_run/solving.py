@@ -54,6 +54,8 @@ def solve(images: GroupImages, solver: SolverSettings, planes: Sequence[Plane]) 
         if last and last.components and solver.method.source_list:
             starts = [start for key in keys if (start := images.start(key)) is not None]
             planes[0].sources = last.components.with_points(starts).listed(images.job.geometry)
+        if images.work.grids_here and not images.equations:  # which other polarisations would need
+            images.work.drop_plans()
         images.work.lanes.map(partial(_deliver, images, solver, places, last), planes)
         if stop is not None:
             raise stop

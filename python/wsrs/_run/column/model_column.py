@@ -208,7 +208,9 @@ class _Job:
 
         with closing(lanes.each(predict, self._models, GROUPS_IN_HAND * lanes.count)) as results:
             for count in counts * len(targets.selection.intervals):
-                yield from _across_bands(chain.from_iterable(islice(results, count)))
+                alike = _by_rows(chain.from_iterable(islice(results, count)))
+                joining = Lanes(min(count, lanes.count), threads, reports=False)
+                yield from joining.each(_across_bands, alike, GROUPS_IN_HAND * joining.count)
 
     def _predict(self, targets: TargetStore, room: float, keys: Keys) -> _Blocks:
         settings, sky = self._selection.settings, self._sky
@@ -270,19 +272,22 @@ class _Job:
         return remainder(self._sky.pols, correlations) * keeps_others
 
 
-def _across_bands(blocks: Iterable[_Block]) -> Iterator[_Block]:
-    """Those with the same rows as one, in order of channel."""
+def _by_rows(blocks: Iterable[_Block]) -> list[list[_Block]]:
     alike = defaultdict(list)
     for target, vis in blocks:
         alike[target.input, target.window, target.rows[0], len(target.rows)].append((target, vis))
-    for key in list(alike):
-        some = sorted(alike.pop(key), key=lambda block: block[0].channels[0])
-        channels = np.concatenate([target.channels for target, _ in some])
-        freq = np.concatenate([target.freq for target, _ in some])
-        vis = np.concatenate([own for _, own in some], axis=2) if len(some) > 1 else some[0][1]
-        if (np.diff(order := np.argsort(channels)) != 1).any():
-            channels, freq, vis = channels[order], freq[order], vis.take(order, axis=2)
-        yield replace(some[0][0], channels=channels, freq=freq), vis
+    return list(alike.values())
+
+
+def _across_bands(blocks: list[_Block]) -> _Block:
+    """Those of the same rows as one, in order of channel. It empties the list."""
+    some, blocks[:] = sorted(blocks, key=lambda block: block[0].channels[0]), []
+    channels = np.concatenate([target.channels for target, _ in some])
+    freq = np.concatenate([target.freq for target, _ in some])
+    vis = np.concatenate([own for _, own in some], axis=2) if len(some) > 1 else some[0][1]
+    if (np.diff(order := np.argsort(channels)) != 1).any():
+        channels, freq, vis = channels[order], freq[order], vis.take(order, axis=2)
+    return replace(some[0][0], channels=channels, freq=freq), vis
 
 
 def _merged(blocks: Iterable[_Block]) -> Iterator[_Block]:

@@ -11,6 +11,9 @@ use wsrs_imaging::samples::{Rows, rank_filter, stokes};
 use super::{pass, with_real};
 use crate::arrays::{Array, slice, slice_mut, slices};
 
+/// As a number of pixels in a plain pass.
+const WORK_OF_A_SAMPLE: usize = 8;
+
 pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<Converter>()?;
     module.add_function(wrap_pyfunction!(correlate, module)?)?;
@@ -132,7 +135,7 @@ fn add_to_density(
     let (py, rows, sums) = (sums.py(), rows_of(&rows)?, slice_mut(&sums)?);
     with_real!(weights, |T| {
         let weights = slice::<T>(&weights)?;
-        pass(py, (threads, weights.len()), || cells(grid).add(rows, weights, sums))
+        pass(py, (threads, WORK_OF_A_SAMPLE * weights.len()), || cells(grid).add(rows, weights, sums))
     })
 }
 
@@ -153,7 +156,7 @@ fn filter_ranks<'py>(
     let (py, cells, factors) = (cells.py(), slice(&cells)?, slice(&factors)?);
     let (columns, half, limit) = filter;
     let work = || rank_filter::filter(cells, factors, columns, half, limit);
-    Ok(PyArray1::from_vec(py, pass(py, (threads, cells.len()), work)?).into_any())
+    Ok(PyArray1::from_vec(py, pass(py, (threads, WORK_OF_A_SAMPLE * cells.len()), work)?).into_any())
 }
 
 #[pyfunction]
@@ -170,7 +173,7 @@ fn apply_weights(
     let (py, rows) = (weights.py(), rows_of(&rows)?);
     let sums = with_real!(weights, |T| {
         let weights = slice_mut::<T>(&weights)?;
-        pass(py, (threads, weights.len()), || weighting.apply(rows, weights))?
+        pass(py, (threads, WORK_OF_A_SAMPLE * weights.len()), || weighting.apply(rows, weights))?
     });
     Ok([sums.weight, sums.variance, sums.natural, sums.heaviest, sums.longest])
 }
@@ -184,6 +187,6 @@ fn weighted_power(
 ) -> PyResult<(usize, f64, f64)> {
     with_real!(weights, |T| {
         let (vis, weights) = (slice(&vis)?, slice::<T>(&weights)?);
-        pass(py, (threads, weights.len()), || power(vis, weights))
+        pass(py, (threads, WORK_OF_A_SAMPLE * weights.len()), || power(vis, weights))
     })
 }

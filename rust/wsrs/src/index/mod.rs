@@ -24,7 +24,6 @@ pub(crate) use self::runs::{MAX_RUN, Run};
 pub(crate) use self::slab::Slab;
 pub(crate) use self::store::{Brick, Layer, Store};
 use self::tasks::Scheduler;
-pub(crate) use self::tasks::Task;
 pub(crate) use self::tile::{Tile, brick_number, reached};
 use crate::base::error::Result;
 use crate::base::limits::FEW_THREADS;
