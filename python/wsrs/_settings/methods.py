@@ -24,6 +24,8 @@ MAX_CYCLES = 30
 SIGMA_PER_SCALE = 3 / 16
 #: The PSFs that multiscale CLEAN has smoothed may take this many images for each group of bands.
 KEPT_PSFS = 6
+#: What a stage keeps of its components' responses may take an image for each group, up to so many.
+KEPT_RESPONSES = 4
 #: The heading of the options that `clean` lacks, as it has one plane.
 ACROSS_PLANES = "clean, across bands and polarisations"
 
@@ -226,14 +228,15 @@ class CleanSettings(_Cycles):
         held = 4 * sum(width**2 for width in kernels) * self.multiscale
         # Transforms and major cycles take one plane at a time; a search reads every plane, and a
         # stage every PSF.
-        searching = 12 + 5 * groups * max(pols, 1.25**2 * padding if self.multiscale else 1)
+        searching = 5 * groups * max(pols, 1.25**2 * padding if self.multiscale else 1)
+        searching += 8 + 4 * min(groups, KEPT_RESPONSES)
         peak = max(40 * padding, searching) + held + 5 * self.local_rms + 8 * self.multiscale
         peak += 100 * groups * bands / side**2  # the matrices that fit spectra
-        # The residuals before and after a cycle, a minor cycle's copy and PSFs, and one model.
-        idle = 8 * bands * pols + 4 * groups * (pols + (groups < bands)) + 4.0
-        if self.multiscale:  # the smoothed residuals, on their lattices, and PSFs
-            widths = filter(None, self.multiscale_scales or (4, 8, 16, 32))
-            idle += 4 * groups * (pols * sum(min(1, 12 / w) ** 2 for w in widths) + KEPT_PSFS)
+        # A minor cycle's copy of the residuals, and each scale's, make way for the new residuals.
+        widths = [w for w in self.multiscale_scales or (8, 16, 32) if w and self.multiscale]
+        copies = groups * pols * (1 + sum(min(1, 12 / width) ** 2 for width in widths))
+        psfs = groups * ((groups < bands) + KEPT_PSFS * self.multiscale)
+        idle = 4 * (bands * pols + max(bands * pols, copies) + psfs + 1)  # the last is a model
         return SolverMemory(peak, 1 + held + 4 * self.multiscale, idle)
 
 

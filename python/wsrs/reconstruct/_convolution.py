@@ -33,7 +33,7 @@ class Transforms:
     def lines(
         self, image: Pixels, *, is_centred: bool = False, step: int = 1, factor: float = 1
     ) -> Lines:
-        """Of `factor` times it, for results on every `step`th pixel or fewer.
+        """Of `factor` times it, at the frequencies that every `step`th pixel can show.
 
         Its origin is its first pixel, or else its middle one.
         """
@@ -54,10 +54,11 @@ class Transforms:
     ) -> None:
         """Adds `factor` times their convolution to `out`, which has every `step`th pixel.
 
-        Frequencies that those pixels cannot show are left out.
+        Frequencies that those pixels cannot show, or that one of the images lacks, are left out.
         """
         (ny, nx), (height, width), run = out.shape, self.padded, passes(self.threads)
-        columns = np.empty((width // step // 2 + 1) * ny, images[0].values.dtype)
+        frequencies = min(width // step // 2 + 1, *(each.values.shape[1] for each in images))
+        columns = np.empty(frequencies * ny, images[0].values.dtype)
         given = [(flat(each.values), each.values.shape[1], each.origin) for each in images]
         run.convolve_columns(given, (ny // 2 * is_centred, height, step), (columns, ny))
         padding = nx // 2 * is_centred, width // step

@@ -50,6 +50,12 @@ def nonzero(image: Pixels, threads: int | None) -> np.ndarray:
     return places
 
 
+def union(*places: np.ndarray) -> np.ndarray:
+    """Rising, and each only once. `np.unique` takes ten times as long, as it hashes them."""
+    merged = np.sort(np.concatenate(places, axis=None))
+    return merged[np.diff(merged, prepend=merged[:1] - 1) > 0]
+
+
 def add_up(
     terms: Iterable[tuple[float, Pixels]], out: Pixels, pager: Pager, threads: int | None
 ) -> Pixels:

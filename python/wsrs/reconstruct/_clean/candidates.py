@@ -16,7 +16,7 @@ from wsrs._files.temporary import Pager
 from wsrs.reconstruct._clean.components import Components
 from wsrs.reconstruct._clean.scales import Scale
 from wsrs.reconstruct._clean.smoothed import Smoother, Taken
-from wsrs.reconstruct._pixels import Pixels, add_up, flat
+from wsrs.reconstruct._pixels import Pixels, add_up, flat, union
 
 #: The least fraction of the peak that a stage can take.
 STAGE_DEPTH = 0.2
@@ -183,15 +183,15 @@ class Search:
             if self.reach and not scale.width:
                 brightest = np.argsort(-own.scores, kind="stable")[: most // _BRIGHTEST_PART]
                 near = self._around(places[brightest[own.scores[brightest] > self.last]])
-                own = self._gathered(scale, planes, np.union1d(places, near), own.level)
+                own = self._gathered(scale, planes, union(places, near), own.level)
             self._candidates[scale] = own
 
     def _around(self, places: np.ndarray) -> np.ndarray:
         """Those in the flat image that are within reach of them."""
         width, offsets = self.points.image_width, np.arange(-self.reach, self.reach + 1)
         rows, columns = np.divmod(places[:, None], width)
-        places = np.unique(rows * width + np.clip(columns + offsets, 0, width - 1))
-        places = np.unique(places[:, None] + width * offsets)
+        places = union(rows * width + np.clip(columns + offsets, 0, width - 1))
+        places = union(places[:, None] + width * offsets)
         return places[(places >= 0) & (places < self.points.values[0].size)]
 
     def _take_masked(self, mask: Components) -> None:

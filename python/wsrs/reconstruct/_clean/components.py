@@ -12,7 +12,7 @@ from wsrs.reconstruct._clean.spectra import Spectra
 from wsrs.reconstruct._convolution import add_blurred
 from wsrs.reconstruct._equations import JoinedEquations, Place
 from wsrs.reconstruct._noise import is_everywhere
-from wsrs.reconstruct._pixels import Pixels, flat, nonzero, passes
+from wsrs.reconstruct._pixels import Pixels, flat, nonzero, passes, union
 
 #: For each scale, rising indices into the flat image, and one plane's fluxes there.
 Sparse = dict[Scale, tuple[np.ndarray, np.ndarray]]
@@ -36,7 +36,7 @@ class Components:
     ) -> tuple["Components", np.ndarray]:
         """Also gives the fluxes that were really added, once the spectra were constrained."""
         old_places, old_fluxes = self.by_scale.get(scale, (places[:0], fluxes[:0]))
-        merged = np.union1d(old_places, places)
+        merged = union(old_places, places)
         totals = np.zeros((len(merged), *fluxes.shape[1:]))
         totals[np.searchsorted(merged, old_places)] = old_fluxes
         own = np.searchsorted(merged, places)
@@ -62,7 +62,7 @@ class Components:
         """With every non-zero pixel of the bands' models, for one polarisation."""
         if not models:
             return self
-        places = np.unique(np.concatenate([nonzero(model, self.threads) for model in models]))
+        places = union(*(nonzero(model, self.threads) for model in models))
         fluxes = np.array([model.flat[places] for model in models]).T @ self.spectra.averaging.T
         return self.adding(Scale(0), places, fluxes[:, None])[0]
 

@@ -13,7 +13,7 @@ import numpy as np
 from wsrs import _core
 from wsrs._operator.threads import threads_for
 from wsrs._progress import report
-from wsrs._settings.methods import CleanSettings
+from wsrs._settings.methods import KEPT_RESPONSES, CleanSettings
 from wsrs._settings.stokes import PARALLEL_HANDS
 from wsrs.reconstruct._clean.candidates import STAGE_DEPTH, Candidates, Planes, Search
 from wsrs.reconstruct._clean.components import Components
@@ -27,8 +27,8 @@ from wsrs.reconstruct._pixels import Pixels, add_up, flat, passes, statistics
 #: A stage of points has about this many pixels. Its iterations cannot be shared among threads, and
 #: take longer with more.
 _STAGE_PIXELS = 4096
-#: For each pixel of the image, how many values of the PSFs a stage may keep; and at least.
-_KEPT_VALUES, _FEWEST_KEPT = 1, 1 << 20
+#: A stage may keep so many values of the PSFs, however small the image.
+_FEWEST_KEPT = 1 << 20
 #: With several scales, pixels within a beam of a bright one are followed, or within so many.
 _WIDEST_REACH = 16
 #: A peak that has grown by this factor shows that the cycle is diverging.
@@ -262,7 +262,7 @@ class MinorCycle:
             # The bands resolve a scale differently, so none may take more than its whole peak.
             responses = np.maximum(self.spectra.weights @ responses, settings.gain * responses)
         step = (settings.gain * self.spectra.step(responses)).astype(np.float32).ravel()
-        room = max(_FEWEST_KEPT, _KEPT_VALUES * self._equations.sky.size)
+        room = max(_FEWEST_KEPT, min(len(responses), KEPT_RESPONSES) * self._equations.sky.size)
         values = candidates.values.take(chosen, axis=1).ravel()
         taken = np.zeros((len(chosen), len(responses), len(self._pols)))
         iterations, is_negative = self._peaks.clean(

@@ -134,7 +134,7 @@ class Smoother:
         kernels, groups = [self._kernel(scale) for scale in pair if scale.width], []
         for psf in self._psfs:
             image = self._pager.zeros((height, width), np.float32)
-            lines = transforms.lines(psf, is_centred=True, step=step)
+            lines = transforms.lines(psf, is_centred=True, step=coarser)
             transforms.add_convolved(image, [lines, *kernels], is_centred=True, step=step)
             groups.append(flat(image))
             self._pause()
@@ -147,8 +147,7 @@ class Smoother:
     def _kernel(self, scale: Scale) -> Lines:
         if scale not in self._kernels:
             kernel = scale.kernel.astype(np.float32, copy=False)
-            step = max(1, scale.step // _VALUES_IN_A_STEP)
-            self._kernels[scale] = self._transforms.lines(kernel, is_centred=True, step=step)
+            self._kernels[scale] = self._transforms.lines(kernel, is_centred=True, step=scale.step)
         return self._kernels[scale]
 
     @cached_property

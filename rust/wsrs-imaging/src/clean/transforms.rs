@@ -137,7 +137,7 @@ pub fn convolve_columns<T: Real + FftNum>(
 }
 
 /// Adds `factor` times the rows whose transforms, of even `length`, are in `columns`, as
-/// [`convolve_columns`] left them. The image's column `origin` is the origin.
+/// [`convolve_columns`] left them, and zero beyond. The image's column `origin` is the origin.
 pub fn add_rows<T: Real + FftNum>(
     columns: &[Complex<T>],
     (origin, length): (usize, usize),
@@ -146,11 +146,15 @@ pub fn add_rows<T: Real + FftNum>(
 ) {
     let fft = FftPlanner::new().plan_fft_inverse(length);
     let (height, pitch, factor) = (image.len() / width, length + GAP, T::of(factor));
+    let known = columns.len() / height;
     let strips = image.par_chunks_mut(STRIP * width).enumerate();
     strips.with_min_len(TASK.div_ceil(STRIP * length)).for_each_init(
         || (zeros(STRIP / 2 * pitch), zeros(fft.get_inplace_scratch_len())),
         |(lines, scratch), (strip, image)| {
             let count = image.len() / width;
+            for line in lines.chunks_mut(pitch).filter(|_| known <= length / 2) {
+                line[known..=length - known].fill(Complex::new(T::zero(), T::zero()));
+            }
             for (k, column) in columns.chunks(height).enumerate() {
                 prefetch_strip(columns, k * height + strip * STRIP, height);
                 for (pair, values) in column[strip * STRIP..][..count].chunks(2).enumerate() {
