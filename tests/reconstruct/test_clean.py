@@ -11,10 +11,13 @@ import pytest
 import wsrs
 from exact_sum import above_horizon, directions
 from wide_field import blob, observe, points
+from wsrs._lanes import Lanes
+from wsrs._settings.methods import CleanSettings
 from wsrs.reconstruct._clean import major_cycles
 from wsrs.reconstruct._clean.arrays import clean
 from wsrs.reconstruct._clean.minor_cycle import MinorCycle
 from wsrs.reconstruct._clean.scales import Scale
+from wsrs.reconstruct._equations import JoinedEquations, equations_of
 
 psutil = pytest.importorskip("psutil")
 
@@ -367,3 +370,21 @@ def test_bad_options_are_named(field, options, message):
 def test_several_polarisations_are_refused(field):
     with pytest.raises(ValueError, match="one polarisation at a time"):
         clean(field.plan(), np.stack([field.vis] * 2))
+
+
+@pytest.mark.parametrize("multiscale", [False, True])
+def test_lanes_give_the_bits_of_one(field, multiscale):
+    def last(lanes):
+        planes = {
+            (band, 0): equations_of(field.plan(), field.vis * (1 + band)) for band in range(3)
+        }
+        frequencies, sky = np.array([1.0, 1.1, 1.2]), planes[0, 0].sky
+        equations = JoinedEquations(planes, sky, None, frequencies, lanes=Lanes(lanes, 3))
+        settings = CleanSettings(max_cycles=3, multiscale=multiscale)
+        return list(major_cycles.clean_cycles(equations, settings))[-1]
+
+    one, three = last(1), last(3)
+    assert one.number == 3
+    for place in one.models:
+        np.testing.assert_array_equal(one.models[place], three.models[place])
+        np.testing.assert_array_equal(one.residuals[place], three.residuals[place])

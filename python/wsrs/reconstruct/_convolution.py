@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wsrs.reconstruct._pixels import Pixels, flat, passes
+from wsrs.reconstruct._pixels import Pixels, flat, passes, plain
 
 #: The cost of beginning each row of a component's patch, and that of convolving one pixel by
 #: transforms. Both are in pixels added.
@@ -40,7 +40,7 @@ class Transforms:
         (ny, nx), length = image.shape, self.padded[1]
         values = np.empty((ny, length // step // 2 + 1), np.result_type(image, np.complex64))
         padding = nx // 2 * is_centred, length
-        passes(self.threads).transform_rows((image.ravel(), nx), padding, factor, flat(values))
+        passes(self.threads).transform_rows((plain(image), nx), padding, factor, flat(values))
         return Lines(values, ny // 2 * is_centred)
 
     def add_convolved(
@@ -83,7 +83,7 @@ def add_blurred(
     patch = patch.astype(image.dtype, copy=False)
     if patch.size == 1 or len(places) <= most_patches(image, patch):
         given = (flat(image), image.shape[1]), (patch.ravel(), patch.shape[1])
-        passes(threads).add_patches(*given, places.ravel(), np.ascontiguousarray(fluxes, float))
+        passes(threads).add_patches(*given, plain(places, np.intp), plain(fluxes, float))
     else:
         points = np.zeros(image.shape, image.dtype)
         add_blurred(points, places, fluxes, np.ones((1, 1)), threads)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wsrs._imaging.beam import FWHM_PER_SIGMA
-from wsrs.reconstruct._pixels import Pixels, flat, passes
+from wsrs.reconstruct._pixels import Pixels, flat, passes, plain
 
 #: This many pixels give their RMS to 0.3%.
 _RMS_PIXELS = 1 << 18
@@ -29,7 +29,7 @@ def robust_rms(
     where = sky[::step, ::step]
     values = np.zeros(where.size)
     for factor, image in terms:
-        run.add_thinned(values, image.ravel(), sky.shape[1], step, factor)
+        run.add_thinned(values, plain(image), sky.shape[1], step, factor)
     return 1.4826 * run.median_deviation(values if is_everywhere(where) else values[where.ravel()])
 
 

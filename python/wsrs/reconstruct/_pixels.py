@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from wsrs import _core
 from wsrs._files.temporary import Pager
@@ -33,19 +33,24 @@ def flat(image: np.ndarray) -> np.ndarray:
     return image.reshape(-1)
 
 
+def plain(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
+    """Flat, and copied only if Rust cannot read it. Arrays from Dask may not be aligned."""
+    return np.require(array, dtype or array.dtype.newbyteorder("="), ["C", "A"]).reshape(-1)
+
+
 def dot(a: Pixels, b: Pixels, threads: int | None = 1) -> float:
     # Not BLAS, whose idle threads would spin on the cores that the gridder needs next.
-    a, b = (each.astype(np.result_type(a, b), copy=False).ravel() for each in (a, b))
-    return passes(threads).dot(a, b)
+    real = np.result_type(a, b)
+    return passes(threads).dot(plain(a, real), plain(b, real))
 
 
 def statistics(image: Pixels, threads: int | None) -> Statistics:
-    return Statistics(*passes(threads).statistics(image.ravel(), 0.5))
+    return Statistics(*passes(threads).statistics(plain(image), 0.5))
 
 
 def nonzero(image: Pixels, threads: int | None) -> np.ndarray:
     """Rising indices into the flat image."""
-    places = passes(threads).nonzero(image.ravel(), image.size)
+    places = passes(threads).nonzero(plain(image), image.size)
     assert places is not None
     return places
 
@@ -62,6 +67,6 @@ def add_up(
     """Adds Σ factor · image to `out`, and gives that."""
     for factor, image in terms:
         if factor:
-            passes(threads).mix(flat(out), 1, image.ravel(), factor)
+            passes(threads).mix(flat(out), 1, plain(image), factor)
             pager.page_out()
     return out

@@ -18,7 +18,7 @@ from wsrs._imaging.beam import (
 )
 from wsrs.reconstruct._convolution import add_blurred, add_by_transforms, most_patches
 from wsrs.reconstruct._equations import effective_weights
-from wsrs.reconstruct._pixels import Pixels, flat, passes
+from wsrs.reconstruct._pixels import Pixels, flat, passes, plain
 
 _REACH = 7  # in σ, where the beam is down to 2e-11
 
@@ -47,9 +47,9 @@ def restore(
     model: Pixels, residual: Pixels, beam: Beam, geometry: ImageGeometry, threads: int | None = None
 ) -> Pixels:
     """In Jy/beam: the beam's peak is 1, so a point source's peak is its flux."""
-    image, run = np.empty(residual.shape, residual.dtype), passes(threads)
-    run.mix(flat(image), 0, residual.ravel(), 1)
-    model = np.ascontiguousarray(model, image.dtype)
+    image, run = np.empty(residual.shape, residual.dtype.newbyteorder("=")), passes(threads)
+    run.mix(flat(image), 0, plain(residual), 1)
+    model = plain(model, image.dtype).reshape(image.shape)
     patch = beam_patch(beam, geometry, (geometry.ny - 1, geometry.nx - 1), image.dtype)
     if (places := run.nonzero(flat(model), most_patches(image, patch))) is None:
         add_by_transforms(image, model, patch, threads)

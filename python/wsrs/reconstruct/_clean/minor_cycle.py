@@ -22,7 +22,7 @@ from wsrs.reconstruct._clean.smoothed import Smoother, Taken
 from wsrs.reconstruct._clean.spectra import Spectra
 from wsrs.reconstruct._equations import JoinedEquations, Place
 from wsrs.reconstruct._noise import block_for, is_everywhere, local_rms, robust_rms
-from wsrs.reconstruct._pixels import Pixels, add_up, flat, passes, statistics
+from wsrs.reconstruct._pixels import Pixels, add_up, flat, passes, plain, statistics
 
 #: A stage of points has about this many pixels. Its iterations cannot be shared among threads, and
 #: take longer with more.
@@ -198,13 +198,13 @@ class MinorCycle:
     def _mean_psf(self, averaging: np.ndarray, psfs: Sequence[Pixels]) -> Pixels:
         terms = [(factor, psf) for factor, psf in zip(averaging, psfs, strict=True) if factor]
         if len(terms) == 1 and terms[0][1].dtype == np.float32:
-            return np.ascontiguousarray(terms[0][1])
+            return plain(terms[0][1]).reshape(terms[0][1].shape)
         return self._sum(terms)
 
     def _planes(self, residuals: Mapping[Place, Pixels]) -> Planes:
         width, averaging = self._equations.geometry.nx, self.spectra.averaging / self._unit
         if not self._copies:
-            values = [residuals[place].ravel() for place in sorted(residuals)]
+            values = [plain(residuals[place]) for place in sorted(residuals)]
             return Planes(values, 1 / self._unit, self._allowed, width)
         values = [
             flat(self._sum([(row[band], x) for (band, p), x in residuals.items() if p == pol]))

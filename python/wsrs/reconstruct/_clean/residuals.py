@@ -6,7 +6,7 @@ import numpy as np
 
 from wsrs.reconstruct._clean.components import Models, Sparse, are_points, difference
 from wsrs.reconstruct._equations import JoinedEquations, Place
-from wsrs.reconstruct._pixels import Pixels, dot, flat, passes, statistics
+from wsrs.reconstruct._pixels import Pixels, dot, flat, passes, plain, statistics
 
 #: Earlier models, and their residuals.
 Before = tuple[Models, Mapping[Place, Pixels]]
@@ -50,8 +50,8 @@ class Subtraction:
             flux = sum(float(fluxes.sum()) for _, fluxes in own.values())
         else:  # the image's edge may cut them
             flux = statistics(image, self._threads).total
-        residual = np.ascontiguousarray(plane.weighted_normal(image), image.dtype)
-        passes(self._threads).mix(flat(residual), -1 / plane.sums.weight, plane.dirty.ravel(), 1)
+        residual = np.require(plane.weighted_normal(image), image.dtype, ["C", "A", "W"])
+        passes(self._threads).mix(flat(residual), -1 / plane.sums.weight, plain(plane.dirty), 1)
         models.erase(image, own)
         if before is not None:
             step = difference(own, before[0].components.in_plane(place))
