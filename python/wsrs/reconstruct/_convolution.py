@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wsrs.reconstruct._pixels import Pixels, flat, passes
+from wsrs.reconstruct._pixels import Pixels, flat, passes, plain
 
 #: The cost of beginning each row of a component's patch, and that of convolving one pixel by
 #: transforms. Both are in pixels added.
@@ -33,14 +33,14 @@ class Transforms:
     def lines(
         self, image: Pixels, *, is_centred: bool = False, step: int = 1, factor: float = 1
     ) -> Lines:
-        """Of `factor` times it, for results on every `step`th pixel or fewer.
+        """Of `factor` times it, at the frequencies that every `step`th pixel can show.
 
         Its origin is its first pixel, or else its middle one.
         """
         (ny, nx), length = image.shape, self.padded[1]
         values = np.empty((ny, length // step // 2 + 1), np.result_type(image, np.complex64))
         padding = nx // 2 * is_centred, length
-        passes(self.threads).transform_rows((image.ravel(), nx), padding, factor, flat(values))
+        passes(self.threads).transform_rows((plain(image), nx), padding, factor, flat(values))
         return Lines(values, ny // 2 * is_centred)
 
     def add_convolved(
@@ -54,10 +54,11 @@ class Transforms:
     ) -> None:
         """Adds `factor` times their convolution to `out`, which has every `step`th pixel.
 
-        Frequencies that those pixels cannot show are left out.
+        Frequencies that those pixels cannot show, or that one of the images lacks, are left out.
         """
         (ny, nx), (height, width), run = out.shape, self.padded, passes(self.threads)
-        columns = np.empty((width // step // 2 + 1) * ny, images[0].values.dtype)
+        frequencies = min(width // step // 2 + 1, *(each.values.shape[1] for each in images))
+        columns = np.empty(frequencies * ny, images[0].values.dtype)
         given = [(flat(each.values), each.values.shape[1], each.origin) for each in images]
         run.convolve_columns(given, (ny // 2 * is_centred, height, step), (columns, ny))
         padding = nx // 2 * is_centred, width // step
@@ -82,7 +83,7 @@ def add_blurred(
     patch = patch.astype(image.dtype, copy=False)
     if patch.size == 1 or len(places) <= most_patches(image, patch):
         given = (flat(image), image.shape[1]), (patch.ravel(), patch.shape[1])
-        passes(threads).add_patches(*given, places.ravel(), np.ascontiguousarray(fluxes, float))
+        passes(threads).add_patches(*given, plain(places, np.intp), plain(fluxes, float))
     else:
         points = np.zeros(image.shape, image.dtype)
         add_blurred(points, places, fluxes, np.ones((1, 1)), threads)

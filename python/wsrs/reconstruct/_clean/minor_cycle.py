@@ -13,7 +13,7 @@ import numpy as np
 from wsrs import _core
 from wsrs._operator.threads import threads_for
 from wsrs._progress import report
-from wsrs._settings.methods import CleanSettings
+from wsrs._settings.methods import KEPT_RESPONSES, CleanSettings
 from wsrs._settings.stokes import PARALLEL_HANDS
 from wsrs.reconstruct._clean.candidates import STAGE_DEPTH, Candidates, Planes, Search
 from wsrs.reconstruct._clean.components import Components
@@ -22,13 +22,13 @@ from wsrs.reconstruct._clean.smoothed import Smoother, Taken
 from wsrs.reconstruct._clean.spectra import Spectra
 from wsrs.reconstruct._equations import JoinedEquations, Place
 from wsrs.reconstruct._noise import block_for, is_everywhere, local_rms, robust_rms
-from wsrs.reconstruct._pixels import Pixels, add_up, flat, passes, statistics
+from wsrs.reconstruct._pixels import Pixels, add_up, flat, passes, plain, statistics
 
 #: A stage of points has about this many pixels. Its iterations cannot be shared among threads, and
 #: take longer with more.
 _STAGE_PIXELS = 4096
-#: For each pixel of the image, how many values of the PSFs a stage may keep; and at least.
-_KEPT_VALUES, _FEWEST_KEPT = 1, 1 << 20
+#: A stage may keep so many values of the PSFs, however small the image.
+_FEWEST_KEPT = 1 << 20
 #: With several scales, pixels within a beam of a bright one are followed, or within so many.
 _WIDEST_REACH = 16
 #: A peak that has grown by this factor shows that the cycle is diverging.
@@ -198,13 +198,13 @@ class MinorCycle:
     def _mean_psf(self, averaging: np.ndarray, psfs: Sequence[Pixels]) -> Pixels:
         terms = [(factor, psf) for factor, psf in zip(averaging, psfs, strict=True) if factor]
         if len(terms) == 1 and terms[0][1].dtype == np.float32:
-            return np.ascontiguousarray(terms[0][1])
+            return plain(terms[0][1]).reshape(terms[0][1].shape)
         return self._sum(terms)
 
     def _planes(self, residuals: Mapping[Place, Pixels]) -> Planes:
         width, averaging = self._equations.geometry.nx, self.spectra.averaging / self._unit
         if not self._copies:
-            values = [residuals[place].ravel() for place in sorted(residuals)]
+            values = [plain(residuals[place]) for place in sorted(residuals)]
             return Planes(values, 1 / self._unit, self._allowed, width)
         values = [
             flat(self._sum([(row[band], x) for (band, p), x in residuals.items() if p == pol]))
@@ -262,7 +262,7 @@ class MinorCycle:
             # The bands resolve a scale differently, so none may take more than its whole peak.
             responses = np.maximum(self.spectra.weights @ responses, settings.gain * responses)
         step = (settings.gain * self.spectra.step(responses)).astype(np.float32).ravel()
-        room = max(_FEWEST_KEPT, _KEPT_VALUES * self._equations.sky.size)
+        room = max(_FEWEST_KEPT, min(len(responses), KEPT_RESPONSES) * self._equations.sky.size)
         values = candidates.values.take(chosen, axis=1).ravel()
         taken = np.zeros((len(chosen), len(responses), len(self._pols)))
         iterations, is_negative = self._peaks.clean(
