@@ -10,23 +10,6 @@ from wsrs._operator.geometry import ImageGeometry
 from wsrs._operator.parameters import ParameterFields
 from wsrs._operator.request import Request
 
-__all__ = [
-    "VERSION",
-    "Chunk",
-    "Convolver",
-    "Job",
-    "Kernel",
-    "Passes",
-    "Peaks",
-    "Plan",
-    "Shares",
-    "Stream",
-    "Strips",
-    "available_memory",
-    "available_threads",
-    "simd_levels",
-]
-
 VERSION: str
 
 def swap_u_and_v(uvw: Array, factors: tuple[float, float, float], swapped: Array) -> bool: ...
@@ -202,7 +185,6 @@ def weighted_power(vis: Array, weights: Array, threads: int) -> tuple[int, float
 # The imager: finished images.
 
 def scale_pixels(image: Array, factor: float, threads: int) -> bool: ...
-def add_pixels(total: Array, factor: float, image: Array, threads: int) -> None: ...
 def peak_pixel(image: Array, threads: int) -> int: ...
 def store_pixels(image: Array, outside: Array | None, blank: float, stored: Array) -> int: ...
 

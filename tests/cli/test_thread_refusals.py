@@ -8,14 +8,14 @@ import threading
 import pytest
 
 from simulated_files import SCALE, simulate, write_measurement_set
-from wsrs._cli import main
 from wsrs._data.overlap import overlap_ahead, overlap_behind
+from wsrs._lanes import Lanes
 from wsrs._operator.errors import NoThreads
 
 #: The stacks of 128 threads need 256 MB of address space, and there is less than that left.
 CAPPED = """
 import re, resource, sys
-import astropy.io.fits, astropy.wcs, casacore.tables, numpy as np, scipy.fft
+import astropy.io.fits, astropy.wcs, casacore.tables, numpy as np
 import wsrs, wsrs.imaging
 from wsrs._cli import main
 
@@ -57,27 +57,18 @@ def test_the_gridders_threads(line, tmp_path):
     assert all("; so many cannot start: ask for fewer" in each for each in said), said
 
 
-@pytest.mark.parametrize("overlap", [overlap_ahead, overlap_behind])
-def test_the_threads_that_read_and_write(overlap):
+def in_lanes(items, use):
+    Lanes(2, 2).map(use, items)
+
+
+@pytest.mark.parametrize("overlap", [overlap_ahead, overlap_behind, in_lanes])
+def test_the_threads_that_read_and_write_and_those_of_lanes(overlap):
     usual = threading.stack_size(1 << 60)
     try:
-        with pytest.raises(OSError, match=r"a thread for \w+ cannot start"):
+        with pytest.raises(OSError, match=r"a thread for [\w ]+ cannot start"):
             overlap((item for item in range(3)), print)
     finally:
         threading.stack_size(usual)
-
-
-@pytest.mark.parametrize("transform", ["fft", "irfft"])
-def test_the_threads_of_cleans_transforms(transform, tmp_path, monkeypatch, capsys):
-    def refuse(*args, **kwargs):
-        raise RuntimeError("Resource temporarily unavailable")
-
-    path = write_measurement_set(tmp_path / "obs.ms", simulate())
-    monkeypatch.setattr(f"scipy.fft.{transform}", refuse)
-    line = f"reconstruct {path} -o {tmp_path}/out --size 64 --scale {SCALE} --multiscale"
-    assert main(line.split()) == 1
-    (said,) = capsys.readouterr().err.splitlines()
-    assert "a thread for transforms cannot start" in said
 
 
 def test_the_refusal_survives_the_way_from_a_dask_worker():

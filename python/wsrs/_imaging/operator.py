@@ -43,9 +43,10 @@ class Workspace:
     holds_samples: bool
     #: How many images are streamed from the files side by side; 0 if the samples are kept.
     images_in_a_pass: int
-    #: One for each image that is gridded at once; and how many could be, each with `room`.
+    #: One for each image that is gridded at once, each with `room`.
     lanes: Lanes = field(default_factory=Lanes)
-    most_lanes: int = 1
+    #: Whether `spare` is each plane's own, and no part of `room`. Then their order cannot matter.
+    is_spare_divided: bool = False
     hessians: WeakSet[Convolution] = field(default_factory=WeakSet)
     #: The sums that have a plan, one for each lane. More would save under a tenth.
     planned: list[Handle] = field(default_factory=list)
@@ -64,9 +65,10 @@ class Workspace:
 
     def rooms_beside(self, needed: float = 0) -> tuple[float, float]:
         """The bytes that the Hessians, and one more, leave: in this process, and for gridding."""
-        with self.lock:
-            taken = needed + sum(each.bytes for each in self.hessians)
-        return self.spare - taken, self.room - taken * self.grids_here / self.most_lanes
+        if self.is_spare_divided:
+            return self.spare - needed, self.room
+        taken = needed + sum(each.bytes for each in self.hessians)
+        return self.spare - taken, self.room - taken * self.grids_here
 
     def weighting(
         self, selection: Selection, stores: Handle, keys: Keys, detail: Detail

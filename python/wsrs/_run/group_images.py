@@ -109,8 +109,8 @@ class GroupImages:
         equations = NormalEquations(self.job.geometry, dirty, psf, normal, sums)
         if (model := self.start(key)) is None:
             return equations
-        response = equations.normal(model)
-        explained = sums.weight * (2 * dot(model, dirty) - dot(model, response))
+        response, threads = equations.normal(model), self.job.settings.threads
+        explained = sums.weight * (2 * dot(model, dirty, threads) - dot(model, response, threads))
         dirty -= response
         left = max(sums.power - explained, equations.resolution * sums.weight)
         return replace(equations, sums=replace(sums, power=left))

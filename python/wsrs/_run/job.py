@@ -105,7 +105,7 @@ class Job:
 
     def restored(self, plane: Plane, model: np.ndarray, residual: np.ndarray) -> np.ndarray:
         assert plane.beam is not None
-        image = restore(model, residual, plane.beam, self.geometry)
+        image = restore(model, residual, plane.beam, self.geometry, self.settings.threads)
         if self.outside is not None:
             image[self.outside] = 0
         return image

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple
@@ -116,17 +116,20 @@ class RunPlan:
         grids_here = self.worker_budget is None
         held, sharing = self._held_bytes * grids_here, self.sharing
         spare = self.budget.bytes - held - self.resident_bytes - self._solver_peak
+        spare = sharing.of_a_group(spare)
+        if sharing.most_images > 1:
+            spare = sharing.for_hessians / self._bands / len(self._settings.pols)
         return Workspace(
             executor=executor,
             grid=weight_grid(geometry, self._settings),
             pager=Pager(self.pages_images, self._settings.temp_dir),
-            room=sharing.of_a_group(self.room) / sharing.most_images,
-            spare=sharing.of_a_group(spare),
+            room=sharing.for_a_call if sharing.has_lanes else self.room,
+            spare=spare,
             grids_here=grids_here,
             holds_samples=self.holds_samples,
             images_in_a_pass=max(1, self._images_in_a_pass) * (self.storage is Storage.FILES),
             lanes=self.lanes[1],
-            most_lanes=sharing.most_images,
+            is_spare_divided=sharing.most_images > 1,
         )
 
     @cached_property
@@ -212,7 +215,8 @@ class RunPlan:
         next_pass = self._held_bytes * (groups > 1)
         own += waiting * self.image_bytes * (GROUPS_IN_HAND - (self.solver is not None))
         sizes = self.image_bytes, self._largest_group / self._bands, self._densities
-        return Sharing.of_calls(groups, planes * self.kinds, self.room - next_pass, own, *sizes)
+        sharing = Sharing.of_calls(groups, planes * self.kinds, self.room - next_pass, own, *sizes)
+        return replace(sharing, has_hessians=self.solver is not None)
 
     @property
     def _settings(self) -> Settings:

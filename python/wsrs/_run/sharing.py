@@ -32,6 +32,7 @@ class Sharing:
     group_bytes: float = 0
     roomy_call: float = 1
     usual_call: float = 1
+    has_hessians: bool = False
 
     @classmethod
     def of_calls(
@@ -56,9 +57,21 @@ class Sharing:
 
     @property
     def most_images(self) -> int:
-        return max(
-            1, int(min(self.of_a_group(self.room) / self.roomy_call, self.images, _MOST_LANES))
-        )
+        fitting = self.of_a_group(self.room) / (1 + self.has_hessians) / self.roomy_call
+        return max(1, int(min(fitting, self.images, _MOST_LANES)))
+
+    @property
+    def has_lanes(self) -> bool:
+        return self.most_groups * self.most_images > 1
+
+    @property
+    def for_hessians(self) -> float:
+        """Set aside in each group whose images may run at once. A lone call shares its room."""
+        return self.of_a_group(self.room) / 2 * (self.has_hessians and self.most_images > 1)
+
+    @property
+    def for_a_call(self) -> float:
+        return (self.of_a_group(self.room) - self.for_hessians) / self.most_images
 
     def of_a_group(self, room: float) -> float:
         """Each group's part of what one alone would have to spare."""
@@ -66,8 +79,7 @@ class Sharing:
 
     def recycling(self, lanes: int) -> AbstractContextManager[object]:
         """Meanwhile a plan's buffers serve the next plan, as fresh memory is slow to touch."""
-        is_roomy = self.most_groups * self.most_images > 1
-        return closing(_core.Recycling(int(lanes * self.usual_call / 2) * is_roomy))
+        return closing(_core.Recycling(int(lanes * self.usual_call / 2) * self.has_lanes))
 
     def lanes(self, threads: int) -> tuple[int, int]:
         """For groups, and for the images of each."""

@@ -12,11 +12,11 @@ from wsrs._data.weights import WeightSums
 from wsrs._files.temporary import Pager
 from wsrs._imaging.beam import Spacings
 from wsrs._lanes import Lanes
-from wsrs._operator.arrays import flat
 from wsrs._operator.threads import threads_for
 from wsrs._run.job import Job
 from wsrs._run.journal import Journal
 from wsrs._run.planes import PRODUCTS, Plane
+from wsrs.reconstruct._pixels import add_up
 
 
 class WholeBands:
@@ -40,8 +40,7 @@ class WholeBands:
         weights[plane.key.band] = plane.sums.weight
         # Beside the first band's, a weight is within the range of single precision.
         factor = plane.sums.weight / next(iter(weights.values()))
-        _core.add_pixels(total.ravel(), factor, flat(pixels, total.dtype), self._threads)
-        self._pager.page_out()
+        add_up([(factor, pixels)], total, self._pager, self._threads)
 
     def add_spacings(self, first: PlaneKey, spacings: dict[int, Spacings]) -> None:
         """Of the group that begins with `first`. No file has them, so the journal does."""

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from wsrs import _core
 from wsrs._files.temporary import Pager
+from wsrs._operator import arrays
 from wsrs._operator.threads import threads_for
 
 Pixels = NDArray[np.floating]
@@ -35,7 +36,7 @@ def flat(image: np.ndarray) -> np.ndarray:
 
 def plain(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
     """Flat, and copied only if Rust cannot read it. Arrays from Dask may not be aligned."""
-    return np.require(array, dtype or array.dtype.newbyteorder("="), ["C", "A"]).reshape(-1)
+    return arrays.flat(array, dtype or array.dtype.newbyteorder("="))
 
 
 def dot(a: Pixels, b: Pixels, threads: int | None = 1) -> float:

@@ -1,4 +1,4 @@
-//! The imager's loops over samples and pixels. They know nothing of Python, files or the gridder.
+//! The imager's loops over samples and pixels. They know nothing of Python or of files.
 //!
 //! Each runs on the current rayon pool, if there is one, and
 //! gives the same bits on any number of threads.

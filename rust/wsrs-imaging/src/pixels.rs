@@ -1,7 +1,7 @@
 //! Passes over finished images.
 
 use crate::Real;
-use crate::parts::{PART, each};
+use crate::parts::{PART, each, vectorised};
 
 /// The largest magnitude, or NaN if there is one.
 #[inline(always)]
@@ -29,15 +29,6 @@ pub fn scale<T: Real>(pixels: &mut [T], factor: f64) -> bool {
     are_finite.into_iter().all(|is_finite| is_finite)
 }
 
-pub fn add_scaled<T: Real>(total: &mut [T], factor: f64, pixels: &[T]) {
-    let factor = T::of(factor);
-    each(
-        total.chunks_mut(PART).zip(pixels.chunks(PART)),
-        #[inline(always)]
-        |(total, part)| total.iter_mut().zip(part).for_each(|(sum, &pixel)| *sum += factor * pixel),
-    );
-}
-
 /// The place of the first pixel that is furthest from zero.
 pub fn peak<T: Real>(pixels: &[T]) -> usize {
     let sizes = each(
@@ -53,34 +44,30 @@ pub fn peak<T: Real>(pixels: &[T]) -> usize {
 /// Fills `stored` as FITS holds `pixels`, and gives the sum of its words. A pixel that is `outside`
 /// becomes `blank`.
 pub fn store<T: Real>(pixels: &[T], outside: Option<(&[bool], T)>, stored: &mut [T]) -> u32 {
-    pulp::Arch::new().dispatch(
-        #[inline(always)]
-        || {
-            let (mut sum, step) = (0u32, PART / 16);
-            for (number, (part, stored)) in
-                pixels.chunks(step).zip(stored.chunks_mut(step)).enumerate()
-            {
-                stored.copy_from_slice(part);
-                if let Some((outside, blank)) = outside {
-                    let pairs = stored.iter_mut().zip(&outside[number * step..]);
-                    pairs.for_each(|(pixel, &is_outside)| {
-                        *pixel = if is_outside { blank } else { *pixel }
-                    });
-                }
-                if size_of::<T>() == 4 {
-                    bytemuck::cast_slice_mut::<T, u32>(stored)
-                        .iter_mut()
-                        .for_each(|bits| *bits = bits.to_be());
-                } else {
-                    bytemuck::cast_slice_mut::<T, u64>(stored)
-                        .iter_mut()
-                        .for_each(|bits| *bits = bits.to_be());
-                }
-                sum = bytemuck::cast_slice::<T, u32>(stored)
-                    .iter()
-                    .fold(sum, |sum, &word| sum.wrapping_add(word));
+    vectorised!({
+        let (mut sum, step) = (0u32, PART / 16);
+        for (number, (part, stored)) in pixels.chunks(step).zip(stored.chunks_mut(step)).enumerate()
+        {
+            stored.copy_from_slice(part);
+            if let Some((outside, blank)) = outside {
+                let pairs = stored.iter_mut().zip(&outside[number * step..]);
+                pairs.for_each(|(pixel, &is_outside)| {
+                    *pixel = if is_outside { blank } else { *pixel }
+                });
             }
-            sum
-        },
-    )
+            if size_of::<T>() == 4 {
+                bytemuck::cast_slice_mut::<T, u32>(stored)
+                    .iter_mut()
+                    .for_each(|bits| *bits = bits.to_be());
+            } else {
+                bytemuck::cast_slice_mut::<T, u64>(stored)
+                    .iter_mut()
+                    .for_each(|bits| *bits = bits.to_be());
+            }
+            sum = bytemuck::cast_slice::<T, u32>(stored)
+                .iter()
+                .fold(sum, |sum, &word| sum.wrapping_add(word));
+        }
+        sum
+    })
 }

@@ -78,7 +78,7 @@ pub use {
     base::memory::Recycling,
     base::threads::start_pool,
     input::RingParameters,
-    plan::{Chunk, Convolver, Shares, Stream},
+    plan::{Chunk, Convolver, Shares, Stream, plan_fft},
     planner::Forecast,
 };
 

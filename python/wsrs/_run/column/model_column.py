@@ -200,7 +200,7 @@ class _Job:
         """With the blocks of so many `joined` bands as one."""
         threads = threads_for(self._selection.settings.threads)
         lanes = Lanes(sharing.lanes(threads)[0], threads)
-        room = sharing.of_a_group(sharing.room) + sharing.group_bytes
+        room = sharing.for_a_call + sharing.group_bytes
         counts = [min(left, joined) for left in range(len(self.bands), 0, -joined)]
 
         def predict(keys: Keys) -> list[_Block]:

@@ -8,26 +8,6 @@ pub mod search;
 pub mod subminor;
 pub mod transforms;
 
-/// Pixels in a task of a pass over an image. Sums are taken task by task, and then in order.
-const TASK: usize = 1 << 16;
-
-/// Runs `work` with the processor's widest vectors. Only what is inlined into it gets them.
-macro_rules! vectorised {
-    ($work:expr) => {
-        $crate::clean::dispatch(
-            #[inline(always)]
-            || $work,
-        )
-    };
-}
-use vectorised;
-
-/// Its bound makes a closure `FnOnce`. Any other is called through a shim that is not inlined.
-#[inline(always)]
-fn dispatch<R>(work: impl FnOnce() -> R) -> R {
-    pulp::Arch::new().dispatch(work)
-}
-
 /// Asks for the cache line of `values[index]`, which need not exist.
 #[inline(always)]
 #[allow(unused_variables)]

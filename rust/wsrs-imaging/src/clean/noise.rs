@@ -4,7 +4,7 @@ use rayon::prelude::*;
 
 use super::joining::RUN;
 use super::search::Planes;
-use super::{TASK, vectorised};
+use crate::parts::{PART, vectorised};
 
 /// The median distance from the median. It reorders and overwrites `values`.
 pub fn median_deviation(values: &mut [f64]) -> f64 {
@@ -28,7 +28,7 @@ pub fn sum_blocks(planes: &Planes, sky: Option<&[bool]>, block: usize, out: &mut
     let (width, joining) = (planes.image_width, planes.joining);
     let (height, blocks) = (planes.values[0].len() / width, width.div_ceil(block));
     let rows = out.par_chunks_mut(3 * blocks).enumerate();
-    rows.with_min_len(TASK.div_ceil(block * width)).for_each(|(number, out)| {
+    rows.with_min_len(PART.div_ceil(block * width)).for_each(|(number, out)| {
         let (mut sums, mut counts) = (vec![0.0; width], vec![0.0; width]);
         let (mut lows, run) = (vec![f32::INFINITY; width], &mut [0.0; RUN]);
         vectorised!(for row in number * block..height.min((number + 1) * block) {
@@ -64,7 +64,7 @@ pub fn filter_columns(
     const STRIP: usize = 16;
     let (height, before) = (image.len() / width, taps.len() / 2);
     let strips = out.par_chunks_mut(STRIP * height).enumerate();
-    strips.with_min_len(TASK.div_ceil(height * taps.len())).for_each(|(strip, out)| {
+    strips.with_min_len(PART.div_ceil(height * taps.len())).for_each(|(strip, out)| {
         let count = out.len() / height;
         vectorised!(for row in 0..height {
             let mut totals = [if is_minimum { f32::INFINITY } else { 0.0 }; STRIP];
@@ -93,7 +93,7 @@ pub fn local_factors(
         (place as usize, (place as usize + 1).min(count - 1), place.fract() as f32)
     };
     let columns: Vec<_> = (0..width).map(|column| between(column, blocks)).collect();
-    let rows = out.par_chunks_mut(width).enumerate().with_min_len(TASK.div_ceil(width));
+    let rows = out.par_chunks_mut(width).enumerate().with_min_len(PART.div_ceil(width));
     let lows = rows.map(|(row, out)| {
         let (first, second, part) = between(row, rms.len() / blocks);
         let pairs = rms[first * blocks..][..blocks].iter().zip(&rms[second * blocks..]);
@@ -107,9 +107,9 @@ pub fn local_factors(
         )
     });
     let lowest = lows.reduce(|| f32::INFINITY, f32::min);
-    out.par_chunks_mut(TASK).enumerate().for_each(|(task, out)| {
+    out.par_chunks_mut(PART).enumerate().for_each(|(task, out)| {
         out.iter_mut().for_each(|value| *value = lowest / *value);
-        let pairs = out.iter_mut().zip(allowed.map_or(&[][..], |allowed| &allowed[task * TASK..]));
+        let pairs = out.iter_mut().zip(allowed.map_or(&[][..], |allowed| &allowed[task * PART..]));
         pairs.for_each(|(value, &is_allowed)| *value *= f32::from(is_allowed));
     });
     lowest

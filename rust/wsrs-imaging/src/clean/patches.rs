@@ -2,8 +2,8 @@
 
 use rayon::prelude::*;
 
-use super::{TASK, vectorised};
 use crate::Real;
+use crate::parts::{PART, vectorised};
 
 /// Adds `patch`, which has odd sides, times each flux. `places` are rising indices into the image.
 pub fn add_patches<T: Real>(
@@ -13,7 +13,7 @@ pub fn add_patches<T: Real>(
     fluxes: &[f64],
 ) {
     let (up, across) = (patch.len() / patch_width / 2, patch_width / 2);
-    let rows = TASK.div_ceil(width);
+    let rows = PART.div_ceil(width);
     let first_from = |row: usize| places.partition_point(|&place| (place as usize) < row * width);
     image.par_chunks_mut(rows * width).enumerate().for_each(|(task, strip)| {
         let (top, bottom) = (task * rows, task * rows + strip.len() / width);

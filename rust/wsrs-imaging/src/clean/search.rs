@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use super::joining::{Joining, RUN, highest};
-use super::{TASK, vectorised};
+use crate::parts::{PART, vectorised};
 
 /// Scores are counted by their bits above these, so in steps of 3 to 6%.
 const FINE_BITS: u32 = 19;
@@ -29,10 +29,10 @@ pub struct Planes<'a> {
 impl Planes<'_> {
     /// Fills `tops` with the highest score of each run. Every row is cut into runs.
     pub fn scan(&self, tops: &mut [f32]) {
-        tops.par_chunks_mut(TASK / RUN).enumerate().for_each(|(task, tops)| {
+        tops.par_chunks_mut(PART / RUN).enumerate().for_each(|(task, tops)| {
             let scores = &mut [0.0; RUN];
             vectorised!(for (run, top) in tops.iter_mut().enumerate() {
-                *top = highest(self.scores(task * TASK / RUN + run, scores).1);
+                *top = highest(self.scores(task * PART / RUN + run, scores).1);
             })
         });
     }
@@ -53,7 +53,7 @@ impl Planes<'_> {
             level = self.level_of(&runs, lowest, most).min(highest).max(lowest);
             runs = runs_above(level);
         }
-        let tasks = runs.par_chunks(TASK / RUN).map(|runs| {
+        let tasks = runs.par_chunks(PART / RUN).map(|runs| {
             let (mut places, scores) = (Vec::new(), &mut [0.0; RUN]);
             vectorised!(for &run in runs {
                 let (first, scores) = self.scores(run, scores);
@@ -68,7 +68,7 @@ impl Planes<'_> {
     /// One that no more than `most` scores exceed, of those above `lowest`.
     fn level_of(&self, runs: &[usize], lowest: f32, most: usize) -> f32 {
         let none = || vec![0usize; 1 << (31 - FINE_BITS)];
-        let tasks = runs.par_chunks(TASK / RUN).map(|runs| {
+        let tasks = runs.par_chunks(PART / RUN).map(|runs| {
             let (mut counts, scores) = (none(), &mut [0.0; RUN]);
             vectorised!(for &run in runs {
                 let (_, scores) = self.scores(run, scores);

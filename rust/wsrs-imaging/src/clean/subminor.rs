@@ -4,7 +4,8 @@
 use rayon::prelude::*;
 
 use super::joining::{Joining, RUN, highest};
-use super::{prefetch, vectorised};
+use super::prefetch;
+use crate::parts::vectorised;
 
 /// With fewer values than these, waking another thread costs more than it saves. Most of those
 /// that are fetched from a PSF miss the cache.

@@ -1,12 +1,16 @@
 //! Convolution by transforms, in three passes: along rows, along columns and back, and back along
 //! rows. No padded image is ever held.
 
+use std::sync::Arc;
+
 use num_complex::Complex;
 use rayon::prelude::*;
-use rustfft::{FftNum, FftPlanner};
+use rustfft::FftDirection::{self, Forward, Inverse};
+use rustfft::{Fft, FftNum};
 
-use super::{TASK, prefetch};
+use super::prefetch;
 use crate::Real;
+use crate::parts::PART;
 
 /// Lines that change direction together, so that whole cache lines are read.
 const STRIP: usize = 16;
@@ -14,6 +18,17 @@ const STRIP: usize = 16;
 const GAP: usize = 8;
 /// In lines. The processor does not foresee strides so long.
 const AHEAD: usize = 12;
+
+/// It borrows the gridder's FFTs, which are slow to compile.
+pub trait Transformed: Real + FftNum {
+    fn fft(length: usize, direction: FftDirection) -> Arc<dyn Fft<Self>>;
+}
+
+impl<T: Real + wsrs::Float> Transformed for T {
+    fn fft(length: usize, direction: FftDirection) -> Arc<dyn Fft<T>> {
+        wsrs::plan_fft(length, direction)
+    }
+}
 
 /// The transforms of an image's rows, at the lowest `columns` frequencies.
 pub struct Lines<'a, T> {
@@ -37,18 +52,17 @@ fn zeros<T: Real>(count: usize) -> Vec<Complex<T>> {
 
 /// Fills `out`, which is (rows, frequencies), with the transforms of `factor` times each row.
 /// Rows are padded to `length`, with the column `origin` first.
-pub fn transform_rows<T: Real + FftNum>(
+pub fn transform_rows<T: Transformed>(
     (image, width): (&[T], usize),
     (origin, length): (usize, usize),
     factor: f64,
     out: &mut [Complex<T>],
 ) {
-    let (fft, zero) =
-        (FftPlanner::new().plan_fft_forward(length), Complex::new(T::zero(), T::zero()));
+    let (fft, zero) = (T::fft(length, Forward), Complex::new(T::zero(), T::zero()));
     let (columns, half) = (out.len() / (image.len() / width), T::of(factor / 2.0));
     // Two real rows share a complex transform.
     let pairs = out.par_chunks_mut(2 * columns).zip(image.par_chunks(2 * width));
-    pairs.with_min_len(TASK.div_ceil(2 * length)).for_each_init(
+    pairs.with_min_len(PART.div_ceil(2 * length)).for_each_init(
         || (zeros(length), zeros(fft.get_inplace_scratch_len())),
         |(line, scratch), (out, rows)| {
             if rows.iter().all(|&value| value == T::zero()) {
@@ -83,17 +97,17 @@ pub fn transform_rows<T: Real + FftNum>(
 ///
 /// They are padded to `length`, and only the frequencies that every `step`th row can show are
 /// kept. The first of those rows lies `origin` steps before the origin.
-pub fn convolve_columns<T: Real + FftNum>(
+pub fn convolve_columns<T: Transformed>(
     images: &[Lines<T>],
     (origin, length, step): (usize, usize, usize),
     (out, rows): (&mut [Complex<T>], usize),
 ) {
-    let (mut planner, short, pitch) = (FftPlanner::new(), length / step, length + GAP);
-    let (forward, inverse) = (planner.plan_fft_forward(length), planner.plan_fft_inverse(short));
+    let (short, pitch) = (length / step, length + GAP);
+    let (forward, inverse) = (T::fft(length, Forward), T::fft(short, Inverse));
     let scratch = forward.get_inplace_scratch_len().max(inverse.get_inplace_scratch_len());
     let zero = Complex::new(T::zero(), T::zero());
     let strips = out.par_chunks_mut(STRIP * rows).enumerate();
-    strips.with_min_len(TASK.div_ceil(STRIP * length)).for_each_init(
+    strips.with_min_len(PART.div_ceil(STRIP * length)).for_each_init(
         || (zeros(STRIP * pitch), zeros(STRIP * short), zeros(scratch)),
         |(lines, products, scratch), (strip, out)| {
             let count = out.len() / rows;
@@ -138,17 +152,17 @@ pub fn convolve_columns<T: Real + FftNum>(
 
 /// Adds `factor` times the rows whose transforms, of even `length`, are in `columns`, as
 /// [`convolve_columns`] left them, and zero beyond. The image's column `origin` is the origin.
-pub fn add_rows<T: Real + FftNum>(
+pub fn add_rows<T: Transformed>(
     columns: &[Complex<T>],
     (origin, length): (usize, usize),
     factor: f64,
     (image, width): (&mut [T], usize),
 ) {
-    let fft = FftPlanner::new().plan_fft_inverse(length);
+    let fft = T::fft(length, Inverse);
     let (height, pitch, factor) = (image.len() / width, length + GAP, T::of(factor));
     let known = columns.len() / height;
     let strips = image.par_chunks_mut(STRIP * width).enumerate();
-    strips.with_min_len(TASK.div_ceil(STRIP * length)).for_each_init(
+    strips.with_min_len(PART.div_ceil(STRIP * length)).for_each_init(
         || (zeros(STRIP / 2 * pitch), zeros(fft.get_inplace_scratch_len())),
         |(lines, scratch), (strip, image)| {
             let count = image.len() / width;

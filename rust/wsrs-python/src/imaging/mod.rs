@@ -6,6 +6,8 @@ mod samples;
 
 use pyo3::prelude::*;
 
+use crate::pools::with_pool;
+
 pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     clean::register(module)?;
     pixels::register(module)?;
@@ -15,37 +17,41 @@ pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
 /// Numbers that are worth waking a thread for.
 const LEAST_FOR_A_THREAD: usize = 1 << 17;
 
-/// Does a short pass over so many `numbers`, without the GIL.
+/// For work that is too short to be worth cancelling.
+fn on_pool<R: Send>(py: Python, threads: usize, work: impl FnOnce() -> R + Send) -> PyResult<R> {
+    let (mut work, mut result) = (Some(work), None);
+    // Through `dyn`, so that the pool's code is compiled only once for them all.
+    let once: &mut (dyn FnMut() + Send) = &mut || result = work.take().map(|work| work());
+    with_pool(py, threads, |pool| {
+        py.detach(|| pool.install(once));
+        Ok(())
+    })?;
+    Ok(result.expect("the work has ended"))
+}
+
+/// The same for a pass over so many `numbers` that can do without a pool, if they are few.
 fn pass<R: Send>(
     py: Python,
     (threads, numbers): (usize, usize),
     work: impl FnOnce() -> R + Send,
 ) -> PyResult<R> {
-    let (mut work, mut result) = (Some(work), None);
-    let once: &mut (dyn FnMut() + Send) = &mut || result = work.take().map(|work| work());
     // Powers of two, so that a few pools serve.
-    let threads = threads.min(1 << (numbers / LEAST_FOR_A_THREAD).max(1).ilog2());
-    if threads == 1 {
-        py.detach(once);
-    } else {
-        crate::pools::with_pool(py, threads, |pool| {
-            py.detach(|| pool.install(once));
-            Ok(())
-        })?;
+    match threads.min(1 << (numbers / LEAST_FOR_A_THREAD).max(1).ilog2()) {
+        1 => Ok(py.detach(work)),
+        threads => on_pool(py, threads, work),
     }
-    Ok(result.expect("the work is done"))
 }
 
-/// Evaluates `$body` with `$real` as the type of the flat `$array`'s numbers.
-macro_rules! with_real {
-    ($array:expr, |$real:ident| $body:expr) => {
-        if $array.cast::<numpy::PyArray1<f32>>().is_ok() {
-            type $real = f32;
-            $body
+/// Evaluates `work` with `T` as the type of the array's elements, or of their real parts.
+macro_rules! typed {
+    ($array:expr, $T:ident => $work:expr) => {
+        if slice::<f32>(&$array).is_ok() || slice::<numpy::Complex32>(&$array).is_ok() {
+            type $T = f32;
+            $work
         } else {
-            type $real = f64;
-            $body
+            type $T = f64;
+            $work
         }
     };
 }
-use with_real;
+use typed;

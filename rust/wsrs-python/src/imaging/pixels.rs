@@ -3,35 +3,26 @@
 use pyo3::prelude::*;
 use wsrs_imaging::{Real, pixels};
 
-use super::{pass, with_real};
+use super::{pass, typed};
 use crate::arrays::{Array, slice, slice_mut};
 
 pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(scale_pixels, module)?)?;
-    module.add_function(wrap_pyfunction!(add_pixels, module)?)?;
     module.add_function(wrap_pyfunction!(peak_pixel, module)?)?;
     module.add_function(wrap_pyfunction!(store_pixels, module)?)
 }
 
 #[pyfunction]
 fn scale_pixels(py: Python, image: Array, factor: f64, threads: usize) -> PyResult<bool> {
-    with_real!(image, |T| {
+    typed!(image, T => {
         let image = slice_mut::<T>(&image)?;
         pass(py, (threads, image.len()), || pixels::scale(image, factor))
     })
 }
 
 #[pyfunction]
-fn add_pixels(py: Python, total: Array, factor: f64, image: Array, threads: usize) -> PyResult<()> {
-    with_real!(total, |T| {
-        let (total, image) = (slice_mut::<T>(&total)?, slice(&image)?);
-        pass(py, (threads, image.len()), || pixels::add_scaled(total, factor, image))
-    })
-}
-
-#[pyfunction]
 fn peak_pixel(py: Python, image: Array, threads: usize) -> PyResult<usize> {
-    with_real!(image, |T| {
+    typed!(image, T => {
         let image = slice::<T>(&image)?;
         pass(py, (threads, image.len()), || pixels::peak(image))
     })
@@ -40,7 +31,7 @@ fn peak_pixel(py: Python, image: Array, threads: usize) -> PyResult<usize> {
 #[pyfunction]
 fn store_pixels(image: Array, outside: Option<Array>, blank: f64, stored: Array) -> PyResult<u32> {
     let outside = outside.as_ref().map(slice::<bool>).transpose()?;
-    with_real!(image, |T| {
+    typed!(image, T => {
         let (py, image, stored) = (image.py(), slice::<T>(&image)?, slice_mut(&stored)?);
         let outside = outside.map(|outside| (outside, T::of(blank)));
         Ok(py.detach(|| pixels::store(image, outside, stored)))

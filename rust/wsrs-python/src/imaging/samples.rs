@@ -8,7 +8,7 @@ use wsrs_imaging::samples::stokes::{Channel, Combination, Conversion, Piece, Row
 use wsrs_imaging::samples::weights::{Weighting, power};
 use wsrs_imaging::samples::{Rows, rank_filter, stokes};
 
-use super::{pass, with_real};
+use super::{pass, typed};
 use crate::arrays::{Array, slice, slice_mut, slices};
 
 /// As a number of pixels in a plain pass.
@@ -78,7 +78,7 @@ impl Converter {
             faults: slice(faults)?,
         };
         let (first, [rows, channels, correlations]) = place;
-        with_real!(weights, |T| {
+        typed!(weights, T => {
             let piece = Piece::<T> {
                 rows: first..first + rows,
                 channels,
@@ -133,7 +133,7 @@ fn add_to_density(
     threads: usize,
 ) -> PyResult<()> {
     let (py, rows, sums) = (sums.py(), rows_of(&rows)?, slice_mut(&sums)?);
-    with_real!(weights, |T| {
+    typed!(weights, T => {
         let weights = slice::<T>(&weights)?;
         pass(py, (threads, WORK_OF_A_SAMPLE * weights.len()), || cells(grid).add(rows, weights, sums))
     })
@@ -156,7 +156,8 @@ fn filter_ranks<'py>(
     let (py, cells, factors) = (cells.py(), slice(&cells)?, slice(&factors)?);
     let (columns, half, limit) = filter;
     let work = || rank_filter::filter(cells, factors, columns, half, limit);
-    Ok(PyArray1::from_vec(py, pass(py, (threads, WORK_OF_A_SAMPLE * cells.len()), work)?).into_any())
+    Ok(PyArray1::from_vec(py, pass(py, (threads, WORK_OF_A_SAMPLE * cells.len()), work)?)
+        .into_any())
 }
 
 #[pyfunction]
@@ -171,7 +172,7 @@ fn apply_weights(
     let grid = grid.as_ref().map(|(grid, factors)| slice(factors).map(|own| (cells(*grid), own)));
     let weighting = Weighting { grid: grid.transpose()?, taper, gains: slice(&gains)? };
     let (py, rows) = (weights.py(), rows_of(&rows)?);
-    let sums = with_real!(weights, |T| {
+    let sums = typed!(weights, T => {
         let weights = slice_mut::<T>(&weights)?;
         pass(py, (threads, WORK_OF_A_SAMPLE * weights.len()), || weighting.apply(rows, weights))?
     });
@@ -185,7 +186,7 @@ fn weighted_power(
     weights: Array,
     threads: usize,
 ) -> PyResult<(usize, f64, f64)> {
-    with_real!(weights, |T| {
+    typed!(weights, T => {
         let (vis, weights) = (slice(&vis)?, slice::<T>(&weights)?);
         pass(py, (threads, WORK_OF_A_SAMPLE * weights.len()), || power(vis, weights))
     })

@@ -80,7 +80,8 @@ type PlanFft<W> = fn(usize, FftDirection) -> Arc<dyn Fft<W>>;
 static SINGLE: PlanFft<f32> = |length, direction| FftPlanner::new().plan_fft(length, direction);
 static DOUBLE: PlanFft<f64> = |length, direction| FftPlanner::new().plan_fft(length, direction);
 
-pub(super) fn plan_fft<W: Float>(length: usize, direction: FftDirection) -> Arc<dyn Fft<W>> {
+/// One of rustfft's, as this crate has compiled it.
+pub fn plan_fft<W: Float>(length: usize, direction: FftDirection) -> Arc<dyn Fft<W>> {
     let both: [&dyn Any; 2] = [&SINGLE, &DOUBLE];
     let found = both.into_iter().find_map(|plan| plan.downcast_ref::<PlanFft<W>>());
     found.expect("there are two precisions")(length, direction)

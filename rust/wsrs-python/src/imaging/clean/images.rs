@@ -5,21 +5,9 @@ use pyo3::prelude::*;
 use wsrs_imaging::clean::transforms::{Lines, add_rows, convolve_columns, transform_rows};
 use wsrs_imaging::clean::{arithmetic, noise, patches};
 
-use super::{mask, on_pool};
+use super::mask;
 use crate::arrays::{Array, slice, slice_mut};
-
-/// Evaluates `work` with `T` as the type of the array's elements, or of their real parts.
-macro_rules! typed {
-    ($array:expr, $T:ident => $work:expr) => {
-        if slice::<f32>(&$array).is_ok() || slice::<numpy::Complex32>(&$array).is_ok() {
-            type $T = f32;
-            $work
-        } else {
-            type $T = f64;
-            $work
-        }
-    };
-}
+use crate::imaging::{on_pool, typed};
 
 /// They run on so many threads.
 #[pyclass(frozen, module = "wsrs._core")]

@@ -7,8 +7,9 @@ use wsrs_imaging::clean::noise::sum_blocks;
 use wsrs_imaging::clean::search::{Factors, Planes};
 use wsrs_imaging::clean::subminor::{Pixels, Places, Psfs, Rules, clean, subtract};
 
-use super::{mask, on_pool};
+use super::mask;
 use crate::arrays::{Array, slice, slice_mut, slices};
+use crate::imaging::on_pool;
 use crate::threads::run;
 
 /// As the fields of [`Planes`], from `values` on.
