@@ -7,12 +7,13 @@ after another. So neither results nor logs depend on the number of lanes.
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from contextlib import closing, nullcontext, suppress
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic, TypeVar
+from queue import SimpleQueue
+from typing import Any, Generic, TypeVar
 
 from wsrs._operator.threads import THREAD_SHARE, starting_threads, threads_for
 from wsrs._progress import Action, apart, report, step, turn_taker
@@ -27,6 +28,43 @@ _PATIENCE = 0.05
 
 class Cancelled(KeyboardInterrupt):
     """In a lane, because the work beside it has failed or the user has stopped the run."""
+
+
+class Threads:
+    """Up to `count` of them, which make calls in the caller's context. Close it.
+
+    A `ThreadPoolExecutor` would refuse a program's thread that outlives its main thread.
+    """
+
+    def __init__(self, count: int, purpose: str) -> None:
+        self._count, self._purpose = count, purpose
+        self._started, self._calls = list[threading.Thread](), SimpleQueue[Any]()
+
+    def submit(self, function: Callable[..., Result], *arguments: object) -> Future[Result]:
+        if len(self._started) < self._count:
+            # A signal must wait while a thread starts, or that would not be joined.
+            with signals_put_off(), starting_threads(self._purpose):
+                # A daemon, or a close that was itself interrupted would keep the program alive.
+                thread = threading.Thread(None, self._serve, f"wsrs {self._purpose}", daemon=True)
+                thread.start()
+                self._started.append(thread)
+        self._calls.put((future := Future[Result](), copy_context().run, function, *arguments))
+        return future
+
+    def close(self) -> None:
+        """Waits for all the calls."""
+        for _ in self._started:
+            self._calls.put(None)
+        for thread in self._started:
+            thread.join()
+
+    def _serve(self) -> None:
+        while call := self._calls.get():
+            try:
+                call[0].set_result(call[1](*call[2:]))
+            except BaseException as error:
+                call[0].set_exception(error)
+            del call
 
 
 @dataclass(frozen=True)
@@ -73,13 +111,11 @@ class _Running(Generic[Item, Result]):
         self._lock, self._in_own_turn = threading.Lock(), turn_taker()
 
     def results(self, lanes: int, share: int, most: int) -> Generator[Result, None, None]:
-        pool, begun = ThreadPoolExecutor(lanes, "wsrs-lane"), deque[Future[Result]]()
+        pool, begun = Threads(lanes, "working side by side"), deque[Future[Result]]()
         try:
             for number in range(count := len(self._items)):
-                # A signal must wait while a thread starts, or that would not be joined.
-                with signals_put_off(), starting_threads("working side by side"):
-                    for ahead in range(number + len(begun), min(number + most, count)):
-                        begun.append(pool.submit(copy_context().run, self._one, ahead, share))
+                for ahead in range(number + len(begun), min(number + most, count)):
+                    begun.append(pool.submit(self._one, ahead, share))
                 self._give_turn(number)
                 while not (self._failures or wait([begun[0]], _PATIENCE).done):
                     self._tell(sum(self._fractions) / count)
@@ -89,7 +125,7 @@ class _Running(Generic[Item, Result]):
         finally:
             self._failures.append(Cancelled())
             with signals_put_off(unless_repeated=True):
-                pool.shutdown(cancel_futures=True)
+                pool.close()
                 for number in sorted(self._put_off):
                     with suppress(Exception):  # the first failure is the one to tell
                         self._give_turn(number)

@@ -155,7 +155,7 @@ def test_progress_only_rises_and_covers_the_last_transforms(path, monkeypatch):
 def test_casacore_is_not_left_to_cache_whole_columns(tmp_path):
     path = write_measurement_set(tmp_path / "obs.ms", simulate())
     with open_table(path) as table:
-        next(open_dataset(path).chunks_of(table, None, samples=100))
+        next(open_dataset(path)._chunks_of(table, None, samples=100))
         for name in ("DATA", "FLAG", "WEIGHT_SPECTRUM"):
             assert table.getdmprop(name)["MaxCacheSize"] == 2  # MiB; 0 is no limit
 

@@ -181,3 +181,19 @@ def test_only_so_many_results_wait_and_closing_cancels_the_rest():
     next(results)
     results.close()
     assert (sorted(begun), sorted(cancelled)) == ([0, 1, 2], [1, 2])
+
+
+OUTLIVING = """
+import threading
+from wsrs import imaging
+def work():
+    threading.main_thread().join()
+    print(imaging.image("obs.ms", size=16, scale="2amin", channels_out=4, threads=4))
+threading.Thread(target=work).start()
+"""
+
+
+def test_a_thread_that_outlives_the_main_one_has_lanes_too(enter):
+    enter("late")
+    done = subprocess.run([sys.executable, "-c", OUTLIVING], capture_output=True, text=True)
+    assert "groups at once" in done.stdout, done.stderr

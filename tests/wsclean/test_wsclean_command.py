@@ -277,9 +277,10 @@ def test_resources_are_passed_on(run, observed, tmp_path, monkeypatch, capsys):
 
     monkeypatch.setattr(command, "execute", lambda run: calls.append(run.settings) or execute(run))
     run(f"{CLEAN} -j 3 -deconvolution-threads 5 -abs-mem 1.5 -temp-dir {tmp_path}")
+    first, *threads = calls
     run(f"{CLEAN} -mem 10")
-    first, threads, second, _ = calls
-    assert (first.threads, threads, first.memory) == (3, 5, 1.5 * 2**30)
+    second = calls[1 + len(threads)]
+    assert (first.threads, set(threads), first.memory) == (3, {5}, 1.5 * 2**30)
     assert first.temp_dir == tmp_path
     total = pytest.importorskip("psutil").virtual_memory().total
     assert second.memory == pytest.approx(total / 10, rel=0.01)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -111,7 +111,9 @@ class TargetStore(SampleStore):
         size = max(each.dataset.chunk_samples for each in self.selection.inputs)
         return MemoryStore(self.selection, keys, self._targets(keys, spans, size))
 
-    def _targets(self, keys: Keys, spans: Sequence[Span], size: int) -> Iterator[Samples]:
+    def _targets(
+        self, keys: Keys, spans: Sequence[Span], size: int
+    ) -> Generator[Samples, None, None]:
         """Of one interval and band, at most about `size` samples at once."""
         selection, (interval, band) = self.selection, keys[0].coordinates
         for number, among in spans:

@@ -34,7 +34,7 @@ def threads_for(asked: int | None) -> int:
 
 @contextmanager
 def starting_threads(purpose: str) -> Iterator[None]:
-    """Python and scipy.fft raise a bare RuntimeError if the system refuses them a thread."""
+    """Python raises a bare RuntimeError if the system refuses them a thread."""
     try:
         yield
     except RuntimeError as error:

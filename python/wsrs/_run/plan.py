@@ -117,7 +117,9 @@ class RunPlan:
         held, sharing = self._held_bytes * grids_here, self.sharing
         spare = self.budget.bytes - held - self.resident_bytes - self._solver_peak
         spare = sharing.of_a_group(spare)
-        if sharing.most_images > 1:
+        if sharing.most_groups > 1:
+            spare = min(spare, sharing.for_a_call * sharing.most_images)
+        if sharing.for_hessians:
             spare = sharing.for_hessians / self._bands / len(self._settings.pols)
         return Workspace(
             executor=executor,
@@ -129,7 +131,7 @@ class RunPlan:
             holds_samples=self.holds_samples,
             images_in_a_pass=max(1, self._images_in_a_pass) * (self.storage is Storage.FILES),
             lanes=self.lanes[1],
-            is_spare_divided=sharing.most_images > 1,
+            is_spare_divided=bool(sharing.for_hessians),
         )
 
     @cached_property
@@ -216,7 +218,7 @@ class RunPlan:
         own += waiting * self.image_bytes * (GROUPS_IN_HAND - (self.solver is not None))
         sizes = self.image_bytes, self._largest_group / self._bands, self._densities
         sharing = Sharing.of_calls(groups, planes * self.kinds, self.room - next_pass, own, *sizes)
-        return replace(sharing, has_hessians=self.solver is not None)
+        return replace(sharing, has_hessians=self.solver is not None and planes > 1)
 
     @property
     def _settings(self) -> Settings:

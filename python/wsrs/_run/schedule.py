@@ -125,8 +125,9 @@ def _make_here(job: Job, executor: Executor, groups: list[Group], collector: Col
     reads = [share(read, len(some)) for some in passes]
     items = [(group, some, own) for some, own in zip(passes, reads, strict=True) for group in some]
     results = lanes.each(make, items, GROUPS_IN_HAND * lanes.count)
+    name = "gridding" if lanes.count == 1 else "imaging"  # lanes name no stages of their own
     try:
-        with stage("gridding"), job.plan.sharing.recycling(lanes.count), closing(results):
+        with stage(name), job.plan.sharing.recycling(lanes.count), closing(results):
             for _ in results:
                 collector.close_finished()
     except BaseException:

@@ -32,6 +32,7 @@ class Sharing:
     group_bytes: float = 0
     roomy_call: float = 1
     usual_call: float = 1
+    #: Whether several of a group's planes may each want one.
     has_hessians: bool = False
 
     @classmethod
@@ -46,8 +47,8 @@ class Sharing:
         more: float = 0,
     ) -> "Sharing":
         """From the bytes of a call's image and samples, and any more that it needs."""
-        roomy = least_workspace(image) + ROOMY_TILES * image + samples + more
         usual = _USUAL_IMAGES * image + _USUAL_BYTES + more
+        roomy = least_workspace(image) + ROOMY_TILES * image + samples + more + usual / 2
         return cls(groups, images, room, group_bytes, roomy, usual)
 
     @property
@@ -71,7 +72,12 @@ class Sharing:
 
     @property
     def for_a_call(self) -> float:
-        return (self.of_a_group(self.room) - self.for_hessians) / self.most_images
+        own = (self.of_a_group(self.room) - self.for_hessians) / self.most_images
+        return own - self._recycled
+
+    @property
+    def _recycled(self) -> float:
+        return self.usual_call / 2
 
     def of_a_group(self, room: float) -> float:
         """Each group's part of what one alone would have to spare."""
@@ -79,7 +85,7 @@ class Sharing:
 
     def recycling(self, lanes: int) -> AbstractContextManager[object]:
         """Meanwhile a plan's buffers serve the next plan, as fresh memory is slow to touch."""
-        return closing(_core.Recycling(int(lanes * self.usual_call / 2) * self.has_lanes))
+        return closing(_core.Recycling(int(lanes * self._recycled) * self.has_lanes))
 
     def lanes(self, threads: int) -> tuple[int, int]:
         """For groups, and for the images of each."""
