@@ -2,7 +2,8 @@
 
 Each line runs with `-j 2`, which is timed, and with `-j 32`, whose time on 32 cores is projected
 from how many threads are ready to run. "Serial" is the part of wsrs's processor time in which only
-one is. "Difference" is the relative L2 difference of the programs' last restored or dirty images.
+one is. "Difference" is the relative L2 difference in the middle of the last dirty images. Most of it comes
+from WSClean's smaller grid, which `-no-min-grid-resolution` turns off.
 """
 
 import argparse
@@ -77,8 +78,10 @@ def race(line: str, folder: Path) -> list[float]:
             runs.append(
                 measure(*command, *line.split(), folder=folder, watches_threads=threads > 2)
             )
-            last = max(folder.glob("out/*-image.fits"))
-            images.append(fits.getdata(last, memmap=False))
+            last = max([*folder.glob("out/*-dirty.fits")] or folder.glob("out/*-image.fits"))
+            pixels = fits.getdata(last, memmap=False)[0, 0]
+            middle = slice(len(pixels) // 8, -len(pixels) // 8)  # WSClean's edges are aliased
+            images.append(pixels[middle, middle])
             shutil.rmtree(folder / "out")
             with files.open_table(folder / "obs.ms") as table:
                 table.removecols([name for name in table.colnames() if name == "MODEL_DATA"])

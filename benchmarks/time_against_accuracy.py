@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import LogLocator
 from observations import OBSERVATIONS, Observation, quickest, read_arguments
 
 import wsrs
@@ -56,6 +57,7 @@ def draw(axes: plt.Axes, name: str, threads: int, repeats: int) -> None:
             axes.loglog(errors, seconds, style, color=colour, label=f"{library}, {label}")
     axes.invert_xaxis()
     axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_locator(LogLocator(subs=(2, 5)))
     axes.yaxis.set_minor_formatter("{x:g}")
     axes.grid(alpha=0.3, which="both", axis="y")
     axes.set(title=name, xlabel="measured relative error")

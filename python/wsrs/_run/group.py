@@ -1,5 +1,6 @@
 """Makes one group of planes, from its samples to its writer."""
 
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -12,6 +13,7 @@ from wsrs._progress import in_turn, reporting, stage, within
 from wsrs._run.group_images import GroupImages, Sink
 from wsrs._run.job import Job
 from wsrs._run.plan import Group
+from wsrs._run.sharing import GROUPS_IN_HAND
 from wsrs._run.solving import solve
 
 
@@ -40,10 +42,10 @@ def make_group(
     del weighting
 
     # The PSFs and dirty images are written first.
-    for spacings in lanes.map(
-        partial(images.grid, lanes=work.lanes.count // lanes.count), operators
-    ):
-        images.spacings = added(images.spacings, spacings)
+    grid = partial(images.grid, lanes=work.lanes.count // lanes.count)
+    with closing(lanes.each(grid, operators, GROUPS_IN_HAND * lanes.count)) as each_bands:
+        for spacings in each_bands:
+            images.spacings = added(images.spacings, spacings)
     planes = list(images.planes.values())
     in_turn(sink.announce, planes, images.spacings, work.passes)
     if solver is None:

@@ -18,7 +18,7 @@ _USUAL_IMAGES, _USUAL_BYTES = 4, 8e6
 _MOST_LANES = 32
 #: What further lanes may add to a run's memory, even where much more is free: so many bytes, and
 #: so many for each thread. A lane of one thread is the most efficient, but nodes are shared.
-_MODEST_BYTES = 192e6, 44e6
+_MODEST_BYTES = 96e6, 46e6
 
 
 @dataclass(frozen=True)
