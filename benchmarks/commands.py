@@ -2,8 +2,8 @@
 
 Each line runs with `-j 2`, which is timed, and with `-j 32`, whose time on 32 cores is projected
 from how many threads are ready to run. "Serial" is the part of wsrs's processor time in which only
-one is. "Difference" is the relative L2 difference in the middle of the last dirty images. Most of it comes
-from WSClean's smaller grid, which `-no-min-grid-resolution` turns off.
+one is. "Difference" is the relative L2 difference in the middle of the last dirty images. Most of
+it comes from WSClean's smaller grid, which `-no-min-grid-resolution` turns off.
 """
 
 import argparse
