@@ -74,8 +74,7 @@ class DataSums:
     @classmethod
     def of(cls, vis: np.ndarray, weights: np.ndarray, threads: int | None = 1) -> "DataSums":
         """For two arrays of one shape. Where the weight is zero, `vis` may hold anything."""
-        with np.errstate(over="ignore"):
-            vis = flat(vis, np.result_type(weights, np.complex64))
+        vis = flat(vis, np.result_type(weights, np.complex64))
         return cls(*_core.weighted_power(vis, weights.ravel(), threads_for(threads)))
 
     def __add__(self, other: "DataSums") -> "DataSums":
