@@ -1,5 +1,6 @@
 """Files imaged on a real cluster of two processes, against one process and the exact sum."""
 
+import gc
 import logging
 import os
 import re
@@ -7,6 +8,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 import warnings
 from collections import Counter
@@ -31,6 +33,7 @@ from wsrs._imaging.executor import Executor
 from wsrs._imaging.sums import BandSums, Kind
 from wsrs._progress import report, reporting
 from wsrs._run.plan import RunPlan
+from wsrs.distributed import _watch
 from wsrs.distributed._executor import DaskExecutor, divide
 
 # ruff: noqa: F811
@@ -164,6 +167,23 @@ def test_progress_arrives_and_ctrl_c_frees_the_workers(client, path):
         operator.total(endless)
     busy = lambda dask_worker: dask_worker.state.executing_count  # noqa: E731
     eventually(lambda: not any(client.run(busy).values()))
+
+
+def test_a_stop_while_a_lost_result_is_fetched_logs_no_traceback(client, monkeypatch, caplog):
+    # As when a worker dies between finishing a task and handing over its result.
+    monkeypatch.setattr(_watch, "_is_done", lambda future: True)
+    monkeypatch.setattr("distributed.Future.result", lambda future: client.gather(future))
+    watch, future = _watch.Watch(client), client.submit(int, resources={"nowhere": 1})
+    stop = threading.Timer(0.3, signal.pthread_kill, (threading.get_ident(), signal.SIGINT))
+    with suppress(KeyboardInterrupt):
+        stop.start()
+        watch.result(future)
+    assert future.cancelled()
+    del future
+    client.submit(float).result()  # by when Dask's loop has wound up the fetch
+    gc.collect()
+    logging.getLogger("asyncio").error("another fault", exc_info=ValueError())
+    assert [each.msg for each in caplog.records if each.name == "asyncio"] == ["another fault"]
 
 
 @pytest.mark.parametrize("method", [None, "clean"])

@@ -1,5 +1,6 @@
 """Waits for long tasks: their progress comes to the client, and its Ctrl-C goes to them."""
 
+import logging
 import time
 import uuid
 from collections.abc import Iterator
@@ -23,6 +24,8 @@ class Watch:
     def __init__(self, client: Client) -> None:
         self._fractions: dict[str, float] = {}
         client.subscribe_topic(_TOPIC, self._hear)
+        # It stays, since such a task is reported only when it is collected.
+        logging.getLogger("asyncio").addFilter(_is_not_an_abandoned_fetch)
 
     def begin(self, tasks: int) -> list[str]:
         """A label for each task to give to `watched`."""
@@ -57,6 +60,11 @@ class Watch:
         fractions = self._fractions
         if label in fractions:  # other clients may share the cluster
             fractions[label] = fraction
+
+
+def _is_not_an_abandoned_fetch(record: logging.LogRecord) -> bool:
+    """A stop during `Future.result` orphans a task of Dask's, which then fails harmlessly."""
+    return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")
 
 
 def _is_done(future: Future) -> bool:
