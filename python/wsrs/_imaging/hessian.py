@@ -66,8 +66,7 @@ class HessianOffer:
             convolution = layers.convolution(psf_of, threads)
         except MemoryError:  # its size is known only after planning
             return None
-        with work.lock:
-            work.hessians.add(convolution)
+        work.hessians.add(convolution)
         say(("hessian", f"{layers.count} layers, {format_bytes(layers.bytes)}"))
         return partial(_applied, convolution)
 

@@ -140,6 +140,10 @@ class RunPlan:
         groups, images = self.sharing.lanes(threads_for(threads := self._settings.threads))
         return Lanes(groups, threads), Lanes(images, threads)
 
+    def lanes_to_write(self, images: int, reports: bool = True) -> Lanes:
+        """One for each of a plane's products, unless they do not fit in memory together."""
+        return Lanes(1 if self.pages_images else images, self._settings.threads, reports)
+
     @property
     def gridding_budget(self) -> Budget:
         return self.worker_budget or self.budget

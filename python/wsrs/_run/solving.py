@@ -10,7 +10,6 @@ import numpy as np
 from wsrs._data.selection import PlaneKey
 from wsrs._data.weights import WeightSums
 from wsrs._imaging.boxed_beam import nominal_beam
-from wsrs._lanes import Lanes
 from wsrs._progress import in_turn, reporting, say
 from wsrs._run.group_images import GroupImages
 from wsrs._run.planes import Plane
@@ -113,8 +112,7 @@ def _deliver(
         def make_and_put(name: str) -> None:
             put(plane, name, made[name] if name in made else job.restored(plane, *made.values()))
 
-        lanes = Lanes(1 if job.plan.pages_images else 3, job.settings.threads)
-        lanes.map(make_and_put, [*made, "image"])
+        job.plan.lanes_to_write(len(made) + 1).map(make_and_put, [*made, "image"])
     else:
         pol = next((place[1] for other, place in places.items() if other.pol == key.pol), None)
         is_fitted = solver.method.spectral_terms and key in job.selection.keys(key[0], [key.band])

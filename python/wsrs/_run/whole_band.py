@@ -11,7 +11,6 @@ from wsrs._data.selection import WHOLE_BAND, PlaneKey
 from wsrs._data.weights import WeightSums
 from wsrs._files.temporary import Pager
 from wsrs._imaging.beam import Spacings
-from wsrs._lanes import Lanes
 from wsrs._operator.threads import threads_for
 from wsrs._run.job import Job
 from wsrs._run.journal import Journal
@@ -72,7 +71,7 @@ class WholeBands:
                 whole.beam = job.stated_beam(fitted)
             if "residual" in means:
                 means["image"] = job.restored(whole, means["model"], means["residual"])
-            lanes = Lanes(1 if job.plan.pages_images else len(means), self._threads, reports=False)
+            lanes = job.plan.lanes_to_write(len(means), reports=False)
             lanes.map(partial(self._put, put, whole, means), list(means))
         return wholes
 

@@ -202,14 +202,16 @@ mod tests {
     fn it_holds_on_an_arc_for_any_terms_within_the_limits() {
         let points: Vec<f64> = (0..=120).map(|k| (PI * f64::from(k) / 120.0).cos()).collect();
         let shapes = [0.12, 1.5, 9.0, 33.0].map(|band| [0.03, 0.125, 0.5].map(|bend| (band, bend)));
-        // At the finest tolerance, an arc that is both wide and bent has no weights, and stays loose.
-        for (tolerance, most) in [(1e-3, 5.0), (4e-6, 5.0), (1e-11, 4.0)] {
+        for tolerance in [1e-3, 4e-6, 1e-11] {
             for &(band, bend) in
-                shapes.as_flattened().iter().filter(|(band, bend)| band * bend < most)
+                shapes.as_flattened().iter().filter(|(band, bend)| band * bend < 5.0)
             {
                 let found = Interpolator::on_arc(band, bend, tolerance);
-                let found =
-                    (*found).as_ref().unwrap_or_else(|| panic!("{band}, {bend}, {tolerance}"));
+                let Some(found) = found.as_ref() else {
+                    // Its rows stay loose. Only the widest bent arcs may, at the finest tolerance.
+                    assert!(band * bend > 4.0 && tolerance < 1e-10, "{band}, {bend}, {tolerance}");
+                    continue;
+                };
                 let (weights, limits) = (found.weights(&points), arc_limits(band, bend));
                 for trial in 0..400 {
                     // Every other trial has its bend at a corner of the limits.
