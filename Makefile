@@ -35,16 +35,18 @@ test: setup
 test-rust:
 	$(BUILD) cargo test $(EVERYTHING)
 
+# The workers fill the cores, so BLAS's own threads would only spin.
 test-python:
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=8 --dist=worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=8 --dist=worksteal
 
+# Not with --release: PyO3 is set up differently here, and the extension would be compiled again.
 lint: .venv/has-tools
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	cargo fmt --all --check
 	$(BIN)/mypy
-	$(BUILD) cargo clippy $(EVERYTHING) --all-targets -- --deny warnings
-	$(BUILD) RUSTDOCFLAGS='--deny warnings' cargo doc $(EVERYTHING) --no-deps
+	$(BUILD) cargo clippy --workspace --locked --all-targets -- --deny warnings
+	$(BUILD) RUSTDOCFLAGS='--deny warnings' cargo doc --workspace --locked --no-deps
 
 header:
 	$(CBINDGEN) --output $(HEADER)
