@@ -148,6 +148,7 @@ class Converter:
     def __new__(
         cls,
         pols: list[tuple[int, int | None, float, tuple[float, float]]],
+        hands: list[int],
         channels: list[tuple[int, float, float, float]],
         bands: list[int],
         weight_of_lighter_hand: bool,
@@ -165,6 +166,28 @@ class Converter:
     def tallies(self) -> list[tuple[list[int], list[float], list[bool]]]: ...
 
 def correlate(vis: Array, factors: list[Array], out: Array, threads: int) -> None: ...
+def gather_hands(
+    gains: tuple[object, ...],
+    pol: Sequence[tuple[object, ...]],
+    centre: tuple[float, float, float],
+    hands: list[Array],
+    out: Array,
+    threads: int,
+) -> None: ...
+def scatter_to_hands(
+    gains: tuple[object, ...],
+    pol: Sequence[tuple[object, ...]],
+    centre: tuple[float, float, float],
+    vis: Array,
+    hands: list[Array],
+    threads: int,
+) -> None: ...
+def gain_responses(
+    gains: tuple[object, ...],
+    pols: Sequence[Sequence[tuple[object, ...]]],
+    weights: list[Array],
+    threads: int,
+) -> tuple[list[float], int]: ...
 def add_to_density(
     grid: tuple[object, ...], sums: Array, rows: list[Array], weights: Array, threads: int
 ) -> None: ...

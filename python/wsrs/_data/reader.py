@@ -10,13 +10,13 @@ import numpy as np
 from wsrs import ImageGeometry, _core
 from wsrs._data.pointings import extra_paths, rotation_to, turned
 from wsrs._data.samples import (
-    LABELS,
     DropReason,
     Extent,
     SampleCounts,
     Samples,
     fringes,
     has_sane_uvw,
+    labels_of,
 )
 from wsrs._data.selection import Channels, PlaneKey, Selection
 from wsrs._files.dataset import SPEED_OF_LIGHT, Chunk, piece_slices
@@ -79,13 +79,15 @@ class Reader:
         if (rotation := rotation_to(self._inputs[0], of)) is not None:
             paths, uvw = extra_paths(uvw, rotation), turned(uvw, rotation)
         if self._selection.has_labels:
-            labels = np.empty(rows, LABELS)
-            labels["input"], labels["antennas"], labels["time"] = number, chunk.antennas, times
+            labels = labels_of(number, chunk)
         faults = _UNWANTED * (chunk.is_autocorrelation | chunk.is_flagged) + _UVW_NOT_FINITE * lost
         faults += _OUTSIDE_UV_RANGE * self._are_outside(uvw := np.ascontiguousarray(uvw))
         facts = [uvw.ravel(), flat(times, np.dtype(float)), faults]
         column = of.column if with_values else None
-        vis, weights, tallies = self._convert(chunk, facts, dealt, column)
+        hands = list(
+            map(of.dataset.windows[chunk.window].correlations.index, self._selection.hands)
+        )
+        vis, weights, tallies = self._convert(chunk, facts, dealt, column, hands)
 
         baselines, pols = baseline_numbers(chunk.antennas), dealt.channels.combinations
         autocorrelated, end, found = int(np.count_nonzero(chunk.is_autocorrelation)), 0, Read()
@@ -100,13 +102,14 @@ class Reader:
                     has_extent = used or dropped[DropReason.BEYOND_NYQUIST]
                     counted = SampleCounts(rows * len(freq), dropped, extents if has_extent else {})
                     found.counts.append((key, counted))
-            own = slice(end, end := end + len(pols) * rows * len(freq))
+            start, end = end, end + rows * len(freq)
             own_vis, own_weights = (
-                each[own].reshape(-1, rows, len(freq)) for each in (vis, weights)
+                each[planes * start : planes * end].reshape(-1, rows, len(freq))
+                for each, planes in ((vis, len(hands or pols)), (weights, len(pols)))
             )
             if paths is not None:
                 _rephase(own_vis, paths, freq)
-            samples = Samples(keys, uvw, freq, own_vis, own_weights, baselines, labels)
+            samples = Samples(keys, uvw, freq, own_vis, own_weights, baselines, labels, bool(hands))
             if (wanted := samples.only(self._keys)).keys:
                 found.samples.append(wanted)
         return found
@@ -125,7 +128,12 @@ class Reader:
 
     @np.errstate(all="ignore")
     def _convert(
-        self, chunk: Chunk, facts: list[np.ndarray], dealt: _Dealt, column: str | None
+        self,
+        chunk: Chunk,
+        facts: list[np.ndarray],
+        dealt: _Dealt,
+        column: str | None,
+        hands: list[int],
     ) -> tuple[np.ndarray, np.ndarray, Iterator[tuple[list[int], list[float], list[bool]]]]:
         """The values and weights, band after band, and the tally of each band's polarisations."""
         settings, channels, wavelengths = self._settings, dealt.channels, (0.0, np.inf)
@@ -140,14 +148,16 @@ class Reader:
         columns = channels.numbers - span.start, freq / SPEED_OF_LIGHT, freq - half, freq + half
         converter = _core.Converter(
             [(*c[:3], (c.factor.real, c.factor.imag)) for c in channels.combinations.values()],
+            hands,
             list(zip(*(each.tolist() for each in columns), strict=True)),
             list(map(len, dealt.bands.values())),
             settings.rules.weight_of_lighter_hand,
             wavelengths,
             self._pixel,
         )
-        size, real = len(channels.combinations) * len(chunk.uvw) * len(freq), settings.real
-        out = [np.empty(size if column else 0, settings.dtype), np.empty(size, real)]
+        size, pols, real = len(chunk.uvw) * len(freq), len(channels.combinations), settings.real
+        values = size * (len(hands) or pols) if column else 0
+        out = [np.empty(values, settings.dtype), np.empty(size * pols, real)]
         for piece in chunk.pieces(column, span, settings.subtract):
             data = None if piece.data is None else flat(piece.data, settings.dtype)
             flags = None if piece.flags is None else flat_flags(piece.flags)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from wsrs._data.selection import PlaneKey
-from wsrs._files.dataset import SPEED_OF_LIGHT, piece_slices
+from wsrs._files.dataset import SPEED_OF_LIGHT, Chunk, piece_slices
 from wsrs._flags import flag
 
 T = TypeVar("T")
@@ -116,6 +116,8 @@ class Samples:
     baselines: np.ndarray | None = None
     #: (rows,) of `LABELS`, if the selection asks for them.
     labels: np.ndarray | None = None
+    #: Whether `vis` holds the selection's `hands`, which serve all the keys.
+    has_hands: bool = False
 
     @property
     def size(self) -> int:
@@ -126,7 +128,12 @@ class Samples:
         """With those of its keys that are wanted, which must be neighbours. Nothing is copied."""
         places = [place for place, key in enumerate(self.keys) if key in keys]
         run = slice(places[0], places[-1] + 1) if places else slice(0)
-        return replace(self, keys=self.keys[run], vis=self.vis[run], weights=self.weights[run])
+        vis = self.vis if self.has_hands else self.vis[run]
+        return replace(self, keys=self.keys[run], vis=vis, weights=self.weights[run])
+
+    def values_of(self, key: PlaneKey) -> np.ndarray:
+        """A window that lacks the polarisation has no weight in it, so any values will do."""
+        return np.asarray(self.vis[self.keys.index(key) if key in self.keys else 0])
 
     def live_rows(self) -> np.ndarray:
         """Which rows have any weight."""
@@ -141,6 +148,13 @@ class Samples:
     def pieces(self) -> list[slice]:
         """Runs of rows that fit in cache."""
         return piece_slices(len(self.uvw), 4 * len(self.freq))
+
+
+def labels_of(number: int, chunk: Chunk) -> np.ndarray:
+    """Of a chunk of that input."""
+    labels = np.empty(len(chunk.uvw), LABELS)
+    labels["input"], labels["antennas"], labels["time"] = number, chunk.antennas, chunk.times()
+    return labels
 
 
 def has_sane_uvw(uvw: np.ndarray) -> np.ndarray:

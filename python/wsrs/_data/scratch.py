@@ -46,7 +46,7 @@ class Scratch:
     def __init__(self, selection: Selection, is_sorted: bool) -> None:
         self._file, self._size = ScratchFile(selection.settings.temp_dir), 0
         self._settings, self._has_labels = selection.settings, selection.has_labels
-        self.is_sorted = is_sorted
+        self.is_sorted, self._hands = is_sorted, len(selection.hands)
         self._segments: dict[tuple[int, int], list[Segment]] = defaultdict(list)
         self._frequencies: dict[bytes, np.ndarray] = {}
 
@@ -117,14 +117,16 @@ class Scratch:
         """Rows of one window, joined."""
         own, freq = tuple(key for key in parts[0][0].keys if key in keys), parts[0][0].freq
         shape = sum(stop - first for _, first, stop in parts), len(freq)
+        values = (self._hands or len(own)) * (detail >= Detail.VALUES)
         samples = Samples(
             own,
             np.empty((shape[0], 3)),
             freq,
-            np.empty((len(own) * (detail >= Detail.VALUES), *shape), self._settings.dtype),
+            np.empty((values, *shape), self._settings.dtype),
             np.empty((len(own) * (detail >= Detail.WEIGHTS), *shape), self._settings.real),
             np.empty(shape[0], np.uint32),
             np.empty(shape[0], LABELS) if self._has_labels else None,
+            bool(self._hands),
         )
         for offset, array in self._places(parts, samples, with_rows=True):
             self._file.read(offset, array)
@@ -148,13 +150,13 @@ class Scratch:
                     if column is not None:
                         yield start + column.strides[0] * first, column[rows]
                         start += column.strides[0] * segment.rows
-            for place, key in enumerate(samples.keys):
-                row = segment.keys.index(key) * segment.rows + first
-                if len(samples.weights):
-                    yield segment.offset + row * row_bytes, samples.weights[place, rows]
-                if len(samples.vis):  # which follow all the weights, and are twice their size
-                    row = len(segment.keys) * segment.rows + 2 * row
-                    yield segment.offset + row * row_bytes, samples.vis[place, rows]
+            planes = [segment.keys.index(key) for key in samples.keys]
+            for plane, weights in zip(planes, samples.weights, strict=False):
+                yield segment.offset + (plane * segment.rows + first) * row_bytes, weights[rows]
+            # They follow all the weights, and are twice their size.
+            for plane, vis in zip(range(self._hands) or planes, samples.vis, strict=False):
+                row = len(segment.keys) * segment.rows + 2 * (plane * segment.rows + first)
+                yield segment.offset + row * row_bytes, vis[rows]
 
     def _append(self, array: np.ndarray) -> None:
         self._file.write(self._size, array)

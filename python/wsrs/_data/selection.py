@@ -113,6 +113,8 @@ class Selection:
     intervals: Intervals
     #: Whether samples are to have their antennas and times.
     has_labels: bool = False
+    #: The correlations that they keep in place of the polarisations' values, for gains to mix.
+    hands: tuple[str, ...] = ()
 
     @property
     def phase_centre(self) -> Direction:
@@ -173,22 +175,10 @@ class Selection:
         spanned = sum(len(run) for each in self.inputs for runs in each.runs for run in runs)
         return spanned > 1.5 * sum(each.dataset.rows for each in self.inputs)
 
-    def for_gains(self) -> "Selection":
-        """Its samples have labels, and its polarisations are the files' own correlations."""
-        windows = (each.dataset.windows[key] for each in self.inputs for key in each.windows)
-        pols, inputs = (
-            tuple(dict.fromkeys(c for window in windows for c in window.correlations)),
-            [],
-        )
-        for each in self.inputs:
-            own = {
-                key: replace(c, combinations=_combinations(each.dataset, key, pols))
-                for key, c in each.windows.items()
-            }
-            inputs.append(replace(each, windows=own))
-        rules = replace(self.settings.rules, xy_is_complex=False)
-        settings = replace(self.settings, pols=pols, rules=rules)
-        return replace(self, settings=settings, inputs=inputs, has_labels=True)
+    def sample_bytes(self, pols: int, makes_values: bool = False) -> float:
+        """Its values, a weight for each polarisation, a flag, and perhaps predicted values."""
+        values = (len(self.hands) or pols) + makes_values * (len(self.hands) or 1)
+        return (values + pols / 2) * self.settings.dtype.itemsize + 1
 
     def for_threads(self) -> "Selection":
         """As `Dataset.for_threads`."""

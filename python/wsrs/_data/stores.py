@@ -25,7 +25,6 @@ from wsrs._data.weights import Weighting, WeightSums
 from wsrs._lanes import Lanes
 from wsrs._operator.threads import threads_for
 from wsrs._progress import report, reporting, within
-from wsrs._settings.imaging import Settings
 
 #: Bytes for each row: its coordinates and baseline, a plan's copy of them, and the least that it
 #: adds to the plan's index.
@@ -35,6 +34,7 @@ _LEAST_SAMPLES, _LEAST_ROWS = 1 << 19, 1 << 13
 
 Keys = Sequence[PlaneKey]
 Batches = Generator[list[Samples], None, None]
+_Use = Callable[[list[Samples]], object]
 
 
 class Storage(Enum):
@@ -44,11 +44,6 @@ class Storage(Enum):
     #: Streamed from scratch, in order of angle in the uv plane.
     WEDGES = "wedges"
     FILES = "files"
-
-
-def sample_bytes(settings: Settings, pols: int, makes_values: bool) -> float:
-    """A value and a weight for each polarisation, a flag, and perhaps a predicted value."""
-    return (1.5 * pols + makes_values) * settings.dtype.itemsize + 1
 
 
 def batch_samples(room: float, each: float, samples: float) -> int:
@@ -93,29 +88,35 @@ class SampleStore(ABC):
         """From now on, the samples have their imaging weights."""
         self.visit(self.keys, room, Detail.VALUES, partial(self._weigh_batch, weighting))
 
+    def sample_bytes(self, keys: Keys, makes_values: bool = False) -> float:
+        """With its part of its row."""
+        rows, samples = self.size(keys)
+        each = self.selection.sample_bytes(len({key.pol for key in keys}), makes_values)
+        return each + ROW_BYTES * min(1.0, rows / max(samples, 1))
+
     def batch_size(self, keys: Keys, room: float, makes_values: bool = False) -> tuple[int, float]:
         """The rows times channels to take at once, and their bytes."""
-        rows, samples = self.size(keys)
-        each = sample_bytes(self.selection.settings, len({key.pol for key in keys}), makes_values)
-        each += ROW_BYTES * min(1.0, rows / max(samples, 1))
+        each = self.sample_bytes(keys, makes_values)
         # Scratch costs little to read, so tiles are a better use of memory than large batches.
-        size = batch_samples(room / (1 + self.is_by_angle), each, samples)
+        size = batch_samples(room / (1 + self.is_by_angle), each, self.size(keys)[1])
         return size, size * each
 
-    def visit(
-        self, keys: Keys, room: float, detail: Detail, use: Callable[[list[Samples]], object]
-    ) -> None:
+    def visit(self, keys: Keys, room: float, detail: Detail, use: _Use) -> None:
         self.feed(self.batches(keys, self.batch_size(keys, room)[0], detail), keys, use)
 
-    def feed(self, batches: Batches, keys: Keys, use: Callable[[list[Samples]], object]) -> None:
-        """Gives `use` each batch while the next is being read, and reports the progress."""
+    def feed(self, batches: Batches, keys: Keys, use: _Use, is_slow: bool = False) -> None:
+        """Gives `use` each batch while the next is being read, and reports the progress. If it
+        `is_slow`, its own reports count too.
+        """
         done, total = 0.0, max(1.0, self.size(keys)[1])
 
         def use_and_report(batch: list[Samples]) -> None:
             nonlocal done
-            with reporting(within(done, done)):  # so that a long transform can be cancelled
+            later = min(1.0, done + sum(each.size for each in batch) / total)
+            # In any case, so that a long transform can be cancelled.
+            with reporting(within(done, later if is_slow else done)):
                 use(batch)
-            report(done := min(1.0, done + sum(each.size for each in batch) / total))
+            report(done := later)
 
         report(0.0)
         if isinstance(self, MemoryStore):
@@ -245,13 +246,13 @@ class FileStore(SampleStore):
         read = self.read(keys, min(size // 4, 1 << 22), detail, ahead=size // 2)
         return batched(read, lambda samples: samples.size, size * 3 // 4)
 
-    def feed(self, batches: Batches, keys: Keys, use: Callable[[list[Samples]], object]) -> None:
+    def feed(self, batches: Batches, keys: Keys, use: _Use, is_slow: bool = False) -> None:
         def weigh_and_use(batch: list[Samples]) -> None:
             if self._weighting is not None:  # here, as the reading thread is the slower one
                 self._weigh_batch(self._weighting, batch)
             use(batch)
 
-        super().feed(batches, keys, weigh_and_use)
+        super().feed(batches, keys, weigh_and_use, is_slow)
 
     def size(self, keys: Keys) -> tuple[float, float]:
         intervals, bands = zip(*{key.coordinates for key in keys}, strict=True)
@@ -290,7 +291,7 @@ def read_store(
     else:
         store = ScratchStore(selection, keys, is_sorted=storage is Storage.WEDGES)
         # A chunk's bands share its rows, and its samples are held twice while they are dealt out.
-        each = 2 * sample_bytes(selection.settings, len(selection.settings.pols), False)
+        each = 2 * selection.sample_bytes(len(selection.settings.pols))
         channels = max(len(window.freq) for window in selection.windows)
         each += ROW_BYTES / channels
         size = batch_samples(room, each, files.size(keys)[1])

@@ -14,7 +14,7 @@ import numpy as np
 from wsrs import ImageGeometry
 from wsrs._data.overlap import batched
 from wsrs._data.pointings import extra_paths, rotation_to, turned
-from wsrs._data.samples import Detail, Samples, has_sane_uvw, representative_rows
+from wsrs._data.samples import LABELS, Detail, Samples, has_sane_uvw, labels_of, representative_rows
 from wsrs._data.selection import Input, Selection, Span, scattered_spans
 from wsrs._data.stores import Batches, Keys, MemoryStore, SampleStore
 from wsrs._files.dataset import ROW_SAMPLES, SPEED_OF_LIGHT, Chunk
@@ -49,13 +49,15 @@ class _Rows(NamedTuple):
     window: int
     numbers: np.ndarray
     uvw: np.ndarray
+    labels: np.ndarray | None = None
 
     @classmethod
     def of(cls, chunk: Chunk) -> "_Rows":
         return cls(chunk.window, chunk.row_numbers, chunk.uvw)
 
     def part(self, run: slice) -> "_Rows":
-        return _Rows(self.window, self.numbers[run], self.uvw[run])
+        labels = None if self.labels is None else self.labels[run]
+        return _Rows(self.window, self.numbers[run], self.uvw[run], labels)
 
 
 class TargetStore(SampleStore):
@@ -74,7 +76,8 @@ class TargetStore(SampleStore):
         """
         super().__init__(selection, [])
         self.geometry, self._rotation = geometry, rotation
-        size = _ROW_BYTES * sum(each.rows for each in selection.inputs)
+        size = sum(each.rows for each in selection.inputs)
+        size *= _ROW_BYTES + LABELS.itemsize * selection.has_labels
         #: The memory that is held.
         self.bytes = size if size < room else 0
         #: By input and interval.
@@ -83,7 +86,7 @@ class TargetStore(SampleStore):
         for number, interval, chunk in self._chunks():
             longest = max(longest, self._lengths(number, _Rows.of(chunk)).max())
             if self.bytes:
-                self._held[number, interval].append(_Rows.of(chunk))
+                self._held[number, interval].append(self._kept(number, chunk))
         #: In wavelengths: no longer row gets a model.
         self._limit = _cheap_length(geometry)
         if longest > self._limit:
@@ -131,6 +134,7 @@ class TargetStore(SampleStore):
                     none = np.empty((0, len(uvw), len(channels.freq)))
                     yield Target(
                         *(tuple(keys), turned(uvw, rotation), channels.freq, none, none),
+                        labels=some.labels,
                         input=number,
                         window=rows.window,
                         rows=some.numbers,
@@ -148,7 +152,11 @@ class TargetStore(SampleStore):
         each = self.selection.inputs[number]
         for span in () if self.bytes else each.dataset.spans(among, _READ_ROWS):
             chunks = self.selection.chunks(each, span, each.dataset.chunk_samples)
-            yield from [_Rows.of(chunk) for own, chunk in chunks if own == interval]
+            yield from [self._kept(number, chunk) for own, chunk in chunks if own == interval]
+
+    def _kept(self, number: int, chunk: Chunk) -> _Rows:
+        labels = labels_of(number, chunk) if self.selection.has_labels else None
+        return _Rows.of(chunk)._replace(labels=labels)
 
     def _chunks(self) -> Iterator[tuple[int, int, Chunk]]:
         for number, each in enumerate(self.selection.inputs):

@@ -150,6 +150,8 @@ class Dataset(ABC):
     #: Whether chunks can give them.
     has_times: bool
     has_scans: bool
+    #: The seconds by which the file's own times lead UTC.
+    time_lead: float
     fields: Mapping[int, Field]
     windows: Mapping[int, Window]
     #: The number of rows for each (field, window) that has any.
@@ -177,6 +179,11 @@ class Dataset(ABC):
     def for_threads(self, threads: int) -> "Dataset":
         """The same, for so many threads to read at once, while nothing else uses the file."""
         return self
+
+    def antenna_names(self) -> list[str]:
+        """By the numbers that chunks give."""
+        problem = f"{self.path} is {self.format}, and solutions are for a Measurement Set's rows"
+        raise ValueError(f"{problem}; give the set that they were found from")
 
     def column_cautions(self, column: str | None) -> list[str]:
         """What a reader of that column should know."""

@@ -16,11 +16,19 @@ _SHOWN_PIXELS = 900
 
 
 def write_png(
-    path: PathLike, planes: Iterable[np.ndarray], facts: ImageFacts, *, title: str | None = None
+    path: PathLike,
+    planes: Iterable[np.ndarray],
+    facts: ImageFacts,
+    *,
+    title: str | None = None,
+    outlines: Iterable[np.ndarray] = (),
 ) -> None:
-    """Draw the first plane that has data, replacing any file at `path`."""
+    """Draw the first plane that has data, replacing any file at `path`. `outlines` are polygons
+    whose corners are columns and rows.
+    """
     from astropy.wcs import WCS
     from matplotlib import colormaps
+    from matplotlib.collections import PolyCollection
     from matplotlib.colors import AsinhNorm
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator, ScalarFormatter
@@ -49,6 +57,10 @@ def write_png(
             extent=(-0.5, shown.shape[1] * step - 0.5, -0.5, shown.shape[0] * step - 0.5),
             cmap=colormaps["inferno"].with_extremes(bad="0.85"),
             norm=AsinhNorm(knee, low, high),
+        )
+        edges = [corners - 0.5 for corners in outlines]
+        axes.add_collection(
+            PolyCollection(edges, facecolors="none", edgecolors="c", linewidths=0.6)
         )
         axes.set(xlim=(-0.5, nx - 0.5), ylim=(-0.5, ny - 0.5))
         _label_sky(axes, facts)

@@ -79,6 +79,12 @@ class Direction:
         return f"RA {math.degrees(self.ra) % 360:.6f}, Dec {math.degrees(self.dec):+.6f} deg"
 
 
+def unit_vectors(positions: np.ndarray) -> np.ndarray:
+    """(n, 3), from (n, 2) of right ascension and declination."""
+    ra, dec = positions.T
+    return np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+
+
 @dataclass(frozen=True)
 class Track:
     """The path of a phase centre that follows an ephemeris."""

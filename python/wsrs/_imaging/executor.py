@@ -5,19 +5,35 @@ the object itself.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from wsrs import ImageGeometry
 from wsrs._data.selection import Selection
 from wsrs._data.stores import ROW_BYTES, Keys, SampleStore, read_store
 from wsrs._data.targets import TargetStore
+from wsrs._directions.directions import Directions
 from wsrs._files.temporary import free_bytes
 from wsrs._imaging.budget import Budget
+from wsrs._imaging.direction_sums import DirectionSums
 from wsrs._imaging.sums import BandSums, Predicted
 from wsrs._settings.imaging import Settings
 
 Handle = Any
+
+
+class Model(NamedTuple):
+    #: (pols, ny, nx) in Jy/pixel.
+    images: np.ndarray
+    directions: Directions | None
+
+    def predict(
+        self, store: SampleStore, geometry: ImageGeometry, keys: Keys, room: float
+    ) -> Iterator[Predicted]:
+        if self.directions is None:
+            return BandSums(store, geometry).predict(room, keys, self.images)
+        return DirectionSums(store, geometry, self.directions).predict(room, keys, self.images)
 
 
 class Executor:
@@ -45,7 +61,7 @@ class Executor:
         return function(handle, *arguments)
 
     def predictions(
-        self, targets: TargetStore, keys: Keys, model: np.ndarray, room: float, room_here: float
+        self, targets: TargetStore, keys: Keys, model: Model, room: float, room_here: float
     ) -> Iterator[Predicted]:
         """For one interval and band. `room` is each worker's, and `room_here` this process's."""
         store: SampleStore = targets
@@ -54,10 +70,11 @@ class Executor:
                 targets.held(keys, targets.selection.spans([keys[0].interval])),
                 room - size,
             )
-        return BandSums(store, targets.geometry).predict(room, keys, model)
+        return model.predict(store, targets.geometry, keys, room)
 
 
 def predicted_bytes(targets: TargetStore, keys: Keys) -> float:
     """About how much all of one band's predictions take."""
     rows, samples = targets.size(keys)
-    return samples * len(keys) * targets.selection.settings.dtype.itemsize + 1.5 * ROW_BYTES * rows
+    planes = len(targets.selection.hands or keys)
+    return samples * planes * targets.selection.settings.dtype.itemsize + 1.5 * ROW_BYTES * rows

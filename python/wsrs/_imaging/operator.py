@@ -11,14 +11,16 @@ from weakref import WeakSet
 
 import numpy as np
 
-from wsrs import _core
+from wsrs import ImageGeometry, _core
 from wsrs._data.grids import WeightGrid, needs_density
 from wsrs._data.samples import Detail, DropReason, SampleCounts
 from wsrs._data.selection import PlaneKey, Selection
 from wsrs._data.stores import Keys
-from wsrs._data.weights import Weighting, WeightSums
+from wsrs._data.weights import DataSums, Weighting, WeightSums
+from wsrs._directions.directions import Directions
 from wsrs._files.temporary import Pager
 from wsrs._imaging.beam import Spacings
+from wsrs._imaging.direction_sums import DirectionSums
 from wsrs._imaging.executor import Executor, Handle
 from wsrs._imaging.sums import BandSums, Kind, Totals, Wanted, density_of
 from wsrs._lanes import Lanes
@@ -50,6 +52,7 @@ class Workspace:
     hessians: WeakSet[Convolution] = field(default_factory=WeakSet)
     #: The sums that have a plan, one for each lane. More would save under a tenth.
     planned: list[Handle] = field(default_factory=list)
+    directions: Directions | None = None
     passes: int = 0
     lock: threading.RLock = field(default_factory=threading.RLock)
 
@@ -95,6 +98,9 @@ class Gridded(NamedTuple):
 class BandOperator:
     """It takes its planes' samples out of `stores`, and weights them."""
 
+    #: What the density of weights is first found from.
+    _first_detail = Detail.WEIGHTS
+
     def __init__(
         self,
         work: Workspace,
@@ -108,7 +114,15 @@ class BandOperator:
         #: Both are known once `images` has given a plane, or has ended.
         self.counts: dict[PlaneKey, SampleCounts] = {}
         self.sums: dict[PlaneKey, WeightSums] = {}
-        self._weigh(weighting, Detail.WEIGHTS)
+        #: With facets: each one's response, and the most samples that have no gain in any one.
+        self.responses: np.ndarray | None = None
+        self.without_gain = 0
+        self._by_direction: Handle = None
+        self._weigh(weighting, self._first_detail)
+
+    @property
+    def live_keys(self) -> Keys:
+        return list(filter(self._has_weight, self.keys))
 
     def images(self, kinds: Sequence[Kind], lanes: int = 1) -> Generator[Gridded, None, None]:
         """Plane by plane, for those that have any weight. Close it."""
@@ -147,12 +161,37 @@ class BandOperator:
         """The dirty image of a model's visibilities, not normalised."""
         return np.asarray(self.total(BandSums.normal, key, model))
 
+    def normals(self, keys: Keys, models: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+        """Gains may mix some planes, which must then go together."""
+        return list(map(self.normal, keys, models))
+
+    def data_sums(self, key: PlaneKey) -> DataSums:
+        found: DataSums = self.total(BandSums.data_sums, key)
+        return found
+
+    def cell_psf(self, key: PlaneKey, cell: ImageGeometry) -> np.ndarray:
+        """Of a source in the middle of these pixels, with a peak of 1."""
+        psf = np.array(self.by_direction(DirectionSums.cell_psf, key, cell))
+        return np.asarray(psf / (psf[cell.ny // 2, cell.nx // 2] or 1))
+
     def total(self, method: Callable[..., Any], *arguments: Any) -> Any:
         """Of a method of `BandSums`, over all the rows."""
-        work = self.work
-        work.use(self._sums)
-        work.pager.page_out()
-        return work.executor.total(method, self._sums, work.rooms_beside()[1], *arguments)
+        self.work.use(self._sums)
+        return self._total(method, self._sums, *arguments)
+
+    def by_direction(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        """The same for `DirectionSums`."""
+        if self._by_direction is None:
+            beside = DirectionSums.beside, self._sums, self.work.directions
+            self._by_direction = self.work.executor.derive(*beside)
+        return self._total(method, self._by_direction, *arguments)
+
+    def _total(self, method: Callable[..., Any], sums: Handle, *arguments: Any) -> Any:
+        self.work.pager.page_out()
+        return self.work.executor.total(method, sums, self.work.rooms_beside()[1], *arguments)
+
+    def _drop_plan(self) -> None:
+        self.work.executor.total(BandSums.drop_plan, self._sums)
 
     def _has_weight(self, key: PlaneKey) -> bool:
         return bool(self.sums.get(key, WeightSums()).weight)

@@ -97,7 +97,7 @@ class BandSums:
     """Each call has the bytes that it may use, with its results but without any held samples."""
 
     def __init__(self, store: SampleStore, geometry: ImageGeometry) -> None:
-        self._store, self._geometry, self._settings = store, geometry, store.selection.settings
+        self.store, self.geometry, self._settings = store, geometry, store.selection.settings
         self._held = store.held(store.keys) if isinstance(store, MemoryStore) else None
         self._image_bytes = self._settings.image_bytes(geometry.shape)
         self._plan: Plan | None = None
@@ -110,7 +110,7 @@ class BandSums:
 
     def images(self, room: float, wanted: Wanted, with_spacings: Keys) -> Totals:
         """Side by side, with what the beams of some of them depend on."""
-        store, geometry = self._store, self._geometry
+        store, geometry = self.store, self.geometry
         keys, spacings = (
             sorted({key for key, _ in wanted}),
             dict.fromkeys(with_spacings, Spacings()),
@@ -129,7 +129,7 @@ class BandSums:
             images, layers = self._grid(stream, batches, wanted, gather), stream.layers
         elif any(map(self._has_weight, keys)):
             plan, held = self._planned(room), gather(self._held)
-            images = [plan.dirty(self._values(held, *w), _weights(held, w[0])) for w in wanted]
+            images = [plan.dirty(self._values(held, *w), weights_of(held, w[0])) for w in wanted]
             layers = plan.layers
         else:
             return counts_of(store)
@@ -149,12 +149,12 @@ class BandSums:
         size, stream = self._stream(room, keys, images=-1)
 
         def chunks() -> Iterator[LabelledChunk[list[Samples]]]:
-            for batch in self._store.batches(keys, size, Detail.COORDINATES):
-                yield LabelledChunk(_coordinates(batch), batch)
+            for batch in self.store.batches(keys, size, Detail.COORDINATES):
+                yield LabelledChunk(coordinates_of(batch), batch)
 
         ahead, samples = (
             (chunk.coordinates for chunk in chunks()),
-            max(1, self._store.size(keys)[1]),
+            max(1, self.store.size(keys)[1]),
         )
         for batch, flat in Prediction(stream, model).run_and_report(ahead, chunks(), samples):
             pairs = zip(batch, flat, strict=True)
@@ -167,7 +167,7 @@ class BandSums:
         if not self._has_weight(key):
             return 0.0
         if self._held is not None:
-            return self._planned(room).normal(model, _weights(self._held, key))
+            return self._planned(room).normal(model, weights_of(self._held, key))
         # Degridding and gridding take turns, with the visibilities on disk in between. Side by
         # side, each would have half the tiles, and be several times slower.
         file, offset = ScratchFile(self._settings.temp_dir), 0
@@ -181,7 +181,7 @@ class BandSums:
 
         def with_predictions() -> Batches:
             offset = 0
-            for batch in self._store.batches([key], size, Detail.WEIGHTS):
+            for batch in self.store.batches([key], size, Detail.WEIGHTS):
                 for place, each in enumerate(batch):
                     file.read(offset, vis := np.empty(each.weights.shape, stream.dtype))
                     batch[place], offset = replace(each, vis=vis), offset + vis.nbytes
@@ -197,7 +197,7 @@ class BandSums:
             seconds = 2 * self._planned(room)._core.seconds
         else:
             seconds = 2 * self._stream(room, [key], images=1)[1].estimated_seconds()
-            seconds += _FOR_A_SAMPLE_ON_DISK * self._store.size([key])[1]
+            seconds += _FOR_A_SAMPLE_ON_DISK * self.store.size([key])[1]
         return self._sum(room, key, Detail.WEIGHTS, NormalCost.of, NormalCost(seconds))
 
     def data_sums(self, room: float, key: PlaneKey) -> DataSums:
@@ -210,13 +210,13 @@ class BandSums:
             return 0.0
         self._plan, gridder = None, PsfGridder(request, self._settings)
         with step(0, 2):
-            self._store.visit([key], request.room, Detail.WEIGHTS, gridder.add)
+            self.store.visit([key], request.room, Detail.WEIGHTS, gridder.add)
         with step(1, 2):
             return gridder.finish()
 
     def prepare(self, room: float) -> int:
         """Plans now, for held samples."""
-        if any(map(self._has_weight, self._store.keys)):
+        if any(map(self._has_weight, self.store.keys)):
             self._planned(room)
         return 0
 
@@ -225,18 +225,18 @@ class BandSums:
         return 0
 
     def _has_weight(self, key: PlaneKey) -> bool:
-        return bool(self._store.sums.get(key, WeightSums()).weight)
+        return bool(self.store.sums.get(key, WeightSums()).weight)
 
     def _sum(self, room: float, key: PlaneKey, detail: Detail, of: Any, start: Any) -> Any:
         parts = [start]
-        self._store.visit([key], room, detail, lambda batch: parts.extend(map(of, batch)))
+        self.store.visit([key], room, detail, lambda batch: parts.extend(map(of, batch)))
         return reduce(operator.add, parts)
 
     def _planned(self, room: float) -> Plan:
         with self._lock:
             self._plan = plan = self._plan or Plan.from_blocks(
                 [(each.uvw, each.freq) for each in self._held or ()],
-                self._geometry,
+                self.geometry,
                 flags=[each.dead_row_flags() for each in self._held or ()],
                 baselines=[each.baselines for each in self._held or ()],
                 max_memory=room - self._image_bytes,
@@ -248,9 +248,9 @@ class BandSums:
         self, room: float, keys: Keys, images: int, makes_values: bool = False
     ) -> tuple[int, Stream]:
         """With the size of its batches."""
-        store, (size, batch_bytes) = self._store, self._store.batch_size(keys, room, makes_values)
+        store, (size, batch_bytes) = self.store, self.store.batch_size(keys, room, makes_values)
         return size, Stream(
-            self._geometry,
+            self.geometry,
             coverage=store.coverage(keys, size),
             samples=max(1, store.size(keys)[1]),
             by_angle=size * store.is_by_angle,
@@ -265,18 +265,18 @@ class BandSums:
         wanted: Wanted,
         see: Callable[[list[Samples]], list[Samples]],
     ) -> list[np.ndarray]:
-        images = [np.zeros(self._geometry.shape, stream.real) for _ in wanted]
+        images = [np.zeros(self.geometry.shape, stream.real) for _ in wanted]
         summation = Summation(stream, images)
 
         def samples_of(batch: list[Samples], image: int) -> tuple[list[np.ndarray], list[Weights]]:
-            weights = [Weights(w.ravel(), True, True) for w in _weights(batch, wanted[image][0])]
+            weights = [Weights(w.ravel(), True, True) for w in weights_of(batch, wanted[image][0])]
             return [each.ravel() for each in self._values(batch, *wanted[image])], weights
 
         def add(batch: list[Samples]) -> None:
-            summation.add(_coordinates(see(batch)), partial(samples_of, batch))
+            summation.add(coordinates_of(see(batch)), partial(samples_of, batch))
 
         with reporting(within(0, _READING_FRACTION)):
-            self._store.feed(batches, [key for key, _ in wanted], add)
+            self.store.feed(batches, [key for key, _ in wanted], add)
         with reporting(within(_READING_FRACTION, 1)):
             summation.finish()
         return images
@@ -284,9 +284,8 @@ class BandSums:
     def _values(self, batch: Sequence[Samples], key: PlaneKey, kind: Kind) -> list[np.ndarray]:
         """An array of (rows, channels) for each of `batch`."""
         if kind is Kind.DIRTY:
-            # A window that lacks the polarisation has no weight in it, so any values will do.
-            return [each.vis[each.keys.index(key) if key in each.keys else 0] for each in batch]
-        l, m, dtype = self._geometry.l0, self._geometry.m0, self._settings.dtype
+            return [each.values_of(key) for each in batch]
+        l, m, dtype = self.geometry.l0, self.geometry.m0, self._settings.dtype
         if not (l or m):
             ones = np.ones(max(each.size for each in batch), dtype)
             return [ones[: each.size].reshape(len(each.uvw), -1) for each in batch]
@@ -298,7 +297,7 @@ class BandSums:
         return values
 
 
-def _weights(batch: Sequence[Samples], key: PlaneKey) -> list[np.ndarray]:
+def weights_of(batch: Sequence[Samples], key: PlaneKey) -> list[np.ndarray]:
     """An array of (rows, channels) for each of `batch`."""
     return [
         each.weights[each.keys.index(key)]
@@ -308,7 +307,7 @@ def _weights(batch: Sequence[Samples], key: PlaneKey) -> list[np.ndarray]:
     ]
 
 
-def _coordinates(batch: Sequence[Samples]) -> list[Coordinates]:
+def coordinates_of(batch: Sequence[Samples]) -> list[Coordinates]:
     return [
         read_block(each.uvw, each.freq, each.dead_row_flags(), "", each.baselines)[1]
         for each in batch

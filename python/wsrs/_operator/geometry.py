@@ -49,11 +49,15 @@ def n_minus_one(radius2: Any) -> Any:
     return -radius2 / (1 + np.sqrt(1 - np.minimum(radius2, 1)))
 
 
+def cosines_at(geometry: ImageGeometry, row: Any, column: Any) -> tuple[Any, Any]:
+    """l and m."""
+    l = geometry.l0 + (column - geometry.nx // 2) * geometry.dl
+    return l, geometry.m0 + (row - geometry.ny // 2) * geometry.dm
+
+
 def direction_cosines(geometry: ImageGeometry) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """l of each column and m of each row."""
-    l = geometry.l0 + (np.arange(geometry.nx, dtype=float) - geometry.nx // 2) * geometry.dl
-    m = geometry.m0 + (np.arange(geometry.ny, dtype=float) - geometry.ny // 2) * geometry.dm
-    return l, m
+    return cosines_at(geometry, *(np.arange(side, dtype=float) for side in geometry.shape))
 
 
 def check_geometry(geometry: object) -> ImageGeometry:
@@ -65,8 +69,7 @@ def check_geometry(geometry: object) -> ImageGeometry:
 
 def beyond_horizon(geometry: ImageGeometry, radius: float = 1.0) -> np.ndarray | None:
     """A mask of the pixels that are not on the sky, or within a smaller radius; None if all are."""
-    l2 = (geometry.l0 + (np.arange(geometry.nx) - geometry.nx // 2) * geometry.dl) ** 2
-    m2 = (geometry.m0 + (np.arange(geometry.ny) - geometry.ny // 2) * geometry.dm) ** 2
+    l2, m2 = (cosines**2 for cosines in direction_cosines(geometry))
     if l2.max() + m2.max() < radius**2:
         return None
     # A row at a time, as the whole sum would take twice the image's memory.

@@ -38,6 +38,8 @@ class Request:
     fft: Driver
     parameters: Parameters | None
     max_memory: int | None
+    #: l, m and n − 1 of the point at which the visibilities have zero phase. Not for a stream.
+    phase_centre: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     @property
     def double(self) -> bool:

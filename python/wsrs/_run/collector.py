@@ -153,7 +153,7 @@ class Collector:
         if len(unmade) * len(PRODUCTS) * job.plan.image_bytes > _MOST_BLANK_BYTES:
             return False
         for plane in unmade if job.start else ():  # whose file may be about to be replaced
-            cast(ModelFiles, job.start).read(*plane.key, model := self._new_image())
+            cast(ModelFiles, job.start).read(*plane.key, model := self._new_image("model"))
             plane.checksums["model"] = self.writer.put(plane, "model", model)
         for planes in begun:
             journal = self.journal if len(begun) == 1 else None
@@ -166,8 +166,8 @@ class Collector:
     def read(self, key: PlaneKey, product: str, out: np.ndarray) -> int:
         """With zero where there is no image or no sky. It gives the checksum."""
         checksum = self.writer.get(key, product, out)
-        if self.job.outside is not None:
-            out[self.job.outside] = 0
+        if (outside := self.job.pixels_of(product)[1]) is not None:
+            out[outside] = 0
         return checksum
 
     def _close(self, interval: int) -> None:
@@ -200,9 +200,9 @@ class Collector:
 
     def _read_back(self, planes: Sequence[Plane]) -> bool:
         """A crash of the machine can lose pixels that the journal counts as written."""
-        pixels, images = self._new_image(), [(p, name) for p in planes for name in p.checksums]
+        images = [(plane, name) for plane in planes for name in plane.checksums]
         with suppress(OSError):
-            if all(self.read(p.key, name, pixels) == p.checksums[name] for p, name in images):
+            if all(self.read(p.key, n, self._new_image(n)) == p.checksums[n] for p, n in images):
                 for plane, name in (image for image in images if self._means.wants(*image)):
                     self._earlier[plane.key.whole_band, name].append(plane)
                 return True
@@ -217,7 +217,7 @@ class Collector:
         """In order of band, as an unbroken run adds them."""
         waiting = self._earlier.get((whole, product), deque())
         while waiting and waiting[0].key.band < below:
-            self.read(waiting[0].key, product, pixels := self._new_image())
+            self.read(waiting[0].key, product, pixels := self._new_image(product))
             self._means.add(waiting.popleft(), product, pixels)
 
     def _whole_bands(self, planes: Sequence[Plane]) -> list[Plane]:
@@ -228,5 +228,5 @@ class Collector:
         self.planes |= {whole.key: whole for whole in wholes}
         return wholes
 
-    def _new_image(self) -> np.ndarray:
-        return np.empty(self.job.geometry.shape, self.job.settings.real)
+    def _new_image(self, product: str) -> np.ndarray:
+        return np.empty(self.job.pixels_of(product)[0].shape, self.job.settings.real)

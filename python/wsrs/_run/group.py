@@ -7,13 +7,14 @@ from itertools import chain
 
 from wsrs._data.samples import Detail, added
 from wsrs._data.weights import Weighting
+from wsrs._imaging.direction_operator import DirectionOperator
 from wsrs._imaging.executor import Executor, Handle
 from wsrs._imaging.operator import BandOperator
+from wsrs._imaging.sharing import GROUPS_IN_HAND
 from wsrs._progress import in_turn, reporting, stage, within
 from wsrs._run.group_images import GroupImages, Sink
 from wsrs._run.job import Job
 from wsrs._run.plan import Group
-from wsrs._run.sharing import GROUPS_IN_HAND
 from wsrs._run.solving import solve
 
 
@@ -27,7 +28,7 @@ def make_group(
 ) -> None:
     """`weighting` is given if other groups share it."""
     selection, settings, solver = job.selection, job.settings, job.plan.solver
-    work = job.plan.workspace(executor, job.geometry)
+    work = job.plan.workspace(executor, job.geometry, job.directions)
     images = GroupImages(job, group, work, sink)
     bands = [keys for band in group.bands if (keys := selection.keys(group.interval, [band]))]
 
@@ -35,10 +36,9 @@ def make_group(
     if bands and settings.joins_bands and settings.bands_share_weights:
         weighting, _ = work.weighting(selection, stores, list(chain(*bands)), Detail.WEIGHTS)
     lanes = replace(work.lanes, count=min(work.lanes.count, len(bands)) or 1)
+    kind = BandOperator if job.directions is None else DirectionOperator
     with reporting(within(0, 0)):
-        operators = lanes.map(
-            partial(BandOperator, work, selection, stores, weighting=weighting), bands
-        )
+        operators = lanes.map(partial(kind, work, selection, stores, weighting=weighting), bands)
     del weighting
 
     # The PSFs and dirty images are written first.

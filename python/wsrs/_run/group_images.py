@@ -12,13 +12,14 @@ from wsrs._data.samples import SampleCounts
 from wsrs._data.selection import PlaneKey
 from wsrs._files.sky import Beam
 from wsrs._imaging.beam import Spacings
+from wsrs._imaging.direction_operator import reciprocals
 from wsrs._imaging.hessian import HessianOffer
 from wsrs._imaging.operator import BandOperator, Workspace
-from wsrs._imaging.sums import BandSums, Kind
+from wsrs._imaging.sums import Kind
 from wsrs._run.job import Job
 from wsrs._run.journal import Journal
 from wsrs._run.plan import Group
-from wsrs._run.planes import Plane
+from wsrs._run.planes import APPARENT, RESPONSE, Plane
 from wsrs.reconstruct._equations import NormalEquations, WeightedNormal, dot
 
 
@@ -46,14 +47,16 @@ class GroupImages:
         self.equations: dict[PlaneKey, NormalEquations] = {}
         #: By polarisation, those of all the bands, if the bands' mean is made.
         self.spacings: dict[int, Spacings] = {}
+        #: By band, for those that have any weight.
+        self.operators: dict[int, BandOperator] = {}
         self._starts: dict[PlaneKey, np.ndarray] = {}
 
     def grid(self, operator: BandOperator, lanes: int) -> dict[int, Spacings]:
         """Each goes to the sink as soon as it is made. It gives any spacings, as above."""
-        job, psf, all_spacings = self.job, None, {}
+        job, psf, all_spacings, of_starts = self.job, None, {}, dict[PlaneKey, np.ndarray]()
         with closing(operator.images(job.kinds, lanes)) as images:
             for key, kind, pixels, spacings in images:
-                plane = self._noted(operator, key)
+                plane, self.operators[key.band] = self._noted(operator, key), operator
                 if key not in self.fitted:
                     self._fit_beam(operator, plane, pixels if kind is Kind.PSF else None, spacings)
                     if spacings is not None and job.settings.has_whole_band:
@@ -63,16 +66,38 @@ class GroupImages:
                     if kind is Kind.PSF:
                         psf = pixels
                     elif psf is not None:
-                        self.equations[key] = self._equations(operator, key, pixels, psf)
+                        self.equations[key] = self._equations(operator, key, pixels, psf, of_starts)
                 if key not in self.sink.finished:
-                    self.sink.put(plane, kind.value, pixels)
+                    self.put(plane, kind.value, pixels)
                 del pixels
         for key in operator.keys:
             self._noted(operator, key)
+        if operator.live_keys and operator.live_keys[0] not in self.sink.finished:
+            self._put_for_band(operator, self.planes[operator.live_keys[0]])
+        if job.plan.solver is None:
+            self.operators.pop(operator.keys[0].band, None)
         return all_spacings
 
+    def put(self, plane: Plane, product: str, pixels: np.ndarray) -> None:
+        """Of an image in apparent flux."""
+        if self.job.has_gains and product != "psf":
+            if APPARENT + product in self.job.products:
+                self.sink.put(plane, APPARENT + product, pixels)
+            if product not in self.job.products:
+                return
+            factors = self._painted(reciprocals(self.responses(plane.key.band)))
+            pixels = np.multiply(factors, pixels, out=factors)
+        self.sink.put(plane, product, pixels)
+
+    def responses(self, band: int) -> np.ndarray:
+        """Of each facet. A band without data has the mean of the others."""
+        assert self.job.directions is not None
+        own = [self.operators[band]] if band in self.operators else self.operators.values()
+        found = [each.responses for each in own if each.responses is not None]
+        return np.asarray(np.mean(found or [np.ones(len(self.job.directions.facets))], axis=0))
+
     def start(self, key: PlaneKey) -> np.ndarray | None:
-        """The initial model. The journal keeps it, as an unfinished one may replace its file."""
+        """The initial model in apparent flux. The journal keeps it, as its file may be replaced."""
         job, journal = self.job, self.sink.journal
         if job.start is not None and key not in self._starts:
             self._starts[key] = model = self.work.pager.zeros(job.geometry.shape, job.settings.real)
@@ -81,7 +106,28 @@ class GroupImages:
                 journal.save("start", (places := np.flatnonzero(model), model.flat[places]), key)
             else:
                 model.flat[kept[0]] = kept[1]
+            if job.has_gains:
+                model *= self._painted(self.responses(key.band))
         return self._starts.get(key)
+
+    def _painted(self, values: np.ndarray) -> np.ndarray:
+        assert self.job.directions is not None
+        return self.job.directions.facets.painted(values.astype(self.job.settings.real), 1)
+
+    def _put_for_band(self, operator: BandOperator, first: Plane) -> None:
+        """What all its polarisations share."""
+        job, first.without_gain = self.job, operator.without_gain
+        for product, cell in job.cells.items():
+            self.sink.put(first, product, operator.cell_psf(first.key, cell))
+        if operator.responses is None:
+            return
+        if RESPONSE in job.products:
+            self.sink.put(first, RESPONSE, self._painted(operator.responses))
+        if empty := np.count_nonzero(operator.responses == 0):
+            problem = (
+                f"no sample has a gain in {empty} of the facets, whose pixels are left at zero"
+            )
+            job.warn(first.key, problem)
 
     def _noted(self, operator: BandOperator, key: PlaneKey) -> Plane:
         plane, extents = (
@@ -101,15 +147,30 @@ class GroupImages:
         self.fitted[plane.key], plane.beam = fitted, job.stated_beam(fitted)
 
     def _equations(
-        self, operator: BandOperator, key: PlaneKey, dirty: np.ndarray, psf: np.ndarray
+        self,
+        operator: BandOperator,
+        key: PlaneKey,
+        dirty: np.ndarray,
+        psf: np.ndarray,
+        of_starts: dict[PlaneKey, np.ndarray],
     ) -> NormalEquations:
-        """Any initial model is taken out of the dirty image."""
-        normal = WeightedNormal(partial(operator.normal, key), HessianOffer(operator, key))
-        sums = operator.total(BandSums.data_sums, key)
-        equations = NormalEquations(self.job.geometry, dirty, psf, normal, sums)
+        """Any initial model is taken out of the dirty image. `of_starts` keeps the responses to
+        those of polarisations that gains mix with this one.
+        """
+        directions, threads = self.job.directions, self.job.settings.threads
+        offer = HessianOffer(operator, key) if directions is None else None
+        normal, sums = WeightedNormal(partial(operator.normal, key), offer), operator.data_sums(key)
+        is_symmetric = directions is None or not (directions.feather or operator.keys[1:])
+        equations = NormalEquations(self.job.geometry, dirty, psf, normal, sums, is_symmetric)
         if (model := self.start(key)) is None:
             return equations
-        response, threads = equations.normal(model), self.job.settings.threads
+        if key not in of_starts:
+            is_mixed = directions is not None and directions.files.coupling.mixes_pols
+            keys = operator.live_keys if is_mixed else [key]
+            starts: Any = list(map(self.start, keys))
+            of_starts.update(zip(keys, operator.normals(keys, starts), strict=True))
+        response = of_starts.pop(key)
+        response /= sums.weight
         explained = sums.weight * (2 * dot(model, dirty, threads) - dot(model, response, threads))
         dirty -= response
         left = max(sums.power - explained, equations.resolution * sums.weight)

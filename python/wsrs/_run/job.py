@@ -1,8 +1,8 @@
 """All that is settled before the first group is made. It can be sent to a worker."""
 
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from wsrs._data.samples import SampleCounts
 from wsrs._data.selection import PlaneKey, Selection
 from wsrs._data.stores import Storage
 from wsrs._data.weights import WeightSums
+from wsrs._directions.directions import Directions
 from wsrs._files.sky import Beam
 from wsrs._imaging.beam import Spacings, announced, fit_beam, one_pixel_beam, rounded
 from wsrs._imaging.boxed_beam import boxed_beam
@@ -39,6 +40,10 @@ class Job:
     surveyed: list[Handle]
     masks: Masks | None = None
     start: ModelFiles | None = None
+    directions: Directions | None = None
+    #: Those that the writer takes; and the pixels of any that are PSFs of cells.
+    products: Sequence[str] = ()
+    cells: Mapping[str, ImageGeometry] = field(default_factory=dict)
 
     @property
     def selection(self) -> Selection:
@@ -52,6 +57,20 @@ class Job:
     def outside(self) -> np.ndarray | None:
         """The pixels beyond the horizon."""
         return beyond_horizon(self.geometry)
+
+    @property
+    def has_gains(self) -> bool:
+        return self.settings.solutions is not None
+
+    @property
+    def outlines(self) -> Sequence[np.ndarray]:
+        return self.directions.facets.outlines if self.directions else ()
+
+    def pixels_of(self, product: str) -> tuple[ImageGeometry, np.ndarray | None]:
+        """With those that are beyond the horizon."""
+        if (cell := self.cells.get(product)) is None:
+            return self.geometry, self.outside
+        return cell, beyond_horizon(cell)
 
     def check_images(self) -> None:
         """The mask and the initial model must lie on these pixels."""

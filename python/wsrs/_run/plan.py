@@ -11,17 +11,19 @@ import numpy as np
 
 from wsrs import ImageGeometry
 from wsrs._data.grids import density_bytes, weight_grid
+from wsrs._data.samples import LABELS
 from wsrs._data.selection import Selection
-from wsrs._data.stores import ROW_BYTES, Storage, sample_bytes
+from wsrs._data.stores import ROW_BYTES, Storage
+from wsrs._directions.directions import Directions
 from wsrs._files.temporary import Pager, free_bytes, scratch_folder
 from wsrs._flags import flag
 from wsrs._imaging.beam import MOST_BYTES
 from wsrs._imaging.budget import ROOMY_TILES, Budget, least_workspace
 from wsrs._imaging.executor import Executor
 from wsrs._imaging.operator import Workspace
+from wsrs._imaging.sharing import GROUPS_IN_HAND, Sharing
 from wsrs._lanes import Lanes
 from wsrs._operator.threads import threads_for
-from wsrs._run.sharing import GROUPS_IN_HAND, Sharing
 from wsrs._settings.imaging import Settings
 from wsrs._settings.methods import SolverMemory
 from wsrs._settings.solver import SolverSettings
@@ -57,6 +59,8 @@ class RunPlan:
     #: Of each worker that grids, and their number. Without any, this process grids.
     worker_budget: Budget | None = None
     workers: int = 1
+    #: The products that are gathered into the bands' means, beyond the usual ones.
+    more_means: int = 0
 
     @property
     def groups(self) -> list[Group]:
@@ -111,7 +115,9 @@ class RunPlan:
                     f"give another {flag.temp_dir}, or more {flag.memory}"
                 )
 
-    def workspace(self, executor: Executor, geometry: ImageGeometry) -> Workspace:
+    def workspace(
+        self, executor: Executor, geometry: ImageGeometry, directions: Directions | None = None
+    ) -> Workspace:
         """For one group."""
         grids_here = self.worker_budget is None
         held, sharing = self._held_bytes * grids_here, self.sharing
@@ -132,6 +138,7 @@ class RunPlan:
             images_in_a_pass=max(1, self._images_in_a_pass) * (self.storage is Storage.FILES),
             lanes=self.lanes[1],
             is_spare_divided=bool(sharing.for_hessians),
+            directions=directions,
         )
 
     @cached_property
@@ -202,6 +209,7 @@ class RunPlan:
         if self.solver is not None:
             return Storage.WEDGES, math.inf if has_disk else 0
         is_one_pass = self._images_in_a_pass >= len(self._settings.pols) * self.kinds
+        is_one_pass &= self._settings.facets is None
         if not has_disk or (is_one_pass and together <= group):
             return Storage.FILES, 0
         return Storage.WEDGES, math.inf
@@ -215,14 +223,15 @@ class RunPlan:
             files = max(1, self.free_disk / self.scratch_bytes - 1)
             groups = int(min(groups, files * len(self.selection.bands) / self._bands))
         # A group's images wait for their turn to be added to the bands' means.
-        waiting = self._settings.has_whole_band * planes * (4 if self.solver else self.kinds)
+        waiting = self._settings.has_whole_band * planes * self._means
         own = self._largest_group + self._group_images + self._solver_peak
         # The last groups of one pass run beside the first of the next.
         next_pass = self._held_bytes * (groups > 1)
         own += waiting * self.image_bytes * (GROUPS_IN_HAND - (self.solver is not None))
         sizes = self.image_bytes, self._largest_group / self._bands, self._densities
         sharing = Sharing.of_calls(groups, planes * self.kinds, self.room - next_pass, own, *sizes)
-        return replace(sharing, has_hessians=self.solver is not None and planes > 1)
+        has_hessians = self.solver is not None and planes > 1 and self._settings.facets is None
+        return replace(sharing, has_hessians=has_hessians)
 
     @property
     def _settings(self) -> Settings:
@@ -244,7 +253,7 @@ class RunPlan:
         """Of the samples, on each process that grids."""
         settings = self._settings
         makes_values = self.solver is not None or (self.kinds > 1 and settings.center is not None)
-        each = sample_bytes(settings, len(settings.pols), makes_values)
+        each = self.selection.sample_bytes(len(settings.pols), makes_values)
         return np.asarray((self._group_sizes * [ROW_BYTES, each]).sum(axis=-1) / self.workers)
 
     @cached_property
@@ -252,10 +261,11 @@ class RunPlan:
         return float(self._group_bytes.max())
 
     def _on_disk(self, is_of_a_group: bool) -> float:
-        values = 1.5 * len(self._settings.pols) + (self.solver is not None)
-        samples = self._group_sizes[..., 1] * values * self._settings.dtype.itemsize
+        each = self.selection.sample_bytes(len(self._settings.pols), self.solver is not None)
+        samples = self._group_sizes[..., 1] * (each - 1)  # with no flag
         rows = np.sum([each.interval_rows for each in self.selection.inputs], axis=0)
-        sizes = 24 * rows + (samples.max(axis=1) if is_of_a_group else samples.sum(axis=1))
+        rows = rows * (24 + LABELS.itemsize * self.selection.has_labels)
+        sizes = rows + (samples.max(axis=1) if is_of_a_group else samples.sum(axis=1))
         is_one_pass = self.selection.is_interleaved and not is_of_a_group
         return float(sizes.sum() if is_one_pass else sizes.max())
 
@@ -296,15 +306,20 @@ class RunPlan:
     @property
     def _least_gridding(self) -> float:
         is_apart = self.solver is not None or self.worker_budget is not None
-        return self._densities + least_workspace(self.image_bytes) + is_apart * self.image_bytes
+        images = len(self._settings.pols) if self._settings.facets else is_apart
+        return self._densities + least_workspace(self.image_bytes) + images * self.image_bytes
 
     @property
     def _pageable_bytes(self) -> float:
         """The kept images, the bands' means, and a group's own."""
-        products = 4 if self.solver else self.kinds
-        means = self._settings.has_whole_band * len(self._settings.pols) * products
+        means = self._settings.has_whole_band * len(self._settings.pols) * self._means
         kept = self.kept_images if self.solver else max(0, self.kept_images - 1)
         return (kept + means) * self.image_bytes + self._group_images
+
+    @property
+    def _means(self) -> int:
+        """For each polarisation."""
+        return (4 if self.solver else self.kinds) + self.more_means
 
     @property
     def _group_images(self) -> float:
@@ -312,7 +327,9 @@ class RunPlan:
         pols = len(self._settings.pols)
         if self.solver is None:
             shared = self._settings.rules.pols_share_psf and self.kinds > 1 and pols > 1
-            return (1 + shared) * self.image_bytes
+            # Facets make all the polarisations together, and then a copy in true flux.
+            images = pols * self.kinds + 1 if self._settings.facets else 1 + shared
+            return images * self.image_bytes
         return 3 * pols * self._bands * self.image_bytes + self._solver.idle * math.prod(self.shape)
 
     @property

@@ -18,6 +18,15 @@ from wsrs._settings.stokes import stokes_axis
 from wsrs._settings.units import format_angle
 
 PRODUCTS = ("dirty", "psf", "model", "residual", "image")
+#: Those are in true flux. After this word they are times each facet's response, as CLEAN sees them.
+APPARENT = "apparent "
+#: The responses, as an image.
+RESPONSE = "response"
+
+
+def cell_product(number: int) -> str:
+    """The PSF of one cell of a grid."""
+    return f"psf {number}"
 
 
 @dataclass(eq=False)
@@ -39,6 +48,9 @@ class Plane:
     cycles: int = 0
     iterations: int = 0
     sources: SourceList | None = None
+    apparent_sources: SourceList | None = None
+    #: For its band, in the first plane: the most samples that have no gain in any one facet.
+    without_gain: int = 0
     #: Of each product that a writer has.
     checksums: dict[str, int] = field(default_factory=dict)
 
@@ -92,6 +104,7 @@ def describe(selection: Selection, geometry: ImageGeometry, planes: Sequence[Pla
             for i in selection.inputs
         ),
         f"Weights: {describe_weights(settings)}",
+        *(f"Directions: {path.name}" for path in settings.direction_files),
         f"Epsilon: {settings.epsilon:g}",
         *dict.fromkeys(f"Reconstruction: {plane.ending}" for plane in planes if plane.ending),
     ]

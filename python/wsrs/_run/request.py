@@ -16,6 +16,7 @@ import numpy as np
 import wsrs
 from wsrs._data.pixels import check_request
 from wsrs._data.selection import Selection, select
+from wsrs._directions.directions import DirectionFiles, open_directions
 from wsrs._files.dataset import Dataset
 from wsrs._files.fits.pixels import is_packed
 from wsrs._files.ms.column_checks import check_column
@@ -62,7 +63,7 @@ class Run:
         is_many = (settings.intervals_out or 1) * settings.channels_out > _QUICKLY_NAMED
         early = select(self.files, settings) if is_many else None
         inputs = [each.path if isinstance(each, Dataset) else each for each in self.files]
-        check_outputs(self.outputs, overwrite=may_replace, inputs=[*inputs, *self._mask_files])
+        check_outputs(self.outputs, overwrite=may_replace, inputs=[*inputs, *self._other_inputs])
         selection = early or select(self.files, settings)
         check_request(selection)
         scratch_folder(settings.temp_dir)
@@ -71,6 +72,13 @@ class Run:
             problem = f"has J2000 positions, and {selection.names} is in {frame}"
             raise OptionError("source_list", f"{problem}; leave it out, or convert the data")
         return selection
+
+    def checked_directions(self, selection: Selection) -> DirectionFiles | None:
+        found, solver = open_directions(selection, self.settings.combinations), self.solver
+        if found and found.coupling.mixes_pols and solver and not solver.method.joins_pols:
+            problem = f"has gains that mix {','.join(self.settings.pols)}, which must be cleaned"
+            raise OptionError("solutions", f"{problem} together; add {flag.join_polarizations}")
+        return found
 
     def check_column(self, selection: Selection, may_replace: bool) -> None:
         if (column := self.column) is None:
@@ -90,8 +98,8 @@ class Run:
         if (folder := self.writer.folder) is None or any(map(is_packed, self.outputs)):
             return
         kinds = product(job.planes(0, [0]), self.writer.products)
-        images = sum(self.writer.wants(*kind) for kind in kinds) * job.selection.sizes[..., 0].size
-        needed = 4 * images * math.prod(job.geometry.shape)
+        shapes = (job.pixels_of(name)[0].shape for k, name in kinds if self.writer.wants(k, name))
+        needed = 4 * sum(map(math.prod, shapes)) * job.selection.sizes[..., 0].size
         size, _, free = shutil.disk_usage(folder)
         old = filter(os.path.exists, (*self.outputs, *folder.iterdir()))
         # Some network file systems give no size.
@@ -109,15 +117,16 @@ class Run:
         models = (self.solver.initial_model if self.solver else None) or []
         # A model that is also an output is looked after by the journal.
         own = {Path(path).resolve() for path in self.outputs} if models else set()
-        for path in map(Path, (*self._mask_files, *models)):
+        for path in map(Path, (*self._other_inputs, *models)):
             if path.resolve() not in own:
                 found[path.name] = STAMP + stamp_of(path.glob("*.f*") if path.is_dir() else [path])
         return found
 
     @property
-    def _mask_files(self) -> list[PathLike]:
+    def _other_inputs(self) -> list[PathLike]:
         mask = self.solver and self.solver.mask
-        return [mask] if isinstance(mask, str | os.PathLike) else []
+        masks = [mask] if isinstance(mask, str | os.PathLike) else []
+        return [*masks, *self.settings.direction_files]
 
 
 def reconstruction_run(files: Sequence[PathLike], keywords: Mapping[str, Any]) -> Run:

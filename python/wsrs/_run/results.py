@@ -31,6 +31,7 @@ class _Result:
     _facts: ImageFacts
     _inputs: Sequence[Path]
     _summary: Lines
+    _outlines: Sequence[np.ndarray] = ()
 
     @property
     def geometry(self) -> ImageGeometry:
@@ -78,7 +79,7 @@ class Image(_Result):
         if psf is not None and self.psf is not None:
             write_fits(psf, _planes(self.psf), self._facts)
         if png is not None:
-            write_png(png, _planes(self.data), self._facts)
+            write_png(png, _planes(self.data), self._facts, outlines=self._outlines)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,7 +116,7 @@ class Reconstruction(_Result):
         if self.mfs is not None:
             self.mfs.write(f"{prefix}-mfs", png=png, overwrite=overwrite)
         elif png is not None:
-            write_png(png, _planes(self.image), self._facts)
+            write_png(png, _planes(self.image), self._facts, outlines=self._outlines)
 
 
 def _planes(cube: np.ndarray) -> Iterator[np.ndarray]:
@@ -141,7 +142,8 @@ def results_of(collector: Collector, memory: Lines) -> list[Any]:
                 ):
                     out[...] = read
         own["_summary"] = setup + summarise_samples(job, planes) + summarise_peaks(job, planes)
-        own |= {"mfs": mfs, "_facts": facts, "_inputs": job.selection.paths}
+        own |= {"mfs": mfs, "_facts": facts, "_outlines": job.outlines}
+        own["_inputs"] = [*job.selection.paths, *job.settings.direction_files]
         if solver is not None:
             lists = solver.method.source_list and key.band != WHOLE_BAND
             own["converged"] = all(plane.converged for plane in collector.interval(key.interval))

@@ -8,6 +8,8 @@ import numpy as np
 
 from wsrs._data.pixels import SMALLEST_SIZE
 from wsrs._data.selection import PlaneKey, Selection
+from wsrs._directions.directions import place_directions
+from wsrs._directions.facets import cell_boxes
 from wsrs._flags import flag
 from wsrs._imaging.budget import Budget
 from wsrs._imaging.executor import Executor
@@ -20,6 +22,7 @@ from wsrs._run.journal import can_resume, opened
 from wsrs._run.masks import Masks
 from wsrs._run.models import ModelFiles
 from wsrs._run.plan import RunPlan
+from wsrs._run.planes import APPARENT, cell_product
 from wsrs._run.request import Run
 from wsrs._run.schedule import executor_for, make_groups
 from wsrs._run.solving import STOPS
@@ -38,6 +41,8 @@ def execute(run: Run) -> tuple[Collector, Lines]:
     if start is not None:
         start.check_count()
     selection = run.checked_selection(may_replace=run.overwrite or resumes)
+    files = run.checked_directions(selection)
+    selection = files.labelled(selection) if files else selection
     identity = run.identity(selection) if writer.folder else {}
 
     with opened(writer.folder, packed) as journal, ExitStack() as stack:
@@ -47,7 +52,9 @@ def execute(run: Run) -> tuple[Collector, Lines]:
         run.check_column(selection, may_replace=run.overwrite or has_begun_column)
         executor = stack.enter_context(executor_for(settings))
         job = _settle(run, selection, executor, journal.load("pixels") if resumes else None)
-        job = replace(job, masks=masks, start=start)
+        axes, feather = selection.phase_centre.axes(), settings.rules.feather
+        directions = place_directions(files, job.geometry, axes, feather)
+        job = replace(job, masks=masks, start=start, directions=directions)
         job.check_images()
         run.check_disk(job)
         if not resumes:
@@ -74,6 +81,7 @@ def _settle(run: Run, selection: Selection, executor: Executor, pixels: Any) -> 
     """`pixels` are those of a run that is resumed."""
     settings, products = run.settings, run.writer.products
     kinds = [kind for kind in Kind if kind.value in products or run.solver]
+    apparent = sum(name.startswith(APPARENT) for name in products)
     planes = len(selection.intervals) * (len(selection.bands) + settings.has_whole_band)
     plan = RunPlan(
         selection=selection,
@@ -85,13 +93,16 @@ def _settle(run: Run, selection: Selection, executor: Executor, pixels: Any) -> 
         free_disk=executor.free_disk(settings),
         worker_budget=executor.worker_budget(settings),
         workers=executor.workers,
+        more_means=apparent + any(run.writer.psf_grid),
     )
     plan.check()
     geometry, surveyed = (pixels, []) if pixels else choose_pixels(plan, executor)
     plan = replace(plan, shape=geometry.shape)
     plan.check()
     plan.check_disk()
-    return Job(plan, geometry, kinds, surveyed)
+    boxes = enumerate(cell_boxes(geometry.shape, *run.writer.psf_grid))
+    cells = {cell_product(number): box.within(geometry) for number, box in boxes}
+    return Job(plan, geometry, kinds, surveyed, products=products, cells=cells)
 
 
 def _write_column(run: Run, column: str, executor: Executor, collector: Collector) -> None:
@@ -108,6 +119,7 @@ def _write_column(run: Run, column: str, executor: Executor, collector: Collecto
     collector.journal.save("column", not run.adds_to_column)
     pols = job.settings.combinations
     sky = Sky("the model", job.geometry, np.eye(3), pols, read, True, run.adds_to_column)
+    sky = replace(sky, directions=job.directions)
     kept = job.plan.kept_images * job.plan.image_bytes * (not job.plan.pages_images)
     write_column(job.selection, executor, job.plan.budget, column, sky, kept)
 

@@ -18,6 +18,7 @@ from wsrs._data.selection import PlaneKey
 from wsrs._data.stores import Storage
 from wsrs._data.weights import Weighting
 from wsrs._imaging.executor import Executor, Handle
+from wsrs._imaging.sharing import GROUPS_IN_HAND
 from wsrs._imaging.sums import counts_of
 from wsrs._operator.threads import THREAD_SHARE
 from wsrs._progress import (
@@ -38,7 +39,6 @@ from wsrs._run.job import Job
 from wsrs._run.journal import Journal
 from wsrs._run.plan import Group, RunPlan
 from wsrs._run.planes import Plane
-from wsrs._run.sharing import GROUPS_IN_HAND
 from wsrs._run.summary import summarise_memory
 from wsrs._settings.imaging import Settings
 

@@ -2,7 +2,9 @@
 
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,14 @@ import numpy as np
 from wsrs._data.selection import PlaneKey
 from wsrs._data.weights import WeightSums
 from wsrs._imaging.boxed_beam import nominal_beam
+from wsrs._imaging.direction_operator import reciprocals
 from wsrs._progress import in_turn, reporting, say
 from wsrs._run.group_images import GroupImages
 from wsrs._run.planes import Plane
 from wsrs._settings.methods import EntropySettings
 from wsrs._settings.solver import SolverSettings
 from wsrs._signals import signals_put_off
+from wsrs.reconstruct._clean.components import Components
 from wsrs.reconstruct._clean.major_cycles import clean_cycles
 from wsrs.reconstruct._entropy.search import entropy_cycles
 from wsrs.reconstruct._equations import JoinedEquations, Place
@@ -51,8 +55,7 @@ def solve(images: GroupImages, solver: SolverSettings, planes: Sequence[Plane]) 
         if last is not None and stop is None:
             say(("done", last.message))
         if last and last.components and solver.method.source_list:
-            starts = [start for key in keys if (start := images.start(key)) is not None]
-            planes[0].sources = last.components.with_points(starts).listed(images.job.geometry)
+            _list_sources(images, last.components, keys, planes[0])
         if images.work.grids_here and not images.equations:  # which other polarisations would need
             images.work.drop_plans()
         images.work.lanes.map(partial(_deliver, images, solver, places, last), planes)
@@ -67,8 +70,11 @@ def _cycles(
     if not places:
         return
     job, method, first = images.job, solver.method, next(iter(places))
-    planes = {place: images.equations.pop(key) for key, place in places.items()}
+    covered = _covered(images)
+    planes = {at: replace(images.equations.pop(key), covered=covered) for key, at in places.items()}
     mask, pixel = job.masks.of(first) if job.masks else None, abs(job.geometry.dm)
+    if covered is not None:
+        mask = covered if mask is None else mask & covered
     if mask is not None and not mask.any():
         dirty = {place: plane.dirty for place, plane in planes.items()}
         none = dict.fromkeys(dirty, np.zeros(job.geometry.shape, job.settings.real))
@@ -87,11 +93,37 @@ def _cycles(
         beam = job.fitted_beam(None, images.spacings.get(first.pol), WeightSums())
     frequencies = job.selection.bands.frequencies[sorted({key.band for key in places})]
     pols = tuple(job.settings.pols[pol] for pol in sorted({key.pol for key in places}))
-    work = images.work
+    work, by_band = images.work, groupby(sorted(places), lambda key: key.band)
+    joint = {
+        number: partial(images.operators[band].normals, list(keys))
+        for number, (band, keys) in enumerate(by_band if job.directions else ())
+    }
     joined = JoinedEquations(
-        planes, allowed, beam, frequencies, pols, work.pager, width, work.lanes
+        planes, allowed, beam, frequencies, pols, work.pager, width, work.lanes, joint
     )
     yield from clean_cycles(joined, method, state)
+
+
+def _list_sources(
+    images: GroupImages, found: Components, keys: Sequence[PlaneKey], first: Plane
+) -> None:
+    job, starts = images.job, [start for key in keys if (start := images.start(key)) is not None]
+    found = found.with_points(starts)
+    if job.directions is not None and job.has_gains:
+        first.apparent_sources, facets = found.listed(job.geometry), job.directions.facets
+        # The last is for any pixel that is in no facet.
+        factors = np.transpose([[*reciprocals(images.responses(key.band)), 1] for key in keys])
+        found = found.scaled(lambda places: factors[facets.facet_at(places)])
+    first.sources = found.listed(job.geometry)
+
+
+def _covered(images: GroupImages) -> np.ndarray | None:
+    """The pixels of the facets that have a gain in any band, unless that is all of them."""
+    if (directions := images.job.directions) is None:
+        return None
+    has_gain = np.any([images.responses(band) for band in images.operators], axis=0)
+    is_everywhere = has_gain.all() and not directions.facets.uncovered
+    return None if is_everywhere else directions.facets.painted(has_gain, False)
 
 
 def _deliver(
@@ -101,7 +133,7 @@ def _deliver(
     cycle: Cycle | None,
     plane: Plane,
 ) -> None:
-    job, put, key, model = images.job, images.sink.put, plane.key, images.start(plane.key)
+    job, put, key, model = images.job, images.put, plane.key, images.start(plane.key)
     if cycle is not None and key in places:
         found, residual = cycle.models[places[key]], cycle.residuals[places[key]]
         plane.ending, plane.converged = cycle.message, cycle.converged

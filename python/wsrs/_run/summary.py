@@ -11,7 +11,9 @@ from wsrs._data.pointings import rotation_to
 from wsrs._data.samples import SampleCounts
 from wsrs._data.stores import Storage
 from wsrs._files.sky import Direction
+from wsrs._imaging.sums import Kind
 from wsrs._operator.arrays import flat
+from wsrs._operator.geometry import cosines_at
 from wsrs._operator.threads import THREAD_SHARE, threads_for
 from wsrs._progress import Lines, setting
 from wsrs._run.job import Job
@@ -46,6 +48,7 @@ def summarise_setup(job: Job, planes: Sequence[Plane]) -> Lines:
         ("band", f"{low} to {high}{count}"),
         ("image", pixels + f" ({chosen} chosen from the data)" * bool(chosen)),
         ("centre", f"{centre} ({centre.frame})"),
+        *(job.directions.summary() if job.directions else ()),
         ("weights", describe_weights(settings)),
         ("layers", f"{max(plane.layers for plane in planes)}, for epsilon {settings.epsilon:g}"),
         ("threads", threads + f", for {at_once} at once" * bool(at_once)),
@@ -80,6 +83,9 @@ def summarise_samples(job: Job, planes: Sequence[Plane]) -> Lines:
     causes = "; ".join(f"{count:,} {why}" for count, why in counts.causes)
     totals = f"{counts.used:,} used, {counts.read - counts.used:,} dropped"
     lines.append(("samples", totals + f" ({causes})" * bool(causes)))
+    if job.has_gains and Kind.DIRTY in job.kinds:
+        blind = sum(plane.without_gain for plane in planes)
+        lines.append(("gains", f"{blind:,} samples have none, in the facet that lacks the most"))
     return lines + [("beam", text) for text in describe_beam(planes)]
 
 
@@ -115,6 +121,4 @@ def find_peak(image: np.ndarray, threads: int | None = 1) -> tuple[float, int, i
 
 def describe_peak(peak: tuple[float, int, int], geometry: ImageGeometry, centre: Direction) -> str:
     value, row, column = peak
-    l = geometry.l0 + (column - geometry.nx // 2) * geometry.dl
-    m = geometry.m0 + (row - geometry.ny // 2) * geometry.dm
-    return f"{value:.5g} Jy/beam at {centre.at_cosines(l, m)}"
+    return f"{value:.5g} Jy/beam at {centre.at_cosines(*cosines_at(geometry, row, column))}"

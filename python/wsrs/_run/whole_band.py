@@ -14,7 +14,7 @@ from wsrs._imaging.beam import Spacings
 from wsrs._operator.threads import threads_for
 from wsrs._run.job import Job
 from wsrs._run.journal import Journal
-from wsrs._run.planes import PRODUCTS, Plane
+from wsrs._run.planes import APPARENT, RESPONSE, Plane
 from wsrs.reconstruct._pixels import add_up
 
 
@@ -30,7 +30,8 @@ class WholeBands:
     def wants(self, plane: Plane, product: str) -> bool:
         """The restored image is no mean, as it has a beam of its own."""
         is_band = plane.key.band != WHOLE_BAND and not plane.is_blank
-        return self._job.settings.has_whole_band and is_band and product != "image"
+        is_mean = product.removeprefix(APPARENT) not in ("image", RESPONSE)
+        return self._job.settings.has_whole_band and is_band and is_mean
 
     def add(self, plane: Plane, product: str, pixels: np.ndarray) -> None:
         if (name := (plane.key.whole_band, product)) not in self._sums:
@@ -59,7 +60,7 @@ class WholeBands:
             own = [plane for plane in planes if plane.key.pol == key.pol]
             wholes.append(whole := self._plane_of(key, own))
             means = {}
-            for name in [name for name in PRODUCTS if (key, name) in self._sums]:
+            for name in [name for name in job.products if (key, name) in self._sums]:
                 total, weights = self._sums.pop((key, name))
                 if are_begun and len(weights) == sum(not plane.is_blank for plane in own):
                     factor = next(iter(weights.values())) / whole.sums.weight
@@ -69,8 +70,10 @@ class WholeBands:
                 if not (fitted and job.settings.rules.pols_share_psf):
                     fitted = job.fitted_beam(means.get("psf"), spacings.get(key.pol), whole.sums)
                 whole.beam = job.stated_beam(fitted)
-            if "residual" in means:
-                means["image"] = job.restored(whole, means["model"], means["residual"])
+            for flux in (flux for flux in ("", APPARENT) if f"{flux}residual" in means):
+                parts = means[f"{flux}model"], means[f"{flux}residual"]
+                means[f"{flux}image"] = job.restored(whole, *parts)
+                del parts
             lanes = job.plan.lanes_to_write(len(means), reports=False)
             lanes.map(partial(self._put, put, whole, means), list(means))
         return wholes

@@ -39,11 +39,13 @@ _JOURNAL_EXTENSION = "RESUME"
 class Writer(ABC):
     """A plane of `WHOLE_BAND` is the mean over the bands. Lanes may `put` at the same time."""
 
-    #: Those of `PRODUCTS` that it takes, and whether a cube must have all its planes to be read.
+    #: The products that it takes, and whether a cube must have all its planes to be read.
     products: Sequence[str]
     has_cubes = True
     #: For the journal, if it writes files.
     folder: Path | None = None
+    #: The columns and rows of cells, if it takes a PSF for each.
+    psf_grid = (0, 0)
 
     def begin(self, job: Job) -> None:
         self._job, self._lock = job, threading.Lock()
@@ -174,7 +176,7 @@ class CubeWriter(Writer):
         if "png" in names:
             facts, key = self._facts(wholes or planes), (wholes or planes)[0].key
             shown = self.planes_in(key, "image" if "image" in names else "dirty", facts)
-            write_png(names["png"], shown, facts)
+            write_png(names["png"], shown, facts, outlines=job.outlines)
         if journal and more:
             journal.is_needed = False
 
@@ -242,13 +244,17 @@ def product_paths(prefix: PathLike, has_mfs: bool, has_sources: bool) -> dict[st
     return paths | ({"sources": f"{prefix}-sources.txt"} if has_sources else {})
 
 
-def sources_of(job: Job, planes: Sequence[Plane]) -> SourceList:
-    empty = SourceList.empty(float(job.selection.bands.frequencies.mean()))
-    return next((plane.sources for plane in planes if plane.sources), empty)
+def sources_of(job: Job, planes: Sequence[Plane], are_apparent: bool = False) -> SourceList:
+    lists = (plane.apparent_sources if are_apparent else plane.sources for plane in planes)
+    return next(
+        filter(None, lists), SourceList.empty(float(job.selection.bands.frequencies.mean()))
+    )
 
 
-def write_sources(path: PathLike, job: Job, planes: Sequence[Plane]) -> None:
-    write_source_list(path, sources_of(job, planes), job.selection.phase_centre)
+def write_sources(
+    path: PathLike, job: Job, planes: Sequence[Plane], are_apparent: bool = False
+) -> None:
+    write_source_list(path, sources_of(job, planes, are_apparent), job.selection.phase_centre)
 
 
 def interval_mark(interval: int, intervals: int) -> str:

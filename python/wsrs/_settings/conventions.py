@@ -54,6 +54,13 @@ class WSCleanConventions(PaddedGrid):
     circular_beam: bool = False
     #: For CLEAN's minor cycles, if not `threads`.
     deconvolution_threads: int | None = None
+    #: The radius in pixels within which facets are blended. None is 1% of the image.
+    feather_size: int | None = None
+    #: Whether the gains meet only the polarisation that is imaged, or only the parallel hands.
+    scalar_visibilities: bool = False
+    diagonal_visibilities: bool = False
+    #: Unless it is set, there must be as many facets as directions.
+    no_solution_directions_check: bool = False
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -71,6 +78,8 @@ class WSCleanConventions(PaddedGrid):
         whole_number("rank_filter_size", self.rank_filter_size, 2, 1 << 20)
         if self.deconvolution_threads is not None:
             whole_number("deconvolution_threads", self.deconvolution_threads, 1, 4096)
+        if self.feather_size is not None:
+            whole_number("feather_size", self.feather_size, 0, 1 << 20)
         if self.padding > 16:
             raise ValueError(f"padding is {self.padding}; it must be 16 at most")
         if self.outer_tukey_lambda and math.isinf(self.max_uv_lambda):
@@ -89,6 +98,11 @@ class Rules:
     beam_box: float | None = None
     round_beam_fit: bool | None = None
     minor_cycle_threads: int | None = None
+    feather: int | None = 0
+    #: "scalar" or "diagonal", if gains are not to meet all the correlations.
+    reads_hands: str = ""
+    #: Whether directions must be "equal" in number to the facets, or "enough" for them.
+    direction_check: str = "enough"
     #: None leaves it to whether they are joined.
     bands_share_weights: bool | None = None
     pols_share_weights: bool = False
@@ -129,6 +143,10 @@ def rules_for(conventions: WSCleanConventions | None) -> Rules:
         beam_box=conventions.beam_fitting_size,
         round_beam_fit=conventions.circular_beam,
         minor_cycle_threads=conventions.deconvolution_threads,
+        feather=conventions.feather_size,
+        reads_hands="scalar" * conventions.scalar_visibilities
+        or "diagonal" * conventions.diagonal_visibilities,
+        direction_check="equal" * (not conventions.no_solution_directions_check),
         bands_share_weights=conventions.mf_weighting,
         **switches,
     )

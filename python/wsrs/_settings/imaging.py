@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -60,6 +61,28 @@ def _read_workers(name: str, given: Any) -> int:
     return int(up_to("N", max(8, 2 * _core.available_threads())).read(name, given))
 
 
+def _read_path(name: str, given: Any) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise OptionError(name, f"takes a path, not {given!r}")
+    return Path(given).absolute()
+
+
+def _read_names(name: str, given: Any) -> tuple[Any, ...]:
+    """From text with commas, or a list."""
+    names = [part.strip() for part in given.split(",")] if isinstance(given, str) else given
+    if not (isinstance(names, list | tuple) and names and all(names)):
+        raise OptionError(name, f"takes one name, or several with commas, not {given!r}")
+    return tuple(names)
+
+
+def _read_files(name: str, given: Any) -> tuple[Path, ...]:
+    is_one = isinstance(given, os.PathLike) or (isinstance(given, str) and os.path.isfile(given))
+    return tuple(
+        _read_path(name, each) for each in ([given] if is_one else _read_names(name, given))
+    )
+
+
+_FILE = Value(_read_path, "FILE")
 ANGLE, POLS = Value(parse_angle, "ANGLE"), Value(parse_pols, "POL")
 _LIST, _PARTS = Value(parse_numbers, "LIST"), up_to("K", MAX_IMAGES)
 _Runs = tuple[slice, ...] | None
@@ -117,6 +140,21 @@ class Settings:
         None, between("R", -10, 10), "for briggs: -2 (uniform) to 2 (default: 0)"
     )
     taper: float | None = option(None, ANGLE, "smooth by a Gaussian of this width at half maximum")
+    facets: Path | None = option(
+        None, _FILE, "a DS9 file whose polygons divide the sky", section="directions"
+    )
+    solutions: tuple[Path, ...] | None = option(
+        None,
+        Value(_read_files, "FILE"),
+        "an H5parm with gains for each facet; or one for each input, with commas",
+        needs="facets",
+    )
+    soltabs: tuple[str, ...] | None = option(
+        None,
+        Value(_read_names, "LIST"),
+        "its tables, as in amplitude000,phase000 or sol001/phase000 (default: all)",
+        needs="solutions",
+    )
     epsilon: float = option(
         1e-5, between("EPSILON", 1e-13, 0.1), "relative error, 1e-13 to 0.1", section="computation"
     )
@@ -134,7 +172,7 @@ class Settings:
     )
     temp_dir: Path | None = option(
         None,
-        Value(lambda _, folder: Path(folder).absolute(), "FOLDER"),
+        Value(_read_path, "FOLDER"),
         "for scratch files (default: the system's)",
     )
     scheduler: str | None = option(None, text("ADDRESS"), "a Dask cluster, as in tcp://HOST:8786")
@@ -173,6 +211,10 @@ class Settings:
     def has_whole_band(self) -> bool:
         """Whether the bands' mean is made too."""
         return self.channels_out > 1 and (self.joins_bands or self.rules.always_whole_band)
+
+    @property
+    def direction_files(self) -> list[Path]:
+        return [self.facets, *(self.solutions or ())] if self.facets else []
 
     @property
     def dtype(self) -> np.dtype:

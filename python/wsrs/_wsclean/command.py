@@ -76,7 +76,8 @@ def run_command(given: Given, files: Sequence[str], command: str) -> None:
         resume=bool(options.get("resume")),
     )
     if options.get("dry-run"):
-        return run.check_column(run.checked_selection(may_replace=True), may_replace=True)
+        run.checked_directions(selection := run.checked_selection(may_replace=True))
+        return run.check_column(selection, may_replace=True)
     with warnings.catch_warnings():
         # WSClean's users set these limits in order to reach them. The log says which it was.
         warnings.filterwarnings("ignore", ".*stopped above the threshold after")

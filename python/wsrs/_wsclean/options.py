@@ -109,6 +109,15 @@ HONOURED: dict[str, OptionTable] = {
         "minuvw-m": _METRES,
         "maxuvw-m": _METRES,
     },
+    "directions": {
+        "facet-regions": (_text("FILE"),),
+        "apply-facet-solutions": (_text("FILES"), _text("TABLES")),
+        "feather-size": (_whole("PIXELS", 0, MAX_SIDE),),
+        "scalar-visibilities": (),
+        "diagonal-visibilities": (),
+        "no-solution-directions-check": (),
+        "dd-psf-grid": (_whole("COLUMNS", 1, 100), _whole("ROWS", 1, 100)),
+    },
     "CLEAN": {
         "niter": (_whole("N"),),
         "nmiter": (_whole("N"),),
@@ -185,6 +194,7 @@ OPPOSITES = {
 }
 SYNONYMS = {"threshold": "abs-threshold", "v": "verbose", "h": "help"}
 SYNONYMS |= {"mfs-weighting": "mf-weighting", "no-mfs-weighting": "no-mf-weighting"}
+SYNONYMS |= {"diagonal-solutions": "diagonal-visibilities"}
 GRIDDERS = ("wgridder", "tuned-wgridder", "wstacking", "direct-ft")
 
 
@@ -214,17 +224,16 @@ UNUSED_FILES = {
 #: These would change the result, and wsrs lacks them.
 REFUSED = _counted(
     "apply-primary-beam reuse-primary-beam use-differential-lofar-beam save-psf-pb use-idg "
-    "grid-with-beam apply-facet-beam save-aterms diagonal-solutions diagonal-visibilities "
-    "scalar-visibilities save-first-residual save-weights save-uv use-weights-as-taper "
-    "store-imaging-weights gap-channel-division no-normalize-for-weighting even-timesteps "
-    "odd-timesteps iuwt iuwt-snr-test no-iuwt-snr-test asp",
+    "grid-with-beam apply-facet-beam save-aterms save-first-residual save-weights save-uv "
+    "use-weights-as-taper store-imaging-weights gap-channel-division no-normalize-for-weighting "
+    "even-timesteps odd-timesteps iuwt iuwt-snr-test no-iuwt-snr-test asp",
     "primary-beam-limit mwa-path pb-grid-size pb-undersampling beam-model beam-mode "
     "beam-normalisation-mode idg-mode aterm-config beam-aterm-update aterm-kernel-size "
-    "facet-regions facet-beam-update feather-size super-weight taper-edge taper-edge-tukey "
+    "facet-beam-update super-weight taper-edge taper-edge-tukey "
     "channel-division-frequencies visibility-weighting-mode simulate-noise "
     "simulate-baseline-noise maxw python-deconvolution moresane-ext moresane-arg moresane-sl "
     "casa-mask force-spectrum local-rms-image local-rms-strength mgain-boosting auto-mask-nmiter "
     "model-storage-manager",
-    "apply-facet-solutions dd-psf-grid spectral-correction",
+    "spectral-correction",
     "restore restore-list",
 )

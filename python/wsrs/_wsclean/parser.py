@@ -21,7 +21,11 @@ from wsrs._wsclean.options import (
 _VALUES = {name: values for group in HONOURED.values() for name, values in group.items()}
 _KNOWN = [*_VALUES, *OPPOSITES, *SYNONYMS, *IDLE, *REFUSED]
 #: Of each group, the last that is given holds.
-_RIVALS = ("beam-size", "beam-shape"), ("fit-spectral-pol", "fit-spectral-log-pol")
+_RIVALS = (
+    ("beam-size", "beam-shape"),
+    ("fit-spectral-pol", "fit-spectral-log-pol"),
+    ("scalar-visibilities", "diagonal-visibilities"),
+)
 
 
 def parse(words: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
@@ -52,7 +56,7 @@ def parse(words: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
                 refused.append(f"-gridder {values[0]}")
             elif name in REFUSED:
                 refused.append(f"-{name}")
-            elif name in UNUSED_FILES:
+            elif name in UNUSED_FILES or name == "parallel-deconvolution":  # see -dd-psf-grid
                 given[name] = True
         else:
             close = difflib.get_close_matches(name, _KNOWN, 1, 0.7)

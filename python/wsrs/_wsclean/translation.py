@@ -58,6 +58,7 @@ _KEYWORDS = {
     "fit-spectral-log-pol": "spectral_terms",
     "multiscale-scale-bias": "multiscale_bias",
     "save-source-list": "source_list",
+    "facet-regions": "facets",
 }
 #: Those whose values are converted, for messages.
 _CONVERTED = {
@@ -69,6 +70,7 @@ _CONVERTED = {
     "beam-shape": "beam",
     "horizon-mask": "horizon_margin",
     "name": "output",
+    "apply-facet-solutions": "solutions",
     "minuvw-m or -maxuvw-m": "uv_range",
 }
 _NO_LIMIT = 2**31 - 1
@@ -91,6 +93,9 @@ def completed(given: Given) -> dict[str, Any]:
             raise ValueError(
                 f"-{name} {first} {end} is empty; the end is the first that is left out"
             )
+    for cells, side in zip(options.get("dd-psf-grid", ()), options.get("size", ()), strict=False):
+        if cells > side:
+            raise ValueError(f"-dd-psf-grid has {cells} cells across {side} pixels; give fewer")
     if options.get("make-psf-only"):
         options["niter"] = 0
     if options.get("join-channels"):
@@ -121,6 +126,15 @@ def _drop_idle(options: dict[str, Any]) -> None:
         drop(["taper-tukey"], "without -maxuv-l")
     if not all(options.get("beam-shape", ())[:2]):
         drop(["beam-shape"], "with a width of zero, so the beam is fitted")
+    if "apply-facet-solutions" not in options:
+        drop(["no-solution-directions-check", "feather-size"], "without -apply-facet-solutions")
+    is_split = options.pop("parallel-deconvolution", False)
+    if options.get("dd-psf-grid") == (1, 1):
+        del options["dd-psf-grid"]
+    if options.get("predict") or not (
+        options.get("make-psf-only") or (is_split and options["niter"])
+    ):
+        drop(["dd-psf-grid"], "without -make-psf-only, or CLEAN with -parallel-deconvolution")
     if options.get("predict"):
         drop(["minuvw-m", "maxuvw-m"], "with -predict, which fills the rows of every baseline")
         drop(["make-psf", "make-psf-only", "subtract-model"], "with -predict")
@@ -190,7 +204,7 @@ def chosen_beam(options: Given) -> tuple[float, float, float] | None:
 
 def spelled(keyword: str) -> str:
     """WSClean's option for a keyword of `wsrs.imaging`."""
-    tables = _KEYWORDS | _CONVERTED
+    tables, keyword = _KEYWORDS | _CONVERTED, keyword.replace("soltabs", "solutions")
     return "-" + next((k for k in tables if tables[k] == keyword), keyword.replace("_", "-"))
 
 
@@ -204,7 +218,10 @@ def for_data(options: Given) -> dict[str, Any]:
         conventions["rank_filter"] = options["weighting-rank-filter"]
     if options.get("fit-beam") is False or (chosen_beam(options) and not options["niter"]):
         conventions["beam_fitting_size"] = 0
+    conventions["feather_size"] = options.get("feather-size")
     keywords = _renamed(options, PREDICT_OPTIONS)
+    if "apply-facet-solutions" in options:
+        keywords["solutions"], keywords["soltabs"] = options["apply-facet-solutions"]
     keywords["conventions"] = WSCleanConventions(**conventions)
     limits = [options.get("abs-mem", math.inf) * 2**30]
     if "mem" in options:

@@ -14,7 +14,7 @@ from wsrs._files.fits.pixels import read_plane, write_plane
 from wsrs._files.output import PathLike
 from wsrs._files.sky import Beam
 from wsrs._run.journal import Journal, folder_for
-from wsrs._run.planes import PRODUCTS, Plane
+from wsrs._run.planes import APPARENT, PRODUCTS, RESPONSE, Plane, cell_product
 from wsrs._run.writers import Writer, interval_mark, write_sources
 from wsrs._wsclean.translation import Given, chosen_beam
 
@@ -39,6 +39,16 @@ class PlaneWriter(Writer):
             self._kinds["dirty"] = ["dirty"] * (not options.get("no-dirty"))
             self._kinds["dirty"] += ["image"] * (not self.is_cleaned)
             self._kinds |= {name: [name] for name in PRODUCTS[2:] if self.is_cleaned}
+        self._lists = ["sources"] * bool(self.is_cleaned and options.get("save-source-list"))
+        if "apply-facet-solutions" in options and "dirty" in self._kinds:
+            # WSClean's plain files are in apparent flux, and those marked -pb in true flux.
+            for name in (name for name in self._kinds.copy() if name != "psf"):
+                kinds = self._kinds[APPARENT + name] = self._kinds[name]
+                self._kinds[name] = [f"{kind}-pb" for kind in kinds if kind != "dirty"]
+            self._kinds[RESPONSE] = ["beam"]
+            self._lists += [f"{name}-pb" for name in self._lists]
+        self.psf_grid = options.get("dd-psf-grid", (0, 0))
+        self._kinds |= {cell_product(n): [f"d{n:04d}/psf"] for n in range(math.prod(self.psf_grid))}
         self.products = [name for name, kinds in self._kinds.items() if kinds]
 
     def paths(self, interval: int) -> Iterator[PathLike]:
@@ -46,20 +56,22 @@ class PlaneWriter(Writer):
         for band, name, pol in product(bands, self.products, range(len(self._pols))):
             if self.wants(key := PlaneKey(interval, band, pol), name):
                 yield from (self._path(key, kind) for kind in self._kinds[name])
-        if self.is_cleaned and self._options.get("save-source-list"):
-            yield f"{self._stem(interval)}-sources.txt"
+        yield from (f"{self._stem(interval)}-{name}.txt" for name in self._lists)
 
     def model_paths(self) -> Iterator[str]:
         """In the order that `wsrs.imaging.predict` takes."""
         counts = self._options["intervals-out"], self._bands, len(self._pols)
-        return (self._path(PlaneKey(*place), "model") for place in product(*map(range, counts)))
+        kind = "model" + "-pb" * ("apply-facet-solutions" in self._options)
+        return (self._path(PlaneKey(*place), kind) for place in product(*map(range, counts)))
 
     def wants(self, key: PlaneKey, product: str) -> bool:
-        return product in self.products and not (product == "psf" and key.pol)
+        if product == RESPONSE and key.band == WHOLE_BAND:
+            return False
+        return product in self.products and not (key.pol and _is_shared(self._kinds[product][0]))
 
     def put(self, plane: Plane, product: str, pixels: np.ndarray) -> int:
         """WSClean has zero where there is no sky or no data."""
-        header, outside = self._header(plane, product), self._job.outside
+        header, outside = self._header(plane, product), self._job.pixels_of(product)[1]
         for path in (self._path(plane.key, kind) for kind in self._kinds[product]):
             checksum = write_plane(path, pixels, header, outside, self.folder)
         return checksum
@@ -70,22 +82,26 @@ class PlaneWriter(Writer):
     def finish(self, plane: Plane) -> None:
         for name in self.products:
             if self.wants(plane.key, name) and name not in plane.checksums:
-                self.put(plane, name, np.broadcast_to(np.float32(0), self._job.geometry.shape))
+                shape = self._job.pixels_of(name)[0].shape
+                self.put(plane, name, np.broadcast_to(np.float32(0), shape))
 
     def close(
         self, planes: Sequence[Plane], wholes: Sequence[Plane], journal: Journal | None
     ) -> None:
-        if self.is_cleaned and self._options.get("save-source-list"):
-            write_sources(f"{self._stem(planes[0].key.interval)}-sources.txt", self._job, planes)
+        for name in self._lists:
+            path = f"{self._stem(planes[0].key.interval)}-{name}.txt"
+            write_sources(path, self._job, planes, are_apparent=name != self._lists[-1])
 
     def _stem(self, interval: int) -> str:
         return str(self._options["name"]) + interval_mark(interval, self._options["intervals-out"])
 
     def _path(self, key: PlaneKey, kind: str) -> str:
-        parts, pol = [self._stem(key.interval)], self._pols[key.pol]
+        """What precedes a slash in `kind` stands before the band."""
+        *cell, kind = kind.split("/")
+        parts, pol = [self._stem(key.interval), *cell], self._pols[key.pol]
         if self._bands > 1:
             parts.append("MFS" if key.band == WHOLE_BAND else f"{key.band:04d}")
-        if len(self._pols) > 1 and kind != "psf":
+        if len(self._pols) > 1 and not _is_shared(kind):
             parts.append(_IMAGINARY.get(pol, pol))
         return "-".join([*parts, f"{kind}.fits"])
 
@@ -99,9 +115,10 @@ class PlaneWriter(Writer):
             facts = replace(facts, frequency=frequency, frequency_step=width)
         facts = replace(
             facts,
+            geometry=self._job.pixels_of(product)[0],
             pols=("XY" if pol in _IMAGINARY else pol,),
             plane_frequencies=(),
-            unit="JY/PIXEL" if product == "model" else "JY/BEAM",
+            unit="JY/PIXEL" if product.endswith("model") else "JY/BEAM",
             beams={(0, 0): beam},
             history=[self._command, *facts.history],
         )
@@ -138,3 +155,8 @@ class PlaneWriter(Writer):
         robust = options.get("robust")
         weight = options["weight"] if robust is None else f"Briggs'({robust:g})"
         return {"WSCWEIGH": weight} | {key: float(value) for key, value in numbers.items()}
+
+
+def _is_shared(kind: str) -> bool:
+    """Whether one file of this kind serves every polarisation."""
+    return kind.endswith(("psf", "beam"))

@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
 from distributed import Client, Future
 
 from wsrs._data.selection import Input, Selection, Span
@@ -15,8 +14,8 @@ from wsrs._data.stores import Keys, read_store
 from wsrs._data.targets import TargetStore
 from wsrs._files.temporary import free_bytes
 from wsrs._imaging.budget import Budget
-from wsrs._imaging.executor import Executor, Handle, predicted_bytes
-from wsrs._imaging.sums import BandSums, Predicted
+from wsrs._imaging.executor import Executor, Handle, Model, predicted_bytes
+from wsrs._imaging.sums import Predicted
 from wsrs._settings.imaging import Settings
 from wsrs.distributed._watch import Watch, watched
 from wsrs.distributed._workers import Workers, own_threads
@@ -67,7 +66,7 @@ class DaskExecutor(Executor):
         return self._watch.result(total)
 
     def predictions(
-        self, targets: TargetStore, keys: Keys, model: np.ndarray, room: float, room_here: float
+        self, targets: TargetStore, keys: Keys, model: Model, room: float, room_here: float
     ) -> Iterator[Predicted]:
         # Only one process can write a column, and a worker that had the table open would stop its
         # draft. So the coordinates go from here and the results come back, in parts that fit.
@@ -152,10 +151,10 @@ def _read(selection: Selection, spans: list[Span], rest: tuple[Any, ...], cores:
     return read_store(_on_this_worker(selection, cores, spans), spans, *rest)
 
 
-def _predict(own: tuple[Any, ...], model: np.ndarray, cores: int) -> list[Predicted]:
+def _predict(own: tuple[Any, ...], model: Model, cores: int) -> list[Predicted]:
     store, geometry, room = own
     store.selection = _on_this_worker(store.selection, cores, [])
-    return list(BandSums(store, geometry).predict(room, store.keys, model))
+    return list(model.predict(store, geometry, store.keys, room))
 
 
 def _on_this_worker(selection: Selection, cores: int, spans: Any = None) -> Selection:

@@ -8,7 +8,7 @@ so neither method needs a visibility, and the visibilities may live on other mac
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
@@ -79,6 +79,10 @@ class NormalEquations:
     psf: Pixels
     weighted_normal: WeightedNormal
     sums: DataSums
+    #: If `normal` is not, as with feathered facets, the misfit is known only roughly.
+    is_symmetric: bool = True
+    #: The pixels that are imaged, unless all are.
+    covered: NDArray[np.bool_] | None = None
 
     def normal(self, image: Pixels) -> Pixels:
         """The dirty image in Jy/beam of a model in Jy/pixel."""
@@ -106,13 +110,15 @@ class NormalEquations:
         Such a peak is no accident of a rough image. With few baselines, or few beams across the
         image, a source's own sidelobes can make it look like one.
         """
+        if not self.is_symmetric:
+            return math.inf
         return math.sqrt(_SOURCE_FRACTION * max(misfit, 100 * self.resolution))
 
     @cached_property
     def sky(self) -> NDArray[np.bool_]:
-        """True above the horizon."""
-        outside = beyond_horizon(self.geometry)
-        return np.broadcast_to(True, self.geometry.shape) if outside is None else ~outside
+        """True above the horizon, in the pixels that are imaged."""
+        sky = np.broadcast_to(True, self.geometry.shape) if self.covered is None else self.covered
+        return sky if (outside := beyond_horizon(self.geometry)) is None else sky & ~outside
 
     def allowed(self, mask: ArrayLike | None) -> NDArray[np.bool_]:
         """The pixels that may hold flux."""
@@ -143,6 +149,8 @@ class JoinedEquations:
     nominal_beam: float = 0.0
     #: For work on several planes. It has as many lanes as planes may be gridded at once.
     lanes: Lanes = field(default_factory=Lanes)
+    #: By band: `weighted_normal` for all its polarisations at once, if they must go together.
+    joint_normals: Mapping[int, Callable[[Sequence[Pixels]], Sequence[Pixels]]] | None = None
 
     def first_in(self, band: int) -> NormalEquations:
         return self.planes[min(place for place in self.planes if place[0] == band)]

@@ -48,6 +48,7 @@ pub struct Request {
     #[pyo3(attribute("parameter_fields"), from_py_with = parameters)]
     parameters: Option<Parameters>,
     pub max_memory: Option<usize>,
+    phase_centre: [f64; 3],
 }
 
 pub fn geometry(object: &Bound<PyAny>) -> PyResult<ImageGeometry> {
@@ -89,7 +90,8 @@ impl Request {
         blocks: &[Block<'a>],
         progress: Option<wsrs::Progress<'a>>,
     ) -> wsrs::PlanBuilder<'a, T> {
-        let mut builder = wsrs::Plan::builder(self.geometry).epsilon(self.epsilon);
+        let mut builder =
+            wsrs::Plan::builder(self.geometry).epsilon(self.epsilon).rephased_to(self.phase_centre);
         builder = blocks.iter().fold(builder, |builder, &block| builder.block(block));
         if let Some(parameters) = self.parameters {
             builder = builder.parameters(parameters);

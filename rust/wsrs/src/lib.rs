@@ -76,6 +76,7 @@ pub use transform::{Axis, Cursor, Transform};
 #[doc(hidden)]
 pub use {
     base::memory::Recycling,
+    base::real::phasor,
     base::threads::start_pool,
     input::RingParameters,
     plan::{Chunk, Convolver, Shares, Stream, plan_fft},

@@ -75,10 +75,9 @@ _Column = Callable[[str], np.ndarray]
 class MeasurementSet(Dataset):
     #: Columns known to have a value in every row, which saves asking row by row.
     filled: frozenset[str]
-    #: The units of UVW and TIME in metres and seconds, and the seconds by which TIME leads UTC.
+    #: The units of UVW and TIME in metres and seconds.
     uvw_unit: float
     time_unit: float
-    time_lead: float
     #: CASA's, which it prefers to MODEL_DATA.
     has_virtual_model: bool
     #: The columns whose writing was cut short, and a file that says so.
@@ -103,6 +102,10 @@ class MeasurementSet(Dataset):
     @property
     def _lock(self) -> AbstractContextManager[object]:
         return TABLE_LOCK if self.readers == 1 else nullcontext()
+
+    def antenna_names(self) -> list[str]:
+        with reading(self.path) as table, subtable(table, "ANTENNA") as antennas:
+            return [name.strip() for name in antennas.getcol("NAME")]
 
     def column_cautions(self, column: str | None) -> list[str]:
         if column not in self.columns or (mark := self.marks.get(str(column))) is None:

@@ -41,9 +41,8 @@ class Uvfits(Dataset):
     #: The first row of each scan, in order, from the index table.
     scan_starts: np.ndarray
     flag_rules: FlagRules | None
-    #: In seconds: the midnight that begins the file's first day, and its times' lead on UTC.
+    #: In seconds: the midnight that begins the file's first day.
     midnight: float
-    time_lead: float
 
     def chunk_rows(self, samples: int) -> int:
         groups = self.groups

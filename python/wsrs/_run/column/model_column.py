@@ -20,15 +20,16 @@ from wsrs._data.selection import Input, PlaneKey, Selection
 from wsrs._data.stores import Keys
 from wsrs._data.targets import Target, TargetStore
 from wsrs._data.weights import spectral_gain
+from wsrs._directions.directions import Directions
 from wsrs._files.dataset import SPEED_OF_LIGHT, piece_slices
 from wsrs._files.ms.column_writer import Cells, ColumnWriter, Destination, writing_column
 from wsrs._imaging.budget import Budget
-from wsrs._imaging.executor import Executor, predicted_bytes
+from wsrs._imaging.executor import Executor, Model, predicted_bytes
+from wsrs._imaging.sharing import GROUPS_IN_HAND, Sharing
 from wsrs._lanes import Lanes
 from wsrs._operator.arrays import flat
 from wsrs._operator.threads import threads_for
 from wsrs._progress import in_turn, stage, step
-from wsrs._run.sharing import GROUPS_IN_HAND, Sharing
 from wsrs._settings.stokes import coefficient, remainder
 from wsrs._settings.units import format_numbers
 
@@ -57,6 +58,7 @@ class Sky:
     #: leaves of the data, so that they add to it.
     is_imaged: bool = False
     adds: bool = False
+    directions: Directions | None = None
 
 
 @dataclass
@@ -141,6 +143,8 @@ class _Job:
         self._selection, self._executor, self._budget, self._sky = selection, executor, budget, sky
         self._workers = executor.worker_budget(selection.settings)
         self.written = Written(self._workers or budget)
+        #: What the planes of a block's visibilities stand for.
+        self._predicted = selection.hands or sky.pols
         #: Those that have any channel; and the intervals and bands whose model is zero.
         self.bands = np.flatnonzero(selection.sizes[..., 1].any(axis=0)).tolist()
         self.empty: set[tuple[int, int]] = set()
@@ -221,7 +225,8 @@ class _Job:
             sky.read(key, images[key.pol])
         if not images.flat[_core.peak_pixel(images.ravel(), threads_for(settings.threads))]:
             self.empty.add(keys[0].coordinates)
-        for predicted in self._executor.predictions(targets, keys, images, room, here):
+        model = Model(images, sky.directions)
+        for predicted in self._executor.predictions(targets, keys, model, room, here):
             in_turn(self.written.note, predicted.layers, predicted.is_streamed)
             for target, vis in predicted.blocks:
                 if settings.spectral_index:
@@ -237,7 +242,7 @@ class _Job:
 
     def _store(self, target: Target, vis: np.ndarray, cells: Cells, places: np.ndarray) -> None:
         """Turn visibilities into correlations about the phase centre, and write some rows."""
-        dataset, pols = self._selection.inputs[target.input].dataset, self._sky.pols
+        dataset, pols = self._selection.inputs[target.input].dataset, self._predicted
         window, channels = dataset.windows[target.window], target.channels
         names, freq = window.correlations, target.freq
         factors = np.array(
@@ -269,7 +274,7 @@ class _Job:
         if self._sky.adds:
             return np.eye(len(correlations), dtype=np.complex64)
         keeps_others = self._selection.settings.rules.keeps_other_pols
-        return remainder(self._sky.pols, correlations) * keeps_others
+        return remainder(self._predicted, correlations) * keeps_others
 
 
 def _by_rows(blocks: Iterable[_Block]) -> list[list[_Block]]:

@@ -9,6 +9,7 @@ from wsrs._data.bands import nearest_bands
 from wsrs._data.pointings import check_pointings
 from wsrs._data.selection import Input, PlaneKey, Selection, select
 from wsrs._data.spectral_frames import model_factor, warn_of_other_band
+from wsrs._directions.directions import open_directions, place_directions
 from wsrs._files import open_dataset
 from wsrs._files.dataset import Dataset
 from wsrs._files.fits.model import Model
@@ -27,7 +28,7 @@ from wsrs._settings.units import format_angle, format_bytes
 
 #: The options of `Settings` that a prediction takes.
 PREDICT_OPTIONS = (
-    *("field", "spw", "pol", "channels_out", "intervals_out"),
+    *("field", "spw", "pol", "channels_out", "intervals_out", "facets", "solutions", "soltabs"),
     *("epsilon", "threads", "memory", "workers", "scheduler"),
 )
 
@@ -54,6 +55,9 @@ def predict_models(
         selection = replace(selection, bands=nearest_bands(first.frequencies[order] * factor))
     pols = settings.combinations if is_in_order else first.pols
     _check_models(models, selection, factor, pols)
+    found = open_directions(selection, pols)
+    selection = found.labelled(selection) if found else selection
+    directions = place_directions(found, first.geometry, first.axes, feather=0)
     budget, image = Budget.of(settings.memory), settings.image_bytes(first.geometry.shape)
     pixels = f"{first.geometry.nx} x {first.geometry.ny} pixels"
     needed = len(pols) * image + least_workspace(image)
@@ -65,7 +69,7 @@ def predict_models(
     name = first.header.path.name + f" and {len(others)} more" * bool(others)
     rotation = first.axes @ _centre_for(first, selection.inputs[0]).axes().T
     with executor_for(settings) as executor:
-        sky = Sky(name, first.geometry, rotation, pols, read)
+        sky = Sky(name, first.geometry, rotation, pols, read, directions=directions)
         written = write_column(selection, executor, budget, column, sky)
     used = np.count_nonzero(selection.sizes[..., 1].any(axis=0))
     cube = f", {used} of {len(selection.bands)} planes" * (len(selection.bands) > 1)
@@ -73,6 +77,7 @@ def predict_models(
     say(
         ("model", f"{name}: {pixels} of {format_angle(first.geometry.dm)}, {' '.join(pols)}{cube}"),
         ("field", ", ".join(fields)),
+        *(directions.summary() if directions else ()),
         ("samples", f"{sum(each.samples for each in selection.inputs):,} predicted"),
         ("layers", f"{written.layers}, for epsilon {settings.epsilon:g}"),
         ("threads", describe_threads(settings, written.budget is not budget)),

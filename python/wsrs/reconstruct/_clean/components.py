@@ -1,12 +1,13 @@
 """The components that CLEAN has found, as images and as a source list."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from wsrs import ImageGeometry
 from wsrs._files.source_list import SourceList
+from wsrs._operator.geometry import cosines_at
 from wsrs.reconstruct._clean.scales import Scale
 from wsrs.reconstruct._clean.spectra import Spectra
 from wsrs.reconstruct._convolution import add_blurred
@@ -66,13 +67,20 @@ class Components:
         fluxes = np.array([model.flat[places] for model in models]).T @ self.spectra.averaging.T
         return self.adding(Scale(0), places, fluxes[:, None])[0]
 
+    def scaled(self, factors_at: Callable[[np.ndarray], np.ndarray]) -> "Components":
+        """Times the (places, bands) factors at their places."""
+        spectra = self.spectra
+        by_scale = {
+            scale: (at, spectra.in_bands(fluxes) * factors_at(at)[:, None] @ spectra.averaging.T)
+            for scale, (at, fluxes) in self.by_scale.items()
+        }
+        return replace(self, by_scale=by_scale)
+
     def listed(self, geometry: ImageGeometry) -> SourceList:
         """Of the first polarisation."""
         spectra, parts = self.spectra, []
         for scale, (places, fluxes) in self.by_scale.items():
-            rows, columns = np.divmod(places, geometry.nx)
-            l = geometry.l0 + (columns - geometry.nx // 2) * geometry.dl
-            m = geometry.m0 + (rows - geometry.ny // 2) * geometry.dm
+            l, m = cosines_at(geometry, *np.divmod(places, geometry.nx))
             widths = np.full(len(places), scale.fwhm * abs(geometry.dm))
             parts.append((l, m, widths, spectra.fit(fluxes[:, 0])))
         if not parts:

@@ -1,6 +1,8 @@
 """CLEAN's major cycle: the residuals that the true operator leaves of a model."""
 
 from collections.abc import Mapping
+from functools import partial
+from itertools import chain, groupby
 
 import numpy as np
 
@@ -13,7 +15,7 @@ Before = tuple[Models, Mapping[Place, Pixels]]
 
 
 class Subtraction:
-    """The planes go side by side, and each lane holds one dense model."""
+    """The planes go side by side. A lane holds one dense model, or one band's if gains mix them."""
 
     def __init__(self, equations: JoinedEquations, threads: int | None) -> None:
         self._equations, self._threads = equations, threads
@@ -25,32 +27,42 @@ class Subtraction:
     ) -> tuple[dict[Place, Pixels], dict[Place, float], dict[Place, float]]:
         """Each plane's residual, its model's flux, and the fall in its misfit since `before`."""
 
-        def work(place: Place) -> tuple[Pixels, float, float]:
-            self._equations.planes[place].weighted_normal.expect(calls_ahead)
-            return self._one(place, models, before)
+        def work(places: list[Place]) -> list[tuple[Pixels, float, float]]:
+            planes[places[0]].weighted_normal.expect(calls_ahead)
+            images = [self._drawn(place, models) for place in places]
+            normal = planes[places[0]].weighted_normal
+            responses = joint[places[0][0]](images) if joint else [normal(images[0])]
+            return list(map(partial(self._one, models, before), places, images, responses))
 
-        found = dict(zip(models, self._equations.lanes.map(work, models), strict=True))
+        planes, joint = self._equations.planes, self._equations.joint_normals
+        parts = [list(own) for _, own in groupby(sorted(models), lambda p: p[0] if joint else p)]
+        results = self._equations.lanes.map(work, parts)
+        found = dict(zip(chain(*parts), chain(*results), strict=True))
         return (
             {place: residual for place, (residual, _, _) in found.items()},
             {place: flux for place, (_, flux, _) in found.items()},
             {place: gain for place, (_, _, gain) in found.items()},
         )
 
-    def _one(
-        self, place: Place, models: Models, before: Before | None
-    ) -> tuple[Pixels, float, float]:
-        plane, pager, gain = self._equations.planes[place], self._equations.pager, 0.0
+    def _drawn(self, place: Place, models: Models) -> Pixels:
         try:
             image = self._blanks.pop()
         except IndexError:
-            image = pager.zeros(plane.dirty.shape, plane.dirty.dtype)
+            dirty = self._equations.planes[place].dirty
+            image = self._equations.pager.zeros(dirty.shape, dirty.dtype)
+        models.draw(image, models.components.in_plane(place), models.is_non_negative)
+        return image
+
+    def _one(
+        self, models: Models, before: Before | None, place: Place, image: Pixels, response: Pixels
+    ) -> tuple[Pixels, float, float]:
+        plane, pager, gain = self._equations.planes[place], self._equations.pager, 0.0
         own = models.components.in_plane(place)
-        models.draw(image, own, models.is_non_negative)
         if are_points(own):
             flux = sum(float(fluxes.sum()) for _, fluxes in own.values())
         else:  # the image's edge may cut them
             flux = statistics(image, self._threads).total
-        residual = np.require(plane.weighted_normal(image), image.dtype, ["C", "A", "W"])
+        residual = np.require(response, image.dtype, ["C", "A", "W"])
         passes(self._threads).mix(flat(residual), -1 / plane.sums.weight, plain(plane.dirty), 1)
         models.erase(image, own)
         if before is not None:

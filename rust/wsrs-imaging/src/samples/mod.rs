@@ -1,6 +1,7 @@
 //! From correlations to weighted samples, and from predictions back to correlations.
 
 pub mod density;
+pub mod gains;
 pub mod rank_filter;
 pub mod stokes;
 pub mod weights;

@@ -53,6 +53,29 @@ pub struct Piece<'a, T> {
     pub flags: Option<&'a [bool]>,
 }
 
+impl<T: Real> Piece<'_, T> {
+    /// One correlation's values, with zero for any that is not finite.
+    fn copy(
+        &self,
+        rows: Range<usize>,
+        (hand, channels): (usize, &[Channel]),
+        out: &mut [Complex<T>],
+    ) {
+        let (Some(data), cell) = (self.data, self.channels * self.correlations) else { return };
+        for (row, out) in rows.zip(out.chunks_mut(channels.len())) {
+            for (channel, out) in channels.iter().zip(out) {
+                let at = (row - self.rows.start) * cell + channel.place * self.correlations + hand;
+                *out = if finite(data[at]) { data[at] } else { Complex::new(T::zero(), T::zero()) };
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn finite<T: Real>(value: Complex<T>) -> bool {
+    value.re.is_finite() & value.im.is_finite()
+}
+
 /// Of one band and polarisation.
 #[derive(Clone)]
 pub struct Tally {
@@ -85,6 +108,9 @@ impl Default for Tally {
 
 pub struct Conversion {
     pub pols: Vec<Combination>,
+    /// The correlations that gains will mix, if any. They are kept in place of the polarisations'
+    /// values, and a sample is dropped with any one of them.
+    pub hands: Vec<usize>,
     /// Band after band, and how many each band has.
     pub channels: Vec<Channel>,
     pub bands: Vec<usize>,
@@ -97,8 +123,8 @@ pub struct Conversion {
 }
 
 impl Conversion {
-    /// `vis` and `weights` hold the whole chunk: band after band, each as (pols, rows, channels).
-    /// `tallies` is (bands, pols).
+    /// `vis` and `weights` hold the whole chunk: band after band, each as (pols or hands, rows,
+    /// channels). `tallies` is (bands, pols).
     pub fn convert<T: Real>(
         &self,
         facts: &RowFacts,
@@ -117,10 +143,21 @@ impl Conversion {
                 (&self.channels[..], 0, tallies.iter_mut());
             for &count in &self.bands {
                 let own = channels.split_off(..count).expect("the bands share the channels out");
+                let values = if self.hands.is_empty() {
+                    &mut *vis
+                } else {
+                    let band = vis.get_mut(start / self.pols.len() * self.hands.len()..);
+                    let planes = band.unwrap_or_default().chunks_mut(all_rows * count);
+                    for (&hand, plane) in self.hands.iter().zip(planes) {
+                        piece.copy(rows.clone(), (hand, own), &mut plane[first * count..]);
+                    }
+                    &mut []
+                };
                 for (pol, tally) in self.pols.iter().zip(&mut tallies) {
                     for (row, reach) in rows.clone().zip(reaches) {
                         let at = start + row * count..start + (row + 1) * count;
-                        let out = (vis.get_mut(at.clone()).unwrap_or_default(), &mut weights[at]);
+                        let out =
+                            (values.get_mut(at.clone()).unwrap_or_default(), &mut weights[at]);
                         let fault = facts.faults[row];
                         if self.convert_row(piece, (row, fault, reach), (pol, own), out, tally) {
                             let ([first, last], time) = (tally.times, facts.times[row]);
@@ -169,15 +206,18 @@ impl Conversion {
                 value = data.map_or(value, |data| (value + data[at + second] * sign) * factor);
             }
             let is_flagged = flags.is_some_and(|flags| flags[at + first] | flags[at + second]);
-            let is_dropped = is_flagged
+            let mut is_dropped = is_flagged
                 | (a <= zero)
                 | (b <= zero)
                 | (weight == zero)
                 | (fault & fault::UNWANTED != 0);
-            let is_finite = value.re.is_finite()
-                & value.im.is_finite()
-                & weight.is_finite()
-                & (fault & fault::UVW_NOT_FINITE == 0);
+            let mut is_finite =
+                finite(value) & weight.is_finite() & (fault & fault::UVW_NOT_FINITE == 0);
+            for hand in &self.hands {
+                is_dropped |= flags.is_some_and(|flags| flags[at + hand]);
+                is_dropped |= stored[weighted_at + hand] <= zero;
+                is_finite &= data.is_none_or(|data| finite(data[at + hand]));
+            }
             let wavelengths = length * channel.per_metre;
             let is_outside = (wavelengths < self.uv_range[0])
                 | (wavelengths > self.uv_range[1])

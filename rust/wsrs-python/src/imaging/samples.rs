@@ -12,7 +12,7 @@ use super::{pass, typed};
 use crate::arrays::{Array, slice, slice_mut, slices};
 
 /// As a number of pixels in a plain pass.
-const WORK_OF_A_SAMPLE: usize = 8;
+pub(super) const WORK_OF_A_SAMPLE: usize = 8;
 
 pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<Converter>()?;
@@ -36,6 +36,7 @@ impl Converter {
     #[new]
     fn new(
         pols: Vec<(usize, Option<usize>, f64, [f64; 2])>,
+        hands: Vec<usize>,
         channels: Vec<(usize, f64, f64, f64)>,
         bands: Vec<usize>,
         weight_of_lighter_hand: bool,
@@ -55,6 +56,7 @@ impl Converter {
             tallies: vec![Tally::default(); pols.len() * bands.len()],
             conversion: Conversion {
                 pols,
+                hands,
                 channels,
                 bands,
                 weight_of_lighter_hand,
@@ -120,7 +122,7 @@ fn cells((scales, row_length, count, are_centred): CellFields) -> Cells {
     Cells { scales, row_length, count, are_centred }
 }
 
-fn rows_of<'a>([uvw, freq]: &'a [Array; 2]) -> PyResult<Rows<'a>> {
+pub(super) fn rows_of<'a>([uvw, freq]: &'a [Array; 2]) -> PyResult<Rows<'a>> {
     Ok(Rows { uvw: slice(uvw)?.as_chunks().0, freq: slice(freq)? })
 }
 

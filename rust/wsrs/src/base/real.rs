@@ -247,6 +247,13 @@ pub(crate) fn cos_sin<T: Real, S: Lanes>(half_turns: f64) -> (T, T) {
     (cos.negate_if_odd(shifted.to_bits()), (sin * x).negate_if_odd(shifted.to_bits()))
 }
 
+/// exp(πi `half_turns`), in a form that the compiler can vectorise.
+#[inline(always)]
+pub fn phasor<T: Float>(half_turns: f64) -> num_complex::Complex<T> {
+    let (re, im) = cos_sin::<T, pulp::Scalar128b>(half_turns);
+    num_complex::Complex { re, im }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -356,6 +356,8 @@ pub(crate) struct Observation {
     pub extent: Extent,
     /// The axes of `uvw`, unless they are the caller's.
     pub frame: Option<Frame>,
+    /// l, m and n − 1 of the point at which every sample's phase is zero.
+    pub phase_centre: [f64; 3],
 }
 
 impl Observation {
@@ -371,7 +373,7 @@ impl Observation {
             blocks.push(owned);
             block_of_channel.extend(block.freq.iter().map(|_| number as u32));
         }
-        Ok(Self { blocks, block_of_channel, extent, frame: None })
+        Ok(Self { blocks, block_of_channel, extent, frame: None, phase_centre: [0.0; 3] })
     }
 
     /// The same samples in other axes.
@@ -379,18 +381,15 @@ impl Observation {
         let turn = |block: &OwnedBlock| monitor.check().map(|()| block.turned(frame));
         let blocks: Vec<_> = self.blocks.iter().map(turn).collect::<Result<_>>()?;
         let extents = blocks.iter().map(|block| Extent::of(block, 0));
+        let [l, m, height] = self.phase_centre;
+        let [l, m, n] = frame.turn([l, m, 1.0 + height]);
         Ok(Self {
             extent: extents.fold(Extent::EMPTY, Extent::join),
             blocks,
             block_of_channel: self.block_of_channel.clone(),
             frame: Some(frame),
+            phase_centre: [l, m, n - 1.0],
         })
-    }
-
-    /// l, m and n − 1 of the point at which every sample's phase is zero.
-    pub fn phase_centre(&self) -> [f64; 3] {
-        let [l, m, n] = self.frame.map_or([0.0, 0.0, 1.0], |frame| frame.turn([0.0, 0.0, 1.0]));
-        [l, m, n - 1.0]
     }
 
     /// The block, if there is just one and it has one channel.

@@ -220,7 +220,7 @@ impl DueStep<'_> {
         };
         let (observation, _) = self.ring.samples(self.setup.rows());
         let (layout, monitor) = (&self.ring.layout, self.monitor);
-        let projection = layout.projection(&self.screen.facet).about(observation.phase_centre());
+        let projection = layout.projection(&self.screen.facet).about(observation.phase_centre);
         let slab = &index.slabs[slab];
         Gridder { observation, layout, projection, index, slab, scratch, monitor, dither: 0.0 }
     }

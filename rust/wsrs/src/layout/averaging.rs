@@ -48,7 +48,7 @@ impl Turns {
     pub fn new(image: &ImageGeometry, observation: &Observation) -> Self {
         let [l, m] = [[image.l(0), image.l(image.nx - 1)], [image.m(0), image.m(image.ny - 1)]];
         let heights = Surface::cut(image, [1, 1], false)[0].g_range;
-        let (ends, centre) = ([l, m, heights], observation.phase_centre());
+        let (ends, centre) = ([l, m, heights], observation.phase_centre);
         let from_centre =
             |axis: usize| ends[axis].map(|end| (end.clamp(-1.0, 1.0) - centre[axis]).abs());
         Self { farthest: [0, 1, 2].map(from_centre).map(|[a, b]| a.max(b)) }
@@ -231,7 +231,8 @@ impl Averaging {
             });
         }
         let blocks: Vec<_> = coordinates.iter().map(|(uvw, freq)| Block::new(uvw, freq)).collect();
-        let nodes = Observation { frame: observation.frame, ..Observation::new(&blocks, monitor)? };
+        let Observation { frame, phase_centre, .. } = *observation;
+        let nodes = Observation { frame, phase_centre, ..Observation::new(&blocks, monitor)? };
         Ok(Self {
             groups,
             segments,

@@ -171,7 +171,7 @@ impl Chunk {
                 return Err(unreserved);
             }
             let projection =
-                layout.projection(&layout.facets[facet]).about(observation.phase_centre());
+                layout.projection(&layout.facets[facet]).about(observation.phase_centre);
             for slab in &index.slabs {
                 let gridder = Gridder {
                     observation,

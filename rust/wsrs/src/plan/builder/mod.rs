@@ -43,6 +43,7 @@ pub struct PlanBuilder<'a, T> {
     parameters: Option<Parameters>,
     max_memory: Option<usize>,
     progress: Option<Progress<'a>>,
+    phase_centre: [f64; 3],
     precision: PhantomData<T>,
 }
 
@@ -55,6 +56,7 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             parameters: None,
             max_memory: None,
             progress: None,
+            phase_centre: [0.0; 3],
             precision: PhantomData,
         }
     }
@@ -84,6 +86,13 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
     /// [`Plan::normal`] holds besides, which is at most one array of visibilities.
     pub fn max_memory(self, bytes: usize) -> Self {
         Self { max_memory: Some(bytes), ..self }
+    }
+
+    /// For the imager alone: a plan's visibilities have zero phase at this l, m and n − 1. About
+    /// the middle of a small image, their channels and dumps average well. Streams ignore it.
+    #[doc(hidden)]
+    pub fn rephased_to(self, phase_centre: [f64; 3]) -> Self {
+        Self { phase_centre, ..self }
     }
 
     /// Reports on [`build`](Self::build), and can cancel it.
@@ -123,7 +132,8 @@ impl<'a, T: Float> PlanBuilder<'a, T> {
             || Limit::new(self.max_memory, image, self.blocks.iter().map(Block::samples).sum()),
             || Observation::new(&self.blocks, monitor),
         );
-        let (limit, observation) = (limit?, observation?);
+        let (limit, observation) =
+            (limit?, Observation { phase_centre: self.phase_centre, ..observation? });
         let budget = Budget::new(
             self.epsilon,
             T::DOUBLE,

@@ -1,0 +1,1 @@
+"""Facets of the sky, and the gains that each has."""

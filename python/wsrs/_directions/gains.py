@@ -1,0 +1,199 @@
+"""Matches solutions to the data's antennas, times and channels, and lays them out by direction."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wsrs._data.samples import Samples
+from wsrs._data.selection import Input, Selection
+from wsrs._files.h5parm import H5parm, Soltab
+from wsrs._files.temporary import Pager
+from wsrs._progress import report
+from wsrs._settings.units import format_frequency, format_time
+
+#: Bytes of a band's gains that stay in memory. With more, only those of the directions in use do.
+_MOST_HELD = 8e6
+#: Solutions that are read at a time.
+_READ_VALUES = 1 << 19
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The solutions for one input."""
+
+    file: H5parm
+    #: For each of its tables: the place there of each of the data's antennas, or −1.
+    antennas: Sequence[np.ndarray]
+    #: By interval, the data's first and last time; and by how many seconds the file's times lead.
+    times: Mapping[int, tuple[float, float]]
+    lead: float
+
+    def directions_of(self, points: np.ndarray) -> np.ndarray:
+        """The nearest to each of some unit vectors."""
+        return np.array([((self.file.positions - at) ** 2).sum(axis=1).argmin() for at in points])
+
+    def changes(self, interval: int) -> np.ndarray:
+        """The times within an interval after which any table's nearest solution is another."""
+        (first, last), tables = self.times[interval], self.file.soltabs
+        middles = (
+            np.unique(np.concatenate([_middles(t.values("time")) for t in tables])) - self.lead
+        )
+        return np.asarray(middles[(middles >= first) & (middles < last)])
+
+
+def match_solutions(selection: Selection, of: Input, file: H5parm) -> Solved:
+    """It reads the rows' times and antennas, and refuses solutions that lack any."""
+    dataset, times = of.dataset, dict[int, tuple[float, float]]()
+    names = dataset.antenna_names()
+    places = [{name: n for n, name in enumerate(t.axes["ant"].tolist())} for t in file.soltabs]
+    antennas = [np.array([own.get(name, -1) for name in names], int) for own in places]
+    is_missing = np.min(antennas, axis=0) < 0
+    for interval, chunk in selection.chunks(of, range(dataset.rows), dataset.chunk_samples):
+        if not 0 <= chunk.antennas.min() <= chunk.antennas.max() < len(names):
+            problem = f"has rows of antennas that are not among the {len(names)} of ANTENNA"
+            raise ValueError(f"{dataset.path} {problem}; the file is damaged")
+        if (own := (own := chunk.times())[np.isfinite(own)]).size:
+            first, last = times.get(interval, (np.inf, -np.inf))
+            times[interval] = min(first, own.min()), max(last, own.max())
+        # An antenna whose data are all flagged needs no solution.
+        lacks = is_missing[chunk.antennas].any(axis=1) & ~chunk.is_autocorrelation
+        lacks &= ~chunk.is_flagged
+        for piece in chunk.take(lacks).pieces(None, slice(None)) if lacks.any() else ():
+            is_used = ((piece.weights > 0) & ~np.asarray(piece.flags)).any(axis=(1, 2))
+            used = chunk.antennas[lacks][piece.rows][is_used].ravel()
+            for number in used[is_missing[used]][:1]:
+                problem = f"has no solutions for the antenna {names[number]!r} of {dataset.path}"
+                raise ValueError(f"{file.path} {problem}; solve for it, or flag it")
+    freq = [channels.freq for channels in of.windows.values()]
+    for soltab in file.soltabs if times else ():
+        _check_cover(file, soltab, "time", np.ravel(list(times.values())) + dataset.time_lead, of)
+        _check_cover(file, soltab, "freq", np.concatenate(freq), of)
+    return Solved(file, antennas, times, dataset.time_lead)
+
+
+def _check_cover(file: H5parm, soltab: Soltab, axis: str, data: np.ndarray, of: Input) -> None:
+    """The data may lie one step beyond either end. A lone solution serves everywhere."""
+    if len(values := np.unique(soltab.values(axis))) < 2:
+        return
+    steps, shown = np.diff(values), format_time if axis == "time" else format_frequency
+    before, after = np.maximum(steps[[0, -1]], np.median(steps)) * (1 + 1e-6)
+    if data.min() < values[0] - before or data.max() > values[-1] + after:
+        raise ValueError(
+            f"{file.path}: {soltab.name} covers {shown(values[0])} to {shown(values[-1])}, and "
+            f"{of.dataset.path.name} has {shown(data.min())} to {shown(data.max())}; give the "
+            "solutions of these data, or select less"
+        )
+
+
+def _middles(axis: np.ndarray) -> np.ndarray:
+    values = np.unique(axis)
+    return np.asarray((values[:-1] + values[1:]) / 2)
+
+
+def _nearest(axis: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Places along an axis in any order. A tie takes the lower value."""
+    places = np.unique(axis, return_index=True)[1]
+    return np.asarray(places[np.searchsorted(_middles(axis), wanted)])
+
+
+class GainTable:
+    """Of one interval and some channels: (points, times, antennas, frequencies, entries).
+
+    A point has the gains of the direction nearest to it. The inputs' times follow one another.
+    """
+
+    def __init__(
+        self,
+        selection: Selection,
+        solved: Sequence[Solved],
+        points: np.ndarray,
+        interval: int,
+        freq: np.ndarray,
+    ) -> None:
+        own = {
+            number: each
+            for number, each in enumerate(solved)
+            if interval in each.times
+            and any(np.isin(freq, c.freq).all() for c in selection.inputs[number].windows.values())
+        }
+        soltabs = [soltab for each in own.values() for soltab in each.file.soltabs]
+        nearest = [np.zeros(len(freq)), *(_nearest(t.values("freq"), freq) for t in soltabs)]
+        _, firsts, places = np.unique(nearest, return_index=True, return_inverse=True, axis=1)
+        self._places = places.ravel().astype(np.uint32)
+        #: By input: the place of its first time, and when it goes on to each next one.
+        self._times, count = dict[int, tuple[int, np.ndarray]](), 0
+        for number, each in own.items():
+            self._times[number] = count, each.changes(interval)
+            count += len(self._times[number][1]) + 1
+        antennas = max((len(each.antennas[0]) for each in solved), default=1)
+        entries = max((each.file.entries for each in solved), default=1)
+        shape, dtype = (
+            (len(points), count or 1, antennas, len(firsts), entries),
+            selection.settings.dtype,
+        )
+        self._pager = Pager(
+            math.prod(shape) * dtype.itemsize > _MOST_HELD, selection.settings.temp_dir
+        )
+        self._gains = self._pager.zeros(shape, dtype)
+        for number, each in own.items():
+            first, changes = self._times[number]
+            times = np.r_[changes, each.times[interval][1]] + each.lead
+            self._fill(
+                self._gains[:, first : first + len(times)], each, points, times, freq[firsts]
+            )
+        self._is_unit = not solved
+        if self._is_unit:
+            self._gains[...] = 1
+
+    def labels_of(self, samples: Samples) -> np.ndarray:
+        """(rows, 3): the place of each row's time, and its antennas."""
+        found = np.zeros((len(samples.uvw), 3), np.uint32)
+        if not self._is_unit and (labels := samples.labels) is not None:
+            found[:, 1:] = labels["antennas"]
+            for number in np.unique(labels["input"]).tolist():
+                first, changes = self._times.get(number, (0, np.empty(0)))
+                rows = labels["input"] == number
+                found[rows, 0] = first + np.searchsorted(changes, labels["time"][rows])
+        return found
+
+    def for_core(self, point: int, samples: Samples, labels: np.ndarray) -> tuple[Any, ...]:
+        """One point's gains as the extension takes them. Those of the others leave memory."""
+        self._pager.page_out()
+        rows, own = [samples.uvw.ravel(), samples.freq], self._gains[point]
+        return rows, labels.ravel(), self._places, own.reshape(-1), own.shape[1:]
+
+    def _fill(
+        self, out: np.ndarray, of: Solved, points: np.ndarray, times: np.ndarray, freq: np.ndarray
+    ) -> None:
+        file, is_known = of.file, np.min(of.antennas, axis=0) >= 0
+        if not is_known.any():
+            return
+        wanted = [file.directions[place] for place in of.directions_of(points)]
+        size = len(freq) * len(is_known) * max(len(points), len(file.directions)) * file.entries
+        for first in range(0, len(times), step := max(1, _READ_VALUES // size)):
+            gains, some = is_known[:, None, None], slice(first, first + step)
+            for soltab, antennas in zip(file.soltabs, of.antennas, strict=True):
+                places = {name: n for n, name in enumerate(soltab.axes["dir"].tolist())}
+                chosen = [
+                    _nearest(soltab.values("time"), times[some]),
+                    _nearest(soltab.values("freq"), freq),
+                    np.maximum(antennas, 0),
+                    np.array([places[name] for name in wanted]),
+                    soltab.entries,
+                ]
+                gains = gains * file.read(soltab, chosen, out.dtype)
+            out[:, some, : len(is_known)] = _widened(gains, out.shape[-1]).transpose(3, 0, 2, 1, 4)
+            self._pager.page_out()
+            report(0.0)  # so that it can be cancelled
+
+
+def _widened(gains: np.ndarray, entries: int) -> np.ndarray:
+    """A scalar or a diagonal as a full matrix, if another file has those."""
+    if entries < 4 or gains.shape[-1] == 4:
+        return gains
+    matrices = np.zeros((*gains.shape[:-1], 4), gains.dtype)
+    matrices[..., ::3] = gains
+    return matrices
