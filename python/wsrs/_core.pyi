@@ -168,26 +168,24 @@ class Converter:
 def correlate(vis: Array, factors: list[Array], out: Array, threads: int) -> None: ...
 def gather_hands(
     gains: tuple[object, ...],
-    pol: Sequence[tuple[object, ...]],
+    pol: Sequence[Sequence[object]],
     centre: tuple[float, float, float],
     hands: list[Array],
+    weights: Array,
     out: Array,
     threads: int,
 ) -> None: ...
 def scatter_to_hands(
     gains: tuple[object, ...],
-    pol: Sequence[tuple[object, ...]],
+    pol: Sequence[Sequence[object]],
     centre: tuple[float, float, float],
     vis: Array,
     hands: list[Array],
     threads: int,
 ) -> None: ...
-def gain_responses(
-    gains: tuple[object, ...],
-    pols: Sequence[Sequence[tuple[object, ...]]],
-    weights: list[Array],
-    threads: int,
-) -> tuple[list[float], int]: ...
+def gain_response(
+    gains: tuple[object, ...], pols: Sequence[object], weights: Array, threads: int
+) -> tuple[float, int]: ...
 def add_to_density(
     grid: tuple[object, ...], sums: Array, rows: list[Array], weights: Array, threads: int
 ) -> None: ...

@@ -128,14 +128,16 @@ def _check_count(selection: Selection, file: H5parm, polygons: int) -> None:
 
 
 def _coupling(selection: Selection, pols: Sequence[str], entries: int) -> Coupling:
+    if entries == 1:
+        return Coupling.scalar(len(pols))
     reads, inputs = selection.settings.rules.reads_hands, selection.inputs
     each = [set(i.dataset.windows[key].correlations) for i in inputs for key in i.windows]
     # A prediction has use for a correlation if any window has it.
     present = set.intersection(*each) if selection.settings.pols else set.union(*each)
     problem = f"{_KINDS[entries]} gains cannot be applied to {selection.names}"
-    if entries > 1 and len({i.dataset.sums_hands for i in inputs}) > 1:
+    if len({i.dataset.sums_hands for i in inputs}) > 1:
         raise ValueError(f"{problem}: only some have I as the sum of the hands; take them apart")
-    if entries > 1 and reads == "scalar" and len(pols) > 1:
+    if reads == "scalar" and len(pols) > 1:
         raise ValueError(f"{problem} with {flag.scalar_visibilities}; image one polarisation")
     try:
         return coupling_for(pols, entries, present, inputs[0].dataset.sums_hands, reads)

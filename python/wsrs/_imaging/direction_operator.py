@@ -44,7 +44,7 @@ class DirectionOperator(BandOperator):
         self.sums |= found.sums
         if not (keys := self.live_keys):
             return
-        self._respond(found.values["sums"], found.values["blind"])
+        self._respond(found.values[None][..., 0], found.values[None][..., 1])
         with reporting(within(0.1, 1)):
             dirty = self.by_direction(DirectionSums.dirty, keys, self._mixing(keys))
         self.layers = dirty.layers
@@ -73,7 +73,7 @@ class DirectionOperator(BandOperator):
         own_norms = np.array([norms[key.pol] for key in keys])
         mueller = sums[:, places][:, :, places] / (weights * own_norms)[:, None]
         self.responses = np.sqrt(np.einsum("faa->fa", mueller).max(axis=1))
-        self.without_gain = int(blind.max())
+        self.without_gain = int(blind[:, places, places].max())
         # As `_normalised` divides each plane by its own weight.
         inverse = (
             np.linalg.pinv(mueller, _LEAST_RESPONSE) * weights[:, None] / (weights * own_norms)

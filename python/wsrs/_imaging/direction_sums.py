@@ -21,7 +21,7 @@ from wsrs._data.weights import DataSums
 from wsrs._directions.directions import Directions
 from wsrs._directions.facets import Box
 from wsrs._directions.gains import GainTable
-from wsrs._directions.jones import Coupling, coupling_for
+from wsrs._directions.jones import Coupling
 from wsrs._imaging.beam import Spacings, with_samples
 from wsrs._imaging.sharing import Sharing
 from wsrs._imaging.sums import BandSums, Predicted, Totals, coordinates_of, weights_of
@@ -77,23 +77,36 @@ class _Batch:
     def zeros(self, planes: int, dtype: np.dtype) -> list[np.ndarray]:
         return [np.zeros((planes, len(each.uvw), len(each.freq)), dtype) for each in self.samples]
 
-    def gather(self, point: int, pol: int, centre: Any, hands: _Hands, threads: int) -> list[Any]:
-        """Flat visibilities of one polarisation, with zero phase at the `centre`."""
-        (own, terms), found = self._coupling.own(pol), []
-        for gains, planes in zip(self.gains(point), hands, strict=True):
-            found.append(np.empty(planes[0].size, planes[0].dtype))
-            used = [planes[hand].reshape(-1) for hand in own]
-            _core.gather_hands(gains, terms, centre, used, found[-1], threads)
+    def gather(
+        self, point: int, key: PlaneKey, centre: Any, hands: _Hands, threads: int
+    ) -> list[np.ndarray]:
+        """Flat, weighted visibilities of one plane, with zero phase at the `centre`."""
+        terms, found = self._coupling.terms[key.pol], []
+        for gains, planes, weights in zip(self.gains(point), hands, self.weights(key), strict=True):
+            found.append(np.empty(weights.size, planes[0].dtype))
+            used, pol = [planes[hand].reshape(-1) for hand in terms], list(terms.values())
+            _core.gather_hands(gains, pol, centre, used, weights, found[-1], threads)
         return found
 
     def scatter(
         self, point: int, pol: int, centre: Any, vis: list[Any], hands: _Hands, threads: int
     ) -> None:
-        """The adjoint of `gather`, which adds to the `hands`."""
-        own, terms = self._coupling.own(pol)
+        """The adjoint of `gather` without weights, which adds to the `hands`."""
+        terms = self._coupling.terms[pol]
         for gains, values, planes in zip(self.gains(point), vis, hands, strict=True):
-            used = [planes[hand].reshape(-1) for hand in own]
-            _core.scatter_to_hands(gains, terms, centre, values, used, threads)
+            used = [planes[hand].reshape(-1) for hand in terms]
+            _core.scatter_to_hands(gains, list(terms.values()), centre, values, used, threads)
+
+    def response(self, point: int, key: PlaneKey, other: PlaneKey, threads: int) -> np.ndarray:
+        """Σ w rᴴ r′ with the first's weights, where r is the hands that one jansky gives; and how
+        many samples add nothing to it.
+        """
+        terms = [self._coupling.terms[pol] for pol in dict.fromkeys([key.pol, other.pol])]
+        if not (shared := sorted(terms[0].keys() & terms[-1].keys())):
+            return np.zeros(2)
+        pols = [[own[hand] for hand in shared] for own in terms]
+        each = zip(self.gains(point), self.weights(key), strict=True)
+        return np.asarray(np.sum([_core.gain_response(g, pols, w, threads) for g, w in each], 0))
 
     def weights(self, key: PlaneKey) -> list[np.ndarray]:
         return [np.ascontiguousarray(each).ravel() for each in weights_of(self.samples, key)]
@@ -109,7 +122,7 @@ class DirectionSums:
         self._store, self._geometry, self._settings = store, geometry, store.selection.settings
         self._given, self._tables = directions, dict[bytes, GainTable]()
         self._solved = directions.files.solved if directions else ()
-        unit = coupling_for(self._settings.pols, 1, (), False, "")
+        unit = Coupling.scalar(len(self._settings.pols))
         self._coupling = directions.files.coupling if directions else unit
 
     @classmethod
@@ -126,29 +139,21 @@ class DirectionSums:
         return threads_for(self._settings.threads)
 
     def responses(self, room: float, keys: Keys, with_spacings: Keys) -> Totals:
-        """The values are "sums", of w rᴴ r as (facets, keys, keys), where r is a polarisation's
-        hands; and "blind", how many samples have no gain in each facet.
-        """
-        facets, terms = range(len(self._directions.facets)), self._coupling.terms
-        sums, blind = np.zeros((len(facets), len(keys) ** 2)), np.zeros(len(facets), int)
-        spacings, pols = dict.fromkeys(with_spacings, Spacings()), [terms[key.pol] for key in keys]
+        """The value is `_Batch.response`, as (facets, keys, keys, 2)."""
+        facets, spacings = len(self._directions.facets), dict.fromkeys(with_spacings, Spacings())
+        sums = np.zeros((facets, len(keys), len(keys), 2))
 
         def add(batch: _Batch) -> None:
             for key, own in spacings.items():
                 spacings[key] = with_samples(own, batch.samples, key, self._geometry)
-            weights = list(zip(*map(batch.weights, keys), strict=True))
 
-            def add_facet(facet: int) -> None:
-                for gains, own in zip(batch.gains(facet), weights, strict=True):
-                    found, count = _core.gain_responses(gains, pols, list(own), self._threads)
-                    sums[facet] += found
-                    blind[facet] += count
+            def of_facet(facet: int) -> list[list[np.ndarray]]:
+                return [[batch.response(facet, a, b, self._threads) for b in keys] for a in keys]
 
-            Lanes(self._threads, self._settings.threads).map(add_facet, facets)
+            sums[...] += Lanes(self._threads, self._settings.threads).map(of_facet, range(facets))
 
         self._visit(room, keys, Detail.WEIGHTS, add)
-        values = {"sums": sums.reshape(len(facets), len(keys), -1), "blind": blind}
-        return Totals(self._store.counts, self._store.sums, values, spacings)
+        return Totals(self._store.counts, self._store.sums, {None: sums}, spacings)
 
     def dirty(self, room: float, keys: Keys, mixing: Mixing) -> Totals:
         """The value is (keys, ny, nx)."""
@@ -199,10 +204,10 @@ class DirectionSums:
             hands = batch.zeros(self._coupling.hands, self._settings.dtype)
             ones = [np.ones(each.size, self._settings.dtype) for each in batch.samples]
             batch.scatter(0, key.pol, _NO_SHIFT, ones, hands, self._threads)
-            vis = batch.gather(0, key.pol, _NO_SHIFT, hands, self._threads)
+            vis = batch.gather(0, key, _NO_SHIFT, hands, self._threads)
             del hands, ones
             engine, _ = self._engine(batch, cell, room / 2)
-            engine.dirty(vis, _for_core(batch.weights(key)), part.reshape(-1), report)
+            engine.dirty(vis, [Weights()] * len(vis), part.reshape(-1), report)
             np.add(image, part, out=image)
 
         self._visit(room, [key], Detail.WEIGHTS, add, (point, tables))
@@ -210,7 +215,7 @@ class DirectionSums:
 
     def data_sums(self, room: float, key: PlaneKey) -> DataSums:
         """Each of the polarisation's hands counts as a sample."""
-        (own, _), parts = self._coupling.own(key.pol), [DataSums()]
+        own, parts = self._coupling.terms[key.pol], [DataSums()]
 
         def add(batch: _Batch) -> None:
             for planes, weights in zip(batch.data(), batch.weights(key), strict=True):
@@ -226,16 +231,15 @@ class DirectionSums:
         """Adds to the images, and gives the number of layers."""
         facets, feather, layers = self._directions.facets, self._directions.feather, 0
         lanes, room = self._lanes(room, batch, len(keys))
-        weights = [_for_core(batch.weights(key)) for key in keys]
 
         def grid(facet: int) -> tuple[Box, np.ndarray, int]:
             box = facets.runs[facet].box(feather, self._geometry.shape)
             engine, count = self._engine(batch, geometry := box.within(self._geometry), room)
             images = np.empty((len(keys), *box.shape), out.dtype)
             for number, key in enumerate(keys):
-                vis = batch.gather(facet, key.pol, _centre_of(geometry), hands, self._threads)
+                vis = batch.gather(facet, key, _centre_of(geometry), hands, self._threads)
                 with step(number, len(keys)):
-                    engine.dirty(vis, weights[number], images[number].reshape(-1), report)
+                    engine.dirty(vis, [Weights()] * len(vis), images[number].reshape(-1), report)
                 del vis
             images = np.einsum("ab,byx->ayx", mixing.matrices[facet].astype(out.dtype), images)
             images *= facets.shares(facet, box, feather)
@@ -350,7 +354,3 @@ def _lit(images: np.ndarray) -> Box | None:
     """Round the pixels that are not zero."""
     rows, columns = (np.flatnonzero(images.any(axis=(0, axis))) for axis in (2, 1))
     return Box.of(rows[0], rows[-1] + 1, columns[0], columns[-1] + 1) if rows.size else None
-
-
-def _for_core(weights: Sequence[np.ndarray]) -> list[Weights]:
-    return [Weights(each, True, True) for each in weights]

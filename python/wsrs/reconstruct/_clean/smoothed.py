@@ -4,6 +4,7 @@ A wide scale uses only the low frequencies, and gets its images on a coarse latt
 far less than points do. Everything is in single precision.
 """
 
+import random
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -56,8 +57,8 @@ class Smoother:
         self._shape = psfs[0].shape
         self._kernels: dict[Scale, Lines] = {}
         self._responses: dict[Scale, np.ndarray] = {}
-        #: With the one that was used last at the end.
         self._smoothed_psfs: dict[frozenset[Scale], Psfs] = {}
+        self._chance = random.Random(0)
 
     def smooth(
         self, planes: Sequence[Pixels], gain: float, scales: Sequence[Scale]
@@ -78,9 +79,11 @@ class Smoother:
         if not (source.width or seen_by.width):
             return Psfs([psf.ravel() for psf in self._psfs], self._shape[0], self._shape[1], 0)
         kept, pair = self._smoothed_psfs, frozenset((source, seen_by))
-        kept[pair] = own = kept.pop(pair, None) or self._smooth_psfs(source, seen_by)
-        while sum(each.height * each.width for each in kept.values()) > self._room(own):
-            del kept[next(iter(kept))]
+        own = kept.pop(pair, None) or self._smooth_psfs(source, seen_by)
+        while kept and sum(each.height * each.width for each in (own, *kept.values())) > self._room:
+            # Stages go round the pairs, so the one that was idle for longest is the next needed.
+            del kept[self._chance.choice(list(kept))]
+        kept[pair] = own
         return own
 
     def responses(self, scale: Scale) -> np.ndarray:
@@ -140,9 +143,10 @@ class Smoother:
             self._pause()
         return Psfs(groups, height, width, step.bit_length() - 1)
 
-    def _room(self, newest: Psfs) -> int:
+    @property
+    def _room(self) -> int:
         """For the smoothed PSFs of one group, in values."""
-        return max(KEPT_PSFS * self._psfs[0].size, newest.height * newest.width)
+        return KEPT_PSFS * self._psfs[0].size
 
     def _kernel(self, scale: Scale) -> Lines:
         if scale not in self._kernels:

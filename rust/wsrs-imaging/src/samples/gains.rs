@@ -17,16 +17,19 @@ use crate::parts::each;
 const WIDTH: usize = 8;
 const GROUPS: usize = 8;
 /// Enough for each antenna's gains to serve many rows.
-const ROWS_IN_A_PART: usize = 1024;
-const MOST_HANDS: usize = 4;
+const ROWS_IN_A_PART: usize = 2048;
+/// Their fringes are found together, so that the series overlap.
+const ROWS_IN_A_LOOP: usize = 32;
 
-/// A hand of r gets factor · P\[first\] · Q\[second\]*, with these places among a matrix's entries.
-pub struct Term {
-    pub hand: usize,
+/// It adds factor · P\[first\] · Q\[second\]* to r, with these places among a matrix's entries.
+pub struct Term<T> {
     pub first: usize,
     pub second: usize,
-    pub factor: Complex<f64>,
+    pub factor: Complex<T>,
 }
+
+/// A polarisation's terms in each hand.
+pub type Pol<T> = Vec<Vec<Term<T>>>;
 
 /// A direction's gains, for some rows.
 pub struct Gains<'a, T> {
@@ -41,37 +44,40 @@ pub struct Gains<'a, T> {
 }
 
 impl<T: Real + Float> Gains<'_, T> {
-    /// Makes `out` rᴴ `hands`, with zero phase at the `centre`'s l, m and n − 1.
+    /// Makes `out` the `weights` times rᴴ `hands`, with zero phase at the `centre`'s l, m and n − 1.
     pub fn gather(
         &self,
-        (terms, centre): (&[Term], [f64; 3]),
-        hands: &[&[Complex<T>]],
+        (pol, centre): (&Pol<T>, [f64; 3]),
+        (hands, weights): (&[&[Complex<T>]], &[T]),
         out: &mut [Complex<T>],
     ) {
         each(
             out.chunks_mut(self.part()).enumerate(),
             #[inline(always)]
             |(part, out)| {
+                let start = part * self.part();
                 self.visit(
-                    part,
+                    (part, Some(centre)),
                     #[inline(always)]
                     |group| {
-                        let (mut sum, start) = (Wide::zero(), part * self.part());
-                        for (r, hand) in group.response(terms).iter().zip(hands) {
+                        let mut sum = Wide::zero();
+                        for (terms, hand) in pol.iter().zip(hands) {
                             let values = Wide::load(&hand[start..][group.samples.clone()]);
-                            sum = sum.plus(values.times(r.conj()));
+                            sum = sum.plus(values.times(group.response(terms).conj()));
                         }
-                        sum.times(group.fringe(centre)).store(&mut out[group.samples.clone()]);
+                        let weights = padded(&weights[start..][group.samples.clone()], T::zero());
+                        let sum = sum.times(*group.fringe).scaled(weights);
+                        sum.store(&mut out[group.samples.clone()]);
                     },
                 )
             },
         );
     }
 
-    /// The adjoint of `gather`, which adds to the `hands`.
+    /// The adjoint of `gather` with unit weights, which adds to the `hands`.
     pub fn scatter(
         &self,
-        (terms, centre): (&[Term], [f64; 3]),
+        (pol, centre): (&Pol<T>, [f64; 3]),
         vis: &[Complex<T>],
         hands: Vec<&mut [Complex<T>]>,
     ) {
@@ -82,14 +88,14 @@ impl<T: Real + Float> Gains<'_, T> {
             #[inline(always)]
             |(part, (vis, mut hands))| {
                 self.visit(
-                    part,
+                    (part, Some(centre)),
                     #[inline(always)]
                     |group| {
                         let values = Wide::load(&vis[group.samples.clone()]);
-                        let values = values.times(group.fringe(centre).conj());
-                        for (r, hand) in group.response(terms).iter().zip(&mut hands) {
+                        let values = values.times(group.fringe.conj());
+                        for (terms, hand) in pol.iter().zip(&mut hands) {
                             let own = &mut hand[group.samples.clone()];
-                            Wide::load(own).plus(values.times(*r)).store(own);
+                            Wide::load(own).plus(values.times(group.response(terms))).store(own);
                         }
                     },
                 )
@@ -97,45 +103,35 @@ impl<T: Real + Float> Gains<'_, T> {
         );
     }
 
-    /// Σ w Re(r₁ᴴ r₂) as (weights, pols), where each of the first pols has its own weights; and how
-    /// many samples have one of the first weights, and no gain.
-    pub fn responses(&self, pols: &[Vec<Term>], weights: &[&[T]]) -> (Vec<f64>, usize) {
-        let hands = pols.iter().flatten().map(|term| term.hand + 1).max().unwrap_or(0);
+    /// Σ w Re(r₁ᴴ r₂) for two polarisations; and how many samples have weight, and add nothing.
+    pub fn response(&self, [first, second]: [&Pol<T>; 2], weights: &[T]) -> (f64, usize) {
+        let is_square = std::ptr::eq(first, second);
         let found = each(
-            0..weights[0].len().div_ceil(self.part()),
+            weights.chunks(self.part()).enumerate(),
             #[inline(always)]
-            |part| {
-                let (mut sums, mut blind) = (vec![[0.0; WIDTH]; weights.len() * pols.len()], 0);
-                let mut all = vec![[Wide::zero(); MOST_HANDS]; pols.len()];
+            |(part, weights)| {
+                let (mut sums, mut blind) = ([0.0; WIDTH], [0u32; WIDTH]);
                 self.visit(
-                    part,
+                    (part, None),
                     #[inline(always)]
                     |group| {
-                        for (r, terms) in all.iter_mut().zip(pols) {
-                            *r = group.response(terms);
+                        let mut product = Wide::zero();
+                        for (first, second) in first.iter().zip(second) {
+                            let r = group.response(first);
+                            let other = if is_square { r } else { group.response(second) };
+                            product = product.plus(r.times(other.conj()));
                         }
-                        for (number, sum) in sums.iter_mut().enumerate() {
-                            let (first, second) = (number / pols.len(), number % pols.len());
-                            let own = &weights[first][part * self.part()..][group.samples.clone()];
-                            let (own, mut product) = (padded(own, T::zero()), Wide::zero());
-                            for hand in 0..hands {
-                                let (a, b) = (all[first][hand], all[second][hand]);
-                                product = product.plus(a.times(b.conj()));
-                            }
-                            for c in 0..WIDTH {
-                                sum[c] += own[c].double() * product.re[c].double();
-                                let is_blind = (own[c] > T::zero()) & (product.re[c] == T::zero());
-                                blind += usize::from(is_blind & (number == 0));
-                            }
+                        let (own, zero) = (&weights[group.samples.clone()], T::zero());
+                        for (c, weight) in padded(own, zero).into_iter().enumerate() {
+                            sums[c] += weight.double() * product.re[c].double();
+                            blind[c] += u32::from((weight > zero) & (product.re[c] == zero));
                         }
                     },
                 );
-                (sums, blind)
+                (sums.iter().sum::<f64>(), blind.iter().sum::<u32>() as usize)
             },
         );
-        let total = |number: usize| found.iter().flat_map(|(sums, _)| sums[number]).sum();
-        let blind = found.iter().map(|(_, blind)| blind).sum();
-        ((0..weights.len() * pols.len()).map(total).collect(), blind)
+        (found.iter().map(|part| part.0).sum(), found.iter().map(|part| part.1).sum())
     }
 
     /// Samples in a part.
@@ -144,18 +140,27 @@ impl<T: Real + Float> Gains<'_, T> {
     }
 
     #[inline(always)]
-    fn visit(&self, part: usize, mut work: impl FnMut(&Group<T>)) {
+    fn visit(&self, (part, centre): (usize, Option<[f64; 3]>), mut work: impl FnMut(&Group<T>)) {
         let ([antennas, frequencies, entries], channels) = (self.shape, self.rows.freq.len());
         let rows = part * ROWS_IN_A_PART..self.labels.len().min((part + 1) * ROWS_IN_A_PART);
         let own = entries * channels.div_ceil(WIDTH).min(GROUPS);
         // Each antenna's gains by channel, at the time that was last asked for.
         let mut at_hand = vec![Wide::zero(); antennas * own];
+        let mut fringes = vec![Wide::zero(); ROWS_IN_A_LOOP * GROUPS];
         for first in (0..channels).step_by(WIDTH * GROUPS) {
             let run = first..channels.min(first + WIDTH * GROUPS);
-            let scale = |freq| padded(freq, 0.0).map(|freq| 2.0 * freq / SPEED_OF_LIGHT);
-            let scales = Vec::from_iter(self.rows.freq[run.clone()].chunks(WIDTH).map(scale));
+            let groups = run.len().div_ceil(WIDTH);
             let mut times = vec![usize::MAX; antennas];
             for row in rows.clone() {
+                let place = (row - rows.start) % ROWS_IN_A_LOOP;
+                if let Some(centre) = centre.filter(|_| place == 0) {
+                    let uvw = &self.rows.uvw[row..rows.end.min(row + ROWS_IN_A_LOOP)];
+                    fill_fringes(
+                        Rows { uvw, freq: &self.rows.freq[run.clone()] },
+                        centre,
+                        &mut fringes,
+                    );
+                }
                 let [time, p, q] = self.labels[row].map(|label| label as usize);
                 for antenna in [p, q] {
                     if std::mem::replace(&mut times[antenna], time) == time {
@@ -172,14 +177,13 @@ impl<T: Real + Float> Gains<'_, T> {
                     }
                 }
                 let start = (row - rows.start) * channels;
-                for (number, scales) in scales.iter().enumerate() {
+                for number in 0..groups {
                     let from = first + number * WIDTH;
                     work(&Group {
                         first: &at_hand[p * own + number * entries..],
                         second: &at_hand[q * own + number * entries..],
                         samples: start + from..start + run.end.min(from + WIDTH),
-                        uvw: self.rows.uvw[row],
-                        scales,
+                        fringe: &fringes[number * ROWS_IN_A_LOOP + place],
                     });
                 }
             }
@@ -194,35 +198,37 @@ struct Group<'a, T> {
     second: &'a [Wide<T>],
     /// Within their part.
     samples: Range<usize>,
-    uvw: [f64; 3],
-    /// Half wavelengths in a metre.
-    scales: &'a [f64; WIDTH],
+    fringe: &'a Wide<T>,
 }
 
-impl<T: Real + Float> Group<'_, T> {
+impl<T: Real> Group<'_, T> {
+    /// In one hand.
     #[inline(always)]
-    fn response(&self, terms: &[Term]) -> [Wide<T>; MOST_HANDS] {
-        let mut hands = [Wide::zero(); MOST_HANDS];
+    fn response(&self, terms: &[Term<T>]) -> Wide<T> {
+        let mut sum = Wide::zero();
         for term in terms {
             let mut product = self.first[term.first].times(self.second[term.second].conj());
-            if term.factor != Complex::ONE {
-                let [re, im] =
-                    [term.factor.re, term.factor.im].map(|x| [<T as Real>::of(x); WIDTH]);
-                product = product.times(Wide { re, im });
+            if term.factor != Complex::new(T::one(), T::zero()) {
+                product = product
+                    .times(Wide { re: [term.factor.re; WIDTH], im: [term.factor.im; WIDTH] });
             }
-            hands[term.hand] = hands[term.hand].plus(product);
+            sum = sum.plus(product);
         }
-        hands
+        sum
     }
+}
 
-    #[inline(always)]
-    fn fringe(&self, [l, m, height]: [f64; 3]) -> Wide<T> {
-        let (path, mut fringe) =
-            (self.uvw[0] * l + self.uvw[1] * m + self.uvw[2] * height, Wide::zero());
-        for c in 0..WIDTH {
-            Complex { re: fringe.re[c], im: fringe.im[c] } = phasor(path * self.scales[c]);
+/// `out` is (groups of channels, `ROWS_IN_A_LOOP`).
+#[inline(always)]
+fn fill_fringes<T: Real + Float>(rows: Rows, [l, m, height]: [f64; 3], out: &mut [Wide<T>]) {
+    for (freq, out) in rows.freq.chunks(WIDTH).zip(out.chunks_mut(ROWS_IN_A_LOOP)) {
+        let scales = padded(freq, 0.0).map(|freq| 2.0 * freq / SPEED_OF_LIGHT);
+        for ([u, v, w], out) in rows.uvw.iter().zip(out) {
+            let path = u * l + v * m + w * height;
+            for (c, scale) in scales.iter().enumerate() {
+                Complex { re: out.re[c], im: out.im[c] } = phasor(path * scale);
+            }
         }
-        fringe
     }
 }
 
@@ -257,6 +263,11 @@ impl<T: Real> Wide<T> {
     #[inline(always)]
     fn conj(self) -> Self {
         Self { im: from_fn(|c| -self.im[c]), ..self }
+    }
+
+    #[inline(always)]
+    fn scaled(self, by: [T; WIDTH]) -> Self {
+        Self { re: from_fn(|c| self.re[c] * by[c]), im: from_fn(|c| self.im[c] * by[c]) }
     }
 
     #[inline(always)]

@@ -3,7 +3,8 @@
 use numpy::Element;
 use pyo3::prelude::*;
 use wsrs::Complex;
-use wsrs_imaging::samples::gains::{Gains, Term};
+use wsrs_imaging::Real;
+use wsrs_imaging::samples::gains::{Gains, Pol, Term};
 
 use super::samples::{WORK_OF_A_SAMPLE, rows_of};
 use super::{pass, typed};
@@ -12,7 +13,7 @@ use crate::arrays::{Array, slice, slice_mut, slices, slices_mut};
 pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(gather_hands, module)?)?;
     module.add_function(wrap_pyfunction!(scatter_to_hands, module)?)?;
-    module.add_function(wrap_pyfunction!(gain_responses, module)?)
+    module.add_function(wrap_pyfunction!(gain_response, module)?)
 }
 
 /// The fields of [`Gains`].
@@ -35,60 +36,64 @@ impl Fields<'_> {
     }
 }
 
-type TermFields = Vec<(usize, usize, usize, [f64; 2])>;
+type PolFields = Vec<Vec<(usize, usize, [f64; 2])>>;
 
-fn terms(fields: TermFields) -> Vec<Term> {
-    Vec::from_iter(fields.into_iter().map(|(hand, first, second, [re, im])| Term {
-        hand,
+fn pol_of<T: Real>(fields: &PolFields) -> Pol<T> {
+    let term = |&(first, second, [re, im]): &(usize, usize, [f64; 2])| Term {
         first,
         second,
-        factor: Complex::new(re, im),
-    }))
+        factor: Complex::new(T::of(re), T::of(im)),
+    };
+    Vec::from_iter(fields.iter().map(|terms| terms.iter().map(term).collect()))
 }
 
 #[pyfunction]
 fn gather_hands(
     gains: Fields,
-    pol: TermFields,
+    pol: PolFields,
     centre: [f64; 3],
     hands: Vec<Array>,
+    weights: Array,
     out: Array,
     threads: usize,
 ) -> PyResult<()> {
-    let (py, pol) = (out.py(), terms(pol));
     typed!(out, T => {
-        let (gains, hands, out) = (gains.gains::<T>()?, slices(&hands)?, slice_mut(&out)?);
-        pass(py, (threads, WORK_OF_A_SAMPLE * out.len()), || gains.gather((&pol, centre), &hands, out))
+        let (gains, hands, weights) = (gains.gains::<T>()?, slices(&hands)?, slice(&weights)?);
+        let (py, pol, out) = (out.py(), pol_of(&pol), slice_mut(&out)?);
+        let work = || gains.gather((&pol, centre), (&hands, weights), out);
+        pass(py, (threads, WORK_OF_A_SAMPLE * weights.len()), work)
     })
 }
 
 #[pyfunction]
 fn scatter_to_hands(
     gains: Fields,
-    pol: TermFields,
+    pol: PolFields,
     centre: [f64; 3],
     vis: Array,
     hands: Vec<Array>,
     threads: usize,
 ) -> PyResult<()> {
-    let (py, pol) = (vis.py(), terms(pol));
     typed!(vis, T => {
-        let (gains, vis, hands) = (gains.gains::<T>()?, slice(&vis)?, slices_mut(&hands)?);
-        pass(py, (threads, WORK_OF_A_SAMPLE * vis.len()), || gains.scatter((&pol, centre), vis, hands))
+        let (gains, hands) = (gains.gains::<T>()?, slices_mut(&hands)?);
+        let (py, pol, vis) = (vis.py(), pol_of(&pol), slice(&vis)?);
+        let work = || gains.scatter((&pol, centre), vis, hands);
+        pass(py, (threads, WORK_OF_A_SAMPLE * vis.len()), work)
     })
 }
 
+/// Of one polarisation with itself, or of two.
 #[pyfunction]
-fn gain_responses(
-    py: Python,
+fn gain_response(
     gains: Fields,
-    pols: Vec<TermFields>,
-    weights: Vec<Array>,
+    pols: Vec<PolFields>,
+    weights: Array,
     threads: usize,
-) -> PyResult<(Vec<f64>, usize)> {
-    let pols = Vec::from_iter(pols.into_iter().map(terms));
-    typed!(gains.3, T => {
-        let (gains, weights) = (gains.gains::<T>()?, slices(&weights)?);
-        pass(py, (threads, WORK_OF_A_SAMPLE * weights[0].len()), || gains.responses(&pols, &weights))
+) -> PyResult<(f64, usize)> {
+    typed!(weights, T => {
+        let (gains, pols) = (gains.gains::<T>()?, Vec::from_iter(pols.iter().map(pol_of)));
+        let (py, weights) = (weights.py(), slice(&weights)?);
+        let work = || gains.response([&pols[0], &pols[pols.len() - 1]], weights);
+        pass(py, (threads, WORK_OF_A_SAMPLE * weights.len()), work)
     })
 }

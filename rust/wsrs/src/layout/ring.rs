@@ -14,7 +14,7 @@ use crate::input::{
 pub(crate) enum Rows {
     All,
     Some(Selection),
-    Averaged(Averaging),
+    Averaged(Box<Averaging>),
 }
 
 pub(crate) struct Ring {
@@ -88,7 +88,7 @@ impl Ring {
             None => (selection.extent, Rows::Some(selection)),
             Some(tolerance) => {
                 let averaging = Averaging::new(observation, &selection, image, tolerance, monitor)?;
-                (averaging.nodes.extent, Rows::Averaged(averaging))
+                (averaging.nodes.extent, Rows::Averaged(Box::new(averaging)))
             }
         };
         Ok(Self { rows, coarse: self.coarse.clone(), layout: self.layout.with_extent(extent)? })
