@@ -1,5 +1,7 @@
 """Every store yields the samples that were simulated, with their labels if those are wanted."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -15,14 +17,14 @@ from wsrs._settings.imaging import imaging_settings
 def test_antennas_times_and_correlations(tmp_path, write, first, storage):
     simulation = simulate(flagged=0)
     (window,), settings = simulation.windows, imaging_settings({"channels_out": 2})
-    selection = select([write(tmp_path / "obs", simulation)], settings).for_gains()
-    assert sorted(selection.settings.pols) == sorted(window.correlations)
+    selection = select([write(tmp_path / "obs", simulation)], settings)
+    selection = replace(selection, has_labels=True, hands=("YY", "XY", "XX"))
     every = read_store(
         selection, selection.spans([0]), selection.keys(0, [0, 1]), None, storage, 1e9
     )
     store, order = (
         every.band(selection.keys(0, [1])),
-        map(window.correlations.index, selection.settings.pols),
+        map(window.correlations.index, selection.hands),
     )
     found = [each for batch in store.batches(store.keys, 200, Detail.VALUES) for each in batch]
     labels = np.concatenate([each.labels for each in found])

@@ -42,6 +42,12 @@ class Coupling:
         return len(self.correlations or self.terms)
 
     @property
+    def leaks(self) -> bool:
+        """Whether gains can carry other polarisations into these."""
+        is_formed_first = not self.correlations and len(self.terms[0][0]) > 1
+        return is_formed_first or len(self.correlations) > len(self.terms)
+
+    @property
     def mixes_pols(self) -> bool:
         return any(first.keys() & second.keys() for first, second in combinations(self.terms, 2))
 

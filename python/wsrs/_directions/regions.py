@@ -25,7 +25,7 @@ _OTHER_SHAPES = (
     "circle|ellipse|box|annulus|b?panda|epanda|line|vector|segment|text|ruler|compass|projection"
 )
 #: Properties run to the end of the line, or to a semicolon that begins another shape.
-_PROPERTIES = re.compile(r"#.*?(?=;\s*[-+]?(?:polygon|point)\s*\(|$)", re.IGNORECASE)
+_PROPERTIES = re.compile(r"#.*?(?=;[\s\w+-]*(?:polygon|point)\s*\(|$)", re.IGNORECASE)
 _SHAPE = re.compile(r"\+?(?:\w+\s+(?=point))?(polygon|point)\b\s*(.*?)[\s|]*", re.DOTALL)
 
 

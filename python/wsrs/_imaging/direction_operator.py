@@ -16,7 +16,6 @@ from wsrs._data.weights import DataSums
 from wsrs._imaging.direction_sums import DirectionSums, Mixing
 from wsrs._imaging.operator import BandOperator, Gridded
 from wsrs._imaging.sums import Kind
-from wsrs._operator.errors import Overflow
 from wsrs._progress import reporting, within
 
 #: A mixture of polarisations with less than this part of the best response is taken to have none.
@@ -65,7 +64,8 @@ class DirectionOperator(BandOperator):
     def _respond(self, sums: np.ndarray, blind: np.ndarray) -> None:
         """From `DirectionSums.responses`."""
         if not np.isfinite(sums).all():
-            raise Overflow("the gains overflow", "vis")
+            names = ", ".join(path.name for path in self._selection.settings.solutions or ())
+            raise ValueError(f"the gains of {names} overflow; flag the absurd amplitudes")
         assert self.work.directions is not None
         keys, norms = self.live_keys, self.work.directions.files.coupling.norms
         places = [self.keys.index(key) for key in keys]

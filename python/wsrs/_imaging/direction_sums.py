@@ -316,7 +316,7 @@ class DirectionSums:
         size = room / 3 / (each + ROW_BYTES * rows / max(samples, 1))
         if isinstance(store, MemoryStore):
             return batched((s for s in store.held(keys)), lambda s: s.size, int(size * 3 / 4))
-        size = min(size, self._streamed_bytes(room) / 2 / store.sample_bytes(store.keys))
+        size = min(size, self._streamed_bytes(room) / 2 / store.sample_bytes(store.keys or keys))
         # A value that is not finite takes its weight with it, and only the files have any.
         detail = Detail.VALUES if isinstance(store, FileStore) else detail
         return store.batches(keys, max(1, int(size)), detail)

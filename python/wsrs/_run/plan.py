@@ -204,7 +204,10 @@ class RunPlan:
         has_disk = self.free_disk >= 2 * self._on_disk(is_of_a_group=False) / self.workers
         if self.holds_samples:
             most = max(group, min(self._most_held, max(together, min(sizes.sum(), _FEW_BYTES))))
-            is_few = together <= min(most, max(_FEW_BYTES, _FEW_GROUPS * group))
+            few = (
+                1 if self._settings.facets else _FEW_GROUPS
+            )  # beside facets, scratch costs nothing
+            is_few = together <= min(most, max(_FEW_BYTES, few * group))
             return (Storage.MEMORY, most) if is_few or not has_disk else (Storage.SCRATCH, math.inf)
         if self.solver is not None:
             return Storage.WEDGES, math.inf if has_disk else 0

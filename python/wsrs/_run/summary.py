@@ -48,11 +48,20 @@ def summarise_setup(job: Job, planes: Sequence[Plane]) -> Lines:
         ("band", f"{low} to {high}{count}"),
         ("image", pixels + f" ({chosen} chosen from the data)" * bool(chosen)),
         ("centre", f"{centre} ({centre.frame})"),
-        *(job.directions.summary() if job.directions else ()),
+        *_summarise_directions(job),
         ("weights", describe_weights(settings)),
         ("layers", f"{max(plane.layers for plane in planes)}, for epsilon {settings.epsilon:g}"),
         ("threads", threads + f", for {at_once} at once" * bool(at_once)),
     ]
+
+
+def _summarise_directions(job: Job) -> Lines:
+    lines = job.directions.summary() if job.directions else []
+    if job.directions and job.directions.files.coupling.leaks:
+        lines.append(("note", "these gains let polarisations that are not imaged leak in"))
+    if job.cells and job.plan.solver:
+        lines.append(("note", "each cell's PSF is written, and minor cycles use the central one"))
+    return lines
 
 
 def describe_threads(settings: Settings, has_workers: bool) -> str:

@@ -3,7 +3,6 @@
 //! With the antennas' Jones matrices P and Q, one jansky of the polarisation σ gives the hands
 //! r = P σ Qᴴ. Prediction adds r times a visibility to them, and imaging takes rᴴ times them.
 
-use std::array::from_fn;
 use std::ops::Range;
 
 use num_complex::Complex;
@@ -13,13 +12,12 @@ use super::Rows;
 use crate::Real;
 use crate::parts::each;
 
-/// Channels that are worked on together, and how many such groups an antenna has at hand.
-const WIDTH: usize = 8;
-const GROUPS: usize = 8;
 /// Enough for each antenna's gains to serve many rows.
 const ROWS_IN_A_PART: usize = 2048;
-/// Their fringes are found together, so that the series overlap.
-const ROWS_IN_A_LOOP: usize = 32;
+/// About so many samples have their gains side by side, in the nearest cache.
+const BLOCK: usize = 256;
+/// A row's channels are copied so many at a time, whatever their number.
+const STEP: usize = 8;
 
 /// It adds factor · P\[first\] · Q\[second\]* to r, with these places among a matrix's entries.
 pub struct Term<T> {
@@ -55,21 +53,23 @@ impl<T: Real + Float> Gains<'_, T> {
             out.chunks_mut(self.part()).enumerate(),
             #[inline(always)]
             |(part, out)| {
+                let (mut block, mut sum) = (Block::new(self), Split::zeros(self.block()));
                 let start = part * self.part();
-                self.visit(
-                    (part, Some(centre)),
-                    #[inline(always)]
-                    |group| {
-                        let mut sum = Wide::zero();
-                        for (terms, hand) in pol.iter().zip(hands) {
-                            let values = Wide::load(&hand[start..][group.samples.clone()]);
-                            sum = sum.plus(values.times(group.response(terms).conj()));
-                        }
-                        let weights = padded(&weights[start..][group.samples.clone()], T::zero());
-                        let sum = sum.times(*group.fringe).scaled(weights);
-                        sum.store(&mut out[group.samples.clone()]);
-                    },
-                )
+                for (number, out) in out.chunks_mut(self.block()).enumerate() {
+                    let samples = block.take(start + number * self.block(), out.len());
+                    sum.clear();
+                    for (terms, hand) in pol.iter().zip(hands) {
+                        let r = block.response(terms, 0).values();
+                        let values = r.zip(&hand[samples.clone()]);
+                        sum.add(values.map(|(r, value)| r.conj() * value));
+                    }
+                    let values = sum.values().zip(block.fringes(centre).values());
+                    for ((out, (sum, fringe)), &weight) in
+                        out.iter_mut().zip(values).zip(&weights[samples])
+                    {
+                        *out = sum * fringe * weight;
+                    }
+                }
             },
         );
     }
@@ -87,18 +87,20 @@ impl<T: Real + Float> Gains<'_, T> {
             vis.chunks(self.part()).map(with_hands).enumerate(),
             #[inline(always)]
             |(part, (vis, mut hands))| {
-                self.visit(
-                    (part, Some(centre)),
-                    #[inline(always)]
-                    |group| {
-                        let values = Wide::load(&vis[group.samples.clone()]);
-                        let values = values.times(group.fringe.conj());
-                        for (terms, hand) in pol.iter().zip(&mut hands) {
-                            let own = &mut hand[group.samples.clone()];
-                            Wide::load(own).plus(values.times(group.response(terms))).store(own);
+                let (mut block, mut turned) = (Block::new(self), Split::zeros(self.block()));
+                for (number, vis) in vis.chunks(self.block()).enumerate() {
+                    let start = number * self.block();
+                    block.take(part * self.part() + start, vis.len());
+                    let values = block.fringes(centre).values().zip(vis);
+                    turned.clear();
+                    turned.add(values.map(|(fringe, value)| fringe.conj() * value));
+                    for (terms, hand) in pol.iter().zip(&mut hands) {
+                        let values = block.response(terms, 0).values().zip(turned.values());
+                        for (out, (r, value)) in hand[start..][..vis.len()].iter_mut().zip(values) {
+                            *out += r * value;
                         }
-                    },
-                )
+                    }
+                }
             },
         );
     }
@@ -110,189 +112,171 @@ impl<T: Real + Float> Gains<'_, T> {
             weights.chunks(self.part()).enumerate(),
             #[inline(always)]
             |(part, weights)| {
-                let (mut sums, mut blind) = ([0.0; WIDTH], [0u32; WIDTH]);
-                self.visit(
-                    (part, None),
-                    #[inline(always)]
-                    |group| {
-                        let mut product = Wide::zero();
-                        for (first, second) in first.iter().zip(second) {
-                            let r = group.response(first);
-                            let other = if is_square { r } else { group.response(second) };
-                            product = product.plus(r.times(other.conj()));
+                let (mut block, mut products) = (Block::new(self), Split::zeros(self.block()));
+                let (mut sums, mut blind) = (vec![0.0; self.block()], 0);
+                for (number, weights) in weights.chunks(self.block()).enumerate() {
+                    block.take(part * self.part() + number * self.block(), weights.len());
+                    products.clear();
+                    for (first, second) in first.iter().zip(second) {
+                        block.response(first, 0);
+                        if !is_square {
+                            block.response(second, 1);
                         }
-                        let (own, zero) = (&weights[group.samples.clone()], T::zero());
-                        for (c, weight) in padded(own, zero).into_iter().enumerate() {
-                            sums[c] += weight.double() * product.re[c].double();
-                            blind[c] += u32::from((weight > zero) & (product.re[c] == zero));
-                        }
-                    },
-                );
-                (sums.iter().sum::<f64>(), blind.iter().sum::<u32>() as usize)
+                        let [r, other] = [0, usize::from(!is_square)].map(|n| block.r[n].values());
+                        products.add(r.zip(other).map(|(r, other)| r * other.conj()));
+                    }
+                    for ((sum, &weight), &product) in sums.iter_mut().zip(weights).zip(&products.re)
+                    {
+                        *sum += weight.double() * product.double();
+                        blind += usize::from((weight > T::zero()) & (product == T::zero()));
+                    }
+                }
+                (sums.iter().sum::<f64>(), blind)
             },
         );
         (found.iter().map(|part| part.0).sum(), found.iter().map(|part| part.1).sum())
     }
 
-    /// Samples in a part.
+    /// Samples in a part, and in a block. Both have whole rows.
     fn part(&self) -> usize {
         ROWS_IN_A_PART * self.rows.freq.len()
     }
 
-    #[inline(always)]
-    fn visit(&self, (part, centre): (usize, Option<[f64; 3]>), mut work: impl FnMut(&Group<T>)) {
-        let ([antennas, frequencies, entries], channels) = (self.shape, self.rows.freq.len());
-        let rows = part * ROWS_IN_A_PART..self.labels.len().min((part + 1) * ROWS_IN_A_PART);
-        let own = entries * channels.div_ceil(WIDTH).min(GROUPS);
-        // Each antenna's gains by channel, at the time that was last asked for.
-        let mut at_hand = vec![Wide::zero(); antennas * own];
-        let mut fringes = vec![Wide::zero(); ROWS_IN_A_LOOP * GROUPS];
-        for first in (0..channels).step_by(WIDTH * GROUPS) {
-            let run = first..channels.min(first + WIDTH * GROUPS);
-            let groups = run.len().div_ceil(WIDTH);
-            let mut times = vec![usize::MAX; antennas];
-            for row in rows.clone() {
-                let place = (row - rows.start) % ROWS_IN_A_LOOP;
-                if let Some(centre) = centre.filter(|_| place == 0) {
-                    let uvw = &self.rows.uvw[row..rows.end.min(row + ROWS_IN_A_LOOP)];
-                    fill_fringes(
-                        Rows { uvw, freq: &self.rows.freq[run.clone()] },
-                        centre,
-                        &mut fringes,
-                    );
-                }
-                let [time, p, q] = self.labels[row].map(|label| label as usize);
-                for antenna in [p, q] {
-                    if std::mem::replace(&mut times[antenna], time) == time {
-                        continue;
-                    }
-                    let table = &self.table[(time * antennas + antenna) * frequencies * entries..];
-                    for (channel, &place) in self.places[run.clone()].iter().enumerate() {
-                        let group = &mut at_hand[antenna * own + channel / WIDTH * entries..];
-                        let matrix = &table[place as usize * entries..][..entries];
-                        for (wide, gain) in group.iter_mut().zip(matrix) {
-                            (wide.re[channel % WIDTH], wide.im[channel % WIDTH]) =
-                                (gain.re, gain.im);
-                        }
-                    }
-                }
-                let start = (row - rows.start) * channels;
-                for number in 0..groups {
-                    let from = first + number * WIDTH;
-                    work(&Group {
-                        first: &at_hand[p * own + number * entries..],
-                        second: &at_hand[q * own + number * entries..],
-                        samples: start + from..start + run.end.min(from + WIDTH),
-                        fringe: &fringes[number * ROWS_IN_A_LOOP + place],
-                    });
-                }
-            }
-        }
+    fn block(&self) -> usize {
+        (BLOCK / self.rows.freq.len()).max(1) * self.rows.freq.len()
     }
 }
 
-/// Up to `WIDTH` channels of one row.
-struct Group<'a, T> {
-    /// The entries of P and of Q.
-    first: &'a [Wide<T>],
-    second: &'a [Wide<T>],
-    /// Within their part.
-    samples: Range<usize>,
-    fringe: &'a Wide<T>,
+/// The gains of a few rows, sample by sample, so that loops over them are plain.
+struct Block<'a, T> {
+    gains: &'a Gains<'a, T>,
+    rows: Range<usize>,
+    /// (antennas, entries, channels), each antenna at the time that it was last needed for.
+    by_antenna: Split<T>,
+    times: Vec<usize>,
+    /// Each entry of P, and of Q.
+    matrices: [Vec<Split<T>>; 2],
+    /// Half wavelengths in a metre, by channel; and each sample's phase in half turns.
+    scales: Vec<f64>,
+    phases: Vec<f64>,
+    r: [Split<T>; 2],
 }
 
-impl<T: Real> Group<'_, T> {
-    /// In one hand.
+impl<'a, T: Real + Float> Block<'a, T> {
+    fn new(gains: &'a Gains<T>) -> Self {
+        let ([antennas, _, entries], freq) = (gains.shape, gains.rows.freq);
+        let zeros = || Split::zeros(gains.block() + STEP);
+        let scales = freq.iter().map(|freq| 2.0 * freq / SPEED_OF_LIGHT);
+        Self {
+            gains,
+            rows: 0..0,
+            by_antenna: Split::zeros(antennas * entries * freq.len() + STEP),
+            times: vec![usize::MAX; antennas],
+            matrices: [(); 2].map(|()| (0..entries).map(|_| zeros()).collect()),
+            scales: scales.chain([0.0; STEP]).collect(),
+            phases: vec![0.0; gains.block() + STEP],
+            r: [(); 2].map(|()| Split::zeros(gains.block())),
+        }
+    }
+
+    /// Goes on to these samples, and gives them.
     #[inline(always)]
-    fn response(&self, terms: &[Term<T>]) -> Wide<T> {
-        let mut sum = Wide::zero();
+    fn take(&mut self, first: usize, count: usize) -> Range<usize> {
+        let (channels, entries) = (self.gains.places.len(), self.gains.shape[2]);
+        self.rows = first / channels..(first + count) / channels;
+        for (row, &[time, p, q]) in self.gains.labels[self.rows.clone()].iter().enumerate() {
+            for (side, antenna) in [p as usize, q as usize].into_iter().enumerate() {
+                if self.times[antenna] != time as usize {
+                    self.look_up(antenna, time as usize);
+                }
+                for (entry, out) in self.matrices[side].iter_mut().enumerate() {
+                    let (from, to) = ((antenna * entries + entry) * channels, row * channels);
+                    for step in 0..channels.div_ceil(STEP) {
+                        let (from, to) = (from + step * STEP, to + step * STEP);
+                        out.re[to..to + STEP]
+                            .copy_from_slice(&self.by_antenna.re[from..from + STEP]);
+                        out.im[to..to + STEP]
+                            .copy_from_slice(&self.by_antenna.im[from..from + STEP]);
+                    }
+                }
+            }
+        }
+        first..first + count
+    }
+
+    #[inline(never)]
+    fn look_up(&mut self, antenna: usize, time: usize) {
+        let Gains { table, places, shape: [antennas, frequencies, entries], .. } = *self.gains;
+        let own = &table[(time * antennas + antenna) * frequencies * entries..];
+        for entry in 0..entries {
+            for (channel, &place) in places.iter().enumerate() {
+                let at = (antenna * entries + entry) * places.len() + channel;
+                let gain = own[place as usize * entries + entry];
+                (self.by_antenna.re[at], self.by_antenna.im[at]) = (gain.re, gain.im);
+            }
+        }
+        self.times[antenna] = time;
+    }
+
+    /// r in one hand, which it keeps in one of its two places.
+    #[inline(always)]
+    fn response(&mut self, terms: &[Term<T>], place: usize) -> &Split<T> {
+        let ([first, second], r) = (&self.matrices, &mut self.r[place]);
+        r.clear();
         for term in terms {
-            let mut product = self.first[term.first].times(self.second[term.second].conj());
-            if term.factor != Complex::new(T::one(), T::zero()) {
-                product = product
-                    .times(Wide { re: [term.factor.re; WIDTH], im: [term.factor.im; WIDTH] });
-            }
-            sum = sum.plus(product);
+            let pairs = first[term.first].values().zip(second[term.second].values());
+            r.add(pairs.map(|(p, q)| p * q.conj() * term.factor));
         }
-        sum
+        r
     }
-}
 
-/// `out` is (groups of channels, `ROWS_IN_A_LOOP`).
-#[inline(always)]
-fn fill_fringes<T: Real + Float>(rows: Rows, [l, m, height]: [f64; 3], out: &mut [Wide<T>]) {
-    for (freq, out) in rows.freq.chunks(WIDTH).zip(out.chunks_mut(ROWS_IN_A_LOOP)) {
-        let scales = padded(freq, 0.0).map(|freq| 2.0 * freq / SPEED_OF_LIGHT);
-        for ([u, v, w], out) in rows.uvw.iter().zip(out) {
+    /// They take the second place for r.
+    #[inline(always)]
+    fn fringes(&mut self, [l, m, height]: [f64; 3]) -> &Split<T> {
+        let channels = self.gains.places.len();
+        for (row, [u, v, w]) in self.gains.rows.uvw[self.rows.clone()].iter().enumerate() {
             let path = u * l + v * m + w * height;
-            for (c, scale) in scales.iter().enumerate() {
-                Complex { re: out.re[c], im: out.im[c] } = phasor(path * scale);
+            for (step, scales) in
+                self.scales[..channels + STEP - 1].as_chunks::<STEP>().0.iter().enumerate()
+            {
+                self.phases[row * channels + step * STEP..][..STEP]
+                    .copy_from_slice(&scales.map(|scale| path * scale));
             }
         }
+        let Split { re, im } = &mut self.r[1];
+        for ((re, im), &phase) in re.iter_mut().zip(im).zip(&self.phases) {
+            Complex { re: *re, im: *im } = phasor(phase);
+        }
+        &self.r[1]
     }
 }
 
-/// A complex number for each channel of a group, laid out for vector instructions.
-#[derive(Clone, Copy)]
-struct Wide<T> {
-    re: [T; WIDTH],
-    im: [T; WIDTH],
+/// Complex numbers with their parts apart, as vector instructions like them.
+struct Split<T> {
+    re: Vec<T>,
+    im: Vec<T>,
 }
 
-impl<T: Real> Wide<T> {
-    #[inline(always)]
-    fn zero() -> Self {
-        Self { re: [T::zero(); WIDTH], im: [T::zero(); WIDTH] }
+impl<T: Real> Split<T> {
+    fn zeros(count: usize) -> Self {
+        Self { re: vec![T::zero(); count], im: vec![T::zero(); count] }
     }
 
     #[inline(always)]
-    fn load(values: &[Complex<T>]) -> Self {
-        let values = padded(values, Complex::new(T::zero(), T::zero()));
-        Self { re: from_fn(|c| values[c].re), im: from_fn(|c| values[c].im) }
+    fn clear(&mut self) {
+        self.re.fill(T::zero());
+        self.im.fill(T::zero());
     }
 
     #[inline(always)]
-    fn store(self, out: &mut [Complex<T>]) {
-        let values: [_; WIDTH] = from_fn(|c| Complex::new(self.re[c], self.im[c]));
-        match out.first_chunk_mut() {
-            Some(whole) => *whole = values,
-            None => out.copy_from_slice(&values[..out.len()]),
+    fn values(&self) -> impl Iterator<Item = Complex<T>> {
+        self.re.iter().zip(&self.im).map(|(&re, &im)| Complex::new(re, im))
+    }
+
+    #[inline(always)]
+    fn add(&mut self, values: impl Iterator<Item = Complex<T>>) {
+        for ((re, im), value) in self.re.iter_mut().zip(&mut self.im).zip(values) {
+            (*re, *im) = (*re + value.re, *im + value.im);
         }
     }
-
-    #[inline(always)]
-    fn conj(self) -> Self {
-        Self { im: from_fn(|c| -self.im[c]), ..self }
-    }
-
-    #[inline(always)]
-    fn scaled(self, by: [T; WIDTH]) -> Self {
-        Self { re: from_fn(|c| self.re[c] * by[c]), im: from_fn(|c| self.im[c] * by[c]) }
-    }
-
-    #[inline(always)]
-    fn plus(self, other: Self) -> Self {
-        Self {
-            re: from_fn(|c| self.re[c] + other.re[c]),
-            im: from_fn(|c| self.im[c] + other.im[c]),
-        }
-    }
-
-    #[inline(always)]
-    fn times(self, other: Self) -> Self {
-        Self {
-            re: from_fn(|c| self.re[c] * other.re[c] - self.im[c] * other.im[c]),
-            im: from_fn(|c| self.re[c] * other.im[c] + self.im[c] * other.re[c]),
-        }
-    }
-}
-
-#[inline(always)]
-fn padded<E: Copy>(values: &[E], filling: E) -> [E; WIDTH] {
-    if let Some(whole) = values.first_chunk() {
-        return *whole;
-    }
-    let mut all = [filling; WIDTH];
-    all[..values.len()].copy_from_slice(values);
-    all
 }
