@@ -186,6 +186,9 @@ def scatter_to_hands(
 def gain_response(
     gains: tuple[object, ...], pols: Sequence[object], weights: Array, threads: int
 ) -> tuple[float, int]: ...
+def feather_shares(
+    runs: list[Array], radius: int, corner: list[int], out: tuple[Array, int], threads: int
+) -> None: ...
 def add_to_density(
     grid: tuple[object, ...], sums: Array, rows: list[Array], weights: Array, threads: int
 ) -> None: ...

@@ -71,7 +71,7 @@ BESIDE = {
 #: The kinds of number that an option may take in some place, such as a limit that is never met.
 MEANINGFUL = {
     "large": "max-cycles max-iterations multiscale-max-scales deconvolution-channels default "
-    "local-rms-window weighting-rank-filter-size noise",
+    "local-rms-window weighting-rank-filter-size noise feather-size",
     "large huge": "memory abs-mem niter nmiter fit-spectral-pol fit-spectral-log-pol interval "
     "multiscale-scales beam-fitting-size",
     "large huge endless": "spw channels scan",

@@ -125,6 +125,8 @@ def test_maximum_entropy(tmp_path):
     scene = make_scene(tmp_path, "diagonal", UNPOLARISED, noise=0.3)
     found = imaging.reconstruct(scene.ms, method="maxent", noise="weights", **PIXELS | scene.files)
     np.testing.assert_allclose(found.image[0, 0, Y, X], STOKES[0], rtol=0.05)
+    with pytest.raises(ValueError, match="maxent needs an exact misfit"):
+        imaging.reconstruct(scene.ms, method="maxent", pol="XX,YY", **PIXELS | scene.files)
 
 
 def test_the_commands_and_the_pictures_edges(tmp_path):

@@ -193,7 +193,9 @@ def test_each_set_may_have_its_own_solutions(tmp_path):
     assert difference(image(first, [first.ms, second.ms], solutions=solutions)[0], want) < 1e-5
 
     model = write_model(tmp_path / "model.fits", SOURCES, "IQUV")
-    imaging.predict(model, [first.ms, second.ms], **first.files | {"solutions": solutions})
+    imaging.predict(
+        model, [first.ms, first.ms, second.ms], **first.files | {"solutions": solutions}
+    )
     for scene in first, second:
         want = scene.predicted(scene.simulation.windows[0], SOURCES)
         assert difference(column(scene.ms), want) < 1e-5

@@ -115,7 +115,7 @@ def test_samples_kept_by_workers_answer_as_local_ones(client, path, options, is_
 
 def test_samples_stay_on_the_workers_and_are_read_again_after_a_death(client, path, is_held):
     def kept(sums, room):
-        return [(os.getpid(), id(sums._plan if is_held else sums._store))]
+        return [(os.getpid(), id(sums._plan if is_held else sums.store))]
 
     (operator,), images = runs.operators_of(path, DaskExecutor(client), weight="uniform", **PIXELS)
     (key,) = operator.keys

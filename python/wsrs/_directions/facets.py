@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wsrs import ImageGeometry
+from wsrs import ImageGeometry, _core
 from wsrs._directions.regions import Region
 from wsrs._operator.geometry import cosines_at
 
@@ -60,24 +60,6 @@ class Runs(NamedTuple):
         lengths = np.diff(edges, prepend=0, append=math.prod(box.shape))
         return np.repeat(np.arange(len(lengths)) % 2 == 1, lengths).reshape(box.shape)
 
-    def near(self, box: Box, radius: int) -> np.ndarray:
-        """For each pixel of a box, how many of them lie within the radius."""
-        (ny, nx), top, left = box.shape, box.rows.start, box.columns.start - radius
-        own = slice(*np.searchsorted(self.rows, [top - radius, top + ny + radius]))
-        ends = (np.clip(x[own, None] - left, 0, nx + 2 * radius) for x in self[1:])
-        offsets, width = np.arange(-radius, radius + 1), nx + 4 * radius + 2
-        (starts, stops), reach = ends, np.sqrt(radius**2 - offsets**2).astype(int)
-        # A run adds a trapezium to each row near it. Rows beyond the box fall in two spare ones.
-        origins = np.clip(self.rows[own, None] + offsets - top + 1, 0, ny + 1) * width + radius
-        rises, falls = (
-            np.bincount(
-                np.ravel([origins + a - reach, origins + b + reach + 1]), None, (ny + 2) * width
-            )
-            for a, b in ((starts, stops), (stops, starts))
-        )
-        counts = (rises - falls).reshape(-1, width)[1:-1].cumsum(axis=1).cumsum(axis=1)
-        return np.asarray(counts[:, 2 * radius : 2 * radius + nx])
-
 
 @dataclass(frozen=True, eq=False)
 class Facets:
@@ -121,13 +103,14 @@ class Facets:
         """Of places in the flat image."""
         return np.asarray(self.owners[np.searchsorted(self.edges, places, "right") - 1])
 
-    def shares(self, number: int, box: Box, feather: int) -> np.ndarray:
+    def shares(self, number: int, box: Box, feather: int, threads: int) -> np.ndarray:
         """How much of each pixel a facet gives: its part of the facets' pixels within `feather`."""
         if not feather:
             return self.runs[number].mask(box)
-        own = self.runs[number].near(box, feather).astype(np.float32)
-        own /= np.maximum(self.all_runs.near(box, feather), 1)
-        return own * self.all_runs.near(box, 0).astype(bool) if self.uncovered else own
+        runs = [np.column_stack(own).ravel() for own in (self.runs[number], self.all_runs)]
+        out, corner = np.empty(box.shape, np.float32), [side.start for side in box]
+        _core.feather_shares(runs, feather, corner, (out.ravel(), box.shape[1]), threads)
+        return out
 
     def _runs(self, places: np.ndarray) -> Runs:
         """Neighbours in a row become one."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ _READ_VALUES = 1 << 19
 class Solved:
     """The solutions for one input."""
 
+    #: Its Measurement Set and field.
+    name: tuple[Path, int]
     file: H5parm
     #: For each of its tables: the place there of each of the data's antennas, or −1.
     antennas: Sequence[np.ndarray]
@@ -71,7 +74,7 @@ def match_solutions(selection: Selection, of: Input, file: H5parm) -> Solved:
     for soltab in file.soltabs if times else ():
         _check_cover(file, soltab, "time", np.ravel(list(times.values())) + dataset.time_lead, of)
         _check_cover(file, soltab, "freq", np.concatenate(freq), of)
-    return Solved(file, antennas, times, dataset.time_lead)
+    return Solved((dataset.path, of.field.number), file, antennas, times, dataset.time_lead)
 
 
 def _check_cover(file: H5parm, soltab: Soltab, axis: str, data: np.ndarray, of: Input) -> None:
@@ -113,12 +116,12 @@ class GainTable:
         interval: int,
         freq: np.ndarray,
     ) -> None:
-        own = {
-            number: each
-            for number, each in enumerate(solved)
-            if interval in each.times
-            and any(np.isin(freq, c.freq).all() for c in selection.inputs[number].windows.values())
-        }
+        by_name, own = {each.name: each for each in solved}, dict[int, Solved]()
+        for number, of in enumerate(selection.inputs if solved else ()):
+            each = by_name[of.dataset.path, of.field.number]
+            has_channels = any(np.isin(freq, c.freq).all() for c in of.windows.values())
+            if has_channels and interval in each.times:
+                own[number] = each
         soltabs = [soltab for each in own.values() for soltab in each.file.soltabs]
         nearest = [np.zeros(len(freq)), *(_nearest(t.values("freq"), freq) for t in soltabs)]
         _, firsts, places = np.unique(nearest, return_index=True, return_inverse=True, axis=1)

@@ -242,7 +242,7 @@ class DirectionSums:
                     engine.dirty(vis, [Weights()] * len(vis), images[number].reshape(-1), report)
                 del vis
             images = np.einsum("ab,byx->ayx", mixing.matrices[facet].astype(out.dtype), images)
-            images *= facets.shares(facet, box, feather)
+            images *= facets.shares(facet, box, feather, self._threads)
             return box, images, count
 
         seen = np.flatnonzero(mixing.matrices.any(axis=(1, 2))).tolist()

@@ -74,8 +74,6 @@ class GroupImages:
             self._noted(operator, key)
         if operator.live_keys and operator.live_keys[0] not in self.sink.finished:
             self._put_for_band(operator, self.planes[operator.live_keys[0]])
-        if job.plan.solver is None:
-            self.operators.pop(operator.keys[0].band, None)
         return all_spacings
 
     def put(self, plane: Plane, product: str, pixels: np.ndarray) -> None:

@@ -75,6 +75,10 @@ class Run:
 
     def checked_directions(self, selection: Selection) -> DirectionFiles | None:
         found, solver = open_directions(selection, self.settings.combinations), self.solver
+        is_uneven = len(self.settings.pols) > 1 or self.settings.rules.feather != 0
+        if found and solver and solver.name != "clean" and is_uneven:
+            problem = f"{solver.name} needs an exact misfit, which facets give only"
+            raise OptionError("method", f"{problem} for one polarisation and without feathering")
         if found and found.coupling.mixes_pols and solver and not solver.method.joins_pols:
             problem = f"has gains that mix {','.join(self.settings.pols)}, which must be cleaned"
             raise OptionError("solutions", f"{problem} together; add {flag.join_polarizations}")

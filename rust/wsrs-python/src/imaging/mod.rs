@@ -1,7 +1,7 @@
 //! The bindings of the crate `wsrs-imaging`.
 
 mod clean;
-mod gains;
+mod facets;
 mod pixels;
 mod samples;
 
@@ -11,7 +11,7 @@ use crate::pools::with_pool;
 
 pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     clean::register(module)?;
-    gains::register(module)?;
+    facets::register(module)?;
     pixels::register(module)?;
     samples::register(module)
 }

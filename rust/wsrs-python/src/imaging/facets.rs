@@ -1,16 +1,17 @@
-//! The bindings of a direction's gains.
+//! The bindings of a facet's gains and edges.
 
 use numpy::Element;
 use pyo3::prelude::*;
 use wsrs::Complex;
-use wsrs_imaging::Real;
 use wsrs_imaging::samples::gains::{Gains, Pol, Term};
+use wsrs_imaging::{Real, feather};
 
 use super::samples::{WORK_OF_A_SAMPLE, rows_of};
 use super::{pass, typed};
 use crate::arrays::{Array, slice, slice_mut, slices, slices_mut};
 
 pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(feather_shares, module)?)?;
     module.add_function(wrap_pyfunction!(gather_hands, module)?)?;
     module.add_function(wrap_pyfunction!(scatter_to_hands, module)?)?;
     module.add_function(wrap_pyfunction!(gain_response, module)?)
@@ -96,4 +97,17 @@ fn gain_response(
         let work = || gains.response([&pols[0], &pols[pols.len() - 1]], weights);
         pass(py, (threads, WORK_OF_A_SAMPLE * weights.len()), work)
     })
+}
+
+#[pyfunction]
+fn feather_shares(
+    runs: [Array; 2],
+    radius: i64,
+    corner: [i64; 2],
+    out: (Array, usize),
+    threads: usize,
+) -> PyResult<()> {
+    let runs = [slice(&runs[0])?.as_chunks().0, slice(&runs[1])?.as_chunks().0];
+    let (py, out) = (out.0.py(), (slice_mut(&out.0)?, out.1));
+    pass(py, (threads, out.0.len()), || feather::shares(runs, radius, corner, out))
 }
