@@ -225,7 +225,7 @@ def test_what_has_no_gain_or_no_facet_is_counted(tmp_path, caplog):
     with caplog.at_level(logging.INFO, "wsrs"):
         assert difference(image(scene), scene.true_dirty(owner=owner)) < 1e-5
     rows = (scene.simulation.antenna1 == 3) | (scene.simulation.antenna2 == 3)
-    assert f"{np.sum(~window.flags[rows, :, 0])} samples have none" in caplog.text
+    assert f"{np.sum(~window.flags[rows, :, 0])} samples have no gain" in caplog.text
     assert f"{np.sum(owner < 0):,} pixels in no facet" in caplog.text
     want = scene.predicted(window, SOURCES, owner)
     assert difference(predict(scene, SOURCES, "IQUV")[0], want) < 1e-5

@@ -11,7 +11,7 @@ import numpy as np
 from wsrs._data.samples import Samples
 from wsrs._data.selection import Input, Selection
 from wsrs._files.h5parm import H5parm, Soltab
-from wsrs._files.temporary import Pager
+from wsrs._files.temporary import Pager, page_out
 from wsrs._progress import report
 from wsrs._settings.units import format_frequency, format_time
 
@@ -102,20 +102,33 @@ def _nearest(axis: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.asarray(places[np.searchsorted(_middles(axis), wanted)])
 
 
+class GainTables:
+    """Of one interval and band, towards some points. Each has the direction nearest to it."""
+
+    def __init__(self, selection: Selection, solved: Sequence[Solved], points: np.ndarray) -> None:
+        self.selection, self.solved, self.points = selection, solved, points
+        self._tables, self._bytes = dict[bytes, GainTable](), 0
+        self._pager: Pager | None = None
+
+    def of(self, samples: Samples) -> "GainTable":
+        """The solutions for their channels are read when they are first needed."""
+        if (name := samples.freq.tobytes()) not in self._tables:
+            self._tables[name] = GainTable(self, samples.keys[0].interval, samples.freq)
+        return self._tables[name]
+
+    def zeros(self, shape: tuple[int, ...]) -> np.ndarray:
+        settings = self.selection.settings
+        self._bytes += math.prod(shape) * settings.dtype.itemsize
+        if self._pager is None and self._bytes > _MOST_HELD:
+            self._pager = Pager(True, settings.temp_dir)
+        return (self._pager or Pager()).zeros(shape, settings.dtype)
+
+
 class GainTable:
-    """Of one interval and some channels: (points, times, antennas, frequencies, entries).
+    """(points, times, antennas, frequencies, entries). The inputs' times follow one another."""
 
-    A point has the gains of the direction nearest to it. The inputs' times follow one another.
-    """
-
-    def __init__(
-        self,
-        selection: Selection,
-        solved: Sequence[Solved],
-        points: np.ndarray,
-        interval: int,
-        freq: np.ndarray,
-    ) -> None:
+    def __init__(self, tables: GainTables, interval: int, freq: np.ndarray) -> None:
+        selection, solved, points = tables.selection, tables.solved, tables.points
         by_name, own = {each.name: each for each in solved}, dict[int, Solved]()
         for number, of in enumerate(selection.inputs if solved else ()):
             each = by_name[of.dataset.path, of.field.number]
@@ -133,14 +146,7 @@ class GainTable:
             count += len(self._times[number][1]) + 1
         antennas = max((len(each.antennas[0]) for each in solved), default=1)
         entries = max((each.file.entries for each in solved), default=1)
-        shape, dtype = (
-            (len(points), count or 1, antennas, len(firsts), entries),
-            selection.settings.dtype,
-        )
-        self._pager = Pager(
-            math.prod(shape) * dtype.itemsize > _MOST_HELD, selection.settings.temp_dir
-        )
-        self._gains = self._pager.zeros(shape, dtype)
+        self._gains = tables.zeros((len(points), count or 1, antennas, len(firsts), entries))
         for number, each in own.items():
             first, changes = self._times[number]
             times = np.r_[changes, each.times[interval][1]] + each.lead
@@ -164,7 +170,7 @@ class GainTable:
 
     def for_core(self, point: int, samples: Samples, labels: np.ndarray) -> tuple[Any, ...]:
         """One point's gains as the extension takes them. Those of the others leave memory."""
-        self._pager.page_out()
+        page_out(self._gains)
         rows, own = [samples.uvw.ravel(), samples.freq], self._gains[point]
         return rows, labels.ravel(), self._places, own.reshape(-1), own.shape[1:]
 
@@ -189,7 +195,7 @@ class GainTable:
                 ]
                 gains = gains * file.read(soltab, chosen, out.dtype)
             out[:, some, : len(is_known)] = _widened(gains, out.shape[-1]).transpose(3, 0, 2, 1, 4)
-            self._pager.page_out()
+            page_out(self._gains)
             report(0.0)  # so that it can be cancelled
 
 

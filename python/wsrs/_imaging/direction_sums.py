@@ -7,7 +7,6 @@ call, so memory does not grow with their number.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from wsrs._data.stores import ROW_BYTES, Batches, FileStore, Keys, MemoryStore, 
 from wsrs._data.weights import DataSums
 from wsrs._directions.directions import Directions
 from wsrs._directions.facets import Box
-from wsrs._directions.gains import GainTable
+from wsrs._directions.gains import GainTable, GainTables
 from wsrs._directions.jones import Coupling
 from wsrs._imaging.beam import Spacings, with_samples
 from wsrs._imaging.sharing import Sharing
@@ -54,11 +53,11 @@ class Mixing:
 class _Batch:
     """Some samples, with their gains towards some points."""
 
-    def __init__(
-        self, samples: list[Samples], tables: Sequence[GainTable], coupling: Coupling
-    ) -> None:
-        self.samples, self._tables, self._coupling = samples, tables, coupling
-        self._labels = [table.labels_of(each) for table, each in zip(tables, samples, strict=True)]
+    def __init__(self, samples: list[Samples], tables: GainTables, coupling: Coupling) -> None:
+        with reporting(within(0, 0)):
+            self.samples, self._tables = samples, list(map(tables.of, samples))
+        self._labels = list(map(GainTable.labels_of, self._tables, samples))
+        self._coupling = coupling
         self.coordinates = coordinates_of(samples)
 
     def gains(self, point: int) -> list[tuple[Any, ...]]:
@@ -120,8 +119,9 @@ class DirectionSums:
     ) -> None:
         """Without `directions`, it serves only for `cell_psf`."""
         self._store, self._geometry, self._settings = store, geometry, store.selection.settings
-        self._given, self._tables = directions, dict[bytes, GainTable]()
-        self._solved = directions.files.solved if directions else ()
+        self._given, self._solved = directions, directions.files.solved if directions else ()
+        points = directions.facets.points if directions else np.empty((0, 3))
+        self._tables = GainTables(store.selection, self._solved, points)
         unit = Coupling.scalar(len(self._settings.pols))
         self._coupling = directions.files.coupling if directions else unit
 
@@ -183,12 +183,12 @@ class DirectionSums:
     def predict(self, room: float, keys: Keys, model: np.ndarray) -> Iterator[Predicted]:
         """As `BandSums.predict`, but the visibilities are those of the hands."""
         done, total = 0.0, max(1.0, self._store.size(keys)[1])
-        factors, points = np.ones(len(self._directions.facets)), self._directions.facets.points
+        factors = np.ones(len(self._directions.facets))
         with closing(self._batches(room, keys, Detail.COORDINATES)) as batches:
             for samples in batches:
                 later = min(1.0, done + sum(each.size for each in samples) / total)
                 with reporting(within(done, done := later)):
-                    batch = self._with_gains(samples, points, self._tables)
+                    batch = _Batch(samples, self._tables, self._coupling)
                     hands, layers = self._degrid(room, batch, keys, list(model), factors)
                 is_streamed = not isinstance(self._store, MemoryStore)
                 yield Predicted(list(zip(samples, hands, strict=True)), layers, is_streamed)
@@ -197,8 +197,8 @@ class DirectionSums:
     def cell_psf(self, room: float, key: PlaneKey, cell: ImageGeometry) -> np.ndarray:
         """The dirty image of a source in its middle, with the gains there."""
         image, part = np.zeros((2, *cell.shape), self._settings.real)
-        axes, tables = self._store.selection.phase_centre.axes(), dict[bytes, GainTable]()
-        point = np.array([[cell.l0, cell.m0, 1 + _centre_of(cell)[2]]]) @ axes
+        selection, point = self._store.selection, [cell.l0, cell.m0, 1 + _centre_of(cell)[2]]
+        tables = GainTables(selection, self._solved, [point] @ selection.phase_centre.axes())
 
         def add(batch: _Batch) -> None:
             hands = batch.zeros(self._coupling.hands, self._settings.dtype)
@@ -210,7 +210,7 @@ class DirectionSums:
             engine.dirty(vis, [Weights()] * len(vis), part.reshape(-1), report)
             np.add(image, part, out=image)
 
-        self._visit(room, [key], Detail.WEIGHTS, add, (point, tables))
+        self._visit(room, [key], Detail.WEIGHTS, add, tables)
         return image
 
     def data_sums(self, room: float, key: PlaneKey) -> DataSums:
@@ -322,25 +322,19 @@ class DirectionSums:
         return store.batches(keys, max(1, int(size)), detail)
 
     def _visit(
-        self, room: float, keys: Keys, detail: Detail, use: Callable[[_Batch], None], to: Any = None
+        self,
+        room: float,
+        keys: Keys,
+        detail: Detail,
+        use: Callable[[_Batch], None],
+        tables: GainTables | None = None,
     ) -> None:
-        """With the facets' gains, or those towards other points with the tables for those."""
-        to = to or (self._directions.facets.points, self._tables)
+        """With the facets' gains, unless others are given."""
 
         def use_with_gains(samples: list[Samples]) -> None:
-            use(self._with_gains(samples, *to))
+            use(_Batch(samples, tables or self._tables, self._coupling))
 
         self._store.feed(self._batches(room, keys, detail), keys, use_with_gains, is_slow=True)
-
-    def _with_gains(
-        self, batch: list[Samples], points: np.ndarray, tables: dict[bytes, GainTable]
-    ) -> _Batch:
-        make = partial(GainTable, self._store.selection, self._solved, points)
-        with reporting(within(0, 0)):
-            for each in batch:
-                if each.freq.tobytes() not in tables:
-                    tables[each.freq.tobytes()] = make(each.keys[0].interval, each.freq)
-        return _Batch(batch, [tables[each.freq.tobytes()] for each in batch], self._coupling)
 
 
 def _centre_of(geometry: ImageGeometry) -> tuple[float, float, float]:

@@ -94,7 +94,7 @@ def summarise_samples(job: Job, planes: Sequence[Plane]) -> Lines:
     lines.append(("samples", totals + f" ({causes})" * bool(causes)))
     if job.has_gains and Kind.DIRTY in job.kinds:
         blind = sum(plane.without_gain for plane in planes)
-        lines.append(("gains", f"{blind:,} samples have none, in the facet that lacks the most"))
+        lines.append(("gains", f"in any one facet, at most {blind:,} samples have no gain"))
     return lines + [("beam", text) for text in describe_beam(planes)]
 
 
