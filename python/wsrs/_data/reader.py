@@ -79,7 +79,7 @@ class Reader:
         if (rotation := rotation_to(self._inputs[0], of)) is not None:
             paths, uvw = extra_paths(uvw, rotation), turned(uvw, rotation)
         if self._selection.has_labels:
-            labels = labels_of(number, chunk)
+            labels = labels_of(number, chunk, times)
         faults = _UNWANTED * (chunk.is_autocorrelation | chunk.is_flagged) + _UVW_NOT_FINITE * lost
         faults += _OUTSIDE_UV_RANGE * self._are_outside(uvw := np.ascontiguousarray(uvw))
         facts = [uvw.ravel(), flat(times, np.dtype(float)), faults]

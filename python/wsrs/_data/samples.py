@@ -150,10 +150,10 @@ class Samples:
         return piece_slices(len(self.uvw), 4 * len(self.freq))
 
 
-def labels_of(number: int, chunk: Chunk) -> np.ndarray:
+def labels_of(number: int, chunk: Chunk, times: np.ndarray) -> np.ndarray:
     """Of a chunk of that input."""
     labels = np.empty(len(chunk.uvw), LABELS)
-    labels["input"], labels["antennas"], labels["time"] = number, chunk.antennas, chunk.times()
+    labels["input"], labels["antennas"], labels["time"] = number, chunk.antennas, times
     return labels
 
 

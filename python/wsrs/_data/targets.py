@@ -155,7 +155,7 @@ class TargetStore(SampleStore):
             yield from [self._kept(number, chunk) for own, chunk in chunks if own == interval]
 
     def _kept(self, number: int, chunk: Chunk) -> _Rows:
-        labels = labels_of(number, chunk) if self.selection.has_labels else None
+        labels = labels_of(number, chunk, chunk.times()) if self.selection.has_labels else None
         return _Rows.of(chunk)._replace(labels=labels)
 
     def _chunks(self) -> Iterator[tuple[int, int, Chunk]]:
@@ -180,8 +180,7 @@ class TargetStore(SampleStore):
             if is_imaged:
                 is_long &= self._are_on_grid(self.selection.inputs[number], chunk, geometry)
             for piece in chunk.take(is_long).pieces(None, slice(None)) if is_long.any() else ():
-                is_used = ((piece.weights > 0) & ~np.asarray(piece.flags)).any(axis=(1, 2))
-                longest = lengths[is_long][piece.rows].max(where=is_used, initial=0)
+                longest = lengths[is_long][piece.rows].max(where=piece.used_rows(), initial=0)
                 self._limit = max(self._limit, _MOST_EXCESS * longest)
         if count := int(np.sum(np.concatenate(costly) > self._limit)):
             warnings.warn(

@@ -30,6 +30,10 @@ class DirectionFiles:
     solved: Sequence[Solved]
     coupling: Coupling
 
+    @property
+    def h5parms(self) -> list[H5parm]:
+        return list(dict.fromkeys(each.file for each in self.solved))
+
     def labelled(self, selection: Selection) -> Selection:
         """Its samples have what the gains need."""
         return replace(selection, has_labels=bool(self.solved), hands=self.coupling.correlations)
@@ -50,7 +54,7 @@ class Directions:
         text += f", {len(facets):,} in the image" * (len(facets) < len(files.regions))
         text += f", feathered over {self.feather} pixels" * bool(self.feather)
         lines = [("facets", f"{text}; {facets.uncovered:,} pixels in no facet")]
-        for file in dict.fromkeys(each.file for each in files.solved):
+        for file in files.h5parms:
             tables = ", ".join(soltab.name for soltab in file.soltabs)
             kind = f"{_KINDS[file.entries]}, {len(file.directions):,} directions"
             lines.append(("solutions", f"{file.path.name}: {tables}; {kind}"))
@@ -87,13 +91,13 @@ def place_directions(
     if facets.overlap:
         problem = f"{facets.overlap:,} pixels lie in several polygons, and go to the smallest"
         warnings.warn(f"{files.path.name}: {problem}", stacklevel=2)
-    for each in {each.file: each for each in files.solved}.values():
-        taken = np.bincount(each.directions_of(facets.points))
-        if taken.max() > 1 and len(each.file.directions) >= len(files.regions):
-            name, count = each.file.directions[int(taken.argmax())], taken.max()
+    for file in files.h5parms:
+        taken = np.bincount(file.nearest(facets.points))
+        if taken.max() > 1 and len(file.directions) >= len(files.regions):
+            name, count = file.directions[int(taken.argmax())], taken.max()
             problem = f"{count} facets of {files.path.name} are nearest to its direction {name!r}"
             remedy = "if that is not meant, give each polygon a point"
-            warnings.warn(f"{each.file.path.name}: {problem}; {remedy}", stacklevel=2)
+            warnings.warn(f"{file.path.name}: {problem}; {remedy}", stacklevel=2)
     if not files.solved:  # then they differ in nothing, and are gridded as one
         facets = replace(facets, owners=np.minimum(facets.owners, 0), points=facets.points[:1])
         return Directions(files, facets, 0)

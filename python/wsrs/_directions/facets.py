@@ -12,7 +12,7 @@ import numpy as np
 
 from wsrs import ImageGeometry, _core
 from wsrs._directions.regions import Region
-from wsrs._operator.geometry import cosines_at
+from wsrs._operator.geometry import cosines_at, pixel_at
 
 #: Keeps a crossing that lies on a pixel from being floored to the one before.
 _NUDGE = 1e-9
@@ -164,9 +164,7 @@ def _outline(path: Path, region: Region, geometry: ImageGeometry, axes: np.ndarr
     where = f"{path}, line {region.line}"
     if (n < 0).any():
         raise ValueError(f"{where}: a corner lies over 90deg from the phase centre; move it nearer")
-    x = geometry.nx // 2 + (l - geometry.l0) / geometry.dl
-    y = geometry.ny // 2 + (m - geometry.m0) / geometry.dm
-    if _crosses_itself(corners := np.column_stack([x, y])):
+    if _crosses_itself(corners := np.column_stack(pixel_at(geometry, l, m))):
         problem = "the polygon crosses itself"
         raise ValueError(f"{where}: {problem}; give its corners in order round its edge")
     corners = np.rint(corners)

@@ -34,10 +34,6 @@ class Solved:
     times: Mapping[int, tuple[float, float]]
     lead: float
 
-    def directions_of(self, points: np.ndarray) -> np.ndarray:
-        """The nearest to each of some unit vectors."""
-        return np.array([((self.file.positions - at) ** 2).sum(axis=1).argmin() for at in points])
-
     def changes(self, interval: int) -> np.ndarray:
         """The times within an interval after which any table's nearest solution is another."""
         (first, last), tables = self.times[interval], self.file.soltabs
@@ -51,8 +47,7 @@ def match_solutions(selection: Selection, of: Input, file: H5parm) -> Solved:
     """It reads the rows' times and antennas, and refuses solutions that lack any."""
     dataset, times = of.dataset, dict[int, tuple[float, float]]()
     names = dataset.antenna_names()
-    places = [{name: n for n, name in enumerate(t.axes["ant"].tolist())} for t in file.soltabs]
-    antennas = [np.array([own.get(name, -1) for name in names], int) for own in places]
+    antennas = [_places(soltab.axes["ant"], names) for soltab in file.soltabs]
     is_missing = np.min(antennas, axis=0) < 0
     for interval, chunk in selection.chunks(of, range(dataset.rows), dataset.chunk_samples):
         if not 0 <= chunk.antennas.min() <= chunk.antennas.max() < len(names):
@@ -65,8 +60,7 @@ def match_solutions(selection: Selection, of: Input, file: H5parm) -> Solved:
         lacks = is_missing[chunk.antennas].any(axis=1) & ~chunk.is_autocorrelation
         lacks &= ~chunk.is_flagged
         for piece in chunk.take(lacks).pieces(None, slice(None)) if lacks.any() else ():
-            is_used = ((piece.weights > 0) & ~np.asarray(piece.flags)).any(axis=(1, 2))
-            used = chunk.antennas[lacks][piece.rows][is_used].ravel()
+            used = chunk.antennas[lacks][piece.rows][piece.used_rows()].ravel()
             for number in used[is_missing[used]][:1]:
                 problem = f"has no solutions for the antenna {names[number]!r} of {dataset.path}"
                 raise ValueError(f"{file.path} {problem}; solve for it, or flag it")
@@ -89,6 +83,12 @@ def _check_cover(file: H5parm, soltab: Soltab, axis: str, data: np.ndarray, of: 
             f"{of.dataset.path.name} has {shown(data.min())} to {shown(data.max())}; give the "
             "solutions of these data, or select less"
         )
+
+
+def _places(axis: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """Of each along an axis of names, or −1."""
+    known = {name: place for place, name in enumerate(axis.tolist())}
+    return np.array([known.get(name, -1) for name in names], int)
 
 
 def _middles(axis: np.ndarray) -> np.ndarray:
@@ -153,14 +153,13 @@ class GainTable:
             self._fill(
                 self._gains[:, first : first + len(times)], each, points, times, freq[firsts]
             )
-        self._is_unit = not solved
-        if self._is_unit:
+        if not solved:
             self._gains[...] = 1
 
     def labels_of(self, samples: Samples) -> np.ndarray:
-        """(rows, 3): the place of each row's time, and its antennas."""
+        """(rows, 3): the place of each row's time, and its antennas. Unit gains need none."""
         found = np.zeros((len(samples.uvw), 3), np.uint32)
-        if not self._is_unit and (labels := samples.labels) is not None:
+        if (labels := samples.labels) is not None:
             found[:, 1:] = labels["antennas"]
             for number in np.unique(labels["input"]).tolist():
                 first, changes = self._times.get(number, (0, np.empty(0)))
@@ -180,17 +179,17 @@ class GainTable:
         file, is_known = of.file, np.min(of.antennas, axis=0) >= 0
         if not is_known.any():
             return
-        wanted = [file.directions[place] for place in of.directions_of(points)]
+        wanted = [file.directions[place] for place in file.nearest(points)]
+        directions = [_places(soltab.axes["dir"], wanted) for soltab in file.soltabs]
         size = len(freq) * len(is_known) * max(len(points), len(file.directions)) * file.entries
         for first in range(0, len(times), step := max(1, _READ_VALUES // size)):
             gains, some = is_known[:, None, None], slice(first, first + step)
-            for soltab, antennas in zip(file.soltabs, of.antennas, strict=True):
-                places = {name: n for n, name in enumerate(soltab.axes["dir"].tolist())}
+            for soltab, antennas, own in zip(file.soltabs, of.antennas, directions, strict=True):
                 chosen = [
                     _nearest(soltab.values("time"), times[some]),
                     _nearest(soltab.values("freq"), freq),
                     np.maximum(antennas, 0),
-                    np.array([places[name] for name in wanted]),
+                    own,
                     soltab.entries,
                 ]
                 gains = gains * file.read(soltab, chosen, out.dtype)

@@ -76,6 +76,10 @@ class Piece(NamedTuple):
     #: What the file calls these two.
     names: tuple[str, str] = ("the weight", "the AIPS FG table")
 
+    def used_rows(self) -> np.ndarray:
+        """Which have any sample that is not flagged."""
+        return np.asarray(((self.weights > 0) & ~np.asarray(self.flags)).any(axis=(1, 2)))
+
 
 @dataclass(frozen=True, eq=False)
 class Chunk:

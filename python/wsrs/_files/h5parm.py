@@ -57,6 +57,10 @@ class H5parm:
         """Of each gain: 1 for a scalar, 2 for a diagonal matrix, or 4."""
         return max(len(soltab.entries) for soltab in self.soltabs)
 
+    def nearest(self, points: np.ndarray) -> np.ndarray:
+        """The place of the direction that is nearest to each of some unit vectors."""
+        return np.array([((self.positions - at) ** 2).sum(axis=1).argmin() for at in points])
+
     @np.errstate(all="ignore")
     def read(self, soltab: Soltab, chosen: Sequence[np.ndarray], dtype: np.dtype) -> np.ndarray:
         """Factors of the gains at these places along each of `AXES`, with zero for flagged ones."""

@@ -10,7 +10,7 @@ import numpy as np
 from wsrs._files.fits.image import ImageFacts, image_header
 from wsrs._files.output import PathLike, replacing
 from wsrs._files.sky import Direction
-from wsrs._operator.geometry import beyond_horizon
+from wsrs._operator.geometry import beyond_horizon, pixel_at
 
 _SHOWN_PIXELS = 900
 
@@ -101,8 +101,7 @@ def _label_grid(axes: Any, facts: ImageFacts) -> None:
     for east, north, text, side in labels:
         l, m, n = facts.phase_centre.cosines_of(Direction(math.radians(east), math.radians(north)))
         if n > 0.3:
-            x = geometry.nx // 2 + (l - geometry.l0) / geometry.dl
-            y = geometry.ny // 2 + (m - geometry.m0) / geometry.dm
+            x, y = pixel_at(geometry, l, m)
             axes.text(x, y, f" {text}", color="0.8", size="small", va=side, clip_on=True)
 
 

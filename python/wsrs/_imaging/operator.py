@@ -171,7 +171,7 @@ class BandOperator:
 
     def cell_psf(self, key: PlaneKey, cell: ImageGeometry) -> np.ndarray:
         """Of a source in the middle of these pixels, with a peak of 1."""
-        psf = np.array(self.by_direction(DirectionSums.cell_psf, key, cell))
+        psf = self.by_direction(DirectionSums.cell_psf, key, cell)
         return np.asarray(psf / (psf[cell.ny // 2, cell.nx // 2] or 1))
 
     def total(self, method: Callable[..., Any], *arguments: Any) -> Any:

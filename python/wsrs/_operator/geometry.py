@@ -55,6 +55,12 @@ def cosines_at(geometry: ImageGeometry, row: Any, column: Any) -> tuple[Any, Any
     return l, geometry.m0 + (row - geometry.ny // 2) * geometry.dm
 
 
+def pixel_at(geometry: ImageGeometry, l: Any, m: Any) -> tuple[Any, Any]:
+    """The column and the row, with their fractions."""
+    column = geometry.nx // 2 + (l - geometry.l0) / geometry.dl
+    return column, geometry.ny // 2 + (m - geometry.m0) / geometry.dm
+
+
 def direction_cosines(geometry: ImageGeometry) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """l of each column and m of each row."""
     return cosines_at(geometry, *(np.arange(side, dtype=float) for side in geometry.shape))

@@ -204,9 +204,8 @@ class RunPlan:
         has_disk = self.free_disk >= 2 * self._on_disk(is_of_a_group=False) / self.workers
         if self.holds_samples:
             most = max(group, min(self._most_held, max(together, min(sizes.sum(), _FEW_BYTES))))
-            few = (
-                1 if self._settings.facets else _FEW_GROUPS
-            )  # beside facets, scratch costs nothing
+            # Beside the gridding of facets, scratch costs nothing.
+            few = 1 if self._settings.facets else _FEW_GROUPS
             is_few = together <= min(most, max(_FEW_BYTES, few * group))
             return (Storage.MEMORY, most) if is_few or not has_disk else (Storage.SCRATCH, math.inf)
         if self.solver is not None:

@@ -118,8 +118,9 @@ def _write_column(run: Run, column: str, executor: Executor, collector: Collecto
     # What was added once must not be added again, so then a change of the column is refused.
     collector.journal.save("column", not run.adds_to_column)
     pols = job.settings.combinations
-    sky = Sky("the model", job.geometry, np.eye(3), pols, read, True, run.adds_to_column)
-    sky = replace(sky, directions=job.directions)
+    sky = Sky(
+        "the model", job.geometry, np.eye(3), pols, read, True, run.adds_to_column, job.directions
+    )
     kept = job.plan.kept_images * job.plan.image_bytes * (not job.plan.pages_images)
     write_column(job.selection, executor, job.plan.budget, column, sky, kept)
 

@@ -75,7 +75,7 @@ def _read_names(name: str, given: Any) -> tuple[Any, ...]:
     return tuple(names)
 
 
-def _read_files(name: str, given: Any) -> tuple[Path, ...]:
+def _read_solutions(name: str, given: Any) -> tuple[Path, ...]:
     is_one = isinstance(given, os.PathLike) or (isinstance(given, str) and os.path.isfile(given))
     return tuple(
         _read_path(name, each) for each in ([given] if is_one else _read_names(name, given))
@@ -145,7 +145,7 @@ class Settings:
     )
     solutions: tuple[Path, ...] | None = option(
         None,
-        Value(_read_files, "FILE"),
+        Value(_read_solutions, "FILE"),
         "an H5parm with gains for each facet; or one for each input, with commas",
         needs="facets",
     )

@@ -15,7 +15,7 @@ Before = tuple[Models, Mapping[Place, Pixels]]
 
 
 class Subtraction:
-    """The planes go side by side. A lane holds one dense model, or one band's if gains mix them."""
+    """The planes go side by side. A lane holds one dense model, or with facets one band's."""
 
     def __init__(self, equations: JoinedEquations, threads: int | None) -> None:
         self._equations, self._threads = equations, threads
@@ -28,11 +28,11 @@ class Subtraction:
         """Each plane's residual, its model's flux, and the fall in its misfit since `before`."""
 
         def work(places: list[Place]) -> list[tuple[Pixels, float, float]]:
-            planes[places[0]].weighted_normal.expect(calls_ahead)
-            images = [self._drawn(place, models) for place in places]
-            normal = planes[places[0]].weighted_normal
+            (normal := planes[places[0]].weighted_normal).expect(calls_ahead)
+            own = list(map(models.components.in_plane, places))
+            images = [self._drawn(models, *pair) for pair in zip(places, own, strict=True)]
             responses = joint[places[0][0]](images) if joint else [normal(images[0])]
-            return list(map(partial(self._one, models, before), places, images, responses))
+            return list(map(partial(self._one, models, before), places, own, images, responses))
 
         planes, joint = self._equations.planes, self._equations.joint_normals
         parts = [list(own) for _, own in groupby(sorted(models), lambda p: p[0] if joint else p)]
@@ -44,20 +44,25 @@ class Subtraction:
             {place: gain for place, (_, _, gain) in found.items()},
         )
 
-    def _drawn(self, place: Place, models: Models) -> Pixels:
+    def _drawn(self, models: Models, place: Place, own: Sparse) -> Pixels:
         try:
             image = self._blanks.pop()
         except IndexError:
             dirty = self._equations.planes[place].dirty
             image = self._equations.pager.zeros(dirty.shape, dirty.dtype)
-        models.draw(image, models.components.in_plane(place), models.is_non_negative)
+        models.draw(image, own, models.is_non_negative)
         return image
 
     def _one(
-        self, models: Models, before: Before | None, place: Place, image: Pixels, response: Pixels
+        self,
+        models: Models,
+        before: Before | None,
+        place: Place,
+        own: Sparse,
+        image: Pixels,
+        response: Pixels,
     ) -> tuple[Pixels, float, float]:
         plane, pager, gain = self._equations.planes[place], self._equations.pager, 0.0
-        own = models.components.in_plane(place)
         if are_points(own):
             flux = sum(float(fluxes.sum()) for _, fluxes in own.values())
         else:  # the image's edge may cut them
