@@ -169,6 +169,22 @@ def test_progress_arrives_and_ctrl_c_frees_the_workers(client, path):
     eventually(lambda: not any(client.run(busy).values()))
 
 
+@pytest.mark.parametrize("is_done", [False, True])
+def test_a_stop_before_dask_has_begun_to_wait_is_quiet(client, is_done, caplog, recwarn):
+    watch = _watch.Watch(client)
+    future = client.submit(int, pure=False, resources=None if is_done else {"nowhere": 1})
+    eventually(lambda: future.done() == is_done)
+    client.loop.add_callback(time.sleep, 0.4)
+    stop = threading.Timer(0.1, signal.pthread_kill, (threading.get_ident(), signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        stop.start()
+        watch.result(future)
+    client.submit(float).result()
+    gc.collect()
+    errors = [each.getMessage() for each in caplog.records if each.levelno >= logging.ERROR]
+    assert (errors, recwarn.list) == ([], [])
+
+
 def test_a_stop_while_a_lost_result_is_fetched_logs_no_traceback(client, monkeypatch, caplog):
     # As when a worker dies between finishing a task and handing over its result.
     monkeypatch.setattr(_watch, "_is_done", lambda future: True)
@@ -216,8 +232,9 @@ def test_whole_groups_outlast_a_signal_to_every_process(path, tmp_path, number):
     with subprocess.Popen(command, start_new_session=True, **pipes) as job:
         assert any(said.startswith("group      3 of 40") for said in job.stdout)
         os.killpg(job.pid, number)
-        (said,) = job.communicate()[1].splitlines()
-    assert (job.returncode, f"stopped by {number.name}" in said) == (128 + number, True)
+        said = job.communicate()[1]
+    assert re.fullmatch(f"wsrs image: stopped by {number.name}.*\n", said), said
+    assert job.returncode == 128 + number
     assert main([*line, "--resume", "-q"]) == 0
     for interval, image in enumerate(
         imaging.image(path, size=64, scale=SCALE, channels_out=5, intervals_out=8)

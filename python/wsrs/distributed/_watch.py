@@ -15,7 +15,7 @@ from wsrs._progress import report, reporting
 from wsrs.distributed._workers import one_at_a_time
 
 _TOPIC = "wsrs-progress"
-_REPORT_SECONDS = 0.5
+_REPORT_SECONDS, _POLL_SECONDS = 0.5, 0.002
 
 
 class Watch:
@@ -26,6 +26,7 @@ class Watch:
         client.subscribe_topic(_TOPIC, self._hear)
         # It stays, since such a task is reported only when it is collected.
         logging.getLogger("asyncio").addFilter(_is_not_an_abandoned_fetch)
+        logging.getLogger("tornado.application").addFilter(_is_not_an_early_stop)
 
     def begin(self, tasks: int) -> list[str]:
         """A label for each task to give to `watched`."""
@@ -52,7 +53,7 @@ class Watch:
     def first_of(self, futures: list[Future]) -> Future:
         """Once one is done, or has failed."""
         while not (done := [future for future in futures if future.done()]):
-            time.sleep(0.005)  # Dask's own `wait` works only for its default client
+            time.sleep(_POLL_SECONDS)  # Dask's own `wait` works only for its default client
         return done[0]
 
     def _hear(self, event: tuple[float, tuple[str, float]]) -> None:
@@ -67,12 +68,17 @@ def _is_not_an_abandoned_fetch(record: logging.LogRecord) -> bool:
     return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")
 
 
+def _is_not_an_early_stop(record: logging.LogRecord) -> bool:
+    """If a stop comes before Dask's loop has taken up a call, Dask fails to cancel that call."""
+    return "sync.<locals>.cancel" not in record.getMessage()
+
+
 def _is_done(future: Future) -> bool:
-    try:
-        future.exception(timeout=_REPORT_SECONDS)
-    except TimeoutError:
-        return future.done()
-    return True
+    """It polls, since Dask warns of an unawaited coroutine if its own timed wait is stopped."""
+    due = time.monotonic() + _REPORT_SECONDS
+    while not future.done() and time.monotonic() < due:
+        time.sleep(_POLL_SECONDS)
+    return future.done()
 
 
 @contextmanager
