@@ -102,6 +102,17 @@ def test_the_number_of_directions_is_checked(tmp_path, capsys):
     np.testing.assert_array_equal(run["beam"][owners() == 0], 1)
 
 
+def test_a_dry_run_of_predict_reads_the_solutions_and_writes_nothing(tmp_path, capsys):
+    scene = make_scene(tmp_path, "scalar")
+    ours(tmp_path / "a", f"{scene.flags} {SHARP} -niter 5 -no-update-model-required", scene.ms)
+    line = ["wsclean", "-dry-run", "-predict", *words(tmp_path / "a", scene.flags, scene.ms)]
+    assert main(line) == 0
+    assert column(scene.ms) is None
+    scene.files["solutions"].write_text("not HDF5")
+    assert main(line)
+    assert scene.files["solutions"].name in capsys.readouterr().err
+
+
 def test_the_cells_psfs_are_wscleans(tmp_path):
     scene, options = (
         make_scene(tmp_path),

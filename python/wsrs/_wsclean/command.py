@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 from wsrs._data.selection import default_column
 from wsrs._files import open_dataset
-from wsrs._files.ms.column_checks import check_column
 from wsrs._flags import spelling
 from wsrs._progress import LOGGER, say
 from wsrs._run.column.prediction import predict_models
@@ -46,13 +45,12 @@ def run_command(given: Given, files: Sequence[str], command: str) -> None:
                 f"the model would replace {column} of {dataset.path}, which holds the data; give "
                 "another -model-column, or -no-update-model-required"
             )
+    is_dry_run = bool(options.get("dry-run"))
     if options.get("predict"):
         settings = imaging_settings(for_data(options))
         with spelling(lambda name: spelled("model_column" if name == "column" else name)):
-            if options.get("dry-run"):
-                return check_column(datasets, column, "column", overwrite=True)
-            predict_models(models, datasets, column, True, settings, is_in_order=True)
-        return say(("wrote", f"{column} of {', '.join(files)}"))
+            predict_models(models, datasets, column, True, settings, True, is_dry_run)
+        return None if is_dry_run else say(("wrote", f"{column} of {', '.join(files)}"))
 
     keywords = for_cleaning(options) if writer.is_cleaned else for_imaging(options)
     keywords |= {"initial_model": models} if models else {}
@@ -75,7 +73,7 @@ def run_command(given: Given, files: Sequence[str], command: str) -> None:
         overwrite=True,
         resume=bool(options.get("resume")),
     )
-    if options.get("dry-run"):
+    if is_dry_run:
         run.checked_directions(selection := run.checked_selection(may_replace=True))
         return run.check_column(selection, may_replace=True)
     with warnings.catch_warnings():

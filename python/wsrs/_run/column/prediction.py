@@ -40,6 +40,7 @@ def predict_models(
     overwrite: bool,
     settings: Settings,
     is_in_order: bool,
+    is_dry_run: bool = False,
 ) -> None:
     """If `is_in_order`, the settings say which plane is which. Otherwise the header does."""
     models, datasets = ModelFiles(paths, settings), list(map(open_dataset, files))
@@ -62,6 +63,8 @@ def predict_models(
     pixels = f"{first.geometry.nx} x {first.geometry.ny} pixels"
     needed = len(pols) * image + least_workspace(image)
     budget.require(needed, f"a model of {pixels}", "use a smaller model")
+    if is_dry_run:
+        return
 
     def read(key: PlaneKey, out: np.ndarray) -> None:
         models.read(*key, out) if is_in_order else first.read(key.pol, int(order[key.band]), out)
