@@ -143,7 +143,7 @@ class MinorCycle:
             if not candidates.peak <= _DIVERGED * first:
                 break
             peak = peaks[scale] = min(candidates.peak, ceilings[scale])
-            if peak < max(peaks.values()) * (1 - STAGE_DEPTH / 2) or peak <= last:
+            if peak < max(peaks.values()) or peak <= last:
                 continue
             floor = max(last, candidates.level, self._stage_floor(candidates, peak))
             left = max_iterations - iterations
