@@ -57,6 +57,20 @@ def test_fluxes_sources_and_column(tmp_path, monkeypatch, kind, is_streamed):
     assert difference(column(scene.ms), want) < 0.005
 
 
+def test_the_bands_mean_leaves_out_a_band_in_which_a_facet_has_no_gain(tmp_path):
+    scene = make_scene(tmp_path, "scalar", UNPOLARISED)
+    scene.gains[:, :2, :, 1] = 0
+    scene.write_gains()
+    with pytest.warns(UserWarning, match="no sample of plane 0 has a gain.*spectra fitted there"):
+        found = reconstruct(scene, channels_out=2, join_channels=True)
+    assert not found.image[0, 0][owners() == 1].any()
+    # What has no gain stays in the data, and its sidelobes in the other facets.
+    for image in found.mfs.image, found.mfs.model:
+        np.testing.assert_allclose(image[..., Y, X] / STOKES[0], 1, rtol=0.1)
+    own = owners() == 1
+    np.testing.assert_allclose(found.mfs.residual[0, 0][own], found.residual[0, 1][own], rtol=1e-5)
+
+
 @pytest.mark.parametrize("kind", POLS)
 def test_leakage_is_undone(tmp_path, kind):
     scene = make_scene(tmp_path, kind)

@@ -1,6 +1,8 @@
 """Images and predictions through each facet's gains, against the sums written out in full."""
 
 import logging
+import re
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +26,7 @@ from runs import stream
 from simulated_files import CIRCULAR, LINEAR, PIXELS, SIZE, open_table, write_measurement_set
 from wsclean_runs import column, difference
 from wsrs import _core, imaging
+from wsrs._cli import main
 from wsrs._directions import gains
 from wsrs._imaging import executor
 from wsrs._imaging.direction_sums import DirectionSums
@@ -228,15 +231,52 @@ def test_what_has_no_gain_or_no_facet_is_counted(tmp_path, caplog):
     assert f"{np.sum(~window.flags[rows, :, 0])} samples have no gain" in caplog.text
     assert f"{np.sum(owner < 0):,} pixels in no facet" in caplog.text
     want = scene.predicted(window, SOURCES, owner)
-    assert difference(predict(scene, SOURCES, "IQUV")[0], want) < 1e-5
+    with caplog.at_level(logging.INFO, "wsrs"):
+        assert difference(predict(scene, SOURCES, "IQUV")[0], want) < 1e-5
+    assert f"{rows.sum() * len(window.freq)} samples have no gain" in caplog.text
 
 
 def test_a_facet_without_any_gain_is_left_empty(tmp_path):
     scene, owner = make_scene(tmp_path, "diagonal"), owners()
     scene.write_gains(scene.gains * np.array([1, 0, 1])[:, None])
-    with pytest.warns(UserWarning, match="no sample has a gain in 1 of the facets"):
+    lines = scene.files["facets"].read_text().splitlines()
+    line = [number for number, text in enumerate(lines, 1) if text.startswith("polygon")][1]
+    problem = f"no sample has a gain in the facet on line {line} of facets.reg"
+    with pytest.warns(UserWarning, match=f"{problem}, so MODEL_DATA lacks the model there"):
+        predict(scene, SOURCES)
+    with pytest.warns(UserWarning, match=problem):
         found = image(scene)
     assert difference(found, scene.true_dirty(owner=np.where(owner == 1, -1, owner))) < 1e-5
+
+
+def test_gains_that_cannot_separate_the_polarisations_are_named(tmp_path):
+    scene = make_scene(tmp_path, "diagonal")
+    scene.gains[..., 2, 1] = 0
+    scene.write_gains()
+    with pytest.warns(
+        UserWarning, match=r"the facet on line \d+ of facets.reg cannot separate I Q"
+    ):
+        image(scene, pol="IQ")
+
+
+def test_the_expected_noise_is_in_true_flux(tmp_path, capsys):
+    scene, found = make_scene(tmp_path, "scalar"), []
+    line = ["image", str(scene.ms), "-o", str(tmp_path / "out.fits"), "--overwrite"]
+    line += ["--size", str(SIZE), "--scale", PIXELS["scale"]]
+    for more in [], [f"--{name}={path}" for name, path in scene.files.items()]:
+        assert main(line + more) == 0
+        found += re.search(r"noise I +(.*) Jy/beam", capsys.readouterr().out)[1].split(" to ")
+    plain, *ends = map(float, found)
+    np.testing.assert_allclose(ends, plain / np.sort(scene.responses())[[-1, 0]], rtol=0.01)
+
+
+def test_a_model_in_apparent_flux_is_named(tmp_path):
+    scene = make_scene(tmp_path, "scalar")
+    apparent, true = (write_model(tmp_path / f"a-model{x}.fits", SOURCES) for x in ("", "-pb"))
+    with warnings.catch_warnings(action="error"):
+        imaging.predict(true, scene.ms, **scene.files)
+    with pytest.warns(UserWarning, match="apparent flux; give a-model-pb.fits"):
+        imaging.predict(apparent, scene.ms, overwrite=True, **scene.files)
 
 
 def test_facets_without_solutions_only_mask_the_image(tmp_path):

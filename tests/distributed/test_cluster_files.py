@@ -176,9 +176,10 @@ def test_a_stop_before_dask_has_begun_to_wait_is_quiet(client, is_done, caplog, 
     eventually(lambda: future.done() == is_done)
     client.loop.add_callback(time.sleep, 0.4)
     stop = threading.Timer(0.1, signal.pthread_kill, (threading.get_ident(), signal.SIGINT))
-    with pytest.raises(KeyboardInterrupt):
+    with suppress(KeyboardInterrupt):
         stop.start()
         watch.result(future)
+    assert future.cancelled()
     client.submit(float).result()
     gc.collect()
     errors = [each.getMessage() for each in caplog.records if each.levelno >= logging.ERROR]

@@ -48,6 +48,13 @@ class Directions:
     #: The radius in pixels within which images of neighbouring facets are blended.
     feather: int
 
+    def named(self, are_meant: np.ndarray) -> str:
+        """Some facets, in words."""
+        lines = self.facets.lines[are_meant].tolist()
+        text = ", ".join(map(str, lines[:5])) + f" and {len(lines) - 5} more" * (len(lines) > 5)
+        plural = "s" * (len(lines) > 1)
+        return f"the facet{plural} on line{plural} {text} of {self.files.path.name}"
+
     def summary(self) -> Lines:
         files, facets = self.files, self.facets
         text = f"{files.path.name}: {len(files.regions):,} polygons"

@@ -71,8 +71,9 @@ class Facets:
     owners: np.ndarray
     #: (facets, 3): unit vectors in J2000, whose nearest direction gives each its gains.
     points: np.ndarray
-    #: Each one's corners, as columns and rows.
+    #: Each one's corners, as columns and rows; and the line of the file that has its polygon.
     outlines: Sequence[np.ndarray]
+    lines: np.ndarray
     #: How many pixels lay in several polygons, and went to the smallest.
     overlap: int
 
@@ -141,7 +142,8 @@ def place_facets(
     ]
     owners = np.where(owners < 0, -1, np.searchsorted(seen, owners))
     overlap = int(np.diff(edges)[counts > 1].sum())
-    return Facets(geometry, edges, owners, np.array(points), [outlines[n] for n in seen], overlap)
+    outlines, lines = [outlines[n] for n in seen], np.array([regions[n].line for n in seen])
+    return Facets(geometry, edges, owners, np.array(points), outlines, lines, overlap)
 
 
 def cell_boxes(shape: tuple[int, int], columns: int, rows: int) -> list[Box]:

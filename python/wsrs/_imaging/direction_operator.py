@@ -74,6 +74,8 @@ class DirectionOperator(BandOperator):
         mueller = sums[:, places][:, :, places] / (weights * own_norms)[:, None]
         self.responses = np.sqrt(np.einsum("faa->fa", mueller).max(axis=1))
         self.without_gain = int(blind[:, places, places].max())
+        strengths = np.linalg.svd(mueller, compute_uv=False)
+        self.are_degenerate = strengths[:, -1] < _LEAST_RESPONSE * strengths[:, 0]
         # As `_normalised` divides each plane by its own weight.
         inverse = (
             np.linalg.pinv(mueller, _LEAST_RESPONSE) * weights[:, None] / (weights * own_norms)

@@ -107,6 +107,16 @@ class _Batch:
         each = zip(self.gains(point), self.weights(key), strict=True)
         return np.asarray(np.sum([_core.gain_response(g, pols, w, threads) for g, w in each], 0))
 
+    def without_gain(self, point: int, threads: int) -> int:
+        """How many samples get nothing of the first polarisation, whatever their weights."""
+        pols, count = [list(self._coupling.terms[0].values())], 0
+        for gains, samples in zip(self.gains(point), self.samples, strict=True):
+            *_, values, _ = gains
+            if not values.all():
+                ones = np.ones(samples.size, values.real.dtype)
+                count += _core.gain_response(gains, pols, ones, threads)[1]
+        return count
+
     def weights(self, key: PlaneKey) -> list[np.ndarray]:
         return [np.ascontiguousarray(each).ravel() for each in weights_of(self.samples, key)]
 
@@ -191,8 +201,10 @@ class DirectionSums:
                     batch = _Batch(samples, self._tables, self._coupling)
                     hands, layers = self._degrid(room, batch, keys, list(model), factors)
                 is_streamed = not isinstance(self._store, MemoryStore)
-                yield Predicted(list(zip(samples, hands, strict=True)), layers, is_streamed)
-                del samples, batch, hands
+                blind = [batch.without_gain(n, self._threads) for n in range(len(factors))]
+                blocks = list(zip(samples, hands, strict=True))
+                yield Predicted(blocks, layers, is_streamed, np.array(blind))
+                del samples, batch, hands, blocks
 
     def cell_psf(self, room: float, key: PlaneKey, cell: ImageGeometry) -> np.ndarray:
         """The dirty image of a source in its middle, with the gains there."""

@@ -114,8 +114,10 @@ class BandOperator:
         #: Both are known once `images` has given a plane, or has ended.
         self.counts: dict[PlaneKey, SampleCounts] = {}
         self.sums: dict[PlaneKey, WeightSums] = {}
-        #: With facets: each one's response, and the most samples that have no gain in any one.
+        #: With facets: each one's response, and whether its gains leave some mixture of the
+        #: polarisations unseen; and the most samples that have no gain in any one.
         self.responses: np.ndarray | None = None
+        self.are_degenerate = np.empty(0, bool)
         self.without_gain = 0
         self._by_direction: Handle = None
         self._weigh(weighting, self._first_detail)

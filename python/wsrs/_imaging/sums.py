@@ -67,6 +67,8 @@ class Predicted(NamedTuple):
     #: Those transformed so far.
     layers: int
     is_streamed: bool
+    #: For each facet, how many of these samples have no gain.
+    without_gain: np.ndarray | int = 0
 
 
 def counts_of(store: SampleStore) -> Totals:

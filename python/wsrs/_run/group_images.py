@@ -121,11 +121,22 @@ class GroupImages:
             return
         if RESPONSE in job.products:
             self.sink.put(first, RESPONSE, self._painted(operator.responses))
-        if empty := np.count_nonzero(operator.responses == 0):
-            problem = (
-                f"no sample has a gain in {empty} of the facets, whose pixels are left at zero"
-            )
-            job.warn(first.key, problem)
+        self._warn_of_gaps(operator, operator.responses == 0, first.key)
+
+    def _warn_of_gaps(self, operator: BandOperator, are_empty: np.ndarray, key: PlaneKey) -> None:
+        job, settings, solver = self.job, self.job.settings, self.job.plan.solver
+        assert job.directions is not None
+        where = f" of plane {key.band}" * settings.joins_bands
+        if are_empty.any():
+            problem = f"no sample{where} has a gain in {job.directions.named(are_empty)}"
+            problem += ", whose pixels are left at zero"
+            if settings.joins_bands and solver is not None:
+                problem += "; leave out that plane, or spectra fitted there will be wrong"
+            job.warn(key, problem)
+        if operator.are_degenerate.any():
+            facets = job.directions.named(operator.are_degenerate)
+            problem = f"the gains{where} in {facets} cannot separate {' '.join(settings.pols)}"
+            job.warn(key, f"{problem}, as when a hand is flagged; there, image I alone")
 
     def _noted(self, operator: BandOperator, key: PlaneKey) -> Plane:
         plane, extents = (
@@ -134,6 +145,7 @@ class GroupImages:
         )
         plane.counts = replace(operator.counts.get(key, plane.counts), extents=extents)
         plane.sums, plane.layers = operator.sums.get(key, plane.sums), operator.layers
+        plane.responses = operator.responses
         return plane
 
     def _fit_beam(

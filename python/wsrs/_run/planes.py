@@ -49,6 +49,8 @@ class Plane:
     iterations: int = 0
     sources: SourceList | None = None
     apparent_sources: SourceList | None = None
+    #: Of each facet, if they have gains.
+    responses: np.ndarray | None = None
     #: For its band, in the first plane: the most samples that have no gain in any one facet.
     without_gain: int = 0
     #: Of each product that a writer has.

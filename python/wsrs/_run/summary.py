@@ -93,8 +93,7 @@ def summarise_samples(job: Job, planes: Sequence[Plane]) -> Lines:
     totals = f"{counts.used:,} used, {counts.read - counts.used:,} dropped"
     lines.append(("samples", totals + f" ({causes})" * bool(causes)))
     if job.has_gains and Kind.DIRTY in job.kinds:
-        blind = sum(plane.without_gain for plane in planes)
-        lines.append(("gains", f"in any one facet, at most {blind:,} samples have no gain"))
+        lines.append(describe_gains(sum(plane.without_gain for plane in planes)))
     return lines + [("beam", text) for text in describe_beam(planes)]
 
 
@@ -115,10 +114,21 @@ def summarise_peaks(job: Job, planes: Sequence[Plane]) -> Lines:
             text = describe_peak(peak, job.geometry, job.selection.phase_centre)
             lines.append((f"peak {name}".strip(), text))
         if own and not is_solved:
-            low, high = (f"{limit(plane.sums.noise for plane in own):.3g}" for limit in (min, max))
+            noises = np.concatenate(list(map(_noises, own)))
+            low, high = (f"{limit(noises, default=0):.3g}" for limit in (min, max))
             level = low if low == high else f"{low} to {high}"
             lines.append((f"noise {name}", f"{level} Jy/beam expected, if weights are 1/variance"))
     return lines
+
+
+def _noises(plane: Plane) -> np.ndarray:
+    """In true flux: for each facet that has any gain."""
+    responses = np.ones(1) if plane.responses is None else plane.responses
+    return np.asarray(plane.sums.noise / responses[responses > 0])
+
+
+def describe_gains(without_gain: int) -> tuple[str, str]:
+    return "gains", f"in any one facet, at most {without_gain:,} samples have no gain"
 
 
 def find_peak(image: np.ndarray, threads: int | None = 1) -> tuple[float, int, int]:

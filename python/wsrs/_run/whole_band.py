@@ -11,11 +11,14 @@ from wsrs._data.selection import WHOLE_BAND, PlaneKey
 from wsrs._data.weights import WeightSums
 from wsrs._files.temporary import Pager
 from wsrs._imaging.beam import Spacings
+from wsrs._imaging.direction_operator import reciprocals
 from wsrs._operator.threads import threads_for
 from wsrs._run.job import Job
 from wsrs._run.journal import Journal
 from wsrs._run.planes import APPARENT, RESPONSE, Plane
 from wsrs.reconstruct._pixels import add_up
+
+_IN_TRUE_FLUX = "dirty", "model", "residual"
 
 
 class WholeBands:
@@ -65,6 +68,8 @@ class WholeBands:
                 if are_begun and len(weights) == sum(not plane.is_blank for plane in own):
                     factor = next(iter(weights.values())) / whole.sums.weight
                     _core.scale_pixels(total.ravel(), factor, self._threads)
+                    if job.has_gains and name in _IN_TRUE_FLUX:
+                        self._leave_out_empty_facets(total, own)
                     means[name] = total
             if not whole.is_blank:
                 if not (fitted and job.settings.rules.pols_share_psf):
@@ -81,6 +86,15 @@ class WholeBands:
     @property
     def _threads(self) -> int:
         return threads_for(self._job.settings.threads)
+
+    def _leave_out_empty_facets(self, mean: np.ndarray, bands: Sequence[Plane]) -> None:
+        """A band in which a facet has no gain says nothing of its true flux."""
+        assert self._job.directions is not None
+        own = [(p.sums.weight, p.responses > 0) for p in bands if p.responses is not None]
+        weights, have_gain = zip(*own, strict=True)
+        if not np.all(have_gain):
+            factors = reciprocals(np.average(have_gain, axis=0, weights=weights))
+            mean *= self._job.directions.facets.painted(factors.astype(mean.dtype), 1)
 
     def _put(
         self, put: Callable[..., None], whole: Plane, means: dict[str, np.ndarray], name: str

@@ -26,6 +26,7 @@ from wsrs._files.ms.column_writer import Cells, ColumnWriter, Destination, writi
 from wsrs._imaging.budget import Budget
 from wsrs._imaging.executor import Executor, Model, predicted_bytes
 from wsrs._imaging.sharing import GROUPS_IN_HAND, Sharing
+from wsrs._imaging.sums import Predicted
 from wsrs._lanes import Lanes
 from wsrs._operator.arrays import flat
 from wsrs._operator.threads import threads_for
@@ -67,9 +68,15 @@ class Written:
     budget: Budget
     layers: int = 0
     is_streamed: bool = False
+    #: The samples, and how many of them have no gain in each facet.
+    samples: int = 0
+    without_gain: np.ndarray | int = 0
 
-    def note(self, layers: int, is_streamed: bool) -> None:
-        self.layers, self.is_streamed = max(self.layers, layers), self.is_streamed or is_streamed
+    def note(self, predicted: Predicted) -> None:
+        self.layers = max(self.layers, predicted.layers)
+        self.is_streamed |= predicted.is_streamed
+        self.samples += sum(vis[0].size for _, vis in predicted.blocks)
+        self.without_gain = self.without_gain + predicted.without_gain
 
 
 def write_column(
@@ -227,7 +234,7 @@ class _Job:
             self.empty.add(keys[0].coordinates)
         model = Model(images, sky.directions)
         for predicted in self._executor.predictions(targets, keys, model, room, here):
-            in_turn(self.written.note, predicted.layers, predicted.is_streamed)
+            in_turn(self.written.note, predicted)
             for target, vis in predicted.blocks:
                 if settings.spectral_index:
                     vis = vis / spectral_gain(self._selection, keys[0].band, target.freq)

@@ -1,5 +1,6 @@
 """Predicts FITS models into a column of Measurement Sets."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -21,7 +22,7 @@ from wsrs._progress import say
 from wsrs._run.column.model_column import Sky, write_column
 from wsrs._run.models import ModelFiles
 from wsrs._run.schedule import executor_for
-from wsrs._run.summary import describe_threads
+from wsrs._run.summary import describe_gains, describe_threads
 from wsrs._settings.imaging import Settings
 from wsrs._settings.stokes import coefficient
 from wsrs._settings.units import format_angle, format_bytes
@@ -74,6 +75,10 @@ def predict_models(
     with executor_for(settings) as executor:
         sky = Sky(name, first.geometry, rotation, pols, read, directions=directions)
         written = write_column(selection, executor, budget, column, sky)
+    blind = np.asarray(written.without_gain)
+    if directions is not None and (are_empty := (blind == written.samples) & (blind > 0)).any():
+        problem = f"no sample has a gain in {directions.named(are_empty)}"
+        warnings.warn(f"{problem}, so {column} lacks the model there", stacklevel=2)
     used = np.count_nonzero(selection.sizes[..., 1].any(axis=0))
     cube = f", {used} of {len(selection.bands)} planes" * (len(selection.bands) > 1)
     fields = dict.fromkeys(f"{i.field.number} ({i.field.name})" for i in selection.inputs)
@@ -82,6 +87,7 @@ def predict_models(
         ("field", ", ".join(fields)),
         *(directions.summary() if directions else ()),
         ("samples", f"{sum(each.samples for each in selection.inputs):,} predicted"),
+        *[describe_gains(int(blind.max()))] * bool(settings.solutions),
         ("layers", f"{written.layers}, for epsilon {settings.epsilon:g}"),
         ("threads", describe_threads(settings, written.budget is not budget)),
         *[("memory", f"streamed within {format_bytes(written.budget.bytes)}")]
@@ -100,6 +106,11 @@ def _check_models(
         for band in range(len(selection.bands)):
             own = freq[selection.bands.band_of(freq) == band]
             warn_of_other_band(models.locate(0, band, 0)[0], own, factor)
+    path = first.header.path
+    true_flux = path.with_name(path.name.removesuffix("-model.fits") + "-model-pb.fits")
+    if selection.settings.solutions and true_flux.exists():
+        problem = f"{path.name} is taken for true flux, but seems to be in apparent flux"
+        warnings.warn(f"{problem}; give {true_flux.name} instead", stacklevel=2)
     for other in others:
         if not other.has_pixels(first.geometry, first.axes):
             raise ValueError(
