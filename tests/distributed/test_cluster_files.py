@@ -186,6 +186,13 @@ def test_a_stop_before_dask_has_begun_to_wait_is_quiet(client, is_done, caplog, 
     assert (errors, recwarn.list) == ([], [])
 
 
+def test_a_report_to_a_client_that_has_hung_up_is_not_logged(client, caplog):
+    for text in "Closed comm %r while trying to write", "another fault in %r":
+        logging.getLogger("distributed.scheduler").critical(text, None)
+    fatal = [each.msg for each in caplog.records if each.levelno == logging.CRITICAL]
+    assert fatal == ["another fault in %r"]
+
+
 def test_a_stop_while_a_lost_result_is_fetched_logs_no_traceback(client, monkeypatch, caplog):
     # As when a worker dies between finishing a task and handing over its result.
     monkeypatch.setattr(_watch, "_is_done", lambda future: True)

@@ -1,7 +1,6 @@
 """The `wsrs` command."""
 
 import argparse
-import os
 import re
 import shlex
 import signal
@@ -12,7 +11,7 @@ from typing import Any, NoReturn
 
 import wsrs
 from wsrs._cli.commands import image, info, predict, reconstruct, wsclean
-from wsrs._cli.console import printable, write_line
+from wsrs._cli.console import discard, printable, write_line
 from wsrs._cli.demo import demo as demo_command
 from wsrs._progress import FailedFit
 from wsrs._signals import stopping_in_order
@@ -62,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments.run(arguments)
             sys.stdout.flush()
     except BrokenPipeError:  # as in `wsrs wsclean -help | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        discard(sys.stdout)
         return 128 + signal.SIGPIPE
     except (ValueError, OSError, MemoryError, ImportError) as error:
         tell(f"error: {str(error) or 'out of memory'}", *getattr(error, "__notes__", ()))
@@ -71,10 +70,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         number = signal.Signals(getattr(stop, "number", signal.SIGINT))
         kind = "interrupted" if number is signal.SIGINT else f"stopped by {number.name}"
         tell(kind, *getattr(stop, "__notes__", ()))
+        if argv is None:  # then the process ends, and what the stop left half made may complain
+            discard(sys.stderr)
         return 128 + number
     return int(any(told.values()))
 
 
 def wsclean_main() -> int:
     """The program `wsrs-wsclean`."""
-    return main(["wsclean", *sys.argv[1:]])
+    sys.argv.insert(1, "wsclean")
+    return main()

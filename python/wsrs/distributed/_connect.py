@@ -23,6 +23,8 @@ _LOOPBACK = "127.0.0.1"
 def local_client(workers: int) -> Iterator[Client]:
     """A cluster of processes that cannot be reached from another machine."""
     with ExitStack() as stack:
+        # The cluster's own silence ends before its last connections do.
+        stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
         scheduler_log = logging.getLogger("distributed.scheduler")
         scheduler_log.addFilter(_is_news)
         stack.callback(scheduler_log.removeFilter, _is_news)
