@@ -18,6 +18,7 @@ from wsrs._files.h5parm import H5parm, open_h5parm
 from wsrs._files.sky import J2000
 from wsrs._flags import OptionError, flag
 from wsrs._progress import Lines
+from wsrs._settings.units import format_few
 
 _KINDS = {1: "scalar", 2: "diagonal", 4: "full Jones"}
 
@@ -51,9 +52,8 @@ class Directions:
     def named(self, are_meant: np.ndarray) -> str:
         """Some facets, in words."""
         lines = self.facets.lines[are_meant].tolist()
-        text = ", ".join(map(str, lines[:5])) + f" and {len(lines) - 5} more" * (len(lines) > 5)
         plural = "s" * (len(lines) > 1)
-        return f"the facet{plural} on line{plural} {text} of {self.files.path.name}"
+        return f"the facet{plural} on line{plural} {format_few(lines, 5)} of {self.files.path.name}"
 
     def summary(self) -> Lines:
         files, facets = self.files, self.facets

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wsrs._files.sky import unit_vectors
-from wsrs._settings.units import parse_position
+from wsrs._settings.units import format_few, parse_position
 
 MOST_FACETS, MOST_CORNERS = 10_000, 2_000
 _MOST_BYTES = 64 << 20
@@ -61,8 +61,7 @@ def read_regions(path: Path) -> list[Region]:
     if not found:
         raise ValueError(f"{path} has no polygon; give a DS9 file with one for each facet")
     if others:
-        more = f" and {len(others) - 1} more" * (len(others) > 1)
-        problem = f"only polygons are facets, so the shape on line {others[0]}{more} is ignored"
+        problem = f"only polygons are facets, so the shape on line {format_few(others)} is ignored"
         warnings.warn(f"{path.name}: {problem}", stacklevel=2)
     if not has_frame:
         warnings.warn(f"{path.name} names no frame, and is taken as fk5", stacklevel=2)

@@ -180,6 +180,12 @@ def format_numbers(numbers: Iterable[int]) -> str:
     return ",".join(f"{r[0]}:{r[-1] + 1}" if len(r) > 8 else ",".join(map(str, r)) for r in runs)
 
 
+def format_few(items: Iterable[object], most: int = 1) -> str:
+    """The first of them, and how many more there are."""
+    names = list(map(str, items))
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
 def is_among(numbers: np.ndarray, runs: Iterable[slice]) -> np.ndarray:
     """Which `numbers` lie in any of the runs that `parse_numbers` gives."""
     inside = [(numbers >= run.start) & (numbers < (run.stop or math.inf)) for run in runs]

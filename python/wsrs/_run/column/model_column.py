@@ -32,7 +32,7 @@ from wsrs._operator.arrays import flat
 from wsrs._operator.threads import threads_for
 from wsrs._progress import in_turn, stage, step
 from wsrs._settings.stokes import coefficient, remainder
-from wsrs._settings.units import format_numbers
+from wsrs._settings.units import format_few, format_numbers
 
 #: Bytes of visibilities that are worth opening a table for.
 _BATCH = 1 << 24
@@ -346,6 +346,6 @@ def _warn_of_channels_without_model(
         for (cause, text), windows in lists.items():
             place = f"channels {text} of window {format_numbers(windows)}"
             found[cause, place][each.dataset.path.name] = None
-    for (cause, place), (first, *others) in found.items():
-        files = first + f" and {len(others)} more" * bool(others)
+    for (cause, place), names in found.items():
+        files = format_few(names)
         warnings.warn(f"{column} gets no model in {place} of {files}: {cause}", stacklevel=2)

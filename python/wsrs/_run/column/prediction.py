@@ -25,7 +25,7 @@ from wsrs._run.schedule import executor_for
 from wsrs._run.summary import describe_gains, describe_threads
 from wsrs._settings.imaging import Settings
 from wsrs._settings.stokes import coefficient
-from wsrs._settings.units import format_angle, format_bytes
+from wsrs._settings.units import format_angle, format_bytes, format_few
 
 #: The options of `Settings` that a prediction takes.
 PREDICT_OPTIONS = (
@@ -70,7 +70,7 @@ def predict_models(
     def read(key: PlaneKey, out: np.ndarray) -> None:
         models.read(*key, out) if is_in_order else first.read(key.pol, int(order[key.band]), out)
 
-    name = first.header.path.name + f" and {len(others)} more" * bool(others)
+    name = format_few(each.header.path.name for each in models.models)
     rotation = first.axes @ _centre_for(first, selection.inputs[0]).axes().T
     with executor_for(settings) as executor:
         sky = Sky(name, first.geometry, rotation, pols, read, directions=directions)

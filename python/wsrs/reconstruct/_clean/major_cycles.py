@@ -10,7 +10,7 @@ import numpy as np
 
 from wsrs._data.samples import added
 from wsrs._settings.methods import AUTO_THRESHOLD, MAX_CYCLES, CleanSettings
-from wsrs._settings.units import format_frequency
+from wsrs._settings.units import format_few, format_frequency
 from wsrs.reconstruct._clean.components import Components, Models
 from wsrs.reconstruct._clean.minor_cycle import Found, Limits, MinorCycle, ResidualLevels
 from wsrs.reconstruct._clean.residuals import Subtraction
@@ -253,7 +253,7 @@ class _Run:
             if -gain > _WORSE * equations.mean(gains) + chance + plane.resolution:
                 frequency = format_frequency(equations.frequencies[band])
                 names.append(f"{equations.pols[pol]} at {frequency}")
-        return ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+        return format_few(names, 3)
 
     def _ending(self, peak: float) -> tuple[bool, str]:
         """Whether it has converged, and in words."""
