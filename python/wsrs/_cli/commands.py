@@ -17,6 +17,7 @@ from wsrs._run.request import Run, choices_among, reconstruction_run
 from wsrs._run.run import execute
 from wsrs._run.writers import image_writer
 from wsrs._settings.imaging import Settings, imaging_settings
+from wsrs._settings.prediction import PredictionSettings
 from wsrs._settings.solver import METHODS, SolverSettings
 from wsrs._wsclean.command import run_command
 from wsrs._wsclean.parser import parse, usage
@@ -88,7 +89,7 @@ def predict(parser: argparse.ArgumentParser) -> Command:
     add("data", metavar="DATA.ms", help="the Measurement Set to write into")
     add("--column", default="MODEL_DATA", metavar="NAME", help="default: %(default)s")
     add_switches(parser, "replace the column if it exists")
-    add_flags(parser, Settings, only=PREDICT_OPTIONS)
+    add_flags(parser, Settings, PredictionSettings, only=PREDICT_OPTIONS)
     parser.epilog = "Several models are taken in order of interval, then band, then polarisation."
 
     def run(arguments: argparse.Namespace) -> None:

@@ -65,7 +65,7 @@ class Reader:
                 yield self._by_band(number, interval, chunk, with_values)
 
     def _deal(self, channels: Channels) -> _Dealt:
-        bands = self._selection.bands.band_of(channels.freq)
+        bands = channels.among(self._selection.bands)
         channels = channels.take(order := np.argsort(bands, kind="stable"))
         numbers, starts = np.unique(bands[order], return_index=True)
         parts = np.split(channels.freq, starts[1:])

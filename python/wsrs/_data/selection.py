@@ -68,11 +68,17 @@ class Channels:
     widths: np.ndarray
     #: By index into `Settings.pols`, for those that this window can give.
     combinations: Mapping[int, Combination]
+    #: What takes `freq` to the spectral frame of the bands.
+    doppler: float = 1.0
 
     def take(self, chosen: np.ndarray) -> "Channels":
-        return Channels(
-            self.numbers[chosen], self.freq[chosen], self.widths[chosen], self.combinations
+        return replace(
+            self, numbers=self.numbers[chosen], freq=self.freq[chosen], widths=self.widths[chosen]
         )
+
+    def among(self, bands: Bands) -> np.ndarray:
+        """The band of each."""
+        return bands.band_of(self.freq * self.doppler)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +154,7 @@ class Selection:
     def _pols(self) -> dict[int, list[int]]:
         found = defaultdict[int, set[int]](set)
         for channels in self.windows:
-            for band in np.unique(self.bands.band_of(channels.freq)).tolist():
+            for band in np.unique(channels.among(self.bands)).tolist():
                 found[band] |= channels.combinations.keys()
         return {band: sorted(pols) for band, pols in found.items()}
 
@@ -158,7 +164,7 @@ class Selection:
         sizes = np.zeros((len(self.intervals), len(self.bands), 2))
         for each in self.inputs:
             for key, channels in each.windows.items():
-                bands, counts = np.unique(self.bands.band_of(channels.freq), return_counts=True)
+                bands, counts = np.unique(channels.among(self.bands), return_counts=True)
                 rows = np.multiply(each.interval_rows, each.row_counts[key] / each.rows)
                 sizes[:, bands] += np.multiply.outer(rows, np.column_stack([counts > 0, counts]))
         return sizes
@@ -182,6 +188,10 @@ class Selection:
         values = (len(self.hands) or pols) + makes_values * (len(self.hands) or 1)
         return (values + pols / 2) * self.settings.dtype.itemsize + 1
 
+    def as_stored(self) -> "Selection":
+        """With the files' own channels, each in its nearest band, for a column to be written."""
+        return self
+
     def for_threads(self) -> "Selection":
         """As `Dataset.for_threads`."""
         threads = min(threads_for(self.settings.threads), MOST_READERS)
@@ -192,7 +202,7 @@ class Selection:
         """With only the channels that lie in `bands`, and only `pols` if there are any."""
         windows = {}
         for key, channels in whole.windows.items():
-            kept = channels.take(np.isin(self.bands.band_of(channels.freq), list(bands)))
+            kept = channels.take(np.isin(channels.among(self.bands), list(bands)))
             combinations = {pol: c for pol, c in channels.combinations.items() if pol in pols}
             if kept.freq.size and (combinations or not pols):
                 windows[key] = replace(kept, combinations=combinations)

@@ -122,6 +122,7 @@ def describe(selection: Selection, geometry: ImageGeometry, planes: Sequence[Pla
         f"Weights: {describe_weights(settings)}",
         *(f"Directions: {path.name}" for path in settings.direction_files),
         f"Epsilon: {settings.epsilon:g}",
+        *[f"Settings: {settings.record}"] * bool(settings.record),
         *dict.fromkeys(f"Reconstruction: {plane.ending}" for plane in planes if plane.ending),
     ]
     return ImageFacts(
@@ -136,9 +137,9 @@ def describe(selection: Selection, geometry: ImageGeometry, planes: Sequence[Pla
         start=start or min(filter(None, (each.dataset.start for each in used)), default=None),
         end=end,
         spectral_frame=selection.spectral_frame,
-        rest_frequency=min(
-            lines, key=lambda hz: abs(2 * hz - whole.low - whole.high), default=None
-        ),
+        rest_frequency=settings.rest_frequency
+        or min(lines, key=lambda hz: abs(2 * hz - whole.low - whole.high), default=None),
+        site=used[0].dataset.site,
         plane_frequencies=() if is_mean else bands.frequencies,
         history=history,
     )

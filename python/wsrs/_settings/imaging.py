@@ -173,6 +173,12 @@ class Settings:
     primary_beam_limit: float = option(
         0.05, between("LEVEL", 0, 1), "blank where the beam is weaker", needs="primary_beam"
     )
+    common_beam: bool = option(
+        False,
+        SWITCH,
+        "smooth every plane to the smallest beam that holds them all",
+        section="cubes",
+    )
     epsilon: float = option(
         1e-5, between("EPSILON", 1e-13, 0.1), "relative error, 1e-13 to 0.1", section="computation"
     )
@@ -200,6 +206,9 @@ class Settings:
     joins_bands: bool = False
     #: The most pixels a side that are chosen unasked.
     largest_size: int = 4096
+    #: For the headers' HISTORY: the options that decide the result, as the command line has them.
+    record: str = ""
+    rest_frequency: float | None = None
 
     def __post_init__(self) -> None:
         if self.rules.counts_time_steps and (self.scan or self.time_range):

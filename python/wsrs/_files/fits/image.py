@@ -34,7 +34,11 @@ class ImageFacts:
     unit: str = "Jy/beam"
     #: By (pol, plane) index. `image_header` gives the first; a cube's file has them in a table.
     beams: Mapping[tuple[int, int], Beam] = field(default_factory=dict)
+    #: Whether they are all one beam, which then stands in the header.
+    has_common_beam: bool = False
     telescope: str = ""
+    #: The array's place, in metres from the Earth's centre.
+    site: tuple[float, float, float] | None = None
     target: str = ""
     #: The first and the last time, in UTC.
     start: datetime | None = None
@@ -94,15 +98,14 @@ def image_cards(facts: ImageFacts) -> Cards:
         header["SPECSYS"] = facts.spectral_frame
     if facts.rest_frequency:
         header["RESTFRQ"] = (facts.rest_frequency, "[Hz]")
-    elif len(facts.plane_frequencies) > 1:  # CASA needs one in a cube
-        middle = (facts.plane_frequencies[0] + facts.plane_frequencies[-1]) / 2
-        header["RESTFRQ"] = (middle, "[Hz] the band's middle: the data name no line")
     for key, date in ("OBS", facts.start), ("END", facts.end):
         if date is not None:
             header[f"DATE-{key}"] = date.isoformat(timespec="milliseconds")
             header[f"MJD-{key}"] = mjd_seconds(date) / DAY
             header["TIMESYS"] = "UTC"
     header["TELESCOP"] = facts.telescope
+    for axis, metres in zip("XYZ", facts.site or (), strict=False):
+        header[f"OBSGEO-{axis}"] = (metres, "[m]")
     header["OBJECT"] = facts.target
     header["ORIGIN"] = f"wsrs {wsrs.__version__}"
     return header
@@ -131,7 +134,9 @@ def cube_tables(facts: ImageFacts) -> list["fits.BinTableHDU"]:
 
 def _has_beam_table(facts: ImageFacts) -> bool:
     areas = [beam.major * beam.minor for beam in facts.beams.values()]
-    return bool(areas) and (facts.shape[1] > 1 or max(areas) > _SAME_AREA * min(areas))
+    if facts.has_common_beam or not areas:
+        return False
+    return facts.shape[1] > 1 or max(areas) > _SAME_AREA * min(areas)
 
 
 def _beam_table(facts: ImageFacts, planes: int) -> "fits.BinTableHDU":
