@@ -327,8 +327,8 @@ def test_a_model_is_never_added_to_its_column_twice(monkeypatch, capsys):
         raise KeyboardInterrupt
 
     assert main(f"{WSCLEAN} -nmiter 1".split()) == 0
-    write, line = run.write_column, f"{WSCLEAN} -subtract-model"
-    monkeypatch.setattr(run, "write_column", then_stop)
+    write, line = run.write_run_column, f"{WSCLEAN} -subtract-model"
+    monkeypatch.setattr(run, "write_run_column", then_stop)
     assert main(line.split()) == 130
     assert main(resumed(line)) == 1
     assert "MODEL_DATA of obs.ms has changed" in capsys.readouterr().err

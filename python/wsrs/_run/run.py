@@ -4,10 +4,8 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from wsrs._data.pixels import SMALLEST_SIZE
-from wsrs._data.selection import PlaneKey, Selection
+from wsrs._data.selection import Selection
 from wsrs._directions.directions import open_directions, place_directions
 from wsrs._directions.facets import cell_boxes
 from wsrs._flags import flag
@@ -16,7 +14,7 @@ from wsrs._imaging.executor import Executor
 from wsrs._imaging.sums import Kind
 from wsrs._progress import Lines, say
 from wsrs._run.collector import Collector
-from wsrs._run.column.model_column import Sky, write_column
+from wsrs._run.column.run_column import write_run_column
 from wsrs._run.job import Job, choose_pixels
 from wsrs._run.journal import can_resume, opened
 from wsrs._run.masks import Masks
@@ -66,7 +64,7 @@ def execute(run: Run) -> tuple[Collector, Lines]:
             with job.plan.gridding_budget.gridding(selection.names):
                 say(*(memory := make_groups(job, executor, collector)))
             if run.column is not None:
-                _write_column(run, run.column, executor, collector)
+                write_run_column(run, run.column, executor, collector)
         except STOPS as stop:
             _keep(run, collector, stop)
             raise
@@ -105,26 +103,6 @@ def _settle(run: Run, selection: Selection, executor: Executor, pixels: Any) -> 
     return Job(
         plan, geometry, kinds, surveyed, products=products, extras=run.writer.extras, cells=cells
     )
-
-
-def _write_column(run: Run, column: str, executor: Executor, collector: Collector) -> None:
-    job = collector.job
-
-    def read(key: PlaneKey, out: np.ndarray) -> None:
-        if (checksum := collector.planes[key].checksums.get("model")) is None:
-            out[...] = 0
-        elif collector.read(key, "model", out) != checksum:
-            problem = f"the model's file has been changed by another program, so {column}"
-            raise ValueError(f"{problem} is not written; give this run outputs of its own")
-
-    # What was added once must not be added again, so then a change of the column is refused.
-    collector.journal.save("column", not run.adds_to_column)
-    pols = job.settings.combinations
-    sky = Sky(
-        "the model", job.geometry, np.eye(3), pols, read, True, run.adds_to_column, job.directions
-    )
-    kept = job.plan.kept_images * job.plan.image_bytes * (not job.plan.pages_images)
-    write_column(job.selection, executor, job.plan.budget, column, sky, kept)
 
 
 def _keep(run: Run, collector: Collector, stop: BaseException) -> None:

@@ -9,7 +9,6 @@ import numpy as np
 from wsrs._data.bands import nearest_bands
 from wsrs._data.pointings import check_pointings
 from wsrs._data.selection import Input, PlaneKey, Selection, select
-from wsrs._data.spectral_frames import model_factor, warn_of_other_band
 from wsrs._directions.directions import open_directions, place_directions
 from wsrs._files import open_dataset
 from wsrs._files.dataset import Dataset
@@ -20,6 +19,7 @@ from wsrs._imaging.budget import Budget, least_workspace
 from wsrs._progress import say
 from wsrs._run.column.beam_model import through_beam
 from wsrs._run.column.model_column import Sky, check_model_column, write_column
+from wsrs._run.column.model_frame import model_factor, warn_of_other_band
 from wsrs._run.models import ModelFiles
 from wsrs._run.schedule import executor_for
 from wsrs._run.summary import describe_gains, describe_threads
