@@ -6,10 +6,11 @@ The exit status is 1 if any check fails.
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import chdir
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,13 @@ exportfits("line.model", "frequency.fits")
 exportfits("line.model", "velocity.fits", velocity=True)
 """
 CONCATENATE = 'concat(["first.ms", "second.ms"], "both.ms")'
+#: Without it, CASA wants to download its tables.
+CONFIGURATION = """
+import importlib.util
+if importlib.util.find_spec("casadata"):
+    from casadata import datapath as measurespath
+    measures_auto_update = data_auto_update = False
+"""
 
 Checks = Iterator[tuple[bool, str]]
 
@@ -45,7 +53,9 @@ def in_casa(casa: str, code: str) -> Any:
     """Runs `code` beside CASA's tasks, and returns what it calls `result`."""
     start = "import json\nfrom casatasks import *\nresult = None\n"
     end = "\nwith open('result.json', 'w') as file: json.dump(result, file)"
-    run = subprocess.run([casa, "-c", start + code + end], capture_output=True, text=True)
+    (site := Path("casasiteconfig.py").absolute()).write_text(CONFIGURATION)
+    command, env = [casa, "-c", start + code + end], {"CASASITECONFIG": str(site), **os.environ}
+    run = subprocess.run(command, capture_output=True, text=True, env=env)
     if run.returncode:
         sys.exit(f"CASA failed:\n{run.stderr}")
     return json.loads(Path("result.json").read_text())
@@ -107,13 +117,14 @@ def check_concat(casa: str) -> Checks:
     yield whole == rows, f"concat keeps MODEL_DATA in {whole} of {rows} rows"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def run_checks(description: str, *checks: Callable[[str], Checks]) -> None:
+    """Runs them in order in one temporary folder, and exits."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--casa", default=sys.executable, help="the Python that has CASA")
     casa, has_failed = parser.parse_args().casa, False
     casa = str(Path(casa).absolute()) if Path(casa).exists() else casa
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        for check in check_cube, check_line_model, check_concat:
+        for check in checks:
             for holds, finding in check(casa):
                 print("ok    " if holds else "WRONG ", finding, flush=True)
                 has_failed |= not holds
@@ -121,4 +132,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_checks(__doc__, check_cube, check_line_model, check_concat)
