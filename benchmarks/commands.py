@@ -1,9 +1,12 @@
 """Runs whole WSClean command lines through wsrs and through WSClean 3.6.
 
 Each line runs with `-j 2`, which is timed, and with `-j 32`, whose time on 32 cores is projected
-from how many threads are ready to run. "Serial" is the part of wsrs's processor time in which only
-one is. "Difference" is the relative L2 difference in the middle of the last dirty images. Most of
-it comes from WSClean's smaller grid, which `-no-min-grid-resolution` turns off.
+from how many threads are ready to run: processor time that is spent while k are ready counts as
+1/k. "Serial" is the part of wsrs's processor time in which only one is: starting Python, opening
+the files, and writing a model column.
+
+"Difference" is the relative L2 difference in the middle of the last dirty images. Most of it comes
+from WSClean's smaller grid, which `-no-min-grid-resolution` turns off.
 """
 
 import argparse

@@ -3,6 +3,9 @@
     python benchmarks/gridder.py [OBSERVATION ...]
 
 "Once" includes planning, and "planned" is a further call. The last columns are each stage's share.
+
+The arrays are a Y (one-channel, sparse, channels), dishes with a core (dense, precise), tiles
+(snapshot, wide), distant stations (deep), and uniformly random uvw.
 """
 
 from dataclasses import replace

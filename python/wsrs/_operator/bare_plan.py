@@ -121,8 +121,9 @@ class BarePlan:
     def normal(self, image: ArrayLike, weights: Any = None) -> Array:
         """`dirty(predict(image), weights)`.
 
-        During the call it holds at most one plane of visibilities; or, if the plan has one facet
-        and that is smaller, a second set of layers. `max_memory` counts neither.
+        During the call it holds at most one plane of visibilities, or with averaged tracks only
+        their nodes; or, if the plan has no rings and one facet and that is smaller, a second set of
+        layers. `max_memory` counts none of these, and they are freed when it returns.
         """
         call = self._call()
         return self._timed(call, call.normal(self._engine, image, weights))
@@ -165,7 +166,10 @@ class BarePlan:
 
     @property
     def timings(self) -> dict[str, float]:
-        """Seconds spent on planning, and in each stage of the last call."""
+        """Seconds spent on planning, and in each stage of the last call.
+
+        Averaging counts as gridding, and the interpolation of pixels as correction.
+        """
         return dict(self._timings)
 
     def __repr__(self) -> str:

@@ -1,6 +1,8 @@
 """The pyFFTW driver, which makes the plans for a job's transforms and runs the job with them.
 
 The job goes from stage to stage by itself, since taking the GIL from a busy thread costs 5 ms.
+It comes back only when it lacks a plan. One rayon pool does every stage: threads that sleep between
+short stages are often woken onto one core, which costs a short call a tenth or more.
 """
 
 from collections.abc import Callable

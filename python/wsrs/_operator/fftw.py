@@ -2,6 +2,9 @@
 
 Every thread has a single-threaded plan and buffers of its own. FFTW's own threads are never used:
 they hang in a forked child.
+
+A job executes the plans through pyFFTW's Cython interface, once its declarations and a known
+transform have been checked. If a check fails, each strip takes the GIL, and gives the same bits.
 """
 
 import os

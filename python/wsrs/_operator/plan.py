@@ -57,6 +57,9 @@ class Plan(BarePlan):
                 visits no sample. `"normal"` calls `normal`. `"auto"` takes layers if they are
                 quicker and fit in `max_memory`, or else in half of the free memory. `"psf"` is one
                 convolution, which ignores the w-term and so is wrong in a wide field.
+
+        Layers are in double precision below an `epsilon` of 1e-5. Their FFTs are the crate's own,
+        whatever `fft` is.
         """
         return Hessian(self, weights, method)
 

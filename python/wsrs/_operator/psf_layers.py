@@ -3,6 +3,10 @@
 `normal` is a convolution in (l, m, n). Its w-term between two pixels is interpolated from a few
 values of w, so that each of those *layers* is a flat convolution between two phase screens. A
 layer's PSF is a dirty image, so those of several sets of rows add.
+
+With real coefficients L_t(w) for the values w_t, and PSF_t the complex PSF of weights · L_t(w),
+
+    H x = Re Σ_t s_t · (PSF_t ∗ (x · conj s_t))        s_t = exp(2πi w_t (n − 1))
 """
 
 import math

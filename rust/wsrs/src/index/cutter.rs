@@ -1,4 +1,6 @@
 //! Cuts rows into runs, and sorts those by layer and tile.
+//!
+//! It takes 64 rows at a time, so that a vector holds one channel of many rows.
 
 use super::runs::{Keys, MAX_RUN, Run, SortedRuns, TileRuns};
 use crate::base::bits::{pack_64, radix_sort};

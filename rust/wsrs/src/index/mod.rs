@@ -2,6 +2,13 @@
 //!
 //! An index has a facet's samples as runs, sorted into slabs and tiles, and the bricks that each
 //! layer needs. It is made once, and its order never depends on the number of threads.
+//!
+//! - A *brick* is 8 × 8 cells of a layer. Only occupied bricks are stored.
+//! - A *tile* is 16 × 16 cells. The samples whose first taps fall in it are gridded together.
+//! - A *run* is neighbouring channels of a row that share a tile and a first layer.
+//! - A *slab* is all the tiles that share a first layer.
+//! - A *task* is neighbouring tiles of a slab that one thread takes at a time.
+//! - A *pile* is a stream's occupied bricks, of all layers at once.
 
 mod cutter;
 mod occupancy;

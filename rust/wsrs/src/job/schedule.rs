@@ -1,4 +1,9 @@
 //! The order of work: the loops of Algorithms 5 and 6.
+//!
+//! A *sweep* is one facet's way up through its layers, in one direction or both. `normal` is
+//! *fused* only where that pays: with no rings or warp, and one facet whose layers are smaller than
+//! the visibilities. Each tile is then predicted and gridded back with one evaluation of the
+//! kernels.
 
 use crate::index::Index;
 use crate::layout::Ring;

@@ -3,6 +3,9 @@
 //! Along a row, a pixel's fringe is exp(2πi f s), and the field bounds the delay s. So every channel
 //! is a weighted sum of the fringe at a few frequencies. Rows of like delay share those weights.
 //! The same holds along a track; `tracks/` finds the weights for that.
+//!
+//! Averaging works whatever the frequencies, weights and flags. A call keeps one ring's nodes at a
+//! time. A stream has rings too, and averages each chunk.
 
 use std::collections::BTreeMap;
 use std::f64::consts::PI;

@@ -2,6 +2,9 @@
 //!
 //! A sample's fringe has u + w ∂n/∂l cycles for each unit of l. If that is within a *band* below
 //! half a cycle for each coarse pixel, then a short filter gives the fringe at the image's pixels.
+//!
+//! The band is about a third of a cycle, and coarse pixels are 4/3 to 16 times the image's. A field
+//! that nears the horizon has none.
 
 use std::f64::consts::FRAC_PI_2;
 

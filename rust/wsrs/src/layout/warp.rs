@@ -3,6 +3,10 @@
 //! A snapshot's baselines lie near a plane. In axes that are turned to that plane w is small, and
 //! the sky is an ordinary image of few layers, on *warped* pixels. Each of the two turns moves a
 //! pixel along one axis alone, so two passes of one-dimensional interpolation undo them.
+//!
+//! The plane is fitted to the rows, and need not be exact: what is left is w. The warped image has
+//! rings of its own. A field within about 20° of the array's horizon is not warped, and a stream
+//! takes the plane only if it is given its `coverage`.
 
 use std::f64::consts::TAU;
 

@@ -1,4 +1,6 @@
 //! A model is often sparse. Its rows that are *dark*, or all zero, need no transform.
+//!
+//! The correction and the interpolations skip them too.
 
 use bytemuck::{Pod, cast_slice};
 

@@ -3,6 +3,27 @@
 //! The field bounds how fast any pixel's fringe turns along a track, so the fringe at each dump is a
 //! weighted sum of those at the nodes. Nothing is assumed of the rows. A curve is fitted to them, the
 //! nodes lie on that, and a row that is too far from it stays *loose*.
+//!
+//! 1. `band` reads blocks with the same frequencies as one, and sorts labelled rows that are in no
+//!    order by baseline and hour angle.
+//! 2. `link` follows a few rows to their next dump, and the planner stops unless that promises a
+//!    gain. Then it joins every row to a track.
+//! 3. `cut` numbers the dumps by their distance along the track, across gaps, and fits a quintic to
+//!    each segment.
+//! 4. `curve` lets segments share weights by length, fringe rate and bend. Each set is checked on
+//!    the phases that it allows.
+//!
+//! Defects cost only speed. Every row is measured against its curve, as a phase at the worst pixel.
+//! Beyond a quarter of `epsilon` it stays loose, and the largest distance that remains enters the
+//! error bound. Uneven time stamps move rows along the track, by milliseconds in sets from the VLA
+//! and ALMA. Up to 3% of a dump is followed by a second matrix, for the fringe's slope. Other
+//! noise, such as that of single-precision `uvw`, is not.
+//!
+//! A call makes one pass over the samples, in time and then in frequency, and warps, rings and
+//! streams take the nodes in their place. Each of the two interpolations can magnify the kernels'
+//! misfit about three times, so the kernels are often a cell wider. The pass is far from the limit
+//! of memory bandwidth: a sample takes 10 to 20 multiplications, and a track's rows lie a whole
+//! dump apart.
 
 mod band;
 mod curve;
