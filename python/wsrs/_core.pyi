@@ -143,6 +143,19 @@ class Stream:
 
 # The imager: samples.
 
+_Piece = tuple[int, tuple[int, ...], Array | None, Array, Array | None, Array | None]
+
+@final
+class Resampler:
+    def __new__(
+        cls,
+        sources: list[tuple[int, float, float, bool]],
+        targets: list[list[float]],
+        correlations: list[int],
+        continuum: tuple[object, ...] | None,
+    ) -> Resampler: ...
+    def resample(self, piece: _Piece, dopplers: Array, out: list[Array]) -> None: ...
+
 @final
 class Converter:
     def __new__(
@@ -155,13 +168,7 @@ class Converter:
         uv_range: tuple[float, float],
         pixel: tuple[float, float],
     ) -> Converter: ...
-    def convert(
-        self,
-        rows: list[Array],
-        place: tuple[int, tuple[int, ...]],
-        piece: tuple[Array | None, Array, Array | None],
-        out: list[Array],
-    ) -> None: ...
+    def convert(self, rows: list[Array], piece: _Piece, out: list[Array]) -> None: ...
     @property
     def tallies(self) -> list[tuple[list[int], list[float], list[bool]]]: ...
 

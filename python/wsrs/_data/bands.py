@@ -34,6 +34,23 @@ def nearest_bands(frequencies: np.ndarray) -> Bands:
     return Bands(edges, frequencies, (float(frequencies[0]), np.nan))
 
 
+def spaced_bands(first: float, step: float, count: int) -> Bands:
+    """From the first one's centre."""
+    centres = first + step * np.arange(count)
+    return Bands(first + step * (np.arange(count + 1) - 0.5), centres, (float(first), float(step)))
+
+
+def channel_spacings(freq: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """From each channel to its nearest neighbour. Files' widths may be wrong, so only a lone
+    channel's is used.
+    """
+    distinct, places = np.unique(freq, return_inverse=True)
+    if len(distinct) == 1:
+        return np.maximum(widths, 1.0)
+    gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
+    return np.asarray(np.minimum(gaps[:-1], gaps[1:])[places])
+
+
 def equal_bands(freq: np.ndarray, widths: np.ndarray, count: int) -> Bands:
     """Equal parts of the range of frequency that the channels span."""
     lower, upper = freq - widths / 2, freq + widths / 2

@@ -11,9 +11,11 @@ from wsrs._data.selection import Input, PlaneKey, Selection
 from wsrs._data.spectral_frames import warn_of_drift
 from wsrs._flags import flag
 from wsrs._settings.stokes import PARALLEL_HANDS
+from wsrs._settings.units import format_few, format_numbers
 
 _ADVICE = {
     DropReason.NOT_FINITE: "their value, weight or uvw is NaN or infinite, yet they are unflagged",
+    DropReason.NO_CONTINUUM: "too many of their line-free channels are flagged",
     DropReason.BEYOND_NYQUIST: "a smaller {scale} would keep them",
 }
 
@@ -41,6 +43,7 @@ class Losses:
             self._warn(total)
             _warn_of_empty_inputs(self._selection, total.extents)
             warn_of_drift(self._selection, total.extents)
+            _warn_of_empty_planes(self._selection, self._counts)
 
     def _warn(self, total: SampleCounts) -> None:
         for why, advice in _ADVICE.items():
@@ -55,6 +58,8 @@ def require_samples(selection: Selection, counts: SampleCounts, only_warns: bool
         return
     causes = ", ".join(f"{count:,} are {why}" for count, why in counts.causes)
     remedy = f"; use a smaller {flag.scale}" * bool(counts.dropped[DropReason.BEYOND_NYQUIST])
+    if counts.dropped[DropReason.NO_CONTINUUM]:
+        remedy += f"; give {flag.continuum_channels} that are not flagged"
     if counts.dropped[DropReason.FLAGGED] and not remedy:
         found = (_why_flagged(selection, each) for each in selection.inputs)
         remedy = "".join(f"; {cause}" for cause in dict.fromkeys(found) if cause)
@@ -76,7 +81,7 @@ def _why_flagged(selection: Selection, of: Input) -> str | None:
         needed |= {names[hand] for each in channels.combinations.values() for hand in each.hands}
         chunk = whole.take(~(whole.is_autocorrelation | whole.is_flagged))
         has_rows |= bool(len(chunk.uvw))
-        span = slice(int(channels.numbers[0]), int(channels.numbers[-1]) + 1)
+        span = slice(int(channels.numbers.min()), int(channels.numbers.max()) + 1)
         for piece in chunk.pieces(None, span) if len(chunk.uvw) else ():
             weighted[piece.names[0]].update(
                 np.compress((piece.weights > 0).any(axis=(0, 1)), names)
@@ -97,6 +102,20 @@ def _why_flagged(selection: Selection, of: Input) -> str | None:
             is_spectrum = list(passed) == ["WEIGHT_SPECTRUM"]
             return cause + "; fill that column, or remove it so that WEIGHT is used" * is_spectrum
     return None
+
+
+def _warn_of_empty_planes(selection: Selection, counts: Mapping[PlaneKey, SampleCounts]) -> None:
+    """Those that are empty in every interval and polarisation."""
+    filled = {key.band for key, own in counts.items() if own.used}
+    empty = set(range(len(selection.bands))) - filled
+    if not filled or not empty or selection.settings.rules.counts_channels:
+        return
+    gaps = {band for band in empty if not selection.keys(0, [band])}
+    for bands, cause in (gaps, "no channel lies"), (empty - gaps, "every sample is dropped"):
+        if bands:
+            numbers = format_few(format_numbers(bands).split(","), 12)
+            problem = f"{cause} in plane{'s' * (len(bands) > 1)} {numbers}"
+            warnings.warn(f"{problem}, which the cube has as NaN", stacklevel=2)
 
 
 def _warn_of_empty_inputs(selection: Selection, extents: Mapping[int, Extent]) -> None:

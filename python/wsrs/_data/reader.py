@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from wsrs import ImageGeometry, _core
+from wsrs._data.inputs import Channels
 from wsrs._data.pointings import extra_paths, rotation_to, turned
+from wsrs._data.row_spectra import fields_of
 from wsrs._data.samples import (
     DropReason,
     Extent,
@@ -18,9 +20,9 @@ from wsrs._data.samples import (
     has_sane_uvw,
     labels_of,
 )
-from wsrs._data.selection import Channels, PlaneKey, Selection
+from wsrs._data.selection import PlaneKey, Selection
 from wsrs._files.dataset import SPEED_OF_LIGHT, Chunk, piece_slices
-from wsrs._operator.arrays import flat, flat_flags
+from wsrs._operator.arrays import flat
 from wsrs._operator.blocks import baseline_numbers
 
 #: A row's faults, as `rust/wsrs-imaging/src/samples/stokes.rs` knows them.
@@ -74,20 +76,23 @@ class Reader:
     def _by_band(self, number: int, interval: int, chunk: Chunk, with_values: bool) -> Read:
         of, dealt, rows = self._inputs[number], self._windows[number][chunk.window], len(chunk.uvw)
         times = chunk.times() if of.dataset.has_times else np.full(rows, np.nan)
-        lost, paths, labels = ~has_sane_uvw(chunk.uvw), None, None
-        uvw = np.where(lost[:, None], 0.0, chunk.uvw) if lost.any() else chunk.uvw
+        uvw, paths, labels, dopplers = chunk.uvw, None, None, np.ones(1)
+        if (spectra := dealt.channels.spectra) is not None:
+            uvw = uvw / (dopplers := spectra.doppler.at(times))[:, None]
+        if (lost := ~has_sane_uvw(uvw)).any():
+            uvw = np.where(lost[:, None], 0.0, uvw)
         if (rotation := rotation_to(self._inputs[0], of)) is not None:
             paths, uvw = extra_paths(uvw, rotation), turned(uvw, rotation)
         if self._selection.has_labels:
             labels = labels_of(number, chunk, times)
         faults = _UNWANTED * (chunk.is_autocorrelation | chunk.is_flagged) + _UVW_NOT_FINITE * lost
-        faults += _OUTSIDE_UV_RANGE * self._are_outside(uvw := np.ascontiguousarray(uvw))
+        faults += _OUTSIDE_UV_RANGE * self._are_outside(uvw := np.ascontiguousarray(uvw), dopplers)
         facts = [uvw.ravel(), flat(times, np.dtype(float)), faults]
         column = of.column if with_values else None
         hands = list(
             map(of.dataset.windows[chunk.window].correlations.index, self._selection.hands)
         )
-        vis, weights, tallies = self._convert(chunk, facts, dealt, column, hands)
+        vis, weights, tallies = self._convert(chunk, facts, dopplers, dealt, column, hands)
 
         baselines, pols = baseline_numbers(chunk.antennas), dealt.channels.combinations
         autocorrelated, end, found = int(np.count_nonzero(chunk.is_autocorrelation)), 0, Read()
@@ -114,15 +119,15 @@ class Reader:
                 found.samples.append(wanted)
         return found
 
-    def _are_outside(self, uvw: np.ndarray) -> np.ndarray:
+    def _are_outside(self, uvw: np.ndarray, dopplers: np.ndarray) -> np.ndarray:
         """Of the limits that are in metres."""
         outside = np.zeros(len(uvw), bool)
         if self._settings.uv_range is not None:
-            (low, high), metres = self._settings.uv_range, np.hypot(*uvw[:, :2].T)
+            (low, high), metres = self._settings.uv_range, np.hypot(*uvw[:, :2].T) * dopplers
             outside |= low.in_metres & (metres < low.value)
             outside |= high.in_metres & (metres > high.value)
         if (limits := self._settings.rules.uvw_metres) and limits != (0, np.inf):
-            metres = np.sqrt(np.einsum("ra,ra->r", uvw, uvw))
+            metres = np.sqrt(np.einsum("ra,ra->r", uvw, uvw)) * dopplers
             outside |= (metres < limits[0]) | (metres > limits[1])
         return outside
 
@@ -131,23 +136,35 @@ class Reader:
         self,
         chunk: Chunk,
         facts: list[np.ndarray],
+        dopplers: np.ndarray,
         dealt: _Dealt,
         column: str | None,
         hands: list[int],
     ) -> tuple[np.ndarray, np.ndarray, Iterator[tuple[list[int], list[float], list[bool]]]]:
         """The values and weights, band after band, and the tally of each band's polarisations."""
         settings, channels, wavelengths = self._settings, dealt.channels, (0.0, np.inf)
+        minus = settings.subtract
         if settings.uv_range is not None:
             low, high = settings.uv_range
             wavelengths = (
                 0 if low.in_metres else low.value,
                 np.inf if high.in_metres else high.value,
             )
-        span = slice(int(channels.numbers.min()), int(channels.numbers.max()) + 1)
-        freq, half = channels.freq, channels.widths / 2
-        columns = channels.numbers - span.start, freq / SPEED_OF_LIGHT, freq - half, freq + half
+        freq, combinations = channels.freq, list(channels.combinations.values())
+        edges = freq[:, None] + np.outer(channels.widths, [-0.5, 0.5])
+        if channels.spectra is None:
+            span = slice(int(channels.numbers.min()), int(channels.numbers.max()) + 1)
+            places, pieces = channels.numbers - span.start, chunk.pieces(column, span, minus)
+        else:  # its pieces have only these channels, and only the correlations that are needed
+            needed = sorted({*hands, *(hand for each in combinations for hand in each.hands)})
+            combinations = [each.among(needed) for each in combinations]
+            places, hands = np.arange(len(freq)), list(map(needed.index, hands))
+            pieces = channels.spectra.pieces(
+                chunk, dopplers, (column, minus), edges, needed, settings.dtype
+            )
+        columns = places, freq / SPEED_OF_LIGHT, *(edges * channels.doppler).T
         converter = _core.Converter(
-            [(*c[:3], (c.factor.real, c.factor.imag)) for c in channels.combinations.values()],
+            [(*each[:3], (each.factor.real, each.factor.imag)) for each in combinations],
             hands,
             list(zip(*(each.tolist() for each in columns), strict=True)),
             list(map(len, dealt.bands.values())),
@@ -158,19 +175,15 @@ class Reader:
         size, pols, real = len(chunk.uvw) * len(freq), len(channels.combinations), settings.real
         values = size * (len(hands) or pols) if column else 0
         out = [np.empty(values, settings.dtype), np.empty(size * pols, real)]
-        for piece in chunk.pieces(column, span, settings.subtract):
-            data = None if piece.data is None else flat(piece.data, settings.dtype)
-            flags = None if piece.flags is None else flat_flags(piece.flags)
-            shape = len(piece.weights), span.stop - span.start, piece.weights.shape[2]
-            arrays = data, flat(piece.weights, real), flags
-            converter.convert(facts, (piece.rows.start, shape), arrays, out)
+        for piece in pieces:
+            converter.convert(facts, fields_of(piece, int(places.max()) + 1, settings.dtype), out)
         return out[0], out[1], iter(converter.tallies)
 
 
 def _used_and_dropped(
     tally: list[int], read: int, autocorrelations: int
 ) -> tuple[int, Counter[DropReason]]:
-    reasons = DropReason.NOT_FINITE, DropReason.OUTSIDE_UV_RANGE, DropReason.BEYOND_NYQUIST
+    reasons = list(DropReason)[2:]
     dropped = Counter(dict(zip(reasons, tally[1:], strict=True)))
     dropped[DropReason.AUTOCORRELATION] = autocorrelations
     dropped[DropReason.FLAGGED] = read - sum(tally) - autocorrelations

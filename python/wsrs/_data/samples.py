@@ -32,10 +32,13 @@ class Detail(IntEnum):
 
 
 class DropReason(Enum):
+    """The reader's tallies have the third and those after it, in this order."""
+
     AUTOCORRELATION = "autocorrelations"
     FLAGGED = "flagged or with weight <= 0"
     NOT_FINITE = "not finite"
     OUTSIDE_UV_RANGE = "outside"
+    NO_CONTINUUM = "in rows with no fit of the continuum"
     BEYOND_NYQUIST = "beyond the pixel size's Nyquist limit"
 
     def __reduce_ex__(self, _: Any) -> tuple[Any, ...]:

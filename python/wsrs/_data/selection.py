@@ -12,8 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wsrs._data.bands import Bands, counted_bands, equal_bands
+from wsrs._data.bands import Bands
+from wsrs._data.frame_shifts import frame_of
+from wsrs._data.inputs import Channels, Input
 from wsrs._data.intervals import Intervals, choose_intervals, depends_on_time
+from wsrs._data.spectral_axis import lay_spectral_axis
 from wsrs._files import open_dataset
 from wsrs._files.dataset import Chunk, Dataset, Field, checked_window, scattered_runs
 from wsrs._files.output import PathLike
@@ -22,6 +25,7 @@ from wsrs._flags import flag
 from wsrs._operator.threads import threads_for
 from wsrs._settings.imaging import Settings
 from wsrs._settings.stokes import Combination, combination_for, requirement
+from wsrs._settings.units import is_among
 
 _LISTED_FIELDS = 30
 #: With more threads, it is the disk that sets the pace.
@@ -60,58 +64,6 @@ class PlaneKey(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Channels:
-    """The chosen channels of one window."""
-
-    numbers: np.ndarray
-    freq: np.ndarray
-    widths: np.ndarray
-    #: By index into `Settings.pols`, for those that this window can give.
-    combinations: Mapping[int, Combination]
-    #: What takes `freq` to the spectral frame of the bands.
-    doppler: float = 1.0
-
-    def take(self, chosen: np.ndarray) -> "Channels":
-        return replace(
-            self, numbers=self.numbers[chosen], freq=self.freq[chosen], widths=self.widths[chosen]
-        )
-
-    def among(self, bands: Bands) -> np.ndarray:
-        """The band of each."""
-        return bands.band_of(self.freq * self.doppler)
-
-
-@dataclass(frozen=True, eq=False)
-class Input:
-    """What is to be read from one file."""
-
-    dataset: Dataset
-    field: Field
-    column: str
-    #: Both by the keys of `dataset.windows`.
-    windows: Mapping[int, Channels]
-    row_counts: Mapping[int, int]
-    #: Both by interval: runs of the file's rows that hold its own, and how many those are.
-    runs: Sequence[Sequence[range]]
-    interval_rows: Sequence[int]
-
-    @property
-    def rows(self) -> int:
-        return sum(self.row_counts[key] for key in self.windows)
-
-    @property
-    def samples(self) -> int:
-        """Rows times channels."""
-        return sum(self.row_counts[key] * len(c.freq) for key, c in self.windows.items())
-
-    def chunks(self, rows: range | None = None, samples: int = 1 << 22) -> Iterator[Chunk]:
-        """Those of the chosen field and windows, at all times."""
-        for chunk in self.dataset.chunks(rows, samples=samples) if self.windows else ():
-            if chunk.field == self.field.number and chunk.window in self.windows:
-                yield chunk
-
-
-@dataclass(frozen=True, eq=False)
 class Selection:
     """Picklable, and all that a worker needs to read any rows of any of the files."""
 
@@ -123,6 +75,8 @@ class Selection:
     has_labels: bool = False
     #: The correlations that they keep in place of the polarisations' values, for gains to mix.
     hands: tuple[str, ...] = ()
+    #: For the log: what is done along the spectrum.
+    summary: Sequence[tuple[str, str]] = ()
 
     @property
     def phase_centre(self) -> Direction:
@@ -130,9 +84,7 @@ class Selection:
 
     @property
     def spectral_frame(self) -> str:
-        """The first that any window states, or else empty."""
-        frames = (each.dataset.windows[key].frame for each in self.inputs for key in each.windows)
-        return next(filter(None, frames), "")
+        return frame_of(self.inputs, self.settings)
 
     @property
     def paths(self) -> list[Path]:
@@ -190,7 +142,8 @@ class Selection:
 
     def as_stored(self) -> "Selection":
         """With the files' own channels, each in its nearest band, for a column to be written."""
-        return self
+        inputs = [each.with_windows(each.stored or each.windows) for each in self.inputs]
+        return replace(self, inputs=inputs) if any(each.stored for each in inputs) else self
 
     def for_threads(self) -> "Selection":
         """As `Dataset.for_threads`."""
@@ -243,14 +196,8 @@ def select(files: Iterable[PathLike | Dataset], settings: Settings) -> Selection
         if not any(each.windows for each in inputs):
             name = inputs[0].dataset.path.name
             raise ValueError(f"the chosen time steps of {name} have no row of the chosen field")
-    windows = [channels for each in inputs for channels in each.windows.values()]
-    freq = np.concatenate([channels.freq for channels in windows])
-    widths = np.concatenate([channels.widths for channels in windows])
-    if settings.rules.counts_channels:
-        bands = counted_bands(freq, widths, settings.channels_out, settings.rules)
-    else:
-        bands = equal_bands(freq, widths, settings.channels_out)
-    return Selection(settings, inputs, bands, intervals)
+    axis = lay_spectral_axis(inputs, intervals, settings)
+    return Selection(axis.settings, axis.inputs, axis.bands, intervals, summary=axis.summary)
 
 
 def _choose_inputs(datasets: Sequence[Dataset], settings: Settings) -> list[Input]:
@@ -314,9 +261,7 @@ def _in_channel_range(inputs: list[Input], chosen: range) -> list[Input]:
     wanted, kept = freq[chosen.start : chosen.stop], []
     for each in inputs:
         windows = {key: c.take(np.isin(c.freq, wanted)) for key, c in each.windows.items()}
-        windows = {key: channels for key, channels in windows.items() if channels.freq.size}
-        rows = sum(each.row_counts[key] for key in windows)
-        kept.append(replace(each, windows=windows, interval_rows=[rows]))
+        kept.append(each.with_windows(windows))
     return kept
 
 
@@ -391,8 +336,8 @@ def _input_of(dataset: Dataset, field: Field, settings: Settings, lacks: _Lacks)
     for key in keys:
         window = dataset.windows[key]
         numbers = np.arange(len(window.freq))
-        if settings.channels is not None:
-            numbers = np.unique(np.concatenate([numbers[run] for run in settings.channels]))
+        if settings.channels and settings.channels.runs:
+            numbers = numbers[is_among(numbers, settings.channels.runs)]
         if numbers.size:
             freq = window.freq[numbers] + field.frequency_offsets.get(key, 0.0)
             chosen = checked_window(dataset.path, window.number, freq, window.widths[numbers], ())

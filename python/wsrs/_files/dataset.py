@@ -77,6 +77,8 @@ class Piece(NamedTuple):
     flags: np.ndarray | None
     #: What the file calls these two.
     names: tuple[str, str] = ("the weight", "the AIPS FG table")
+    #: (rows, correlations): those from which a continuum could not be subtracted.
+    unfitted: np.ndarray | None = None
 
     def used_rows(self) -> np.ndarray:
         """Which have any sample that is not flagged."""

@@ -5,7 +5,7 @@ import math
 import os
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from pathlib import Path
@@ -62,12 +62,15 @@ class Run:
         return [path for interval in intervals for path in self.writer.paths(interval)]
 
     def checked_selection(self, may_replace: bool) -> Selection:
-        settings, solver = self.settings, self.solver
+        record = (f"{name} {text}".removesuffix(" given") for name, text in self.choices.items())
+        settings, solver = replace(self.settings, record=" ".join(record)), self.solver
         is_many = (settings.intervals_out or 1) * settings.channels_out > _QUICKLY_NAMED
         early = select(self.files, settings) if is_many else None
         inputs = [each.path if isinstance(each, Dataset) else each for each in self.files]
         check_outputs(self.outputs, overwrite=may_replace, inputs=[*inputs, *self._other_inputs])
         selection = early or select(self.files, settings)
+        if solver:
+            solver.method.check_suits(selection.settings)
         check_request(selection)
         scratch_folder(settings.temp_dir)
         frame = selection.phase_centre.frame
@@ -159,7 +162,8 @@ def reconstruction_run(files: Sequence[PathLike], keywords: Mapping[str, Any]) -
 
 def choices_among(given: Mapping[str, Any], kinds: Iterable[type], more: list[str]) -> Any:
     """For `Run.choices`: the options of `kinds`, but for the resources, and `more` keywords."""
-    usual = {o.keyword: o.default for k in kinds for o in options_of(k) if o.section != "resources"}
+    options = [each for kind in kinds for each in options_of(kind) if each.section != "resources"]
+    usual = {o.keyword: o.default for o in options if not o.needs or given.get(o.needs) is not None}
     values = {k: usual.get(k) if given.get(k) is None else given[k] for k in (*usual, *more)}
     return {flag[k]: as_text(v) for k, v in values.items() if v is not None and v is not False}
 

@@ -34,11 +34,12 @@ def execute(run: Run) -> tuple[Collector, Lines]:
     if run.resume and not can_resume(writer.folder):
         packed = writer.packed_journal(settings.intervals_out or 1)
     resumes = run.resume and (can_resume(writer.folder) or packed is not None)
+    selection = run.checked_selection(may_replace=run.overwrite or resumes)
+    run = replace(run, settings=(settings := selection.settings))
     masks = Masks(solver, settings) if solver else None
     start = ModelFiles(solver.initial_model, settings) if solver and solver.initial_model else None
     if start is not None:
         start.check_count()
-    selection = run.checked_selection(may_replace=run.overwrite or resumes)
     selection, beams, files = open_directions(selection, settings.combinations)
     run.check_facets(files)
     identity = run.identity(selection) if writer.folder else {}

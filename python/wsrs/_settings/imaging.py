@@ -14,6 +14,14 @@ from wsrs import _core
 from wsrs._flags import OptionError, flag
 from wsrs._settings.conventions import Rules, rules_for
 from wsrs._settings.option import SWITCH, Value, between, one_of, option, read_settings, text, up_to
+from wsrs._settings.spectrum import (
+    ChannelList,
+    Spectral,
+    parse_channels,
+    parse_frame,
+    parse_rest_frequency,
+    parse_width,
+)
 from wsrs._settings.stokes import COMPLEX_XY, parse_pols
 from wsrs._settings.units import (
     Length,
@@ -28,6 +36,10 @@ from wsrs._settings.units import (
 
 MAX_SIDE = 1 << 20
 MAX_IMAGES = 1 << 20
+#: Stands for `channels_out` until the data settle it.
+EVERY_CHANNEL = MAX_IMAGES + 1
+#: As in `rust/wsrs-imaging/src/samples/continuum.rs`.
+_MOST_TERMS = 8
 MAX_THREADS = 4096
 NO_BEAM = "none"
 
@@ -38,6 +50,21 @@ def _read_size(name: str, size: int | Sequence[int]) -> tuple[int, int]:
     if len(sides) not in (1, 2):
         raise OptionError(name, f"takes N, or NX and NY, not {len(sides)} numbers")
     return sides[0], sides[-1]
+
+
+def _number_or_word(text: str) -> int | str:
+    try:
+        return int(text)
+    except ValueError:
+        return text
+
+
+def _read_planes(name: str, given: Any) -> int:
+    if isinstance(given, str) and given.lower() == "all":
+        return EVERY_CHANNEL
+    if isinstance(given, str):
+        raise OptionError(name, f"{given} is no whole number; give one, or all")
+    return int(_PARTS.read(name, given))
 
 
 def _read_time_range(name: str, limits: Sequence[Any]) -> tuple[Moment, Moment]:
@@ -91,6 +118,7 @@ def _read_beam_model(name: str, given: Any) -> str:
 _FILE = Value(_read_path, "FILE")
 ANGLE, POLS = Value(parse_angle, "ANGLE"), Value(parse_pols, "POL")
 _LIST, _PARTS = Value(parse_numbers, "LIST"), up_to("K", MAX_IMAGES)
+_CHANNELS = Value(parse_channels, "LIST")
 _Runs = tuple[slice, ...] | None
 
 
@@ -110,7 +138,11 @@ class Settings:
         Value(parse_position, ("RA", "DEC"), nargs=2),
         "as in 01h20m27s -15d20m35s, or in degrees (default: the phase centre)",
     )
-    channels_out: int = option(1, _PARTS, "divide the band into K equal parts, as a cube's planes")
+    channels_out: int = option(
+        1,
+        Value(_read_planes, "K", _number_or_word),
+        "divide the band into K equal parts, as a cube's planes; all gives one for each channel",
+    )
     intervals_out: int | None = option(
         None, _PARTS, "divide the time stamps into K equal runs, with files marked -t0000 and so on"
     )
@@ -124,7 +156,9 @@ class Settings:
         None, text("FIELD"), "number or name, a list, or all; needed if there are several"
     )
     spw: _Runs = option(None, _LIST, "spectral windows, as in 0,2 or 0:4 (default: all)")
-    channels: _Runs = option(None, _LIST, "channels of each window; 4:60 is 4 to 59")
+    channels: ChannelList | None = option(
+        None, _CHANNELS, "of each window, as in 4:60 (4 to 59), 1.41GHz:1.42GHz or 900km/s:1200km/s"
+    )
     scan: _Runs = option(None, _LIST, "scans by their numbers in the file, as in 3,5 or 10:20")
     time_range: tuple[Moment, Moment] | None = option(
         None,
@@ -173,11 +207,30 @@ class Settings:
     primary_beam_limit: float = option(
         0.05, between("LEVEL", 0, 1), "blank where the beam is weaker", needs="primary_beam"
     )
-    common_beam: bool = option(
-        False,
-        SWITCH,
-        "smooth every plane to the smallest beam that holds them all",
+    frame: str | None = option(
+        None,
+        Value(parse_frame, "NAME"),
+        "follow the Doppler shift into LSRK, BARY, LSRD, GEO, TOPO, or the first frame of the data",
         section="cubes",
+    )
+    rest_frequency: float | None = option(
+        None,
+        Value(parse_rest_frequency, "FREQUENCY"),
+        "of the line, as in 115.2712018GHz or HI, for radio velocities (default: from the data)",
+    )
+    plane_width: Spectral | None = option(
+        None,
+        Value(parse_width, "WIDTH"),
+        "make planes this wide, as in 10km/s or 50kHz, from the start of any range of --channels",
+    )
+    continuum_channels: ChannelList | None = option(
+        None, _CHANNELS, "fit each row on these line-free channels or ranges, and subtract the fit"
+    )
+    continuum_terms: int = option(
+        2, up_to("N", _MOST_TERMS), "of that polynomial; 2 is a slope", needs="continuum_channels"
+    )
+    common_beam: bool = option(
+        False, SWITCH, "smooth every plane to the smallest beam that holds them all"
     )
     epsilon: float = option(
         1e-5, between("EPSILON", 1e-13, 0.1), "relative error, 1e-13 to 0.1", section="computation"
@@ -208,7 +261,6 @@ class Settings:
     largest_size: int = 4096
     #: For the headers' HISTORY: the options that decide the result, as the command line has them.
     record: str = ""
-    rest_frequency: float | None = None
 
     def __post_init__(self) -> None:
         if self.rules.counts_time_steps and (self.scan or self.time_range):
@@ -276,4 +328,9 @@ class Settings:
 
 
 def imaging_settings(keywords: Mapping[str, Any], **plain: Any) -> Settings:
+    if keywords.get("plane_width") is not None:
+        if (count := keywords.get("channels_out")) not in (None, 1, "all"):
+            problem = f"and {flag.channels_out} {count} both divide the band; give only one"
+            raise OptionError("plane_width", problem)
+        plain["channels_out"] = EVERY_CHANNEL
     return read_settings(Settings, keywords, rules=rules_for(keywords.get("conventions")), **plain)

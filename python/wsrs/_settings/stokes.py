@@ -38,6 +38,11 @@ class Combination(NamedTuple):
     def hands(self) -> list[int]:
         return [self.first] if self.second is None else [self.first, self.second]
 
+    def among(self, kept: Sequence[int]) -> "Combination":
+        """For data that have only these correlations."""
+        second = None if self.second is None else kept.index(self.second)
+        return self._replace(first=kept.index(self.first), second=second)
+
 
 def _pairs(pol: str, sums_hands: bool) -> list[tuple[str, str, int, complex]]:
     """With `sums_hands`, I is XX + YY and not their mean, and likewise the others."""

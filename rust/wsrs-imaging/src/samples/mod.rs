@@ -1,8 +1,10 @@
 //! From correlations to weighted samples, and from predictions back to correlations.
 
+pub mod continuum;
 pub mod density;
 pub mod gains;
 pub mod rank_filter;
+pub mod spectra;
 pub mod stokes;
 pub mod weights;
 

@@ -51,9 +51,21 @@ pub struct Piece<'a, T> {
     /// May have one channel, standing for all.
     pub weights: &'a [T],
     pub flags: Option<&'a [bool]>,
+    /// (rows, correlations): those from which a continuum could not be subtracted.
+    pub unfitted: Option<&'a [bool]>,
 }
 
 impl<T: Real> Piece<'_, T> {
+    /// From those of its `row`th row on; and the step from one channel's to the next.
+    #[inline(always)]
+    pub(super) fn weights_of(&self, row: usize) -> (&[T], usize) {
+        if self.weights.len() > self.rows.len() * self.correlations {
+            (&self.weights[row * self.channels * self.correlations..], self.correlations)
+        } else {
+            (&self.weights[row * self.correlations..], 0)
+        }
+    }
+
     /// One correlation's values, with zero for any that is not finite.
     fn copy(
         &self,
@@ -82,6 +94,7 @@ pub struct Tally {
     pub used: usize,
     pub not_finite: usize,
     pub outside_uv_range: usize,
+    pub unfitted: usize,
     pub beyond_nyquist: usize,
     /// These four are of the samples that are used or beyond the Nyquist limit.
     pub times: [f64; 2],
@@ -97,6 +110,7 @@ impl Default for Tally {
             used: 0,
             not_finite: 0,
             outside_uv_range: 0,
+            unfitted: 0,
             beyond_nyquist: 0,
             times: empty,
             edges: empty,
@@ -184,9 +198,12 @@ impl Conversion {
         let (row, cell) = (row - piece.rows.start, piece.channels * piece.correlations);
         let data = piece.data.map(|data| &data[row * cell..][..cell]);
         let flags = piece.flags.map(|flags| &flags[row * cell..][..cell]);
-        let has_spectrum = piece.weights.len() > piece.rows.len() * piece.correlations;
-        let stored = &piece.weights[row * if has_spectrum { cell } else { piece.correlations }..];
+        let (stored, weights_step) = piece.weights_of(row);
         let (first, second) = (pol.first, pol.second.unwrap_or(pol.first));
+        let is_unfitted = piece.unfitted.is_some_and(|unfitted| {
+            let mut needed = [first, second].into_iter().chain(self.hands.iter().copied());
+            needed.any(|correlation| unfitted[row * piece.correlations + correlation])
+        });
         let (sign, factor) =
             (T::of(pol.sign), Complex::new(T::of(pol.factor.re), T::of(pol.factor.im)));
         // It is 4, or 1 where the hands are summed, and not averaged.
@@ -194,7 +211,7 @@ impl Conversion {
         let mut has_any = false;
         for (number, (channel, out)) in channels.iter().zip(weights).enumerate() {
             let at = channel.place * piece.correlations;
-            let weighted_at = if has_spectrum { at } else { 0 };
+            let weighted_at = channel.place * weights_step;
             let (a, b) = (stored[weighted_at + first], stored[weighted_at + second]);
             let (mut value, mut weight) =
                 (data.map_or(Complex::new(zero, zero), |data| data[at + first]), a);
@@ -232,6 +249,8 @@ impl Conversion {
                 tally.not_finite += 1;
             } else if is_outside {
                 tally.outside_uv_range += 1;
+            } else if is_unfitted {
+                tally.unfitted += 1;
             } else {
                 has_any = true;
                 tally.has_values |= (value.re != zero) | (value.im != zero);

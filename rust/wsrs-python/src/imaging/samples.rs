@@ -1,9 +1,11 @@
 //! The bindings of the loops over samples.
 
-use numpy::PyArray1;
+use numpy::{Element, PyArray1};
 use pyo3::prelude::*;
 use wsrs::Complex;
+use wsrs_imaging::samples::continuum::Continuum;
 use wsrs_imaging::samples::density::Cells;
+use wsrs_imaging::samples::spectra::{self, Resampled, Source};
 use wsrs_imaging::samples::stokes::{Channel, Combination, Conversion, Piece, RowFacts, Tally};
 use wsrs_imaging::samples::weights::{Weighting, power};
 use wsrs_imaging::samples::{Rows, rank_filter, stokes};
@@ -16,12 +18,73 @@ pub(super) const WORK_OF_A_SAMPLE: usize = 8;
 
 pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<Converter>()?;
+    module.add_class::<Resampler>()?;
     module.add_function(wrap_pyfunction!(correlate, module)?)?;
     module.add_function(wrap_pyfunction!(add_to_density, module)?)?;
     module.add_function(wrap_pyfunction!(occupied_cells, module)?)?;
     module.add_function(wrap_pyfunction!(filter_ranks, module)?)?;
     module.add_function(wrap_pyfunction!(apply_weights, module)?)?;
     module.add_function(wrap_pyfunction!(weighted_power, module)?)
+}
+
+/// The first row, the shape, the data, the weights, the flags and what is unfitted.
+type PieceFields<'py> =
+    (usize, [usize; 3], Option<Array<'py>>, Array<'py>, Option<Array<'py>>, Option<Array<'py>>);
+
+fn piece_of<'a, T: Element>(fields: &'a PieceFields) -> PyResult<Piece<'a, T>>
+where
+    Complex<T>: Element,
+{
+    let &(first, [rows, channels, correlations], ref data, ref weights, ref flags, ref unfitted) =
+        fields;
+    Ok(Piece {
+        rows: first..first + rows,
+        channels,
+        correlations,
+        data: data.as_ref().map(slice).transpose()?,
+        weights: slice(weights)?,
+        flags: flags.as_ref().map(slice).transpose()?,
+        unfitted: unfitted.as_ref().map(slice).transpose()?,
+    })
+}
+
+/// The arguments of [`Continuum::new`].
+type ContinuumFields = (usize, (Vec<f64>, Vec<f64>), (Vec<[f64; 2]>, bool), (Vec<f64>, f64));
+
+#[pyclass(module = "wsrs._core")]
+struct Resampler(spectra::Resampler);
+
+#[pymethods]
+impl Resampler {
+    #[new]
+    fn new(
+        sources: Vec<(usize, f64, f64, bool)>,
+        targets: Vec<[f64; 2]>,
+        correlations: Vec<usize>,
+        continuum: Option<ContinuumFields>,
+    ) -> Self {
+        let source =
+            |(place, low, high, is_chosen)| Source { place, edges: [low, high], is_chosen };
+        let continuum =
+            continuum.map(|(terms, at, free, limit)| Continuum::new(terms, at, free, limit));
+        let sources = sources.into_iter().map(source).collect();
+        Self(spectra::Resampler::new(sources, targets, correlations, continuum))
+    }
+
+    fn resample<'py>(
+        &mut self,
+        piece: PieceFields<'py>,
+        dopplers: Array<'py>,
+        out: [Array<'py>; 3],
+    ) -> PyResult<()> {
+        let (py, dopplers, [data, weights, unfitted]) = (dopplers.py(), slice(&dopplers)?, &out);
+        typed!(weights, T => {
+            let (piece, unfitted) = (piece_of::<T>(&piece)?, slice_mut(unfitted)?);
+            let out = Resampled { data: slice_mut(data)?, weights: slice_mut(weights)?, unfitted };
+            py.detach(|| self.0.resample(&piece, dopplers, out));
+        });
+        Ok(())
+    }
 }
 
 /// Converts one chunk, a piece at a time, and keeps the tallies.
@@ -69,36 +132,26 @@ impl Converter {
     fn convert<'py>(
         &mut self,
         rows: [Array<'py>; 3],
-        place: (usize, [usize; 3]),
-        piece: (Option<Array<'py>>, Array<'py>, Option<Array<'py>>),
+        piece: PieceFields<'py>,
         out: [Array<'py>; 2],
     ) -> PyResult<()> {
-        let ([uvw, times, faults], (data, weights, flags)) = (&rows, &piece);
+        let [uvw, times, faults] = &rows;
         let facts = RowFacts {
             uvw: slice(uvw)?.as_chunks().0,
             times: slice(times)?,
             faults: slice(faults)?,
         };
-        let (first, [rows, channels, correlations]) = place;
-        typed!(weights, T => {
-            let piece = Piece::<T> {
-                rows: first..first + rows,
-                channels,
-                correlations,
-                data: data.as_ref().map(slice).transpose()?,
-                weights: slice(weights)?,
-                flags: flags.as_ref().map(slice).transpose()?,
-            };
-            let out = (slice_mut(&out[0])?, slice_mut(&out[1])?);
+        typed!(out[1], T => {
+            let (piece, out) = (piece_of::<T>(&piece)?, (slice_mut(&out[0])?, slice_mut(&out[1])?));
             uvw.py().detach(|| self.conversion.convert(&facts, &piece, out, &mut self.tallies));
         });
         Ok(())
     }
 
     #[getter]
-    fn tallies(&self) -> Vec<([usize; 4], [f64; 4], [bool; 2])> {
+    fn tallies(&self) -> Vec<([usize; 5], [f64; 4], [bool; 2])> {
         Vec::from_iter(self.tallies.iter().map(|t| {
-            let counts = [t.used, t.not_finite, t.outside_uv_range, t.beyond_nyquist];
+            let counts = [t.used, t.not_finite, t.outside_uv_range, t.unfitted, t.beyond_nyquist];
             (
                 counts,
                 [t.times[0], t.times[1], t.edges[0], t.edges[1]],
