@@ -28,13 +28,26 @@ def environment(tmp_path_factory):
     return os.environ | {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}", "MPLBACKEND": "agg"}
 
 
+def write_inputs(page, folder):
+    """The simulated files that the page's examples name."""
+    code = "".join(code for _, code in manual.examples(page))
+    if "obs." in code:
+        pytest.importorskip("casacore")
+        from simulated_files import simulate, write_measurement_set, write_uvfits
+
+        write_measurement_set(folder / "obs.ms", simulate())
+        write_uvfits(folder / "obs.uvfits", simulate())
+    if "track1.ms" in code:
+        pytest.importorskip("casacore")
+        import galaxy
+
+        for number, path in enumerate(galaxy.observe(folder, dumps=2), 1):
+            path.rename(folder / f"track{number}.ms")
+
+
 @pytest.mark.parametrize("page", list(filter(manual.examples, manual.PAGES)), ids=name_of)
 def test_examples_run(page, environment, tmp_path):
-    pytest.importorskip("casacore")
-    from simulated_files import simulate, write_measurement_set, write_uvfits
-
-    write_measurement_set(tmp_path / "obs.ms", simulate())
-    write_uvfits(tmp_path / "obs.uvfits", simulate())
+    write_inputs(page, tmp_path)
     # -P keeps the tests' own modules out of the examples' reach.
     command = [sys.executable, "-P", manual.__file__, page]
     assert subprocess.run(command, cwd=tmp_path, env=environment, timeout=600).returncode == 0
