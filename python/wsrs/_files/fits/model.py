@@ -13,9 +13,10 @@ import numpy as np
 
 from wsrs import ImageGeometry
 from wsrs._files.dataset import piece_slices
+from wsrs._files.doppler import spectral_frame
 from wsrs._files.fits import axes as fits_axes
 from wsrs._files.fits.hdus import Hdu, hdus, open_bytes
-from wsrs._files.ms.tables import export_image
+from wsrs._files.ms.tables import export_image, reading
 from wsrs._files.sky import Direction
 from wsrs._operator.geometry import beyond_horizon
 
@@ -118,7 +119,17 @@ def open_image(path: Path) -> Model:
         return _open(path, path)
     scratch = TemporaryDirectory(prefix="wsrs-")
     export_image(path, file := Path(scratch.name, "model.fits"))
-    return replace(_open(path, file), scratch=scratch)
+    model = _open(path, file)
+    return replace(model, scratch=scratch, spectral_frame=model.spectral_frame or _frame_in(path))
+
+
+def _frame_in(casa_image: Path) -> str:
+    """casacore exports no SPECSYS unless the image has a rest frequency."""
+    with reading(casa_image) as table:
+        axes = table.getkeyword("coords")
+    own = next((axes[name] for name in axes if re.fullmatch(r"spectral\d+", name)), {})
+    # The frequencies are exported in the frame that the image is set to be shown in.
+    return spectral_frame(own.get("conversion", own).get("system", ""))
 
 
 def _open(path: Path, file: Path) -> Model:
