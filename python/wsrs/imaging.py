@@ -23,7 +23,8 @@ from wsrs._run.run import execute
 from wsrs._run.writers import ArrayWriter, products_for
 from wsrs._settings.conventions import WSCleanConventions
 from wsrs._settings.imaging import Settings, imaging_settings
-from wsrs._settings.option import options_of, taking
+from wsrs._settings.option import options_of, read_settings, taking
+from wsrs._settings.prediction import PredictionSettings
 from wsrs._settings.solver import METHODS, SolverSettings
 
 __all__ = [
@@ -43,7 +44,8 @@ _IMAGING = {each.keyword: each.default for each in options_of(Settings)} | {"con
 _METHODS = {o.keyword: o.default and None for kind in METHODS.values() for o in options_of(kind)}
 _SOLVING = {each.keyword: each.default for each in options_of(SolverSettings)} | _METHODS
 _OUTPUTS = {"output": None, "png": None, "model_column": None, "overwrite": False, "resume": False}
-_PREDICTING = {k: _IMAGING[k] for k in (*PREDICT_OPTIONS, "conventions")} | {"column": "MODEL_DATA"}
+_FITTING = _IMAGING | {each.keyword: each.default for each in options_of(PredictionSettings)}
+_PREDICTING = {k: _FITTING[k] for k in (*PREDICT_OPTIONS, "conventions")} | {"column": "MODEL_DATA"}
 
 
 def info(file: PathLike) -> Info:
@@ -96,10 +98,16 @@ def predict(model: _Files, file: _Files, **options: Any) -> None:
     One model's header says which plane is which. With several, or with `pol`, `channels_out` or
     `intervals_out`, the data are divided as for `image`, and the planes are taken in order: for
     each interval, for each band, one for each polarisation.
+
+    Each channel takes its nearest plane. With `spectral_terms` it takes the spectrum that is fitted
+    to each pixel instead, at the frequencies that the headers give.
     """
     is_in_order = any(options.get(k) is not None for k in ("pol", "channels_out", "intervals_out"))
     column, overwrite = options.pop("column", "MODEL_DATA"), options.get("overwrite", False)
-    predict_models(model, as_paths(file), column, overwrite, imaging_settings(options), is_in_order)
+    settings, spectrum = imaging_settings(options), read_settings(PredictionSettings, options)
+    predict_models(
+        model, as_paths(file), column, overwrite, settings, is_in_order, spectrum=spectrum
+    )
 
 
 def _results(run: Run) -> Any:

@@ -95,8 +95,6 @@ def test_a_topocentric_cube_over_months_is_warned_of(tmp_path):
         if frame == 5:
             with pytest.warns(UserWarning, match="drifts by"):
                 imaging.image(files, channels_out=CHANNELS, **PIXELS)
-            with pytest.raises(ValueError, match=r"LSRK .* TOPOCENT, and the shift .* changes"):
-                imaging.predict(line_model(tmp_path / "m.fits", files[0], SPECSYS="LSRK"), files)
         else:
             imaging.image(files, channels_out=CHANNELS, **PIXELS)
 

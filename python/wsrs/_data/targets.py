@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from wsrs import ImageGeometry
+from wsrs._data.inputs import Input
 from wsrs._data.overlap import batched
 from wsrs._data.pointings import extra_paths, rotation_to, turned
 from wsrs._data.samples import LABELS, Detail, Samples, has_sane_uvw, labels_of, representative_rows
-from wsrs._data.selection import Input, Selection, Span, scattered_spans
+from wsrs._data.selection import Selection, Span, scattered_spans
 from wsrs._data.stores import Batches, Keys, MemoryStore, SampleStore
 from wsrs._files.dataset import ROW_SAMPLES, SPEED_OF_LIGHT, Chunk
 

@@ -17,6 +17,7 @@ from wsrs._directions.directions import Directions
 from wsrs._files.temporary import free_bytes
 from wsrs._imaging.budget import Budget
 from wsrs._imaging.direction_sums import DirectionSums
+from wsrs._imaging.spectral_nodes import Nodes, Predict, predict_smoothly
 from wsrs._imaging.sums import BandSums, Predicted
 from wsrs._settings.imaging import Settings
 
@@ -24,16 +25,22 @@ Handle = Any
 
 
 class Model(NamedTuple):
-    #: (pols, ny, nx) in Jy/pixel.
+    #: (nodes, pols, ny, nx) in Jy/pixel. Without `nodes`, one serves for all channels.
     images: np.ndarray
     directions: Directions | None
+    nodes: Nodes | None = None
 
     def predict(
         self, store: SampleStore, geometry: ImageGeometry, keys: Keys, room: float
     ) -> Iterator[Predicted]:
-        if self.directions is None:
-            return BandSums(store, geometry).predict(room, keys, self.images)
-        return DirectionSums(store, geometry, self.directions).predict(room, keys, self.images)
+        def predictor(store: SampleStore) -> Predict:
+            if self.directions is None:
+                return BandSums(store, geometry).predict
+            return DirectionSums(store, geometry, self.directions).predict
+
+        if self.nodes is None:
+            return predictor(store)(room, keys, self.images[0])
+        return predict_smoothly(self.nodes, self.images, store, keys, room, predictor)
 
 
 class Executor:
@@ -65,7 +72,8 @@ class Executor:
     ) -> Iterator[Predicted]:
         """For one interval and band. `room` is each worker's, and `room_here` this process's."""
         store: SampleStore = targets
-        if (size := predicted_bytes(targets, keys)) <= room / 2:  # the other half is for the plan
+        # The other half is for the plan.
+        if model.nodes is None and (size := predicted_bytes(targets, keys)) <= room / 2:
             store, room = (
                 targets.held(keys, targets.selection.spans([keys[0].interval])),
                 room - size,

@@ -1,6 +1,8 @@
 """FITS models, as planes for each interval, band and polarisation."""
 
 from collections.abc import Iterable
+from copy import copy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +25,18 @@ class ModelFiles:
         any_unit = settings.rules.any_model_unit
         self.models = [open_model(Path(path), any_unit=any_unit) for path in as_paths(paths)]
         self._settings = settings
+
+    def divided_as(self, bands: int) -> "ModelFiles":
+        own = copy(self)
+        own._settings = replace(self._settings, channels_out=bands)
+        return own
+
+    @property
+    def bands(self) -> int:
+        """As many as the files have, if they are all that the intervals and polarisations need."""
+        settings, in_a_cube = self._settings, len(self.models[0].frequencies)
+        others = (settings.intervals_out or 1) * len(settings.pols)
+        return in_a_cube if in_a_cube > 1 else max(1, len(self.models) // others)
 
     def check_count(self) -> None:
         settings, count = self._settings, len(self.models)

@@ -13,6 +13,7 @@ from wsrs._flags import OptionError, flag
 from wsrs._settings.conventions import Rules
 from wsrs._settings.imaging import ANGLE, POLS, Settings
 from wsrs._settings.option import COUNT, SWITCH, Value, one_of, option, positive
+from wsrs._settings.prediction import PredictionSettings
 from wsrs._settings.stokes import PARALLEL_HANDS
 from wsrs._settings.units import format_angle, parse_flux
 
@@ -132,6 +133,12 @@ class CleanSettings(_Cycles):
     log_spectrum: bool = option(
         False, SWITCH, "make that a power law, curved from 3 terms", needs="spectral_terms"
     )
+    smooth_spectrum: bool = option(
+        False,
+        SWITCH,
+        "give --model-column that spectrum at every channel, and not a step for each band",
+        needs="spectral_terms",
+    )
     deconvolution_channels: int | None = option(
         None, COUNT, "average the bands into N for the minor cycles", needs="spectral_terms"
     )
@@ -201,6 +208,12 @@ class CleanSettings(_Cycles):
         if self.auto_threshold is not None or self.threshold is not None:
             return self.auto_threshold
         return MASKED_THRESHOLD if self.has_auto_mask else AUTO_THRESHOLD
+
+    @property
+    def spectrum(self) -> PredictionSettings | None:
+        """For the model's column, unless that gets the planes as they are."""
+        own = PredictionSettings(spectral_terms=self.spectral_terms, log_spectrum=self.log_spectrum)
+        return own if self.smooth_spectrum else None
 
     @property
     def has_auto_mask(self) -> bool:
@@ -279,7 +292,7 @@ class EntropySettings(_Cycles):
     )
 
     joins_pols = source_list = False
-    spectral_terms = None
+    spectral_terms = spectrum = None
 
     def check_suits(self, settings: Settings) -> None:
         if signed := _signed_pols(settings):

@@ -102,4 +102,7 @@ def solver_settings(keywords: Mapping[str, Any]) -> tuple[Settings, SolverSettin
     plain = {"rules": settings.rules, "threads": threads} if name == "clean" else {}
     method = read_settings(METHODS[name], keywords, **plain)
     method.check_suits(settings)
+    if method.spectrum and keywords.get("model_column") is None:
+        problem = f"has no effect alone; add {flag.model_column}, as in MODEL_DATA"
+        raise OptionError("smooth_spectrum", problem)
     return settings, read_settings(SolverSettings, keywords, method=method)

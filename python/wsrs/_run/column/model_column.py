@@ -14,9 +14,10 @@ from pathlib import Path
 import numpy as np
 
 from wsrs import ImageGeometry, _core
+from wsrs._data.inputs import Channels, Input
 from wsrs._data.overlap import batched, overlap_behind
 from wsrs._data.samples import fringes
-from wsrs._data.selection import Input, PlaneKey, Selection
+from wsrs._data.selection import PlaneKey, Selection
 from wsrs._data.stores import Keys
 from wsrs._data.targets import Target, TargetStore
 from wsrs._data.weights import spectral_gain
@@ -25,14 +26,17 @@ from wsrs._files.dataset import SPEED_OF_LIGHT, piece_slices
 from wsrs._files.ms.column_checks import check_column
 from wsrs._files.ms.column_storage import choose_storage
 from wsrs._files.ms.column_writer import Cells, ColumnWriter, Destination, writing_column
+from wsrs._files.temporary import Pager, page_out
 from wsrs._imaging.budget import Budget
 from wsrs._imaging.executor import Executor, Model, predicted_bytes
 from wsrs._imaging.sharing import GROUPS_IN_HAND, Sharing
+from wsrs._imaging.spectral_nodes import Nodes
 from wsrs._imaging.sums import Predicted
 from wsrs._lanes import Lanes
 from wsrs._operator.arrays import flat
 from wsrs._operator.threads import threads_for
 from wsrs._progress import in_turn, stage, step
+from wsrs._run.column.model_frame import check_drift
 from wsrs._settings.stokes import coefficient, remainder
 from wsrs._settings.units import format_few, format_numbers
 
@@ -55,13 +59,15 @@ class Sky:
     #: Turns uvw from the axes of the first input's phase centre to those of `geometry`.
     rotation: np.ndarray
     pols: tuple[str, ...]
-    #: Fills an image in Jy/pixel.
-    read: Callable[[PlaneKey, np.ndarray], None]
+    #: Fills an image in Jy/pixel. The frequency matters only if there are `nodes`.
+    read: Callable[[PlaneKey, float, np.ndarray], None]
     #: Whether they were made from the rows that are predicted; and whether from what the column
     #: leaves of the data, so that they add to it.
     is_imaged: bool = False
     adds: bool = False
     directions: Directions | None = None
+    #: If the spectra are smooth. From an interval, a band's channels and the fewest to give.
+    nodes: Callable[[int, np.ndarray, int], Nodes] | None = None
 
 
 @dataclass
@@ -82,9 +88,17 @@ class Written:
 
 
 def check_model_column(
-    selection: Selection, pols: Sequence[str], column: str, keyword: str, *, overwrite: bool
+    selection: Selection,
+    pols: Sequence[str],
+    column: str,
+    keyword: str,
+    *,
+    overwrite: bool,
+    is_smooth: bool = False,
 ) -> None:
     """Before the work. `selection` has the hands of any gains, and `keyword` named the column."""
+    if not is_smooth:
+        check_drift(selection, keyword)
     check_column(
         [each.dataset for each in selection.inputs],
         column,
@@ -107,7 +121,7 @@ def write_column(
 
     Rows and channels that are not selected keep their values, or get zero in a new column.
     """
-    selection = _without_repeats(selection)
+    selection = _without_repeats(selection.as_stored())
     by_path = defaultdict(list)
     for each in selection.inputs:
         by_path[each.dataset.path].append(each)
@@ -129,6 +143,11 @@ def write_column(
     return job.written
 
 
+def frequencies_of(windows: Iterable[Channels]) -> np.ndarray:
+    """In the frame of the bands, distinct and rising."""
+    return np.unique(np.concatenate([each.freq * each.doppler for each in windows]))
+
+
 def _without_repeats(selection: Selection) -> Selection:
     """A file that is named twice is written once."""
     inputs: dict[object, Input] = {}
@@ -141,7 +160,7 @@ def _destination(
     selection: Selection, inputs: Sequence[Input], column: str, sky: Sky, joins_bands: bool
 ) -> Destination:
     """Of the inputs that are fields of one file."""
-    dataset, band_of = inputs[0].dataset, selection.bands.band_of
+    dataset, bands = inputs[0].dataset, selection.bands
     chosen = {(i.field.number, key): (i, c) for i in inputs for key, c in i.windows.items()}
     is_whole = not sky.adds and all(
         (found := chosen.get((field, key))) is not None
@@ -149,7 +168,7 @@ def _destination(
         and len(found[1].freq) == len(dataset.windows[key].freq)
         for (field, key), rows in dataset.contents.items()
     )
-    is_split = not joins_bands and any(np.ptp(band_of(c.freq)) for _, c in chosen.values())
+    is_split = not joins_bands and any(np.ptp(c.among(bands)) for _, c in chosen.values())
     limits = selection.intervals.by_file.get(dataset.path, selection.intervals.limits)
     cells = (
         dataset.path.name,
@@ -218,7 +237,8 @@ class _Job:
         image = self._selection.settings.image_bytes(self._sky.geometry.shape)
         own = GROUPS_IN_HAND * each + len(self._sky.pols) * image
         sharing = Sharing.of_calls(len(self._models), 1, room / 2 - own, own, image, each)
-        if self._workers is not None or not targets.bytes or sharing.most_groups == 1:
+        is_alone = self._workers is not None or self._sky.nodes is not None
+        if is_alone or not targets.bytes or sharing.most_groups == 1:
             return Sharing(), 1
         return sharing, max(1, int(min(room / 4, _MOST_JOINED) / (1 + each)))
 
@@ -244,21 +264,39 @@ class _Job:
                 yield from joining.each(_across_bands, alike, GROUPS_IN_HAND * joining.count)
 
     def _predict(self, targets: TargetStore, room: float, keys: Keys) -> _Blocks:
-        settings, sky = self._selection.settings, self._sky
-        images = np.empty((len(sky.pols), *sky.geometry.shape), settings.real)
-        here = room - images.nbytes
-        room = here if self._workers is None else self._workers.bytes - images.nbytes
-        for key in keys:
-            sky.read(key, images[key.pol])
-        if not images.flat[_core.peak_pixel(images.ravel(), threads_for(settings.threads))]:
-            self.empty.add(keys[0].coordinates)
-        model = Model(images, sky.directions)
+        selection, (model, held) = self._selection, self._model(keys, room)
+        room = here = room - held
+        if (workers := self._workers) is not None:
+            room = workers.bytes - model.images.nbytes
         for predicted in self._executor.predictions(targets, keys, model, room, here):
             in_turn(self.written.note, predicted)
             for target, vis in predicted.blocks:
-                if settings.spectral_index:
-                    vis = vis / spectral_gain(self._selection, keys[0].band, target.freq)
+                if selection.settings.spectral_index and model.nodes is None:
+                    doppler = selection.inputs[target.input].windows[target.window].doppler
+                    vis = vis / spectral_gain(selection, keys[0].band, target.freq * doppler)
                 yield target, vis
+
+    def _model(self, keys: Keys, room: float) -> tuple[Model, float]:
+        """With the memory that it holds. The nodes' images wait on disk, if they would crowd it."""
+        selection, sky, (interval, band) = self._selection, self._sky, keys[0].coordinates
+        settings, nodes, is_empty = selection.settings, None, True
+        if sky.nodes is not None:
+            own = (each.take(each.among(selection.bands) == band) for each in selection.windows)
+            nodes = sky.nodes(interval, frequencies_of(own), 1)
+        frequencies = nodes.frequencies if nodes else selection.bands.frequencies[[band]]
+        each = len(sky.pols) * settings.image_bytes(sky.geometry.shape)
+        is_paged = (len(frequencies) - 1) * each > max(0, room / 8)
+        shape = len(frequencies), len(sky.pols), *sky.geometry.shape
+        images = Pager(is_paged, settings.temp_dir).zeros(shape, settings.real)
+        for frequency, planes in zip(frequencies.tolist(), images, strict=True):
+            for key in keys:
+                sky.read(key, frequency, planes[key.pol])
+            peak = _core.peak_pixel(planes.ravel(), threads_for(settings.threads))
+            is_empty &= not planes.flat[peak]
+            page_out(images)
+        if is_empty:
+            self.empty.add((interval, band))
+        return Model(images, sky.directions, nodes), each if is_paged else images.nbytes
 
     def _store_all(self, writer: ColumnWriter, are_merged: bool, batch: list[_Block]) -> None:
         batch.sort(key=lambda block: block[0].input)
@@ -353,7 +391,7 @@ def _warn_of_channels_without_model(
         for key in (key for field, key in each.dataset.contents if field == each.field.number):
             window, own = each.dataset.windows[key], each.windows.get(key)
             chosen = own.numbers if own else np.empty(0, int)
-            blank = chosen[np.isin(selection.bands.band_of(own.freq), bands)] if own else chosen
+            blank = chosen[np.isin(own.among(selection.bands), bands)] if own else chosen
             for cause, numbers in (
                 (f"their plane of the model is empty{when}", blank),
                 (
