@@ -1,20 +1,19 @@
 """The `wsrs` command."""
 
-import argparse
-import re
 import shlex
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
-from typing import Any, NoReturn
+from typing import Any
 
 import wsrs
 from wsrs._cli.commands import image, info, predict, reconstruct, wsclean
-from wsrs._cli.console import discard, printable, write_line
+from wsrs._cli.console import Console, discard
 from wsrs._cli.demo import demo as demo_command
 from wsrs._cli.link import link_wsclean
+from wsrs._cli.parser import CommandParser, Parser, UsageError
 from wsrs._operator.threads import ignoring_openmp
 from wsrs._progress import FailedFit
 from wsrs._signals import stopping_in_order
@@ -24,23 +23,15 @@ _COMMANDS = demo_command, info, image, predict, reconstruct, wsclean, link_wscle
 _FAILURE_MARK = " (an exception occurred)"
 
 
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, **settings: Any) -> None:
-        super().__init__(allow_abbrev=False, **settings)
-        # Before Python 3.14, a declination such as -15d20m is taken for an option.
-        self._negative_number_matcher = re.compile(r"-(\.?\d|inf|nan)")
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
-
-
-def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="wsrs", description="Wide-field imaging for radio interferometry.")
+def build_parser() -> Parser:
+    parser = Parser(prog="wsrs", description="Wide-field imaging for radio interferometry.")
     parser.add_argument("--version", action="version", version=f"wsrs {wsrs.__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(
+        prog="wsrs", dest="command", metavar="COMMAND", required=True, parser_class=CommandParser
+    )
     for each in _COMMANDS:
         name = each.__name__.replace("_", "-")
-        command = commands.add_parser(name, help=each.__doc__, description=each.__doc__)
+        command = commands.add_parser(name, description=each.__doc__)
         command.set_defaults(run=each(command))
     return parser
 
@@ -48,15 +39,25 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     is_wsclean = words[:1] == ["wsclean"]
-    # WSClean's syntax is not argparse's, so its words are passed on as they are.
-    arguments = build_parser().parse_args(words[:1] if is_wsclean else words)
+    # These hold even for a line that cannot be parsed, and in either syntax.
+    quiet, with_times = (
+        f"-{name}" in words or f"--{name}" in words for name in ("quiet", "log-time")
+    )
+    try:
+        # WSClean's syntax is not argparse's, so its words are passed on as they are.
+        arguments = build_parser().parse_args(words[:1] if is_wsclean else words)
+    except UsageError as error:
+        Console(quiet, with_times=with_times).complain(str(error))
+        raise SystemExit(2) from None
     arguments.words, arguments.line = words[1:], shlex.join(["wsrs", *words])
+    has_log = is_wsclean or "log_time" in arguments
+    quiet = getattr(arguments, "quiet", quiet)
+    console = arguments.console = Console(quiet, arguments.line * has_log, with_times)
     told: dict[str, bool] = {}
 
     def tell(kind: str, *parts: str, is_failure: bool = True) -> None:
-        text = printable("; ".join([f"wsrs {arguments.command}: {kind}", *parts]))
-        text += _FAILURE_MARK * (is_failure and is_wsclean)
-        write_line(sys.stderr, "\r\033[K" * sys.stderr.isatty() + text)  # over any progress bar
+        text = "; ".join([f"wsrs {arguments.command}: {kind}", *parts])
+        console.complain(text + _FAILURE_MARK * (is_failure and is_wsclean), is_last=is_failure)
 
     def show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if str(message) not in told:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import wsrs
 from wsrs import imaging
-from wsrs._cli.console import Console
 from wsrs._cli.flags import add_flags, add_switches, given_in
+from wsrs._cli.parser import CommandParser
 from wsrs._run.column.prediction import PREDICT_OPTIONS
 from wsrs._run.planes import PRODUCTS
 from wsrs._run.request import Run, choices_among, reconstruction_run
@@ -26,19 +26,19 @@ Command = Callable[[argparse.Namespace], None]
 _FILES = "Measurement Sets or UVFITS files of one target"
 
 
-def info(parser: argparse.ArgumentParser) -> Command:
-    """Describe a Measurement Set or UVFITS file, and suggest an image for it."""
+def info(parser: CommandParser) -> Command:
+    """Describe a file, and suggest an image for it."""
     parser.add_argument("file", metavar="FILE", help="a Measurement Set or UVFITS file")
 
     def run(arguments: argparse.Namespace) -> None:
-        with Console(quiet=False) as console:
+        with arguments.console as console:
             console.say(str(imaging.info(arguments.file)))
 
     return run
 
 
-def image(parser: argparse.ArgumentParser) -> Command:
-    """Make a dirty image from Measurement Sets or UVFITS files."""
+def image(parser: CommandParser) -> Command:
+    """Make a dirty image or cube."""
     add = parser.add_argument
     add("files", nargs="+", metavar="FILE", help=_FILES)
     add("-o", "--output", required=True, metavar="FITS", help="the image to write")
@@ -57,37 +57,42 @@ def image(parser: argparse.ArgumentParser) -> Command:
             overwrite=arguments.overwrite,
             resume=arguments.resume,
         )
-        with Console(arguments.quiet, arguments.line) as console:
+        with arguments.console as console:
             execute(job)
             console.say_written()
 
     return run
 
 
-def reconstruct(parser: argparse.ArgumentParser) -> Command:
-    """Reconstruct the sky from Measurement Sets or UVFITS files, by CLEAN or maximum entropy."""
-    add, names = parser.add_argument, ", ".join(f"-{name}.fits" for name in PRODUCTS)
+def reconstruct(parser: CommandParser) -> Command:
+    """Make an image or cube, by CLEAN or maximum entropy."""
+    add, names = parser.add_argument, ",".join(PRODUCTS)
     add("files", nargs="+", metavar="FILE", help=_FILES)
-    add("-o", "--output", required=True, metavar="PREFIX", help=f"write PREFIX{names}")
+    add("-o", "--output", required=True, metavar="PREFIX", help=f"write PREFIX-{{{names}}}.fits")
     add("--png", metavar="PNG", help="draw the restored image too")
     add("--model-column", metavar="NAME", help="write the model's visibilities, as in MODEL_DATA")
     add_switches(parser, "replace existing outputs, and that column", resumes=True)
     add_flags(parser, SolverSettings, *METHODS.values(), Settings)
 
     def run(arguments: argparse.Namespace) -> None:
-        with Console(arguments.quiet, arguments.line) as console:
+        with arguments.console as console:
             execute(reconstruction_run(arguments.files, given_in(arguments)))
             console.say_written()
 
     return run
 
 
-def predict(parser: argparse.ArgumentParser) -> Command:
-    """Write the visibilities of a model image into a column of a Measurement Set."""
+def predict(parser: CommandParser) -> Command:
+    """Write a model's visibilities into a Measurement Set."""
     add, models = parser.add_argument, "an image or cube in Jy/pixel, in the SIN projection"
     add("model", nargs="+", metavar="MODEL.fits", help=f"{models}; or a file for each plane")
     add("data", metavar="DATA.ms", help="the Measurement Set to write into")
-    add("--column", default="MODEL_DATA", metavar="NAME", help="default: %(default)s")
+    add(
+        "--column",
+        default="MODEL_DATA",
+        metavar="NAME",
+        help="the column to write (default: %(default)s)",
+    )
     add_switches(parser, "replace the column if it exists")
     add_flags(parser, Settings, PredictionSettings, only=PREDICT_OPTIONS)
     parser.epilog = "Several models are taken in order of interval, then band, then polarisation."
@@ -96,15 +101,15 @@ def predict(parser: argparse.ArgumentParser) -> Command:
         given = {
             name: getattr(arguments, name) for name in (*PREDICT_OPTIONS, "column", "overwrite")
         }
-        with Console(arguments.quiet, arguments.line) as console:
+        with arguments.console as console:
             imaging.predict(arguments.model, arguments.data, **given)
             console.say_written(f"{arguments.column} of {arguments.data}")
 
     return run
 
 
-def wsclean(parser: argparse.ArgumentParser) -> Command:
-    """Run a WSClean command line, with its options, defaults and outputs."""
+def wsclean(parser: CommandParser) -> Command:
+    """Run a WSClean command line, as it is."""
 
     def run(arguments: argparse.Namespace) -> None:
         given, files = parse(arguments.words)
@@ -114,8 +119,8 @@ def wsclean(parser: argparse.ArgumentParser) -> Command:
         elif "help" in given or not arguments.words:
             print(usage())
         else:
-            level = logging.DEBUG if "verbose" in given else logging.INFO
-            with Console("quiet" in given, arguments.line, level, "log-time" in given) as console:
+            arguments.console.setLevel(logging.DEBUG if "verbose" in given else logging.INFO)
+            with arguments.console as console:
                 run_command(given, files, arguments.line)
                 console.say_written()
 

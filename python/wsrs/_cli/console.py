@@ -19,13 +19,11 @@ _FIRST_LINE, _LONGEST_SILENCE = 1.0, 30.0
 class Console(logging.Handler):
     """A context manager, which shows the stages and the lines of the work done within it.
 
-    A log that is no terminal begins with the `command`, unless that fails at once.
+    A log that is no terminal begins with the version and the `command`.
     """
 
-    def __init__(
-        self, quiet: bool, command: str = "", level: int = logging.INFO, with_times: bool = False
-    ) -> None:
-        super().__init__(level)
+    def __init__(self, quiet: bool, command: str = "", with_times: bool = False) -> None:
+        super().__init__(logging.INFO)
         self._quiet, self._with_times = quiet, with_times
         self._started = self._spoke = time.perf_counter()
         self._bar: Any = None
@@ -77,19 +75,35 @@ class Console(logging.Handler):
         names = ", ".join(map(str, outputs))
         self.say(format_lines([("wrote", names)] * bool(names) + [("time", seconds)]))
 
+    def complain(self, text: str, is_last: bool = False) -> None:
+        """A warning or an error. One that ends the run at once leaves a separate stdout empty."""
+        with self.lock or nullcontext():
+            if not is_last or _is_one_log():
+                self._print()
+            over_any_bar = "\r\033[K" * sys.stderr.isatty()
+            write_line(sys.stderr, over_any_bar + self._timed(printable(text)))
+
     def _print(self, text: str = "") -> None:
         with self.lock or nullcontext():
-            shown = "\n".join(filter(None, (printable(self._first), text)))
-            self._first, self._spoke = "", time.perf_counter()
-            if self._with_times:
-                shown = textwrap.indent(shown, time.strftime("%Y-%m-%d %H:%M:%S "))
-            if shown:
-                write_line(sys.stdout, shown)
+            if shown := "\n".join(filter(None, (printable(self._first), text))):
+                self._first, self._spoke = "", time.perf_counter()
+                write_line(sys.stdout, self._timed(shown))
+
+    def _timed(self, text: str) -> str:
+        return textwrap.indent(text, time.strftime("%Y-%m-%d %H:%M:%S ") * self._with_times)
 
     def _close_bar(self) -> None:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+
+def _is_one_log() -> bool:
+    """Whether stdout and stderr go to the same place, as a batch system usually has them."""
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (OSError, ValueError):
+        return False
 
 
 def printable(text: str) -> str:

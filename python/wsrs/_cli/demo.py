@@ -9,8 +9,8 @@ import numpy as np
 
 from wsrs import Plan, _simulate, direct
 from wsrs._cli.commands import Command
-from wsrs._cli.console import Console
 from wsrs._cli.flags import add_flags, add_switches
+from wsrs._cli.parser import CommandParser
 from wsrs._files.fits.image import ImageFacts
 from wsrs._files.fits.pixels import write_fits
 from wsrs._files.output import check_outputs
@@ -26,8 +26,8 @@ _TARGET = "wsrs demo"
 _BANDWIDTH_HZ = 1e5  # nominal: the simulation has one frequency
 
 
-def demo(parser: argparse.ArgumentParser) -> Command:
-    """Image a simulated observation, and measure the error against the exact sum."""
+def demo(parser: CommandParser) -> Command:
+    """Image a simulated sky, and measure the error."""
     where = "where to write demo.fits and demo.png (default: here)"
     parser.add_argument("-o", "--output", type=Path, default=Path(), metavar="FOLDER", help=where)
     add_switches(parser, "replace them even if no earlier demo wrote them")
@@ -37,7 +37,7 @@ def demo(parser: argparse.ArgumentParser) -> Command:
 
 def _run(arguments: argparse.Namespace) -> None:
     options = imaging_settings(vars(arguments))
-    with Console(arguments.quiet) as console:
+    with arguments.console as console:
         uvw, freq = _simulate.paper_uvw(), np.array([_simulate.PAPER_FREQUENCY_HZ])
         geometry, sky = _simulate.paper_geometry(), _simulate.paper_sky()
         plan = Plan(uvw, freq, geometry, epsilon=options.epsilon, threads=options.threads)

@@ -4,13 +4,14 @@ import argparse
 from collections.abc import Collection
 from typing import Any
 
+from wsrs._cli.parser import CommandParser
 from wsrs._flags import long_flag
 from wsrs._settings.option import SWITCH, options_of
 
 _ALIASES = {"join_polarizations": ["--join-polarisations"]}
 
 
-def add_flags(parser: argparse.ArgumentParser, *kinds: type, only: Collection[str] = ()) -> None:
+def add_flags(parser: CommandParser, *kinds: type, only: Collection[str] = ()) -> None:
     """One for each option of `kinds`, under its heading."""
     sections: dict[str, Any] = {}
     for each in {each.keyword: each for kind in kinds for each in options_of(kind)}.values():
@@ -25,6 +26,8 @@ def add_flags(parser: argparse.ArgumentParser, *kinds: type, only: Collection[st
             help=each.description.replace("%", "%%"),
             **({"action": "store_true"} if each.value is SWITCH else how),
         )
+        if each.value.nargs == "+":
+            parser.varying[long_flag(each.keyword)] = each
 
 
 def add_switches(parser: argparse.ArgumentParser, overwrite: str, resumes: bool = False) -> None:
@@ -32,6 +35,7 @@ def add_switches(parser: argparse.ArgumentParser, overwrite: str, resumes: bool 
     if resumes:
         parser.add_argument("--resume", action="store_true", help="go on from a run that stopped")
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    parser.add_argument("--log-time", action="store_true", help="put the time before each line")
 
 
 def given_in(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -16,7 +16,7 @@ _NAME, _PROGRAM = "wsclean", "wsrs-wsclean"
 
 
 def link_wsclean(parser: argparse.ArgumentParser) -> Command:
-    """Make `wsclean` run wsrs in this environment, or undo that."""
+    """Make `wsclean` run wsrs here, or undo that."""
     add, usual = parser.add_argument, f"default: the one that holds {_PROGRAM}"
     add("folder", nargs="?", type=Path, metavar="FOLDER", help=f"where the link goes; {usual}")
     add("--remove", action="store_true", help="remove the link")

@@ -28,6 +28,28 @@ _RIVALS = (
     ("even-timesteps", "odd-timesteps"),
     ("scalar-visibilities", "diagonal-visibilities"),
 )
+_FIRST_SCREEN = r"""usage: wsrs wsclean [options] A.ms [B.ms ...]
+Run a WSClean command line, with WSClean's units, defaults and meaning.
+
+examples:
+  # A continuum image
+  wsrs wsclean -name sky -size 2048 2048 -scale 2asec -weight briggs 0 \
+      -niter 100000 -mgain 0.8 -auto-mask 5 -auto-threshold 1 obs.ms
+  # A line cube, in a file for each plane
+  wsrs wsclean -name line -size 512 512 -scale 6asec -channel-range 48 80 \
+      -channels-out 32 -niter 100000 -mgain 0.8 -auto-threshold 3 hi.ms
+
+common options:
+  -name PREFIX           write PREFIX-image.fits and so on (default: wsclean)
+  -size WIDTH HEIGHT     in pixels
+  -scale ANGLE           pixel size, as in 2asec or 1amin
+  -weight SCHEME         natural, uniform (the default), or briggs ROBUSTNESS
+  -niter N               the most CLEAN iterations (default: 0, a dirty image)
+  -mgain GAIN            fraction of the peak per major cycle; 0.8 is usual
+  -auto-threshold SIGMA  stop at this multiple of the RMS
+  -auto-mask SIGMA       below this, clean only where there are components
+  -multiscale            use extended components too
+  -channels-out N        divide the band into N images"""
 
 
 def parse(words: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
@@ -98,10 +120,6 @@ def usage() -> str:
     groups["accepted, with no effect"] += (
         f"-{name}\N{NO-BREAK SPACE}{'|'.join(words)}" for name, words in IDLE_WITH.items()
     )
-    wrapper = textwrap.TextWrapper(96, "  ", "  ", break_on_hyphens=False)
+    wrapper = textwrap.TextWrapper(80, "  ", "  ", break_on_hyphens=False)
     lists = (f"{title}:\n{wrapper.fill('  '.join(items))}" for title, items in groups.items())
-    head = (
-        "usage: wsrs wsclean [options] A.ms [B.ms ...]\n\n"
-        "Run a WSClean command line. The options have WSClean's units, defaults and meaning."
-    )
-    return "\n\n".join([head, *lists]).replace("\N{NO-BREAK SPACE}", " ")
+    return "\n\n".join([_FIRST_SCREEN, *lists]).replace("\N{NO-BREAK SPACE}", " ")
