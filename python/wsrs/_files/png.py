@@ -1,16 +1,22 @@
-"""Draws an image with sky axes and a colour bar."""
+"""Pictures: an image, or a cube's peak map, first moment and spectrum."""
 
 import math
+import tempfile
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wsrs._files.fits.image import ImageFacts, image_header
+from wsrs._files.dataset import SPEED_OF_LIGHT
+from wsrs._files.fits.image import ImageFacts
 from wsrs._files.output import PathLike, replacing
-from wsrs._files.sky import Direction
-from wsrs._operator.geometry import beyond_horizon, pixel_at
+from wsrs._files.shrinking import has_data, strongest
+from wsrs._files.sky import Beam
+from wsrs._operator.geometry import beyond_horizon
+
+if TYPE_CHECKING:
+    from wsrs._files.cube_maps import CubeMaps
 
 _SHOWN_PIXELS = 900
 
@@ -23,107 +29,127 @@ def write_png(
     title: str | None = None,
     outlines: Iterable[np.ndarray] = (),
 ) -> None:
-    """Draw the first plane that has data, replacing any file at `path`. `outlines` are polygons
-    whose corners are columns and rows.
+    """Draw the first polarisation that has data, replacing any file at `path`. `outlines` are
+    polygons whose corners are columns and rows.
     """
-    from astropy.wcs import WCS
-    from matplotlib import colormaps
-    from matplotlib.collections import PolyCollection
-    from matplotlib.colors import AsinhNorm
     from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-    ny, nx = facts.geometry.shape
-    step, outside = math.ceil(max(nx, ny) / _SHOWN_PIXELS), beyond_horizon(facts.geometry)
-    found = ((number, each) for number, each in enumerate(planes) if np.isfinite(each).any())
-    number, pixels = next(found, None) or (0, np.full((ny, nx), np.nan, np.float32))
-    pol, plane = divmod(number, facts.shape[1])
-    shown = _shrink(pixels if outside is None else np.where(outside, np.nan, pixels), step)
-    if title is None:
-        megahertz = (facts.frequency + plane * facts.frequency_step) / 1e6
-        parts = (facts.telescope, facts.target, facts.pols[pol], f"{megahertz:.6g} MHz")
-        title = "   ".join(part for part in parts if part)
+    from wsrs._files.sky_panel import draw_outlines
 
     # Coordinates beyond the horizon are NaN and a font may lack a letter; neither is news.
     with warnings.catch_warnings(action="ignore"), replacing(path) as temporary:
-        figure = Figure(
-            figsize=(9, min(9, max(3, 1.2 + 6.4 * ny / nx))), dpi=140, layout="compressed"
-        )
-        axes = figure.add_subplot(projection=WCS(image_header(facts), fix=False).celestial)
-        low, high, knee = _stretch(shown)
-        picture = axes.imshow(
-            shown,
-            origin="lower",
-            extent=(-0.5, shown.shape[1] * step - 0.5, -0.5, shown.shape[0] * step - 0.5),
-            cmap=colormaps["inferno"].with_extremes(bad="0.85"),
-            norm=AsinhNorm(knee, low, high),
-        )
-        edges = [corners - 0.5 for corners in outlines]
-        axes.add_collection(
-            PolyCollection(edges, facecolors="none", edgecolors="c", linewidths=0.6)
-        )
-        axes.set(xlim=(-0.5, nx - 0.5), ylim=(-0.5, ny - 0.5))
-        _label_sky(axes, facts)
-        axes.set_title(title, parse_math=False)
-        bar = figure.colorbar(picture, ax=axes, label=facts.unit, pad=0.02, aspect=30)
-        bar.locator, bar.formatter = MaxNLocator(8), ScalarFormatter()
-        bar.minorticks_off()
+        figure = Figure(dpi=140, layout="compressed")
+        if facts.shape[1] == 1:
+            axes = _draw_image(figure, planes, facts, title)
+        else:
+            from wsrs._files.cube_maps import map_cube
+
+            # Beside the outputs there is a disk, while the system's folder may be memory.
+            with tempfile.TemporaryFile(dir=temporary.parent) as scratch:
+                axes = _draw_cube(figure, map_cube(planes, facts, scratch), facts, title)
+        draw_outlines(axes, outlines)
         figure.savefig(temporary, format="png", bbox_inches="tight")
 
 
-def _label_sky(axes: Any, facts: ImageFacts) -> None:
-    ra, dec = axes.coords
-    ra.set_axislabel(f"Right ascension ({facts.phase_centre.frame})")
-    dec.set_axislabel("Declination")
-    for coordinate in (ra, dec):
-        coordinate.set_ticklabel(exclude_overlapping=True, simplify=False)
-        coordinate.grid(color="white", alpha=0.25, linewidth=0.5)
-    if beyond_horizon(facts.geometry) is not None:
-        _label_grid(axes, facts)
+def _draw_image(
+    figure: Any, planes: Iterable[np.ndarray], facts: ImageFacts, title: str | None
+) -> Any:
+    from wsrs._files.sky_panel import draw_beams, draw_brightness, sky_axes
+
+    ny, nx = facts.geometry.shape
+    step, outside = math.ceil(max(nx, ny) / _SHOWN_PIXELS), beyond_horizon(facts.geometry)
+    found = ((pol, each) for pol, each in enumerate(planes) if has_data(each))
+    pol, pixels = next(found, None) or (0, np.full((ny, nx), np.nan, np.float32))
+    shown = strongest(pixels if outside is None else np.where(outside, np.nan, pixels), step)
+    if title is None:
+        title = _title(facts, pol, f"{facts.frequency / 1e6:.6g} MHz")
+    figure.set_size_inches(9, min(9, max(3, 1.2 + 6.4 * ny / nx)))
+    if ny < nx / 5:  # so that the colour bar is taller than the image
+        figure.set_layout_engine("constrained")
+    axes = sky_axes(figure, 111, facts, title)
+    draw_brightness(axes, shown, step, facts.unit)
+    draw_beams(axes, _beams(facts, pol), facts)
+    return axes
 
 
-def _label_grid(axes: Any, facts: ImageFacts) -> None:
-    """Where the frame lies beyond the horizon no tick reaches it, so label the lines themselves."""
-    from astropy.units import deg
+def _draw_cube(figure: Any, maps: "CubeMaps", facts: ImageFacts, title: str | None) -> Any:
+    """It gives the peak map's axes."""
+    from wsrs._files.cube_maps import has_wide_planes
+    from wsrs._files.sky_panel import draw_beams, draw_brightness, draw_moment, sky_axes
 
-    for coordinate, spacing in zip(axes.coords, (30, 15), strict=True):
-        coordinate.set_ticks(spacing=spacing * deg)
-        coordinate.set_ticklabel_visible(False)
-        coordinate.set_ticks_visible(False)
-        coordinate.set_axislabel_visibility_rule("always")
-    geometry = facts.geometry
-    middle = facts.phase_centre.at_cosines(geometry.l0, geometry.m0)
-    # Labels run along the meridian and the parallel nearest the middle.
-    ra = 30 * round(math.degrees(middle.ra) / 30)
-    dec = min(60, max(-60, 15 * round(math.degrees(middle.dec) / 15)))
-    labels = [(hour * 15, dec, f"{hour}h", "top") for hour in range(0, 24, 2)]
-    labels += [(ra, d, f"{d:+}°".replace("-", "−"), "bottom") for d in range(-75, 90, 15)]
-    for east, north, text, side in labels:
-        l, m, n = facts.phase_centre.cosines_of(Direction(math.radians(east), math.radians(north)))
-        if n > 0.3:
-            x, y = pixel_at(geometry, l, m)
-            axes.text(x, y, f" {text}", color="0.8", size="small", va=side, clip_on=True)
+    hertz, beams = np.asarray(facts.plane_frequencies), _beams(facts, maps.pol)
+    rest = None if has_wide_planes(facts) else facts.rest_frequency
+    frame = f"{facts.spectral_frame}, " * bool(facts.spectral_frame)
+    label = f"Radio velocity ({frame}km/s)" if rest else f"Frequency ({frame}MHz)"
+
+    def on_axis(hertz: np.ndarray) -> np.ndarray:
+        return SPEED_OF_LIGHT / 1e3 * (1 - hertz / rest) if rest else hertz / 1e6
+
+    if title is None:
+        band = f"{hertz.min() / 1e6:.7g} to {hertz.max() / 1e6:.7g} MHz in {len(hertz)} planes"
+        title = _title(facts, maps.pol, band + (f"   rest {rest / 1e6:.10g} MHz" if rest else ""))
+    figure.suptitle(title, parse_math=False)
+    places = _lay_out(figure, facts, 1 + (maps.moment is not None))
+    axes = sky_axes(figure, places[0], facts, "Minimum" if maps.is_negative else "Peak")
+    draw_brightness(axes, maps.peak, maps.step, facts.unit, -1 if maps.is_negative else 1)
+    draw_beams(axes, beams, facts)
+    if maps.moment is not None:
+        about = maps.step * (np.array(np.nonzero(np.isfinite(maps.moment.T))) + 0.5) - 0.5
+        beside = sky_axes(figure, places[1], facts, "First moment", about)
+        to_the_red = np.median(np.diff(on_axis(np.sort(hertz)[::-1])))
+        draw_moment(beside, on_axis(maps.moment), maps.step, label, float(to_the_red))
+        draw_beams(beside, beams, facts)
+
+    plot = figure.add_subplot(places[-1], xlabel=label)
+    # Few planes get points, since steps would hide which frequencies were sampled.
+    style = {"drawstyle": "steps-mid"} if len(hertz) > 16 else {"marker": "o", "markersize": 4}
+    plot.plot(on_axis(hertz), maps.spectrum, color="k", linewidth=0.9, **style)
+    plot.axhline(0, color="0.6", linewidth=0.6, zorder=0)
+    plot.update_datalim([(x, 0) for x in on_axis(hertz)])  # blank planes too
+    plot.margins(x=0.02)
+    plot.ticklabel_format(useOffset=False)
+    _explain_spectrum(plot, axes, maps, facts)
+    return axes
 
 
-def _shrink(image: np.ndarray, step: int) -> np.ndarray:
-    """Keep each square's strongest pixel, since averaging would fade the point sources."""
-    if step == 1:
-        return image
-    padded = np.pad(image, [(0, -n % step) for n in image.shape], mode="edge")
-    squares = padded.reshape(len(padded) // step, step, -1, step)
-    high = np.fmax.reduce(np.fmax.reduce(squares, axis=1), axis=2)
-    low = np.fmin.reduce(np.fmin.reduce(squares, axis=1), axis=2)
-    return np.asarray(np.where(high >= -low, high, low))
+def _lay_out(figure: Any, facts: ImageFacts, count: int) -> list[Any]:
+    """The places of `count` maps, and last of the spectrum, which lies under them."""
+    ratio = facts.geometry.ny / facts.geometry.nx
+    rows, columns = (count, 1) if ratio < 0.5 else (1, count)
+    width = 13 if columns > 1 else 9
+    height = min(6.0, max(1.2, (width / columns - 2.4) * ratio))
+    figure.set_size_inches(width, rows * (height + 1) + 3.4)
+    figure.set_layout_engine("constrained")
+    grid = figure.add_gridspec(rows + 1, columns, height_ratios=[height] * rows + [2.2])
+    return [*(grid[number] for number in range(count)), grid[-1, :]]
 
 
-def _stretch(image: np.ndarray) -> tuple[float, float, float]:
-    """The colour range, and the value above which colours change logarithmically."""
-    values = image[np.isfinite(image)].astype(np.float64)
-    if not values.size or values.min() == values.max():
-        level = float(values[0]) if values.size else 0.0
-        return level, level + (abs(level) or 1.0), abs(level) or 1.0
-    low, high = float(np.percentile(values, 2)), float(values.max())
-    if -values.min() > high or low == high:
-        low = float(values.min())
-    spread = 1.48 * float(np.median(np.abs(values - np.median(values))))
-    return low, high, max(10 * spread, (high - low) / 100)
+def _explain_spectrum(plot: Any, peak_axes: Any, maps: "CubeMaps", facts: ImageFacts) -> None:
+    """Label it, and mark where it is from."""
+    middle = (maps.step - 1) / 2
+    if not np.isfinite(maps.spectrum).any():
+        plot.set(title="No plane has data", yticks=[])
+        return
+    if maps.cell is None:
+        what = "absorption" if maps.is_negative and maps.moment is not None else "emission"
+        plot.set(title=f"Spectrum of the {what}, within the contour", ylabel="Flux density (Jy)")
+        # A border lets the contour close along the image's edges.
+        inside = np.pad(maps.aperture, 1)
+        y, x = (maps.step * np.arange(-1, size - 1) + middle for size in inside.shape)
+        peak_axes.contour(x, y, inside, [0.5], colors="white", linewidths=0.6)
+        return
+    y, x = (maps.step * each + middle for each in maps.cell)
+    what = f"the {'deepest' if maps.is_negative else 'brightest'} pixel"
+    if maps.step > 1:
+        what = f"the {maps.step} \N{MULTIPLICATION SIGN} {maps.step} pixels at {what}"
+    plot.set(title=f"Spectrum of {what}, in the circle", ylabel=f"Brightness ({facts.unit})")
+    peak_axes.plot(x, y, "o", color="limegreen", fillstyle="none", markersize=14)
+
+
+def _title(facts: ImageFacts, pol: int, band: str) -> str:
+    return "   ".join(filter(None, (facts.telescope, facts.target, facts.pols[pol], band)))
+
+
+def _beams(facts: ImageFacts, pol: int) -> list[Beam]:
+    own = [beam for (number, _), beam in facts.beams.items() if number == pol]
+    return own or list(facts.beams.values())
