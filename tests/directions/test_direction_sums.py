@@ -265,7 +265,7 @@ def test_the_expected_noise_is_in_true_flux(tmp_path, capsys):
     line += ["--size", str(SIZE), "--scale", PIXELS["scale"]]
     for more in [], [f"--{name}={path}" for name, path in scene.files.items()]:
         assert main(line + more) == 0
-        found += re.search(r"noise I +(.*) Jy/beam", capsys.readouterr().out)[1].split(" to ")
+        found += re.search(r"thermal I +(.*) Jy/beam", capsys.readouterr().out)[1].split(" to ")
     plain, *ends = map(float, found)
     np.testing.assert_allclose(ends, plain / np.sort(scene.responses())[[-1, 0]], rtol=0.01)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from wsrs._data.losses import Losses
 from wsrs._data.samples import SampleCounts
-from wsrs._data.selection import PlaneKey
+from wsrs._data.selection import WHOLE_BAND, PlaneKey
 from wsrs._flags import flag
 from wsrs._imaging.beam import Spacings
 from wsrs._progress import FailedFit, in_turn, say
@@ -25,11 +25,12 @@ from wsrs._run.job import Job
 from wsrs._run.journal import Journal
 from wsrs._run.models import ModelFiles
 from wsrs._run.plan import Group
-from wsrs._run.planes import APPARENT, PRODUCTS, Plane, is_of_beam
+from wsrs._run.planes import APPARENT, PRODUCTS, SMOOTHED, Plane, is_of_beam, stored_name
+from wsrs._run.smoothing import smooth_to_common_beam
 from wsrs._run.summary import (
     describe_beam,
     find_peak,
-    summarise_peaks,
+    summarise_images,
     summarise_samples,
     summarise_setup,
 )
@@ -37,6 +38,7 @@ from wsrs._run.whole_band import WholeBands
 from wsrs._run.writers import Writer
 from wsrs._settings.units import format_angle
 from wsrs._signals import signals_put_off
+from wsrs.reconstruct._noise import sampled_rms
 
 #: A stopped run's cubes appear only if their unmade planes can be blanked in a few seconds.
 _MOST_BLANK_BYTES = 1e9
@@ -57,7 +59,7 @@ class Collector:
         self._has_weight, self._means = False, WholeBands(job, journal)
         #: By whole band and product: the planes of a stopped run that are not in its mean yet.
         self._earlier = defaultdict[tuple[PlaneKey, str], deque[Plane]](deque)
-        #: The intervals that a solver has given a model for.
+        #: The intervals that a solver has given a model for, until their closing begins.
         self._solved = set[int]()
 
     def resume(self) -> list[Group]:
@@ -66,16 +68,16 @@ class Collector:
         for planes in sorted(self.journal.every("done"), key=lambda planes: planes[0].key):
             by_interval[planes[0].key.interval].append(planes)
         for interval, solves in by_interval.items():
-            wholes = self.journal.load("closed", [interval])
-            is_whole = wholes is not None and sum(map(len, solves)) == self._left[interval]
-            if is_closed := is_whole and all(map(os.path.exists, self.writer.paths(interval))):
-                self.planes |= {whole.key: whole for whole in wholes}
-            else:
+            closed = self.journal.load("closed", [interval])
+            is_whole = closed is not None and sum(map(len, solves)) == self._left[interval]
+            is_closed = is_whole and all(map(os.path.exists, self.writer.paths(interval)))
+            if not is_closed:
                 self.writer.reopen(solves[0])
             for planes in solves:
                 if is_closed or self._read_back(planes):
                     self._count(planes)
             if is_closed:
+                self.planes |= {plane.key: plane for plane in closed}
                 del self._left[self._whole.pop()]
         groups = self.job.plan.groups
         left = [g for g in groups if not self.finished.issuperset(self.job.planes(*g))]
@@ -84,17 +86,20 @@ class Collector:
 
     def put(self, plane: Plane, product: str, pixels: np.ndarray) -> None:
         self.planes[plane.key] = plane
-        shown = "image" if self.job.plan.solver else "dirty"
-        if product == (shown if shown in self.job.products else APPARENT + shown):
+        shown, noisy = ("image", "residual") if self.job.plan.solver else ("dirty", "dirty")
+        flux, name = APPARENT * (shown not in self.job.products), product.removeprefix(SMOOTHED)
+        if name == flux + shown:
             plane.peak = find_peak(pixels, self.job.settings.threads)
-        if product == "model":
+        if name == flux + noisy:
+            plane.measured_noise = sampled_rms(pixels, self.job.outside)
+        if product == "model" and plane.key.band != WHOLE_BAND:
             self._solved.add(plane.key.interval)
         if not self.writer.wants(plane.key, product):
             return
         checksum = self.writer.put(plane, product, pixels)
         if product not in self.writer.extras:
             plane.checksums[product] = checksum
-            if self._means.wants(plane, product):
+            if name == product and self._means.wants(plane, product):
                 in_turn(self._add_to_mean, plane, product, pixels)
 
     def note_pass(
@@ -170,13 +175,15 @@ class Collector:
 
     def read(self, key: PlaneKey, product: str, out: np.ndarray) -> int:
         """With zero where there is no image or no sky. It gives the checksum."""
-        checksum = self.writer.get(key, product, out)
+        plane = self.planes.get(key) or Plane(key)
+        checksum = self.writer.get(key, stored_name(product, [plane]), out)
         if (outside := self.job.pixels_of(product)[1]) is not None:
             out[outside] = 0
         return checksum
 
     def _close(self, interval: int) -> None:
         job, planes = self.job, self.interval(interval)
+        self._solved.discard(interval)  # a stop would publish what is half done
         for pol, name in enumerate(job.settings.pols):
             if all(plane.is_blank for plane in planes if plane.key.pol == pol):
                 when = f" in interval {interval}" * (len(job.selection.intervals) > 1)
@@ -186,14 +193,19 @@ class Collector:
         wholes = self._whole_bands(planes)
         for whole in wholes:
             self.writer.finish(whole)
-        if any(map(is_of_beam, job.products)):
+        for cube in (planes, wholes) if job.settings.common_beam else ():
+            smooth_to_common_beam(job, cube, self.read, self.put)
+        if is_corrected := any(map(is_of_beam, job.products)):
             BeamCorrection(job, self.writer, self.read).correct(planes, wholes)
         self.writer.close(planes, wholes, None)
-        self.journal.save("closed", wholes, [interval])
+        changed = planes * (is_corrected or job.settings.common_beam)
+        self.journal.save("closed", wholes + changed, [interval])
         self.journal.drop("spacings", [interval])
+        for unsmoothed in self.journal.files(f"{interval}-*.draft") if changed else ():
+            unsmoothed.unlink()
         del self._left[interval]
         samples = summarise_samples(job, planes) * (self._groups > 1)
-        say(*samples, *summarise_peaks(job, wholes if wholes and job.plan.solver else planes))
+        say(*samples, *summarise_images(job, planes, wholes))
 
     def _count(self, planes: Sequence[Plane]) -> None:
         self.planes |= {plane.key: plane for plane in planes}

@@ -1,7 +1,7 @@
 """Divides a run into groups and passes, and its memory between images, samples and the gridder."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -98,6 +98,8 @@ class RunPlan:
         remedy, needed = "ask for a smaller image", self._least_resident + self._least_gridding
         if self.worker_budget is not None:
             self.worker_budget.require(self._least_gridding, f"{what} on a worker", remedy)
+        if self._settings.common_beam and self.solver is None:
+            needed = max(needed, self._least_resident + self._smoothing_bytes((0, 0)))
         if self.solver is not None:
             is_wsclean = self._settings.rules.memory_is_hint  # which has no choice of method
             method = "CLEAN" if is_wsclean else f"{flag.method} {self.solver.name}"
@@ -157,6 +159,15 @@ class RunPlan:
     def lanes_to_write(self, images: int, reports: bool = True) -> Lanes:
         """One for each of a plane's products, unless they do not fit in memory together."""
         return Lanes(1 if self.pages_images else images, self._settings.threads, reports)
+
+    def lanes_to_smooth(self, reach: Sequence[int]) -> Lanes:
+        """To a common beam, with kernels that reach so many rows and columns from their middle."""
+        each = self._smoothing_bytes(reach)
+        self.budget.require(each, f"a {flag.common_beam} so wide", "leave that out")
+        # The next interval's groups may be running.
+        fitting = (self.budget.bytes - self.resident_bytes - self._held_bytes) / 2 / each
+        count = min(fitting, self.lanes[0].count * self.lanes[1].count)
+        return Lanes(max(1, int(count)), self._settings.threads, reports=False)
 
     @property
     def gridding_budget(self) -> Budget:
@@ -353,6 +364,12 @@ class RunPlan:
         assert self.solver is not None
         pols = len(self._settings.pols)
         return self.solver.method.memory(len(self.selection.bands), pols, min(self.shape))
+
+    def _smoothing_bytes(self, reach: Sequence[int]) -> float:
+        """A plane, its mask and two padded transforms; any model; and the making of a kernel."""
+        padded = 1.1 * self.image_bytes * (1 + reach[1] / self.shape[1])
+        images = 1.25 + 2 * (self.solver is not None)
+        return images * self.image_bytes + 2 * padded + 128 * math.prod(reach)
 
     @property
     def _solver_peak(self) -> float:

@@ -1,5 +1,6 @@
 """What is known of a plane beside its pixels, and what that makes of a header."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -26,6 +27,8 @@ RESPONSE = "response"
 #: After this word they are corrected for the primary beam. That is a product too, and so are the
 #: elements of its Mueller matrix, with their numbers after its name.
 CORRECTED, BEAM = "corrected ", "beam"
+#: After this word they have the common beam, and will take the place of those without it.
+SMOOTHED = "smoothed "
 #: These are only written: the uv grid's weights, and the residual after one major cycle.
 WEIGHTS, FIRST_RESIDUAL = "weights", "first-residual"
 
@@ -33,6 +36,12 @@ WEIGHTS, FIRST_RESIDUAL = "weights", "first-residual"
 def is_of_beam(product: str) -> bool:
     """Those are made last, from the others."""
     return product.startswith((CORRECTED, BEAM))
+
+
+def smoothed_among(products: Sequence[str]) -> list[str]:
+    """By a common beam. A reconstruction's dirty images and PSFs stay as the solver saw them."""
+    names = ("residual", "image") if "image" in products else ("dirty", "psf")
+    return [name for name in names if name in products]
 
 
 def cell_product(number: int) -> str:
@@ -50,8 +59,12 @@ class Plane:
     #: Of a whole band: the mean of its bands' frequencies, by their weights.
     frequency: float = 0.0
     beam: Beam | None = None
+    #: Its own, once that is the common one.
+    unsmoothed_beam: Beam | None = None
     #: Of the restored or else the dirty image: the value furthest from zero, its row and column.
     peak: tuple[float, int, int] | None = None
+    #: The robust RMS of the residual, or else of the dirty image.
+    measured_noise: float = math.nan
     #: If it was solved: why that ended, and after how many major cycles and minor iterations.
     ending: str = ""
     converged: bool = True
@@ -132,6 +145,7 @@ def describe(selection: Selection, geometry: ImageGeometry, planes: Sequence[Pla
         frequency_step=axis[1],
         pols=stokes_axis(settings.pols),
         beams={place_of(plane.key, settings): plane.beam for plane in planes if plane.beam},
+        has_common_beam=any(plane.unsmoothed_beam for plane in planes),
         telescope=used[0].dataset.telescope,
         target=", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more",
         start=start or min(filter(None, (each.dataset.start for each in used)), default=None),
@@ -143,6 +157,20 @@ def describe(selection: Selection, geometry: ImageGeometry, planes: Sequence[Pla
         plane_frequencies=() if is_mean else bands.frequencies,
         history=history,
     )
+
+
+def unsmoothed_facts(
+    facts: ImageFacts, planes: Sequence[Plane], settings: Settings, products: Sequence[str]
+) -> dict[str, ImageFacts]:
+    """For the products in which a common beam has left each plane its own."""
+    own = {place_of(p.key, settings): p.unsmoothed_beam for p in planes if p.unsmoothed_beam}
+    names = {"dirty", "psf"}.difference(smoothed_among(products)) if own else ()
+    return dict.fromkeys(names, replace(facts, beams=own, has_common_beam=False))
+
+
+def stored_name(product: str, planes: Iterable[Plane]) -> str:
+    """Under which a writer has the final pixels."""
+    return SMOOTHED * any(SMOOTHED + product in plane.checksums for plane in planes) + product
 
 
 def facts_of(product: str, facts: ImageFacts) -> ImageFacts:

@@ -1,7 +1,7 @@
 """What the functions of `wsrs.imaging` return."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,8 +18,17 @@ from wsrs._files.source_list import SourceList, write_source_list
 from wsrs._files.temporary import page_out
 from wsrs._progress import Lines, format_lines
 from wsrs._run.collector import Collector
-from wsrs._run.planes import BEAM, CORRECTED, PRODUCTS, Plane, describe, facts_of, place_of
-from wsrs._run.summary import summarise_peaks, summarise_samples, summarise_setup
+from wsrs._run.planes import (
+    BEAM,
+    CORRECTED,
+    PRODUCTS,
+    Plane,
+    describe,
+    facts_of,
+    place_of,
+    unsmoothed_facts,
+)
+from wsrs._run.summary import summarise_images, summarise_samples, summarise_setup
 from wsrs._run.writers import (
     ArrayWriter,
     CubeWriter,
@@ -37,12 +46,21 @@ _FIELDS = {CORRECTED + "dirty": "corrected", CORRECTED + "image": "corrected"}
 _FIELDS |= {CORRECTED + "model": "corrected_model", BEAM: "primary_beam"}
 
 
+def _no_planes() -> np.ndarray:
+    return np.empty((0, 0))
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _Result:
     _facts: ImageFacts
     _inputs: Sequence[Path]
     _summary: Lines
     _outlines: Sequence[np.ndarray] = ()
+    #: Of products that a common beam leaves with their own.
+    _other_facts: Mapping[str, ImageFacts] = field(default_factory=dict)
+    #: Jy/beam, with shape (polarisations, planes): the robust RMS of the residual, or else of the
+    #: dirty image, sidelobes included. NaN where there are no data.
+    measured_noise: np.ndarray = field(default_factory=_no_planes)
     #: With `primary_beam`: that beam, and the corrected image, which is NaN below the limit.
     primary_beam: np.ndarray | None = None
     corrected: np.ndarray | None = None
@@ -56,6 +74,20 @@ class _Result:
         """The WCS, the beam and the rest of the image's FITS header."""
         return image_header(self._facts)
 
+    @property
+    def beams(self) -> np.ndarray:
+        """(polarisations, planes, 3): BMAJ, BMIN and BPA in degrees. NaN where there is no data."""
+        beams = np.full((*self._facts.shape[:2], 3), np.nan)
+        for place, beam in self._facts.beams.items():
+            beams[place] = np.degrees(beam)
+        return beams
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """Of each plane, in Hz."""
+        facts = self._facts
+        return np.array(facts.plane_frequencies if facts.shape[1] > 1 else [facts.frequency])
+
     def __repr__(self) -> str:
         names = ", ".join(path.name for path in self._inputs)
         return f"<wsrs.imaging.{type(self).__name__} of {names}, shape {self._facts.shape}>"
@@ -66,7 +98,8 @@ class _Result:
     def _write_products(self, paths: Mapping[str, PathLike]) -> None:
         for name, path in paths.items():
             cube = getattr(self, _FIELDS.get(name, name))
-            write_fits(path, _planes(cube), facts_of(name, self._facts))
+            facts = self._other_facts.get(name, self._facts)
+            write_fits(path, _planes(cube), facts_of(name, facts))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,7 +110,8 @@ class Image(_Result):
     data: np.ndarray
     #: Like `data`, if it was asked for.
     psf: np.ndarray | None
-    #: The RMS noise that the weights imply, with shape (polarisations, planes).
+    #: The RMS noise that the weights imply, with shape (polarisations, planes). It is that of
+    #: the planes before any smoothing to a common beam.
     noise: np.ndarray
     #: With WSClean's conventions and several bands, their mean.
     mfs: "Image | None" = None
@@ -128,6 +162,8 @@ class Reconstruction(_Result):
     _sources: Sequence[SourceList]
     #: With `primary_beam`, the model in true flux.
     corrected_model: np.ndarray | None = None
+    #: As for `Image`.
+    noise: np.ndarray = field(default_factory=_no_planes)
 
     def write(
         self, prefix: PathLike, *, png: PathLike | None = None, overwrite: bool = False
@@ -168,18 +204,21 @@ def results_of(collector: Collector, memory: Lines) -> list[Any]:
                 ):
                     out[...] = read
         own = {_FIELDS.get(name, name): cube for name, cube in own.items()}
-        own["_summary"] = setup + summarise_samples(job, planes) + summarise_peaks(job, planes)
+        own["_summary"] = setup + summarise_samples(job, planes) + summarise_images(job, planes)
         own |= {"mfs": mfs, "_facts": facts, "_outlines": job.outlines}
         own["_inputs"] = [*job.selection.paths, *job.settings.direction_files]
+        own["noise"], own["measured_noise"] = np.full((2, *facts.shape[:2]), np.nan)
+        for plane in (plane for plane in planes if not plane.is_blank):
+            place = place_of(plane.key, job.settings)
+            own["noise"][place] = plane.sums.noise
+            own["measured_noise"][place] = plane.measured_noise
         if solver is not None:
+            own["_other_facts"] = unsmoothed_facts(facts, planes, job.settings, writer.products)
             lists = solver.method.source_list and key.band != WHOLE_BAND
             fluxes = ("", CORRECTED)[: lists * (1 + job.settings.primary_beam)]
             own["converged"] = all(plane.converged for plane in collector.interval(key.interval))
             return Reconstruction(**own, _sources=[sources_of(job, planes, f) for f in fluxes])
-        noise = np.full(facts.shape[:2], np.nan)
-        for plane in (plane for plane in planes if not plane.is_blank):
-            noise[place_of(plane.key, job.settings)] = plane.sums.noise
-        return Image(own.pop("dirty"), own.pop("psf", None), noise, **own)
+        return Image(own.pop("dirty"), own.pop("psf", None), **own)
 
     def mean_of(interval: int) -> Any:
         has_mean = job.settings.has_whole_band

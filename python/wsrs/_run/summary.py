@@ -1,7 +1,7 @@
 """The lines that tell a user how an image was made."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -9,8 +9,9 @@ from wsrs import ImageGeometry, _core
 from wsrs._data.pixels import needs_coverage
 from wsrs._data.pointings import rotation_to
 from wsrs._data.samples import SampleCounts
+from wsrs._data.selection import WHOLE_BAND
 from wsrs._data.stores import Storage
-from wsrs._files.sky import Direction
+from wsrs._files.sky import Beam, Direction
 from wsrs._imaging.sums import Kind
 from wsrs._operator.arrays import flat
 from wsrs._operator.geometry import cosines_at
@@ -21,6 +22,9 @@ from wsrs._run.plan import RunPlan
 from wsrs._run.planes import Plane, column_of, describe_weights, used_band
 from wsrs._settings.imaging import Settings
 from wsrs._settings.units import format_angle, format_bytes, format_frequency, format_time
+
+#: The measured noise is compared with the expected one if they are further apart than this.
+_FAR_APART = 2
 
 
 def summarise_setup(job: Job, planes: Sequence[Plane]) -> Lines:
@@ -46,6 +50,7 @@ def summarise_setup(job: Job, planes: Sequence[Plane]) -> Lines:
     return [
         *lines,
         ("band", f"{low} to {high}{count}"),
+        *selection.summary,
         ("image", pixels + f" ({chosen} chosen from the data)" * bool(chosen)),
         ("centre", f"{centre} ({centre.frame})"),
         *_summarise_directions(job),
@@ -95,31 +100,81 @@ def summarise_samples(job: Job, planes: Sequence[Plane]) -> Lines:
     lines.append(("samples", totals + f" ({causes})" * bool(causes)))
     if job.has_gains and Kind.DIRTY in job.kinds:
         lines.append(describe_gains(sum(plane.without_gain for plane in planes)))
-    return lines + [("beam", text) for text in describe_beam(planes)]
+    is_common = any(plane.unsmoothed_beam for plane in planes)
+    return lines + [("beam", text) for text in describe_beam(planes) if not is_common]
 
 
 def describe_beam(planes: Sequence[Plane]) -> list[str]:
     """Of the first that has one."""
     beams = [plane.beam for plane in sorted(planes, key=lambda p: p.key.pol) if plane.beam][:1]
-    return [
-        f"{format_angle(a)} x {format_angle(b)} at {math.degrees(c):.1f} deg" for a, b, c in beams
-    ]
+    return list(map(format_beam, beams))
 
 
-def summarise_peaks(job: Job, planes: Sequence[Plane]) -> Lines:
-    """Of one interval: the restored images together, or each polarisation of the dirty ones."""
-    lines, is_solved = Lines(), job.plan.solver is not None
-    for pol, name in enumerate([""] if is_solved else job.settings.pols):
-        own = [plane for plane in planes if plane.peak and (is_solved or plane.key.pol == pol)]
-        if peak := max((p.peak for p in own if p.peak), key=lambda p: abs(p[0]), default=None):
-            text = describe_peak(peak, job.geometry, job.selection.phase_centre)
-            lines.append((f"peak {name}".strip(), text))
+def format_beam(beam: Beam) -> str:
+    widths = f"{format_angle(beam.major)} x {format_angle(beam.minor)}"
+    return f"{widths} at {math.degrees(beam.angle):.1f} deg"
+
+
+def summarise_images(job: Job, planes: Sequence[Plane], wholes: Sequence[Plane] = ()) -> Lines:
+    """Of one interval, and any means of its bands: the common beam, the peaks and the noise."""
+    is_common, is_solved = any(p.unsmoothed_beam for p in planes), job.plan.solver is not None
+    lines = [("beam", f"{b}, common to all planes") for b in describe_beam(planes) if is_common]
+    if is_solved:
+        lines += _summarise_peak(job, "peak", wholes or planes)
+    for pol, name in enumerate(job.settings.pols):
+        own, mean = ([p for p in some if p.peak and p.key.pol == pol] for some in (planes, wholes))
+        if not is_solved:
+            lines += _summarise_peak(job, f"peak {name}", own)
+        lines += [(f"noise {name}", _describe_noise(job, some)) for some in (own, mean) if some]
         if own and not is_solved:
-            noises = np.concatenate(list(map(_noises, own)))
-            low, high = (f"{limit(noises, default=0):.3g}" for limit in (min, max))
-            level = low if low == high else f"{low} to {high}"
-            lines.append((f"noise {name}", f"{level} Jy/beam expected, if weights are 1/variance"))
+            lines.append((f"thermal {name}", _describe_expected_noise(own)))
     return lines
+
+
+def _summarise_peak(job: Job, label: str, planes: Sequence[Plane]) -> Lines:
+    peak = max((p.peak for p in planes if p.peak), key=lambda p: abs(p[0]), default=None)
+    return [(label, describe_peak(peak, job.geometry, job.selection.phase_centre))] if peak else []
+
+
+def _describe_noise(job: Job, planes: Sequence[Plane]) -> str:
+    """With each plane's peak over its own noise."""
+    text = f"{_spread([plane.measured_noise for plane in planes])} Jy/beam measured"
+    if job.plan.solver is not None:
+        text += " in the mean residual" if planes[0].key.band == WHOLE_BAND else " in the residual"
+    else:
+        text += " in the bands' mean" * (planes[0].key.band == WHOLE_BAND) + ", sidelobes included"
+    ratios = [abs(p.peak[0]) / p.measured_noise for p in planes if p.peak and p.measured_noise]
+    return f"{text}; dynamic range {_spread(ratios)}" if ratios else text
+
+
+def _describe_expected_noise(planes: Sequence[Plane]) -> str:
+    noises = np.concatenate(list(map(_noises, planes)))
+    low, high = (f"{limit(noises, default=0):.3g}" for limit in (min, max))
+    text = f"{low if low == high else f'{low} to {high}'} Jy/beam expected"
+    if any(plane.unsmoothed_beam not in (None, plane.beam) for plane in planes):
+        text += " before smoothing"
+    text += ", if weights are 1/variance"
+    measured = _median([plane.measured_noise for plane in planes])
+    ratio = measured / _median(noises) if noises.any() else 1
+    if not 1 / _FAR_APART < ratio < _FAR_APART:
+        text += f"; the image has {_figure(ratio)} times that"
+    return text
+
+
+def _spread(values: Sequence[float]) -> str:
+    middle, low, high = (_figure(of(values)) for of in (_median, min, max))
+    return middle if low == high else f"median {middle} ({low} to {high})"
+
+
+def _median(values: Iterable[float]) -> float:
+    """NumPy's and the standard library's each take 10 ms to import."""
+    rising = sorted(values)
+    return (rising[len(rising) // 2] + rising[(len(rising) - 1) // 2]) / 2
+
+
+def _figure(value: float) -> str:
+    """To three digits, with no exponent from 1000 to a million."""
+    return f"{float(f'{value:.3g}'):g}"
 
 
 def _noises(plane: Plane) -> np.ndarray:

@@ -1,6 +1,5 @@
 """A writer is given each image when it is finished, and keeps it: in memory, or in FITS cubes."""
 
-import shutil
 import threading
 import warnings
 from abc import ABC, abstractmethod
@@ -21,8 +20,9 @@ from wsrs._files.fits.pixels import (
     publish,
     put_plane,
     read_plane,
+    redraft,
 )
-from wsrs._files.output import PathLike, replacing
+from wsrs._files.output import PathLike
 from wsrs._files.png import write_png
 from wsrs._files.source_list import SourceList, write_source_list
 from wsrs._files.temporary import Pager
@@ -32,11 +32,14 @@ from wsrs._run.planes import (
     BEAM,
     CORRECTED,
     PRODUCTS,
+    SMOOTHED,
     Plane,
     describe,
     facts_of,
     is_of_beam,
     place_of,
+    stored_name,
+    unsmoothed_facts,
 )
 from wsrs._settings.imaging import Settings
 from wsrs._settings.solver import SolverSettings
@@ -67,7 +70,7 @@ class Writer(ABC):
         return ()
 
     def wants(self, key: PlaneKey, product: str) -> bool:
-        return product in self.products
+        return product.removeprefix(SMOOTHED) in self.products
 
     @abstractmethod
     def put(self, plane: Plane, product: str, pixels: np.ndarray) -> int:
@@ -115,7 +118,8 @@ class ArrayWriter(Writer):
         self._pager = Pager(job.plan.pages_images, job.settings.temp_dir)
 
     def cube(self, key: PlaneKey, product: str) -> np.ndarray:
-        """The (polarisations, bands, ny, nx) that a plane lies in."""
+        """The (polarisations, bands, ny, nx) that a plane lies in. Smoothing is in place."""
+        product = product.removeprefix(SMOOTHED)
         with self._lock:
             if (name := (key.interval, key.band == WHOLE_BAND, product)) not in self._cubes:
                 shape = self._shape(key) + self._job.geometry.shape
@@ -178,13 +182,14 @@ class CubeWriter(Writer):
             more = [fits.ImageHDU(np.frombuffer(journal.packed(), "u1"), name=_JOURNAL_EXTENSION)]
         for some in filter(None, (wholes, planes)):
             facts, key = self._facts(some), some[0].key
+            others = unsmoothed_facts(facts, some, job.settings, self.products)
             for name in self.products:
                 if is_of_beam(name) and name not in some[0].checksums:  # the run has stopped
                     continue
-                draft = self._draft(some[0], name)
-                for pol, band in self._unmade(some, name):
+                draft = self._draft(some[0], stored := stored_name(name, some))
+                for pol, band in self._unmade(some, stored):
                     put_plane(draft, pol * facts.shape[1] + band, blank, None)
-                own = facts_of(name, facts)
+                own = facts_of(name, others.get(name, facts))
                 is_holder = name == "model" and some is planes
                 publish(draft, self._files(key, name)[1], own, *more * is_holder)
         for flux in (flux for flux in ("", CORRECTED) if f"{flux}sources" in names):
@@ -213,9 +218,8 @@ class CubeWriter(Writer):
         """A stopped run may have published the cubes that hold these planes."""
         for name in self.products:
             draft, path = self._files(planes[0].key, name)
-            if not draft.exists() and Path(path).is_file() and not is_packed(path):
-                with replacing(draft) as temporary:
-                    shutil.copyfile(path, temporary)
+            if not draft.exists() and Path(path).is_file():
+                redraft(path, draft)
 
     def _draft(self, plane: Plane, product: str) -> Path:
         with self._lock:
@@ -228,7 +232,8 @@ class CubeWriter(Writer):
         """The draft, and what it becomes."""
         assert self.folder is not None
         name = "mfs-" * (key.band == WHOLE_BAND) + product
-        return self.folder / f"{key.interval}-{name}.draft", self._names(key.interval)[name]
+        path = self._names(key.interval)[name.replace(SMOOTHED, "")]
+        return self.folder / f"{key.interval}-{name}.draft", path
 
     def _number(self, key: PlaneKey) -> int:
         pol, band = place_of(key, self._job.settings)

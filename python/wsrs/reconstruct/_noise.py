@@ -11,6 +11,9 @@ from wsrs.reconstruct._pixels import Pixels, flat, passes, plain
 
 #: This many pixels give their RMS to 0.3%.
 _RMS_PIXELS = 1 << 18
+#: And this many to 1%, which is enough to tell of each of a cube's planes.
+_FEW_PIXELS = 1 << 14
+_RMS_PER_DEVIATION = 1.4826
 #: The local RMS is worked out on blocks of pixels, this many across its window.
 _BLOCKS_ACROSS = 12
 #: Of the deepest hole in the window, which the local RMS may be raised to.
@@ -30,7 +33,21 @@ def robust_rms(
     values = np.zeros(where.size)
     for factor, image in terms:
         run.add_thinned(values, plain(image), sky.shape[1], step, factor)
-    return 1.4826 * run.median_deviation(values if is_everywhere(where) else values[where.ravel()])
+    values = values if is_everywhere(where) else values[where.ravel()]
+    return _RMS_PER_DEVIATION * run.median_deviation(values)
+
+
+def sampled_rms(image: Pixels, outside: NDArray[np.bool_] | None) -> float:
+    """A quick `robust_rms`, without the pixels that are `outside` or zero, as in no facet."""
+    step = max(1, math.isqrt(image.size // _FEW_PIXELS))
+    while True:
+        values = image[::step, ::step].astype(float)
+        if outside is not None:
+            values[outside[::step, ::step]] = 0
+        values = values[values != 0]
+        if step == 1 or values.size > _FEW_PIXELS // 4:
+            return _RMS_PER_DEVIATION * passes(1).median_deviation(values) if values.size else 0.0
+        step //= 2
 
 
 def is_everywhere(mask: NDArray[np.bool_]) -> bool:

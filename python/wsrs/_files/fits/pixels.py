@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from importlib import import_module
 from itertools import takewhile
 from pathlib import Path
@@ -93,22 +94,29 @@ def put_plane(draft: Path, number: int, pixels: np.ndarray, outside: np.ndarray 
 def read_plane(path: PathLike, number: int, out: np.ndarray) -> int:
     """Of a file that this module wrote. It gives the stored pixels' checksum."""
     with _opener(path)(path, "rb") as file:
-        itemsize, checksum = _skip_header(file), 0
+        itemsize = _skip_header(file)
         file.seek(number * out.size * itemsize, os.SEEK_CUR)
-        for rows in piece_slices(*out.shape):
-            stored = np.empty(out[rows].shape, f">f{itemsize}")
-            if file.readinto(stored.view(np.uint8).data) < stored.nbytes:
-                raise OSError(f"{path} is shorter than when it was written")
-            out[rows], checksum = stored, checksum + int(stored.view("u4").sum(dtype="u4"))
-    return checksum % 2**32
+        return _read(file, path, itemsize, out)
 
 
 def planes_of(path: PathLike, facts: ImageFacts, dtype: np.dtype) -> Iterator[np.ndarray]:
     """Each is valid until the next."""
     plane = np.empty(facts.geometry.shape, dtype)
-    for number in range(math.prod(facts.shape[:2])):
-        read_plane(path, number, plane)
-        yield plane
+    with _opener(path)(path, "rb") as file:  # once, as a packed file is read from its start
+        itemsize = _skip_header(file)
+        for _ in range(math.prod(facts.shape[:2])):
+            _read(file, path, itemsize, plane)
+            yield plane
+
+
+def redraft(path: PathLike, draft: Path) -> None:
+    """A draft with the pixels of a cube that was published."""
+    with replacing(draft) as temporary:
+        if not is_packed(path):
+            shutil.copyfile(path, temporary)
+            return
+        with _opener(path)(path, "rb") as packed, temporary.open("wb") as file:
+            shutil.copyfileobj(packed, file)
 
 
 def publish(draft: Path, path: PathLike, facts: ImageFacts, *more: Any) -> None:
@@ -124,11 +132,14 @@ def publish(draft: Path, path: PathLike, facts: ImageFacts, *more: Any) -> None:
             file.seek(0)
             file.write(cards)
     if is_ready:
-        with replacing(path) as temporary:
-            shutil.move(draft, temporary)
+        with suppress(OSError):  # in one step, so that a kill leaves one or the other
+            draft.replace(os.path.realpath(path))
+            return
+        with replacing(path) as temporary:  # on another disk
+            shutil.copyfile(draft, temporary)
     else:
         write_fits(path, planes_of(draft, facts, np.dtype(f"f{itemsize}")), facts, *more)
-        draft.unlink()
+    draft.unlink()
 
 
 def _opener(path: PathLike) -> Any:
@@ -151,6 +162,17 @@ def _skip_header(file: IO[bytes]) -> int:
         if not (block := file.read(BLOCK)):
             raise OSError(f"{file.name} has lost its header")
     return 8 if b"-64" in first[CARD : 2 * CARD] else 4
+
+
+def _read(file: Any, path: PathLike, itemsize: int, out: np.ndarray) -> int:
+    """It gives the sum of the stored words."""
+    checksum = 0
+    for rows in piece_slices(*out.shape):
+        stored = np.empty(out[rows].shape, f">f{itemsize}")
+        if file.readinto(stored.view(np.uint8).data) < stored.nbytes:
+            raise OSError(f"{path} is shorter than when it was written")
+        out[rows], checksum = stored, checksum + int(stored.view("u4").sum(dtype="u4"))
+    return checksum % 2**32
 
 
 def _write(
