@@ -52,7 +52,9 @@ FORMS = {
     "-channel-range": ["{} 2", "0 {}"],
     "-weight briggs": ["{}"],
 }
-FORMS |= {name: ["{}", "0:{}"] for name in ("--spw", "--channels", "--scan")}
+FORMS |= {name: ["{}", "0:{}"] for name in ("--spw", "--scan")}
+FORMS |= {name: ["{}", "0:{}", "1Hz:{}GHz"] for name in ("--channels", "--continuum-channels")}
+FORMS |= {"--rest-frequency": ["{}Hz"], "--plane-width": ["{}Hz", "{}km/s --rest-frequency HI"]}
 FORMS |= {name: ["0,{}"] for name in ("--multiscale-scales", "-multiscale-scales")}
 #: What an option needs in order to have any effect, by a part of its name.
 BESIDE = {
@@ -61,6 +63,7 @@ BESIDE = {
     "--local-rms-": "--local-rms",
     "--spectral-terms": "--channels-out 2 --join-channels",
     "--deconvolution-channels": "--channels-out 2 --join-channels --spectral-terms 1",
+    "--continuum-terms": "--continuum-channels 0:4",
     "--noise": "--method maxent",
     "--default": "--method maxent",
     "--smoothing": "--method maxent",
@@ -73,10 +76,10 @@ BESIDE = {
 MEANINGFUL = {
     "large": "max-cycles max-iterations multiscale-max-scales deconvolution-channels default "
     "local-rms-window weighting-rank-filter-size noise feather-size auto-mask-nmiter "
-    "force-mask-rounds sinc-window-size",
+    "force-mask-rounds sinc-window-size rest-frequency plane-width",
     "large huge": "memory abs-mem niter nmiter fit-spectral-pol fit-spectral-log-pol interval "
     "multiscale-scales beam-fitting-size beam-aterm-update facet-beam-update",
-    "large huge endless": "spw channels scan",
+    "large huge endless": "spw channels scan continuum-channels",
     "large huge endless tiny": "time-range uv-range",
     "large huge tiny": "threshold abs-threshold auto-threshold auto-mask auto-mask-flux "
     "abs-auto-mask weighting-rank-filter taper-tukey taper-inner-tukey minuv-l maxuv-l minuvw-m "
@@ -154,6 +157,7 @@ def test_an_absurd_number_gets_one_line(run, folder, command, option, form):
     name = option.split()[0].lstrip("-")
     meaningful = " ".join(kinds for kinds, names in MEANINGFUL.items() if name in names.split())
     beside = "".join(more for start, more in BESIDE.items() if option.startswith(start))
+    beside *= command != "predict"  # whose planes are the model's
     for kind, number in ((kind, each) for kind, numbers in NUMBERS.items() for each in numbers):
         status, said, has_begun = run(f"{LINES[command]} {beside} {option} {form.format(number)}")
         if status == 0:
@@ -173,11 +177,17 @@ def test_an_absurd_number_gets_one_line(run, folder, command, option, form):
         ("wsclean", "-niter 10000000000 -nmiter 10000000000 -maxuv-l 1e30 -abs-mem 1e9"),
         ("wsclean", "-interval 0 1000000 -beam-size 0 -taper-gaussian 0 -horizon-mask -5deg"),
         ("reconstruct", "--max-iterations 2000000000 --threshold 1e30 --memory 1000TB"),
-        ("image", "--uv-range 0 inf --time-range 0 inf --channels 0:1000000 --channels-out 9"),
+        ("image", "--uv-range 0 inf --time-range 0 inf --channels 0:1000000"),
     ],
 )
 def test_generous_limits_are_no_error(run, command, options):
     assert run(f"{LINES[command]} {options}") == (0, [], True)
+
+
+def test_more_planes_than_channels_are_no_error(run):
+    status, said, _ = run(f"{LINES['image']} --channels-out 9 --rest-frequency HI")
+    assert (status, len(said)) == (0, 1)
+    assert "no channel lies in planes 0, 2, 4, 6, 8" in said[0]
 
 
 @pytest.mark.parametrize("beam", ["-beam-size 1e300", "-beam-size -1", "-beam-shape 9 1e-300 0"])

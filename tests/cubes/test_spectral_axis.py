@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 from astropy import units
 from astropy.io import fits
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
+import facet_files
 import runs
 from line_reference import (
     CHANNELS,
@@ -24,6 +27,7 @@ from line_reference import (
     without_continuum,
 )
 from simulated_files import (
+    PIXELS,
     SPEED_OF_LIGHT,
     add_sources,
     open_table,
@@ -99,6 +103,41 @@ def test_tracks_are_resampled_row_by_row(tracks, options, parts):
     cube = imaging.image(tracks[1], frame="lsrk", **options, **LINE)
     assert (cube.header["SPECSYS"], cube.header["RESTFRQ"]) == ("LSRK", REST)
     assert_same(cube.data[0], expected(tracks[0], cube, parts))
+
+
+@settings(max_examples=12, deadline=None, derandomize=True, database=None)
+@given(
+    days=st.lists(st.floats(0, 365), min_size=2, max_size=3),
+    width=st.floats(0.4, 5.0),
+    falls=st.booleans(),
+    flagged=st.sampled_from([0, 0.1]),
+    has_spectrum=st.booleans(),
+    terms=st.integers(0, 3),
+)
+def test_any_dates_widths_and_flags(
+    tmp_path_factory, days, width, falls, flagged, has_spectrum, terms
+):
+    made = line_simulation(days, -WIDTH if falls else WIDTH, flagged=flagged)
+    if not has_spectrum:
+        made.windows[0].weights[:] = made.windows[0].weights[:, :1]
+    path = tmp_path_factory.mktemp("any") / "a.ms"
+    write_measurement_set(path, made, without_spectrum=() if has_spectrum else [0])
+    options = {"continuum_channels": "0:9,14:", "continuum_terms": terms} if terms else {}
+    cube = imaging.image(path, frame="LSRK", plane_width=f"{width * WIDTH}Hz", **options, **LINE)
+
+    def prepare(window, _):
+        free = (np.arange(CHANNELS) < 9) | (np.arange(CHANNELS) >= 14)
+        return without_continuum(window, free, terms) if terms else window
+
+    parts = max(1, round(width / factors_of(made).mean()))
+    assert_same(cube.data[0], expected([made], cube, parts, prepare=prepare))
+
+
+def test_gains_that_mix_the_hands_see_resampled_channels(tmp_path):
+    scene = facet_files.make_scene(tmp_path, times=3)
+    options = scene.files | PIXELS | {"pol": "IQUV", "channels_out": "all", "rest_frequency": "HI"}
+    plain, moved = (imaging.image(scene.ms, frame=f, **options) for f in (None, "data"))
+    assert_same(moved.data, plain.data)
 
 
 def test_the_planes_span_both_tracks_at_the_channels_width(tracks):

@@ -273,7 +273,8 @@ def test_the_command_and_the_function_are_one(path, tmp_path, capsys):
     flags += "--uv-range 20 1km --weight briggs --robust -0.5 --taper 5amin --channels-out 2 -q"
     outputs = ["-o", f"{tmp_path}/a.fits", "--psf", f"{tmp_path}/p.fits", "--png", f"{tmp_path}/p"]
     assert main(["image", str(path), *outputs, *flags.split()]) == 0
-    assert capsys.readouterr() == ("", "")
+    printed, warned = capsys.readouterr()
+    assert (printed, warned.count("\n")) == ("", 2)  # of the rest frequency, and of uneven planes
     image = imaging.image(
         path,
         **{"size": (48, 33), "scale": SCALE, "center": ("04:01:00", "+39:50:00"), "pol": "IV"},

@@ -5,13 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from astropy import units
-from astropy.coordinates import EarthLocation, SkyCoord, SpectralCoord
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
-from astropy.time import Time
-from astropy.utils import iers
 from casacore import images
 
+from line_reference import SITE, astropys_factor
 from simulated_files import (
     PIXELS,
     SIZE,
@@ -26,19 +24,7 @@ from wsrs import imaging
 from wsrs._files.doppler import doppler_factors
 from wsrs._files.sky import B1950, Direction
 
-SITE = -1601185.4, -5041977.5, 3554875.9
 FIRST, WIDTH, CHANNELS = 150e6, 2e3, 32
-
-
-def astropys_factor(frame, mjd, ra=60, dec=40):
-    """From the topocentric frame."""
-    still = {"pm_ra_cosdec": 0 * units.mas / units.yr, "pm_dec": 0 * units.mas / units.yr}
-    still["radial_velocity"] = 0 * units.km / units.s
-    target = SkyCoord(ra * units.deg, dec * units.deg, 1e6 * units.pc, **still)
-    with iers.conf.set_temp("auto_download", False):
-        site = EarthLocation.from_geocentric(*SITE, unit="m").get_gcrs(Time(mjd, format="mjd"))
-        seen = SpectralCoord(1 * units.Hz, observer=site, target=target)
-        return seen.with_observer_stationary_relative_to(frame).value
 
 
 @pytest.mark.parametrize(

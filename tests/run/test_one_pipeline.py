@@ -135,6 +135,14 @@ def test_one_selection_gives_the_same_images_every_way(path, scheduler, monkeypa
         np.testing.assert_allclose(others, [expected] * 2, atol=1e-5)
 
 
+def test_workers_resample_and_subtract_the_continuum_alike(path, scheduler):
+    cube = PIXELS | {"frame": "LSRK", "plane_width": "3MHz", "rest_frequency": "HI", "spw": 1}
+    cube |= {"continuum_channels": "0:4", "continuum_terms": 1, "scan": "2:"}
+    here, there = (imaging.image(path, scheduler=s, **cube).data for s in (None, scheduler))
+    assert np.abs(here).max() > 0.01
+    np.testing.assert_allclose(there, here, atol=1e-5)
+
+
 @pytest.mark.parametrize(
     "selection",
     [

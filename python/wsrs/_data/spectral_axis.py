@@ -78,8 +78,9 @@ class _Window:
 def lay_spectral_axis(
     inputs: Sequence[Input], intervals: Intervals, settings: Settings
 ) -> SpectralAxis:
+    if (option := _option_with_velocity(settings)) and not settings.rest_frequency:
+        settings = replace(settings, rest_frequency=_only_rest_frequency(inputs, option))
     shifts = shifts_of(inputs, intervals, settings)
-    settings = _with_rest_frequency(inputs, shifts.frame, settings)
     windows = [
         _Window(each, key, channels, shifts.dopplers.get((number, key), Doppler.constant()))
         for number, each in enumerate(inputs)
@@ -99,6 +100,9 @@ def lay_spectral_axis(
         if channels.freq.size:
             made.append((each, _with_continuum(each, channels, settings)))
     _require_channels([each for each, _ in made], windows, settings)
+    if option and shifts.frame == TOPOCENTRIC and not settings.frame:
+        problem = "velocities are the telescope's own, which change by up to 60 km/s in a year"
+        warnings.warn(f"{problem}; add {flag.frame} LSRK or BARY", stacklevel=2)
     laid = []
     for of in inputs:
         own = [(each, channels) for each, channels in made if each.of is of]
@@ -107,25 +111,23 @@ def lay_spectral_axis(
     return SpectralAxis(settings, laid, bands, _summary(shifts, bands, settings, grid is not None))
 
 
-def _with_rest_frequency(inputs: Sequence[Input], frame: str, settings: Settings) -> Settings:
-    """The data's, if velocities need one and none is given."""
+def _option_with_velocity(settings: Settings) -> str:
     lists = {name: getattr(settings, name) for name in ("channels", "continuum_channels")}
     given = [(name, start) for name, own in lists.items() if own for start, _ in own.ranges]
     given.append(("plane_width", settings.plane_width))
-    if not (option := next((name for name, each in given if each and each.is_velocity), "")):
-        return settings
-    lines = {i.field.rest_frequencies.get(key) for i in inputs for key in i.windows}
-    if len(found := sorted(filter(None, lines))) != 1 and not settings.rest_frequency:
-        some = f"several, {format_few(map(format_frequency, found), 4)}" if found else "none"
-        raise OptionError(
-            option,
-            f"has a velocity, which needs a rest frequency, and the data name {some}; "
-            f"add {flag.rest_frequency}, as in HI or 115.2712018GHz",
-        )
-    if frame == TOPOCENTRIC and not settings.frame:
-        problem = "velocities are the telescope's own, which change by up to 60 km/s in a year"
-        warnings.warn(f"{problem}; add {flag.frame} LSRK or BARY", stacklevel=2)
-    return replace(settings, rest_frequency=settings.rest_frequency or found[0])
+    return next((name for name, each in given if each and each.is_velocity), "")
+
+
+def _only_rest_frequency(inputs: Sequence[Input], option: str) -> float:
+    lines = {each.field.rest_frequencies.get(key) for each in inputs for key in each.windows}
+    if len(found := sorted(filter(None, lines))) == 1:
+        return found[0]
+    some = f"several, {format_few(map(format_frequency, found), 4)}" if found else "none"
+    raise OptionError(
+        option,
+        f"has a velocity, which needs a rest frequency, and the data name {some}; "
+        f"add {flag.rest_frequency}, as in HI or 115.2712018GHz",
+    )
 
 
 def _in_hertz(channels: ChannelList | None, settings: Settings) -> np.ndarray:

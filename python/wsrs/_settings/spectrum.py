@@ -61,7 +61,7 @@ def parse_rest_frequency(option: str, given: Any) -> float:
 
 
 def parse_width(option: str, given: Any) -> Spectral:
-    if not (width := _read(given)[0]).value > 0:
+    if not (width := _read(given)[0]).value >= 1e-3:
         raise OptionError(option, f"{given} is not a width; give one as in 10km/s or 50kHz")
     return width
 
