@@ -141,7 +141,7 @@ def observe(
         main |= {"ANTENNA1": np.tile(first, dumps), "ANTENNA2": np.tile(second, dumps)}
         main |= dict.fromkeys(["TIME", "TIME_CENTROID"], np.repeat(86400 * mjd, len(first)))
         main |= dict.fromkeys(["INTERVAL", "EXPOSURE"], np.full(rows, step))
-        sigma = np.full((rows, 2), noise or 1)
+        sigma = np.full((rows, 2), noise or 1.0)
         main |= {"SIGMA": sigma, "WEIGHT": sigma**-2, "STATE_ID": np.full(rows, -1)}
         write(Path(folder, name), main, antennas, (edges[1:] + edges[:-1]) / 2)
     return [Path(folder, name) for name in TRACKS]
