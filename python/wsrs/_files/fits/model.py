@@ -127,7 +127,7 @@ def _frame_in(casa_image: Path) -> str:
     """casacore exports no SPECSYS unless the image has a rest frequency."""
     with reading(casa_image) as table:
         axes = table.getkeyword("coords")
-    own = next((axes[name] for name in axes if re.fullmatch(r"spectral\d+", name)), {})
+    own = axes.get(next((name for name in axes if re.fullmatch(r"spectral\d+", name)), ""), {})
     # The frequencies are exported in the frame that the image is set to be shown in.
     return spectral_frame(own.get("conversion", own).get("system", ""))
 

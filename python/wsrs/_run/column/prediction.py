@@ -146,7 +146,9 @@ def _check_spectrum(name: str, freq: np.ndarray, spectrum: PredictionSettings) -
         raise OptionError("spectral_terms", f"{problem}; give no more terms than planes")
     if not ((freq > 1).all() and np.diff(np.sort(freq, axis=1), axis=1).all()):
         problem = f"needs a frequency of its own for each plane, which {name} does not give"
-        remedy = f"set their FREQ axes, or name any {flag.pol} and {flag.intervals_out}"
+        remedy = (
+            f"correct the FREQ axes, or add the {flag.pol} or {flag.intervals_out} that made them"
+        )
         raise OptionError("spectral_terms", f"{problem}; {remedy}")
 
 
