@@ -124,6 +124,7 @@ def test_a_galaxys_picture_has_its_flux_and_rotation(tmp_path, figures):
 @pytest.mark.parametrize("step", [1, 3])
 def test_lines_are_measured_apart_from_a_continuum_source(monkeypatch, sign, step):
     monkeypatch.setattr(cube_maps, "_CELLS", math.ceil(48 * 64 / step**2))
+    monkeypatch.setattr(cube_maps, "_STRIP", 5 * 64 * step)
     sky = line(8) * point(10, 13) + 0.5 * line(15) * point(37, 16) + 0.7 * point(22, 52)
     cube = sign * (sky + noise())
     cube[0], cube[-1] = np.nan, 0

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from wsrs._files.fits.image import ImageFacts
-from wsrs._files.shrinking import has_data, reduce_squares
+from wsrs._files.shrinking import has_data, reduce_columns, reduce_rows, reduce_squares
 from wsrs._operator.geometry import beyond_horizon
 
 #: The most cells in a shrunk plane. A cube of more than `_SMALL_CUBE` pixels is always shrunk.
@@ -23,6 +23,8 @@ _CELLS, _SMALL_CUBE = 512**2, 2**24
 _CLEAN_FLOOR, _DIRTY_FLOOR = 0.01, 0.25
 #: Planes that are further apart, as a fraction of the frequency (1000 km/s), resolve no line.
 _WIDEST_PLANE = 1 / 300
+#: Pixels that stay in the cache while their sums and extremes are taken.
+_STRIP = 2**18
 _BEAM_AREA = math.pi / (4 * math.log(2))
 
 
@@ -56,7 +58,7 @@ def map_cube(planes: Iterable[np.ndarray], facts: ImageFacts, scratch: IO[bytes]
     # Noise alone is about as deep as it is high.
     is_negative = -cube.least > 1.5 * cube.most
     sign = -1 if is_negative else 1
-    peak = (cube.low if is_negative else cube.high) + 0 * cube.per_pixel
+    peak = cube.peak(is_negative)
     # The sum over a source in a dirty image is not its flux.
     is_cleaned = any(line.startswith("Reconstruction") for line in facts.history)
     floor = _CLEAN_FLOOR if is_cleaned else _DIRTY_FLOOR
@@ -89,8 +91,8 @@ class _ShrunkCube:
         )
         if outside is not None:
             self.per_pixel[reduce_squares(np.logical_or, outside, self.step)] = np.nan
-        #: The extremes of each cell's pixels, and of all the cells.
-        self.high, self.low = np.full((2, *self.per_pixel.shape), np.nan, np.float32)
+        #: The extremes of each column in each row of cells, and then of all the cells.
+        self._high, self._low = np.full((2, len(self.per_pixel), shape[1]), np.nan, np.float32)
         self.most = self.least = 0.0
         #: The planes that have data.
         self.numbers: list[int] = []
@@ -101,9 +103,7 @@ class _ShrunkCube:
         for number, plane in enumerate(planes):
             if not has_data(plane):
                 continue
-            np.fmax(self.high, reduce_squares(np.fmax, plane, self.step), out=self.high)
-            np.fmin(self.low, reduce_squares(np.fmin, plane, self.step), out=self.low)
-            cells = (reduce_squares(np.add, plane, self.step) * self.per_pixel).astype(np.float32)
+            cells = self._shrink(plane)
             cells[~np.isfinite(cells)] = 0
             self.most, self.least = max(self.most, cells.max()), min(self.least, cells.min())
             self._scratch.seek(number * cells.nbytes)
@@ -111,17 +111,34 @@ class _ShrunkCube:
             self.numbers.append(number)
         return bool(self.numbers)
 
+    def peak(self, is_negative: bool) -> np.ndarray:
+        """Each cell's highest pixel in any plane, or its lowest."""
+        operation, rows = (np.fmin, self._low) if is_negative else (np.fmax, self._high)
+        extremes = reduce_columns(operation, rows, self.step)
+        return np.where(np.isnan(self.per_pixel), np.nan, extremes)
+
     def __getitem__(self, number: int) -> np.ndarray:
-        self._scratch.seek(number * self.high.nbytes)
-        cells = np.frombuffer(self._scratch.read(self.high.nbytes), np.float32)
-        return cells.reshape(self.high.shape)
+        self._scratch.seek(number * self.per_pixel.nbytes)
+        cells = np.frombuffer(self._scratch.read(self.per_pixel.nbytes), np.float32)
+        return cells.reshape(self.per_pixel.shape)
+
+    def _shrink(self, plane: np.ndarray) -> np.ndarray:
+        """It notes the extremes too."""
+        step, cells = self.step, self.per_pixel.copy()
+        count = math.ceil(_STRIP / (step * plane.shape[1]))
+        for first in range(0, len(cells), count):
+            rows, strip = slice(first, first + count), plane[first * step :][: count * step]
+            for operation, extremes in (np.fmax, self._high[rows]), (np.fmin, self._low[rows]):
+                operation(extremes, reduce_rows(operation, strip, step), out=extremes)
+            cells[rows] *= reduce_squares(np.add, strip, step)
+        return cells
 
 
 def _find_emission(
     cube: _ShrunkCube, facts: ImageFacts, sign: int, floor: float
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The aperture and the first moment, by a mask from the smoothed cube (moment masking)."""
-    shape, count, hertz = cube.high.shape, len(cube.numbers), facts.plane_frequencies
+    shape, count, hertz = cube.per_pixel.shape, len(cube.numbers), facts.plane_frequencies
     if not count:
         return np.zeros(shape, bool), None
     beam, geometry = facts.beam, facts.geometry
@@ -141,7 +158,7 @@ def _find_emission(
     # A small plane has too few beams to give its own noise well.
     usual = np.median([_noise(smoothed(index)) for index in range(0, count, count // 16 + 1)])
     # Gaussian noise passes this in hardly any cube.
-    sigmas = math.sqrt(2 * math.log(count * cube.high.size)) + 0.5
+    sigmas = math.sqrt(2 * math.log(count * cube.per_pixel.size)) + 0.5
     least = floor * 4 * (cube.most if sign > 0 else -cube.least)
     total, weighted = np.zeros((2, *shape))
     times_seen = np.zeros(shape, np.int32)

@@ -139,9 +139,10 @@ def _explain_spectrum(plot: Any, peak_axes: Any, maps: "CubeMaps", facts: ImageF
         peak_axes.contour(x, y, inside, [0.5], colors="white", linewidths=0.6)
         return
     y, x = (maps.step * each + middle for each in maps.cell)
-    what = f"the {'deepest' if maps.is_negative else 'brightest'} pixel"
-    if maps.step > 1:
-        what = f"the {maps.step} \N{MULTIPLICATION SIGN} {maps.step} pixels at {what}"
+    pixels = (
+        "pixel" if maps.step == 1 else f"{maps.step} \N{MULTIPLICATION SIGN} {maps.step} pixels"
+    )
+    what = f"the {'deepest' if maps.is_negative else 'brightest'} {pixels}"
     plot.set(title=f"Spectrum of {what}, in the circle", ylabel=f"Brightness ({facts.unit})")
     peak_axes.plot(x, y, "o", color="limegreen", fillstyle="none", markersize=14)
 

@@ -8,15 +8,29 @@ def has_data(plane: np.ndarray) -> bool:
     return any((np.abs(part) > 0).any() for part in (plane[len(plane) // 2], plane))
 
 
+def reduce_rows(operation: np.ufunc, image: np.ndarray, step: int) -> np.ndarray:
+    """Combine each `step` rows. The last few may be fewer."""
+    whole = len(image) // step
+    reduced = np.empty((-(-len(image) // step), image.shape[1]), image.dtype.type)
+    operation.reduce(
+        image[: whole * step].reshape(whole, step, image.shape[1]), 1, out=reduced[:whole]
+    )
+    if whole < len(reduced):
+        operation.reduce(image[whole * step :], 0, out=reduced[whole])
+    return reduced
+
+
+def reduce_columns(operation: np.ufunc, image: np.ndarray, step: int) -> np.ndarray:
+    # `reduce` is slow along a short last axis.
+    reduced = image[:, ::step].copy()
+    for first in range(1, step):
+        columns = image[:, first::step]
+        operation(own := reduced[:, : columns.shape[1]], columns, out=own)
+    return reduced
+
+
 def reduce_squares(operation: np.ufunc, image: np.ndarray, step: int) -> np.ndarray:
-    """Combine each square of `step` pixels a side. Those at the far edges may be smaller."""
-    for _ in range(2 * (step > 1)):
-        reduced = image[::step].copy(order="K")
-        for first in range(1, step):
-            rows = image[first::step]
-            operation(reduced[: len(rows)], rows, out=reduced[: len(rows)])
-        image = reduced.T
-    return image
+    return reduce_columns(operation, reduce_rows(operation, image, step), step)
 
 
 def strongest(image: np.ndarray, step: int) -> np.ndarray:
