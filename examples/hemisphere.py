@@ -2,6 +2,7 @@
 
 A VLA-like array, scaled down to resolve half a degree, watches the pole. Its 32,896 visibilities
 of 34 point sources each have 8 Jy of noise in the real part and in the imaginary part.
+The field is too deep for a Hessian.
 """
 
 import argparse

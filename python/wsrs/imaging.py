@@ -17,7 +17,7 @@ from wsrs._files import open_dataset
 from wsrs._files.output import PathLike
 from wsrs._progress import stage
 from wsrs._run.column.prediction import PREDICT_OPTIONS, predict_models
-from wsrs._run.request import Run, reconstruction_run
+from wsrs._run.request import Run, image_run, reconstruction_run
 from wsrs._run.results import Image, Reconstruction, results_of
 from wsrs._run.run import execute
 from wsrs._run.writers import ArrayWriter, products_for
@@ -69,7 +69,7 @@ def image(files: _Files, **options: Any) -> Image | list[Image]:
     settings = imaging_settings(options)
     plain = ["dirty", "psf"] if options.get("psf") else ["dirty"]
     writer = ArrayWriter(products_for(plain, settings.primary_beam))
-    return _results(Run(files=as_paths(files), settings=settings, writer=writer))
+    return _results(image_run(as_paths(files), options, settings, writer))
 
 
 @overload

@@ -33,7 +33,7 @@ def facts_for(shape=(48, 64), hertz=HERTZ, pixel=PIXEL, pols=("I",)):
         pols=pols,
         beams=dict.fromkeys(np.ndindex(len(pols), len(hertz)), beam),
         plane_frequencies=hertz,
-        history=["Reconstruction: it ended"],
+        is_deconvolved=True,
     )
 
 
@@ -150,7 +150,7 @@ def test_noise_gives_its_brightest_pixel_and_no_moment(seed):
 
 def test_a_dirty_cube_claims_no_flux(tmp_path, figures):
     cube = line(8) * point(10, 13) + noise()
-    write_png(tmp_path / "a.png", iter(cube), replace(facts_for(), history=()))
+    write_png(tmp_path / "a.png", iter(cube), replace(facts_for(), is_deconvolved=False))
     plot = panels(figures[0])["Spectrum of the brightest pixel, in the circle"]
     assert (plot.get_xlabel(), plot.get_ylabel()) == ("Frequency (MHz)", "Brightness (Jy/beam)")
     np.testing.assert_allclose(plot.lines[0].get_data(), [HERTZ / 1e6, cube[:, 10, 13]], rtol=1e-6)

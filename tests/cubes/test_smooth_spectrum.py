@@ -193,7 +193,8 @@ def sloping(number, freq):
 
 @pytest.mark.filterwarnings("ignore:every sample is dropped", "ignore:.*no rest frequency")
 def test_the_sawtooth_goes(tmp_path):
-    path, _ = observed(tmp_path / "obs.ms", sloping, flagged=slice(8, 16))
+    """Half of the first band is flagged, and all of the second."""
+    path, _ = observed(tmp_path / "obs.ms", sloping, flagged=np.r_[:4, 8:16])
     options = JOINED | {"spectral_terms": 2, "log_spectrum": True, "overwrite": True}
     imaging.reconstruct(path, **options)
     assert worst_residual(path) > 100

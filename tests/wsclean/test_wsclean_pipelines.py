@@ -97,15 +97,21 @@ def nodes():
 
 #: Keywords that WSClean has no option for, in messages that no line of its can lead to.
 UNREACHED = {
+    "_data/continuum.py": "continuum_channels continuum_terms",
+    "_data/frame_shifts.py": "frame",
     "_data/intervals.py": "scan time_range",
+    "_data/losses.py": "continuum_channels",
+    "_data/spectral_axis.py": "channels frame plane_width rest_frequency",
+    "_data/spectral_frames.py": "frame plane_width rest_frequency",
     "_data/selection.py": "channels",
     "_files/ms/column_checks.py": "overwrite",
     "_files/output.py": "overwrite",
-    "_run/plan.py": "method",
-    "_run/request.py": "method",
-    "_settings/imaging.py": "robust scheduler workers",
+    "_run/plan.py": "common_beam method",
+    "_run/request.py": "method psf",
+    "_run/smoothing.py": "channels",
+    "_settings/imaging.py": "continuum_channels plane_width robust scheduler workers",
     "_settings/methods.py": "method noise smoothing spectral_index",
-    "_settings/solver.py": "initial_model method",
+    "_settings/solver.py": "initial_model method smooth_spectrum",
     "distributed/_connect.py": "scheduler",
 }
 

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from wsrs._beams.interface import BeamChoice, PrimaryBeam
-from wsrs._data.selection import Input, Selection
+from wsrs._data.inputs import Input
+from wsrs._data.selection import Selection
 from wsrs._progress import Lines
 from wsrs._settings.units import format_few
 

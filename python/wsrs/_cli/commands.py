@@ -13,7 +13,7 @@ from wsrs._cli.flags import add_flags, add_switches, given_in
 from wsrs._cli.parser import CommandParser
 from wsrs._run.column.prediction import PREDICT_OPTIONS
 from wsrs._run.planes import PRODUCTS
-from wsrs._run.request import Run, choices_among, reconstruction_run
+from wsrs._run.request import image_run, reconstruction_run
 from wsrs._run.run import execute
 from wsrs._run.writers import image_writer
 from wsrs._settings.imaging import Settings, imaging_settings
@@ -49,14 +49,8 @@ def image(parser: CommandParser) -> Command:
 
     def run(arguments: argparse.Namespace) -> None:
         settings = imaging_settings(given := given_in(arguments))
-        job = Run(
-            files=arguments.files,
-            settings=settings,
-            writer=image_writer(arguments.output, arguments.psf, arguments.png, settings),
-            choices=choices_among(given, [Settings], ["psf"]),
-            overwrite=arguments.overwrite,
-            resume=arguments.resume,
-        )
+        writer = image_writer(arguments.output, arguments.psf, arguments.png, settings)
+        job = image_run(arguments.files, given, settings, writer)
         with arguments.console as console:
             execute(job)
             console.say_written()

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from wsrs._data.inputs import Input
 from wsrs._data.samples import DropReason, Extent, SampleCounts
-from wsrs._data.selection import Input, PlaneKey, Selection
+from wsrs._data.selection import PlaneKey, Selection
 from wsrs._data.spectral_frames import warn_of_drift
 from wsrs._flags import flag
 from wsrs._settings.stokes import PARALLEL_HANDS

@@ -9,7 +9,7 @@ import numpy as np
 from wsrs import ImageGeometry
 from wsrs._data.pointings import check_pointings
 from wsrs._data.selection import Selection
-from wsrs._data.spectral_frames import check_frames, warn_of_planes
+from wsrs._data.spectral_frames import check_frames
 from wsrs._files.dataset import SPEED_OF_LIGHT
 from wsrs._files.sky import Direction
 from wsrs._flags import flag
@@ -102,7 +102,6 @@ def check_request(selection: Selection) -> None:
             f"{flag.channels_out} {count} makes planes far narrower than the {channels} channels "
             f"of {selection.names}, so most would be blank; ask for fewer"
         )
-    warn_of_planes(selection)
 
 
 def needs_coverage(settings: Settings) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wsrs._data.selection import Input
+from wsrs._data.inputs import Input
 from wsrs._files.dataset import SPEED_OF_LIGHT
 from wsrs._files.sky import Direction
 from wsrs._settings.units import format_angle

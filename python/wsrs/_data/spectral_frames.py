@@ -6,8 +6,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from wsrs._data.bands import channel_spacings
+from wsrs._data.inputs import Input
 from wsrs._data.samples import Extent
-from wsrs._data.selection import Input, Selection
+from wsrs._data.selection import Selection
 from wsrs._files.doppler import TOPOCENTRIC, doppler_factors
 from wsrs._flags import flag
 from wsrs._settings.units import format_frequency

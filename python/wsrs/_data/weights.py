@@ -45,6 +45,8 @@ class WeightSums:
     natural: float = 0.0
     heaviest: float = 0.0
     longest: float = 0.0
+    #: Σ W ν, if the settings want it.
+    moment: float = 0.0
 
     def __add__(self, other: "WeightSums") -> "WeightSums":
         return WeightSums(
@@ -53,6 +55,7 @@ class WeightSums:
             self.natural + other.natural,
             max(self.heaviest, other.heaviest),
             max(self.longest, other.longest),
+            self.moment + other.moment,
         )
 
     @property
@@ -119,7 +122,8 @@ class Weighting:
             grid = None if factors is None else (self.grid.cells, factors)
             sums = _core.apply_weights(grid, taper, gain, rows, weights.ravel(), threads)
             sums[-1] *= float(freq.max()) / SPEED_OF_LIGHT
-            totals[key] = WeightSums(*sums)
+            sums.append(weights.sum(0, float) @ freq if settings.weighs_frequencies else 0.0)
+            totals[key] = WeightSums(*map(float, sums))
         if self.changes_values:
             samples.vis[...] *= gain.astype(samples.weights.dtype)
         return totals
@@ -150,6 +154,13 @@ class Weighting:
 def _w_of(samples: Samples, rows: slice) -> np.ndarray:
     """(rows, channels): |w| in wavelengths."""
     return np.outer(np.abs(samples.uvw[rows, 2]), samples.freq / SPEED_OF_LIGHT)
+
+
+def fitted_frequency(selection: Selection, band: int, sums: WeightSums) -> float:
+    """Where a plane lies in a fit of spectra. Flags move its weight from the band's centre."""
+    if not sums.moment:
+        return float(selection.bands.frequencies[band])
+    return sums.moment / sums.weight * float(np.mean([each.doppler for each in selection.windows]))
 
 
 def spectral_gain(selection: Selection, band: int, freq: np.ndarray) -> np.ndarray:

@@ -10,8 +10,9 @@ import numpy as np
 
 from wsrs._beams.matrices import product, widened
 from wsrs._beams.observed import Beams
+from wsrs._data.inputs import Input
 from wsrs._data.samples import Samples
-from wsrs._data.selection import Input, Selection
+from wsrs._data.selection import Selection
 from wsrs._directions.beam_gains import CHANNEL_STEP, BeamTable
 from wsrs._files.h5parm import H5parm, Soltab
 from wsrs._files.temporary import Pager, page_out

@@ -59,13 +59,12 @@ def map_cube(planes: Iterable[np.ndarray], facts: ImageFacts, scratch: IO[bytes]
     is_negative = -cube.least > 1.5 * cube.most
     sign = -1 if is_negative else 1
     peak = cube.peak(is_negative)
-    # The sum over a source in a dirty image is not its flux.
-    is_cleaned = any(line.startswith("Reconstruction") for line in facts.history)
-    floor = _CLEAN_FLOOR if is_cleaned else _DIRTY_FLOOR
+    floor = _CLEAN_FLOOR if facts.is_deconvolved else _DIRTY_FLOOR
     aperture, moment = _find_emission(cube, facts, sign, floor)
 
     spectrum, cell = np.full(facts.shape[1], np.nan), None
-    if aperture.any() and is_cleaned and facts.beam is not None:
+    # The sum over a source in a dirty image is not its flux.
+    if aperture.any() and facts.is_deconvolved and facts.beam is not None:
         pixels = 1 / cube.per_pixel[aperture].astype(np.float64)
         for number in cube.numbers:
             beam = facts.beams.get((pol, number), facts.beam)

@@ -23,7 +23,6 @@ from wsrs._run.job import Job
 from wsrs._run.journal import Journal
 from wsrs._run.plan import Group
 from wsrs._run.planes import APPARENT, RESPONSE, WEIGHTS, Plane
-from wsrs._run.smoothing import first_beam
 from wsrs.reconstruct._equations import NormalEquations, WeightedNormal, dot
 
 
@@ -162,7 +161,7 @@ class GroupImages:
         job, earlier = self.job, [self.fitted[key] for key in operator.keys if key in self.fitted]
         is_shared = earlier and job.settings.rules.pols_share_psf
         fitted = earlier[0] if is_shared else job.fitted_beam(psf, spacings, plane.sums)
-        self.fitted[plane.key], plane.beam = fitted, first_beam(job, fitted)
+        self.fitted[plane.key], plane.beam = fitted, job.stated_beam(fitted)
 
     def _equations(
         self,

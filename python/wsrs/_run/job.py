@@ -132,7 +132,9 @@ class Job:
         return boxed_beam(psf, lobe, self.geometry, sums.longest, self.settings)
 
     def stated_beam(self, fitted: Beam | None) -> Beam | None:
-        """For the headers, and to restore with."""
+        """For the headers, and to restore with. Smoothing must begin from the residual's own."""
+        if self.settings.common_beam:
+            return announced(fitted or one_pixel_beam(self.geometry))
         if (solver := self.plan.solver) is None:
             return fitted and announced(fitted)
         fitted = fitted or one_pixel_beam(self.geometry)

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from wsrs import ImageGeometry
+from wsrs._data.inputs import Input
 from wsrs._data.samples import Extent, SampleCounts
-from wsrs._data.selection import WHOLE_BAND, Input, PlaneKey, Selection
+from wsrs._data.selection import WHOLE_BAND, PlaneKey, Selection
 from wsrs._data.weights import WeightSums
 from wsrs._files.dataset import DAY, date_from_mjd
 from wsrs._files.fits.image import ImageFacts
@@ -135,7 +136,7 @@ def describe(selection: Selection, geometry: ImageGeometry, planes: Sequence[Pla
         f"Weights: {describe_weights(settings)}",
         *(f"Directions: {path.name}" for path in settings.direction_files),
         f"Epsilon: {settings.epsilon:g}",
-        *[f"Settings: {settings.record}"] * bool(settings.record),
+        *settings.history,
         *dict.fromkeys(f"Reconstruction: {plane.ending}" for plane in planes if plane.ending),
     ]
     return ImageFacts(
@@ -155,6 +156,7 @@ def describe(selection: Selection, geometry: ImageGeometry, planes: Sequence[Pla
         or min(lines, key=lambda hz: abs(2 * hz - whole.low - whole.high), default=None),
         site=used[0].dataset.site,
         plane_frequencies=() if is_mean else bands.frequencies,
+        is_deconvolved=any(plane.ending for plane in planes),
         history=history,
     )
 

@@ -18,6 +18,7 @@ from wsrs._data.pixels import check_request
 from wsrs._data.selection import Selection, select
 from wsrs._directions.directions import DirectionFiles
 from wsrs._files.dataset import Dataset
+from wsrs._files.fits.cards import HISTORY_WIDTH
 from wsrs._files.fits.model import Model
 from wsrs._files.fits.pixels import is_packed
 from wsrs._files.output import PathLike, check_outputs, stamp_of
@@ -27,7 +28,7 @@ from wsrs._flags import OptionError, flag
 from wsrs._run.column.model_column import check_model_column
 from wsrs._run.job import Job
 from wsrs._run.journal import STAMP
-from wsrs._run.planes import PRODUCTS
+from wsrs._run.planes import PRODUCTS, smoothed_among
 from wsrs._run.writers import ArrayWriter, Writer, products_for, reconstruction_writer
 from wsrs._settings.imaging import Settings
 from wsrs._settings.option import options_of
@@ -46,6 +47,7 @@ class Run:
     solver: SolverSettings | None = None
     #: The options that decide the results, as the user spells them and as text.
     choices: Mapping[str, str] = field(default_factory=dict)
+    records_choices: bool = True
     #: For the model's visibilities, and whether they add to what it holds.
     column: str | None = None
     adds_to_column: bool = False
@@ -62,8 +64,7 @@ class Run:
         return [path for interval in intervals for path in self.writer.paths(interval)]
 
     def checked_selection(self, may_replace: bool) -> Selection:
-        record = (f"{name} {text}".removesuffix(" given") for name, text in self.choices.items())
-        settings, solver = replace(self.settings, record=" ".join(record)), self.solver
+        settings, solver = replace(self.settings, history=self._history), self.solver
         is_many = (settings.intervals_out or 1) * settings.channels_out > _QUICKLY_NAMED
         early = select(self.files, settings) if is_many else None
         inputs = [each.path if isinstance(each, Dataset) else each for each in self.files]
@@ -100,14 +101,17 @@ class Run:
         if column == self.settings.subtract and not self.adds_to_column:
             problem = f"{column} would replace the model that {flag.subtract} takes away with"
             raise OptionError("model_column", f"{problem} a model of what is left; give another")
-        pols = self.settings.combinations
-        check_model_column(selection, pols, column, "model_column", overwrite=may_replace)
+        pols, smooth = self.settings.combinations, bool(self.solver and self.solver.method.spectrum)
+        check_model_column(
+            selection, pols, column, "model_column", overwrite=may_replace, is_smooth=smooth
+        )
 
     def check_disk(self, job: Job) -> None:
         """Refuse outputs that cannot fit, even in the place of those that they replace."""
         if (folder := self.writer.folder) is None or any(map(is_packed, self.outputs)):
             return
-        kinds = product(job.planes(0, [0]), self.writer.products)
+        smoothed = smoothed_among(self.writer.products) * job.settings.common_beam
+        kinds = product(job.planes(0, [0]), [*self.writer.products, *smoothed])
         shapes = (job.pixels_of(name)[0].shape for k, name in kinds if self.writer.wants(k, name))
         needed = 4 * sum(map(math.prod, shapes)) * job.selection.sizes[..., 0].size
         size, _, free = shutil.disk_usage(folder)
@@ -133,10 +137,35 @@ class Run:
         return found
 
     @property
+    def _history(self) -> tuple[str, ...]:
+        """The choices, in lines that each fit a HISTORY card unless one choice is too long."""
+        lines = list[str]()
+        for name, text in self.choices.items() if self.records_choices else ():
+            words = f" {name}" + f" {text}" * (text != as_text(True))
+            if name != flag.psf:  # which is only another output
+                is_full = not lines or len(lines[-1] + words) > HISTORY_WIDTH
+                lines.append(("Settings:" if is_full else lines.pop()) + words)
+        return tuple(lines)
+
+    @property
     def _other_inputs(self) -> list[PathLike]:
         mask = self.solver and self.solver.mask
         masks = [mask] if isinstance(mask, str | os.PathLike) else []
         return [*masks, *self.settings.direction_files]
+
+
+def image_run(
+    files: Sequence[PathLike], keywords: Mapping[str, Any], settings: Settings, writer: Writer
+) -> Run:
+    """From the keywords of `wsrs.imaging.image`, and the command's own."""
+    return Run(
+        files=files,
+        settings=settings,
+        writer=writer,
+        choices=_choices_among(keywords, [Settings], ["conventions", "psf"]),
+        overwrite=bool(keywords.get("overwrite")),
+        resume=bool(keywords.get("resume")),
+    )
 
 
 def reconstruction_run(files: Sequence[PathLike], keywords: Mapping[str, Any]) -> Run:
@@ -153,14 +182,14 @@ def reconstruction_run(files: Sequence[PathLike], keywords: Mapping[str, Any]) -
         settings=settings,
         solver=solver,
         writer=writer,
-        choices=choices_among(keywords, kinds, ["conventions", "model_column"]),
+        choices=_choices_among(keywords, kinds, ["conventions", "model_column"]),
         column=keywords.get("model_column"),
         overwrite=bool(keywords.get("overwrite")),
         resume=bool(keywords.get("resume")),
     )
 
 
-def choices_among(given: Mapping[str, Any], kinds: Iterable[type], more: list[str]) -> Any:
+def _choices_among(given: Mapping[str, Any], kinds: Iterable[type], more: list[str]) -> Any:
     """For `Run.choices`: the options of `kinds`, but for the resources, and `more` keywords."""
     options = [each for kind in kinds for each in options_of(kind) if each.section != "resources"]
     usual = {o.keyword: o.default for o in options if not o.needs or given.get(o.needs) is not None}

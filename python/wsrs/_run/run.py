@@ -6,6 +6,7 @@ from typing import Any
 
 from wsrs._data.pixels import SMALLEST_SIZE
 from wsrs._data.selection import Selection
+from wsrs._data.spectral_frames import warn_of_planes
 from wsrs._directions.directions import open_directions, place_directions
 from wsrs._directions.facets import cell_boxes
 from wsrs._flags import flag
@@ -57,6 +58,7 @@ def execute(run: Run) -> tuple[Collector, Lines]:
         job = replace(job, beams=beams, stored_beams=run.stored_beams)
         job.check_images()
         run.check_disk(job)
+        warn_of_planes(selection)
         if not resumes:
             journal.begin(identity, job.geometry, was_asked_to_resume=run.resume)
         writer.begin(job)

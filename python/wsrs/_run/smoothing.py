@@ -14,7 +14,6 @@ import numpy as np
 from wsrs._data.selection import WHOLE_BAND, PlaneKey
 from wsrs._files.sky import Beam
 from wsrs._flags import flag
-from wsrs._imaging.beam import announced, one_pixel_beam
 from wsrs._imaging.common_beam import kernel_widths, patch_reach, smallest_holding, smoothing_patch
 from wsrs._progress import say
 from wsrs._run.job import Job
@@ -29,13 +28,6 @@ _Put = Callable[[Plane, str, np.ndarray], None]
 #: are named if they raise the common beam's area by the second factor.
 _UNUSUAL_WIDTH, _COSTLY_AREA = 1.15, 1.3
 _MOST_NAMED = 8
-
-
-def first_beam(job: Job, fitted: Beam | None) -> Beam | None:
-    """That of a plane as it is made. Smoothing must begin from the one that the residual has."""
-    if job.settings.common_beam:
-        return announced(fitted or one_pixel_beam(job.geometry))
-    return job.stated_beam(fitted)
 
 
 def smooth_to_common_beam(job: Job, planes: Sequence[Plane], read: _Read, put: _Put) -> None:

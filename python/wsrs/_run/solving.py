@@ -1,5 +1,6 @@
 """Solves the planes that share their components, and restores them."""
 
+from collections import defaultdict
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from wsrs._data.selection import PlaneKey
-from wsrs._data.weights import WeightSums
+from wsrs._data.weights import WeightSums, fitted_frequency
 from wsrs._imaging.boxed_beam import nominal_beam
 from wsrs._imaging.direction_operator import reciprocals
 from wsrs._progress import in_turn, reporting, say
@@ -94,7 +95,10 @@ def _cycles(
         width = nominal_beam(longest, job.settings) / pixel
     elif job.settings.joins_bands:
         beam = job.fitted_beam(None, images.spacings.get(first.pol), WeightSums())
-    frequencies = job.selection.bands.frequencies[sorted({key.band for key in places})]
+    sums = defaultdict[int, WeightSums](WeightSums)
+    for key in sorted(places):
+        sums[key.band] += images.planes[key].sums
+    frequencies = np.array([fitted_frequency(job.selection, *each) for each in sums.items()])
     pols = tuple(job.settings.pols[pol] for pol in sorted({key.pol for key in places}))
     work, by_band = images.work, groupby(sorted(places), lambda key: key.band)
     joint = {

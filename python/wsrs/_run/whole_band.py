@@ -16,7 +16,6 @@ from wsrs._operator.threads import threads_for
 from wsrs._run.job import Job
 from wsrs._run.journal import Journal
 from wsrs._run.planes import APPARENT, RESPONSE, Plane
-from wsrs._run.smoothing import first_beam
 from wsrs.reconstruct._pixels import add_up
 
 _IN_TRUE_FLUX = "dirty", "model", "residual"
@@ -75,7 +74,7 @@ class WholeBands:
             if not whole.is_blank:
                 if not (fitted and job.settings.rules.pols_share_psf):
                     fitted = job.fitted_beam(means.get("psf"), spacings.get(key.pol), whole.sums)
-                whole.beam = first_beam(job, fitted)
+                whole.beam = job.stated_beam(fitted)
             for flux in (flux for flux in ("", APPARENT) if f"{flux}residual" in means):
                 parts = means[f"{flux}model"], means[f"{flux}residual"]
                 means[f"{flux}image"] = job.restored(whole, *parts)

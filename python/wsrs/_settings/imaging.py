@@ -257,10 +257,12 @@ class Settings:
 
     rules: Rules = dataclasses.field(default_factory=Rules)
     joins_bands: bool = False
+    #: Whether spectra are fitted at each plane's mean frequency by weight, and not at its centre.
+    weighs_frequencies: bool = False
     #: The most pixels a side that are chosen unasked.
     largest_size: int = 4096
     #: For the headers' HISTORY: the options that decide the result, as the command line has them.
-    record: str = ""
+    history: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.rules.counts_time_steps and (self.scan or self.time_range):

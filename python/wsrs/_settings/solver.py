@@ -91,7 +91,11 @@ class SolverSettings:
 
 def solver_settings(keywords: Mapping[str, Any]) -> tuple[Settings, SolverSettings]:
     joins_bands = bool(keywords.get("join_channels"))
-    settings = imaging_settings(keywords, joins_bands=joins_bands, largest_size=_LARGEST_SIZE)
+    # A spectral index has already taken each band's fluxes to its centre.
+    weighs = bool(keywords.get("smooth_spectrum") and not keywords.get("spectral_index"))
+    settings = imaging_settings(
+        keywords, joins_bands=joins_bands, weighs_frequencies=weighs, largest_size=_LARGEST_SIZE
+    )
     name = one_of(*METHODS).read("method", keywords.get("method", "clean"))
     for other, kind in METHODS.items():
         for each in given_among(kind, keywords):

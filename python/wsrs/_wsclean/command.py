@@ -79,6 +79,7 @@ def run_command(given: Given, files: Sequence[str], command: str) -> None:
         solver=solver,
         writer=PlaneWriter(options, names, command),
         choices={f"-{name}": as_text(value) for name, value in chosen.items() if value is not None},
+        records_choices=False,  # as the writer records the line itself
         column=column if updates else None,
         # After -subtract-model, the new model is only of what the column left unexplained.
         adds_to_column="subtract" in keywords,

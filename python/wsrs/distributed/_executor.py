@@ -9,7 +9,8 @@ from typing import Any
 
 from distributed import Client, Future
 
-from wsrs._data.selection import Input, Selection, Span
+from wsrs._data.inputs import Input
+from wsrs._data.selection import Selection, Span
 from wsrs._data.stores import Keys, read_store
 from wsrs._data.targets import TargetStore
 from wsrs._files.temporary import free_bytes

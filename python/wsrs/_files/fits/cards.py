@@ -6,7 +6,7 @@ import math
 import unicodedata
 from collections.abc import Iterable
 
-CARD = 80
+CARD, HISTORY_WIDTH = 80, 72
 Value = bool | int | float | str
 #: Each is a value, or a value and its comment.
 Cards = dict[str, Value | tuple[Value, str]]
@@ -16,7 +16,8 @@ def card_text(cards: Cards, history: Iterable[str] = ()) -> str:
     """Without the END card."""
     lines = [_card(k, *v) if isinstance(v, tuple) else _card(k, v) for k, v in cards.items()]
     for line in map(_ascii, history):
-        lines += [f"HISTORY {line[at : at + 72]:72}" for at in range(0, len(line) or 1, 72)]
+        starts = range(0, len(line) or 1, HISTORY_WIDTH)
+        lines += [f"HISTORY {line[at : at + HISTORY_WIDTH]}".ljust(CARD) for at in starts]
     return "".join(lines)
 
 

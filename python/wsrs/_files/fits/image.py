@@ -48,6 +48,7 @@ class ImageFacts:
     rest_frequency: float | None = None
     #: Each plane's true frequency, which a linear axis can only approach if the band has gaps.
     plane_frequencies: Sequence[float] | np.ndarray = ()
+    is_deconvolved: bool = False
     history: Sequence[str] = ()
 
     @property

@@ -3,6 +3,7 @@
 import numpy as np
 
 from wsrs._data.selection import PlaneKey
+from wsrs._data.weights import WeightSums, fitted_frequency
 from wsrs._imaging.executor import Executor
 from wsrs._progress import say
 from wsrs._run.collector import Collector
@@ -35,8 +36,8 @@ def write_run_column(run: Run, column: str, executor: Executor, collector: Colle
 
     def describe(key: PlaneKey) -> tuple[float, float]:
         """As CLEAN's own fit has them."""
-        plane = collector.planes.get(key)
-        return bands.frequencies[key.band], plane.sums.weight if plane else 0
+        sums = collector.planes[key].sums if key in collector.planes else WeightSums()
+        return fitted_frequency(job.selection, key.band, sums), sums.weight
 
     smooth = SmoothModel(sky, job.selection, spectrum, len(bands), describe, budget.bytes - kept)
     write_column(smooth.selection, executor, budget, column, smooth.sky, kept + smooth.reserved)
