@@ -13,6 +13,7 @@ MOST_GROWTH = 1.25
 ALLOWANCE = 200e6
 CLEAN = "--max-cycles 2 --max-iterations 100"
 PIXELS, WSCLEAN = "--size 1024 --scale 30asec", "-size 1024 1024 -scale 30asec"
+LINE = "--channels 0:N --channels-out all --frame LSRK --continuum-channels 200:300"
 #: Each is run with 16 and with 160 in place of N. The planes have a channel each.
 GROWING = {
     "image, planes": f"image line.ms -o out.fits {PIXELS} --channels 0:N --channels-out N",
@@ -20,6 +21,8 @@ GROWING = {
     "reconstruct, planes": f"reconstruct line.ms -o out {PIXELS} {CLEAN} --channels 0:N "
     "--channels-out N",
     "reconstruct, intervals": f"reconstruct movie.ms -o out {PIXELS} {CLEAN} --intervals-out N",
+    "image, line steps": f"image line.ms -o out.fits {PIXELS} {LINE}",
+    "reconstruct, line steps": f"reconstruct line.ms -o out {PIXELS} {CLEAN} {LINE} --common-beam",
     "wsclean, planes": f"wsclean {WSCLEAN} -niter 100 -channel-range 0 N -channels-out N line.ms",
     "wsclean, intervals": f"wsclean {WSCLEAN} -niter 100 -intervals-out N movie.ms",
 }
