@@ -167,15 +167,27 @@ def ringed_problem(**options):
 VAST = {"samples": 3e7}
 
 
-@pytest.mark.parametrize("fft", DRIVERS)
-@pytest.mark.parametrize(("dtype", "epsilon"), [(np.complex64, 1e-4), (np.complex128, 1e-9)])
-def test_rings_match_the_exact_sum(dtype, epsilon, fft):
+@pytest.fixture(scope="module")
+def ringed_sums():
+    """A problem, its flags, a few pixels, and the exact sums to and from those."""
     problem = ringed_problem()
     # Later chunks reach further in w than their rings were made for, and one has no long rows.
     problem.uvw[32000:40000] *= [1e-2, 1e-2, 1]
     problem.uvw[40000:] *= 1e-2
+    flags, pixels = problem.weights > 2, np.s_[::599, ::233]
+    l, m = (each[pixels].ravel() for each in directions(problem.geometry))
+    parts = np.array_split(problem.uvw, 100)
+    matrix = np.concatenate([fringes(uvw, problem.freq, l, m) for uvw in parts])
+    dirty = ((problem.vis * problem.weights * ~flags).conj().ravel() @ matrix).real
+    predicted = (matrix @ problem.image[pixels].ravel()).reshape(flags.shape) * ~flags
+    return problem, flags, pixels, dirty, predicted
+
+
+@pytest.mark.parametrize("fft", DRIVERS)
+@pytest.mark.parametrize(("dtype", "epsilon"), [(np.complex64, 1e-4), (np.complex128, 1e-9)])
+def test_rings_match_the_exact_sum(ringed_sums, dtype, epsilon, fft):
+    problem, flags, pixels, exact_dirty, exact_vis = ringed_sums
     vis, weights, model = problem.data(dtype)
-    flags = weights > 2
     options = {"dtype": dtype, "epsilon": epsilon, "fft": fft, **VAST}
     accumulator, kinds = streaming.Accumulator(problem.geometry, **options), set()
     for rows in pieces(problem, 6):
@@ -183,19 +195,13 @@ def test_rings_match_the_exact_sum(dtype, epsilon, fft):
         kinds |= {(step > 0, averaged) for step, averaged in rings_in(accumulator)}
     assert (True, True) in kinds
     assert len(kinds) > 1
-    pixels = np.s_[::599, ::233]
-    l, m = (each[pixels].ravel() for each in directions(problem.geometry))
-    parts = np.array_split(problem.uvw, 100)
-    matrix = np.concatenate([fringes(uvw, problem.freq, l, m) for uvw in parts])
-    exact = (matrix.conj().T @ (vis * weights * ~flags).ravel()).real
-    assert relative_error(accumulator.image()[pixels].ravel(), exact) <= epsilon
+    assert relative_error(accumulator.image()[pixels].ravel(), exact_dirty) <= epsilon
 
     sparse = np.zeros_like(model)
     sparse[pixels] = model[pixels]
     chunks = [(problem.uvw[rows], problem.freq, flags[rows]) for rows in pieces(problem, 6)]
     predicted = np.concatenate(list(streaming.predict(chunks, sparse, problem.geometry, **options)))
-    exact = (matrix @ model[pixels].ravel()).reshape(vis.shape) * ~flags
-    assert relative_error(predicted, exact) <= epsilon
+    assert relative_error(predicted, exact_vis) <= epsilon
 
 
 def test_rings_give_the_same_bits_on_any_threads_and_name_a_bad_value():

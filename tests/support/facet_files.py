@@ -155,7 +155,7 @@ class Scene:
         feeds = LINEAR if window.correlations[0] in LINEAR else CIRCULAR
         brightness = np.reshape([correlate(stokes, name) for name in feeds], (2, 2))
         first, second = self.jones(window, direction)
-        seen = np.einsum("rcia,ab,rcjb->rcij", first, brightness, second.conj())
+        seen = np.einsum("rcib,rcjb->rcij", np.tensordot(first, brightness, 1), second.conj())
         return seen.reshape(*seen.shape[:2], 4)[..., list(map(feeds.index, window.correlations))]
 
     def fringes(self, window, x, y):

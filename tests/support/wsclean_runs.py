@@ -16,6 +16,8 @@ from wsrs._cli import main
 
 PIXELS = f"-size {SIZE} {SIZE} -scale {SCALE}"
 EXACT_GRIDDER = "-gridder wgridder -wgridder-accuracy 1e-6"
+#: For WSClean, where no beam is compared: its fit can take longer than the images.
+UNFITTED = f"{EXACT_GRIDDER} -no-fit-beam"
 
 
 @dataclass

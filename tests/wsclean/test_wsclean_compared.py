@@ -8,7 +8,7 @@ import pytest
 
 from file_reference import real_file, tables
 from simulated_files import CIRCULAR, open_table, simulate, write_measurement_set
-from wsclean_runs import column, difference, ours, theirs
+from wsclean_runs import UNFITTED, column, difference, ours, theirs
 
 BAND = ((140e6, 149e6, 10),)
 #: WSClean's own error at its best accuracy is about 1e-6.
@@ -105,7 +105,7 @@ def assert_same_images(got, want, tolerance, falls=False):
 )
 def test_an_option_changes_the_dirty_image_as_in_wsclean(files, names, base, option, tmp_path):
     paths, options = [files[name] for name in names.split()], f"-make-psf {base} {option}"
-    want = theirs(tmp_path / "theirs", options, paths)
+    want = theirs(tmp_path / "theirs", options, paths, UNFITTED)
     got = ours(tmp_path / "ours", f"{options} {EXACT}", paths)
     assert_same_images(got, want, 1e-4, falls=names == "falling")
     without = ours(tmp_path / "without", options.replace(option, ""), paths)
@@ -156,7 +156,7 @@ def test_real_files_give_wscleans_images(
     path = real_file(shared, name, tmp_path)
     for pol in [stokes, *correlations.split()]:
         options = f"-size 128 128 {pixels} {weight} -pol {pol} -make-psf"
-        want = theirs(tmp_path / f"theirs-{pol}", options, path)
+        want = theirs(tmp_path / f"theirs-{pol}", options, path, UNFITTED)
         assert_same_images(
             ours(tmp_path / f"ours-{pol}", options, path), want, 1e-3, "alma" in name
         )

@@ -10,7 +10,7 @@ from clusters import client, cluster  # noqa: F401
 from facet_files import make_scene
 from file_reference import error_against_direct_sum, simulated_samples, tables
 from simulated_files import PIXELS, open_table, simulate, write_measurement_set
-from wsclean_runs import column, difference, ours, theirs, words
+from wsclean_runs import UNFITTED, column, difference, ours, theirs, words
 from wsrs import imaging
 from wsrs._cli import main
 from wsrs._data.grids import weight_image_shape
@@ -75,7 +75,7 @@ def test_an_option_changes_the_dirty_image_as_in_wsclean(files, names, base, opt
     without = ours(tmp_path / "without", base, paths)
     dirty = [name.removesuffix(".fits") for name in got.names if "dirty" in name]
     assert max(difference(without[name], got[name]) for name in dirty) > 1e-3
-    assert_same_images(got, theirs(tmp_path / "theirs", options, paths))
+    assert_same_images(got, theirs(tmp_path / "theirs", options, paths, UNFITTED))
 
 
 def test_a_prediction_has_the_same_bands_and_leaves_the_other_time_steps(files, tmp_path):

@@ -15,6 +15,8 @@ from exact_sum import relative_error
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
+# Compiling takes far longer than these few sums do. XLA still rewrites the graph as usual.
+jax.config.update("jax_disable_most_optimizations", True)
 
 DENSE = small.dense_sums(jnp.einsum, small.MATRIX)
 SUMS = {
