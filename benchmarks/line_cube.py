@@ -75,8 +75,6 @@ def main() -> bool:
             )
         for kind, command in COMMANDS.items():
             steps = {step: plain | options for step, options in steps_for(planes).items()}
-            if kind == "dirty":
-                del steps["common beam"], steps["all"]["--common-beam"]
             # In turns, so that a drift in the machine's speed falls on all alike.
             runs = [
                 [timed(command, options, planes, Path(name)) for options in steps.values()]

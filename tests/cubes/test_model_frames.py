@@ -63,9 +63,10 @@ def test_each_track_has_its_own_shift(tmp_path, tracks):
 
 def test_a_run_in_lsrk_writes_the_line_where_each_track_has_it(tracks):
     options = PIXELS | {"frame": "LSRK", "plane_width": "2kHz", "threshold": "5mJy"}
-    imaging.reconstruct(
-        tracks, channels="150.024MHz:150.072MHz", model_column="MODEL_DATA", **options
-    )
+    with pytest.warns(UserWarning, match=r"nearest plane's model, which moves a line by \d+ Hz"):
+        imaging.reconstruct(
+            tracks, channels="150.024MHz:150.072MHz", model_column="MODEL_DATA", **options
+        )
     for path, vis in tracks.items():
         # The nearest plane is up to half a channel away, where the line changes by 0.2 Jy.
         assert np.abs(column(path) - vis).max() < 0.22

@@ -320,3 +320,4 @@ def test_the_header_has_the_site_and_the_settings(tmp_path, one):
         assert setting in history
     assert "--threads" not in history
     assert "--continuum-terms" not in history
+    assert "--primary-beam" not in history

@@ -224,7 +224,7 @@ def test_many_groups_go_whole_to_the_workers(client, path, method, caplog):
         found = make(path, scheduler=client.scheduler.address, **options)
     assert "2 workers that took whole groups" in str(found[0])
     assert sorted(str(each.message) for each in caught) == here
-    assert bool(here) == bool(method)
+    assert any("stopped above the threshold" in each for each in here) == bool(method)
     assert caplog.text.count("cycle ") == said.count("cycle ")
     for ours, theirs in zip(found, expected, strict=True):
         assert_same(*(each.image if method else each.data for each in (ours, theirs)))
@@ -241,7 +241,8 @@ def test_whole_groups_outlast_a_signal_to_every_process(path, tmp_path, number):
         assert any(said.startswith("group      3 of 40") for said in job.stdout)
         os.killpg(job.pid, number)
         said = job.communicate()[1]
-    assert re.fullmatch(f"wsrs image: stopped by {number.name}.*\n", said), said
+    of_cube = "wsrs image: warning: the (data name no rest frequency|planes hold from).*\n"
+    assert re.fullmatch(f"({of_cube})*wsrs image: stopped by {number.name}.*\n", said), said
     assert job.returncode == 128 + number
     assert main([*line, "--resume", "-q"]) == 0
     for interval, image in enumerate(

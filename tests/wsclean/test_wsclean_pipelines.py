@@ -106,6 +106,7 @@ UNREACHED = {
     "_data/selection.py": "channels",
     "_files/ms/column_checks.py": "overwrite",
     "_files/output.py": "overwrite",
+    "_run/column/model_frame.py": "plane_width",
     "_run/plan.py": "common_beam method",
     "_run/request.py": "method psf",
     "_run/smoothing.py": "channels",

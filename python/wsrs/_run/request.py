@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 import shutil
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
@@ -31,7 +31,7 @@ from wsrs._run.journal import STAMP
 from wsrs._run.planes import PRODUCTS, smoothed_among
 from wsrs._run.writers import ArrayWriter, Writer, products_for, reconstruction_writer
 from wsrs._settings.imaging import Settings
-from wsrs._settings.option import options_of
+from wsrs._settings.option import given_among, options_of
 from wsrs._settings.solver import SolverSettings, solver_settings
 from wsrs._settings.units import format_bytes
 
@@ -189,10 +189,15 @@ def reconstruction_run(files: Sequence[PathLike], keywords: Mapping[str, Any]) -
     )
 
 
-def _choices_among(given: Mapping[str, Any], kinds: Iterable[type], more: list[str]) -> Any:
+def _choices_among(given: Mapping[str, Any], kinds: Sequence[type], more: list[str]) -> Any:
     """For `Run.choices`: the options of `kinds`, but for the resources, and `more` keywords."""
-    options = [each for kind in kinds for each in options_of(kind) if each.section != "resources"]
-    usual = {o.keyword: o.default for o in options if not o.needs or given.get(o.needs) is not None}
+    usual = {}
+    present = {each.name for kind in kinds for each in given_among(kind, given)}
+    for each in (each for kind in kinds for each in options_of(kind)):
+        if each.section != "resources" and (not each.needs or each.needs in present):
+            usual[each.keyword] = each.default
+    if "plane_width" in present:  # which settles their number
+        del usual["channels_out"]
     values = {k: usual.get(k) if given.get(k) is None else given[k] for k in (*usual, *more)}
     return {flag[k]: as_text(v) for k, v in values.items() if v is not None and v is not False}
 

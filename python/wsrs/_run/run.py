@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from wsrs._data.pixels import SMALLEST_SIZE
@@ -25,6 +26,7 @@ from wsrs._run.planes import APPARENT, cell_product
 from wsrs._run.request import Run
 from wsrs._run.schedule import executor_for, make_groups
 from wsrs._run.solving import STOPS
+from wsrs._settings.imaging import EVERY_CHANNEL
 from wsrs._settings.stokes import stokes_axis
 from wsrs._signals import signals_put_off
 
@@ -35,13 +37,15 @@ def execute(run: Run) -> tuple[Collector, Lines]:
     if run.resume and not can_resume(writer.folder):
         packed = writer.packed_journal(settings.intervals_out or 1)
     resumes = run.resume and (can_resume(writer.folder) or packed is not None)
-    selection = run.checked_selection(may_replace=run.overwrite or resumes)
-    run = replace(run, settings=(settings := selection.settings))
+    choose, selection = partial(run.checked_selection, run.overwrite or resumes), None
+    if settings.channels_out == EVERY_CHANNEL:  # the mask and the model must fit the data's number
+        settings = (selection := choose()).settings
     masks = Masks(solver, settings) if solver else None
     start = ModelFiles(solver.initial_model, settings) if solver and solver.initial_model else None
     if start is not None:
         start.check_count()
-    selection, beams, files = open_directions(selection, settings.combinations)
+    selection, beams, files = open_directions(selection or choose(), settings.combinations)
+    run = replace(run, settings=selection.settings)
     run.check_facets(files)
     identity = run.identity(selection) if writer.folder else {}
 

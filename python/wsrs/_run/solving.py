@@ -42,6 +42,7 @@ def solve(images: GroupImages, solver: SolverSettings, planes: Sequence[Plane]) 
         images.job.warn(
             first, f"only {len(bands)} of the bands have data, so no more terms are fitted"
         )
+    said = "", ""
     try:
         with closing(_cycles(images, solver, places, sink.journal.load("cycle", first))) as cycles:
             for last in cycles:
@@ -49,7 +50,8 @@ def solve(images: GroupImages, solver: SolverSettings, planes: Sequence[Plane]) 
                     for key, place in places.items():
                         sink.put(images.planes[key], FIRST_RESIDUAL, last.residuals[place])
                 sink.journal.save("cycle", last.state, first)
-                say((f"cycle {last.number}", last.summary))
+                if (line := (f"cycle {last.number}", last.summary)) != said:  # as it can repeat
+                    say(said := line)
     except STOPS as error:
         if last is None:
             raise

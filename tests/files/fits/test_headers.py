@@ -109,7 +109,7 @@ def test_a_cubes_beams_are_in_casas_table_with_none_blank(tmp_path):
     header, beams = fits.getheader(tmp_path / "cube.fits"), fits.getdata(tmp_path / "cube.fits", 1)
     assert header["CASAMBM"] is True
     assert not {"BMAJ", "BMIN", "BPA"} & set(header)
-    assert header["RESTFRQ"] == pytest.approx(130e6)
+    assert "RESTFRQ" not in header
     majors = beams["BMAJ"].reshape(4, 4)
     np.testing.assert_allclose(majors[:, 1:] * [120, 140, 160], majors[0, 1] * 120, rtol=0.05)
     np.testing.assert_array_equal(majors[:, 0], majors[:, 1])

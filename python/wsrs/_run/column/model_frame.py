@@ -10,12 +10,14 @@ from wsrs._data.inputs import Input
 from wsrs._data.selection import Selection
 from wsrs._data.spectral_frames import factors_between, time_span
 from wsrs._files.fits.model import Model
-from wsrs._flags import OptionError
+from wsrs._flags import OptionError, flag
 from wsrs._progress import say
 from wsrs._settings.units import format_frequency
 
 #: Of a plane. The middle of the drift is used, so a channel is out by half as much at most.
 _MOST_DRIFT = 0.5
+#: Of a plane or a channel, whichever is wider.
+_SLIGHT_OFFSET = 0.1
 _DRIFT_REMEDY = "give each track as a file of its own, or use wider planes"
 #: A model is of another band beyond this ratio of frequencies.
 _SAME_BAND = 1.1
@@ -66,6 +68,15 @@ def check_drift(selection: Selection, keyword: str) -> None:
                 problem = f"cannot follow the channels of {of.dataset.path.name}, which drift by "
                 problem += f"{format_frequency(drift)} in {selection.spectral_frame}"
                 raise OptionError(keyword, f"{problem}; {_DRIFT_REMEDY}")
+        for own in (own for own in of.stored.values() if own.freq.size):
+            offset = abs(np.mean(own.freq * own.doppler - bands.frequencies[own.among(bands)]))
+            if offset > _SLIGHT_OFFSET * max(abs(bands.axis[1]), own.widths.mean()):
+                warnings.warn(
+                    f"each channel of {of.dataset.path.name} gets its nearest plane's model, which "
+                    f"moves a line by {format_frequency(round(offset))}; "
+                    f"a smaller {flag.plane_width} would move it less",
+                    stacklevel=2,
+                )
 
 
 def warn_of_other_frame(model: Model, selection: Selection) -> None:
