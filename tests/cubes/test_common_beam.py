@@ -203,7 +203,9 @@ def test_a_mostly_flagged_plane_is_named(tmp_path):
         simulation.windows[0].flags[np.hypot(*simulation.uvw.T[:2]) > 200, 1] = True
 
     path = observe(tmp_path, flag_long_baselines)
-    with pytest.warns(UserWarning, match="times the area .* without plane 1, .*--channels"):
+    with pytest.warns(
+        UserWarning, match="times the area .* without plane 1 .140 MHz., .*--channels"
+    ):
         imaging.image(path, **CUBE, common_beam=True)
 
 

@@ -45,7 +45,9 @@ LINE = SMALL | {"rest_frequency": "150.2MHz"}
 DAYS = (60.0, 60.1, 66.0), (100.0, 100.2, 100.3)
 FREE = "0:6,17:"
 IS_FREE = (np.arange(CHANNELS) < 6) | (np.arange(CHANNELS) >= 17)
-pytestmark = pytest.mark.filterwarnings("ignore:every sample is dropped")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:every sample is dropped", "ignore:.*drifts by", "ignore:.*moves by", "ignore:.* spans "
+)
 
 
 def hertz(velocity):
@@ -267,6 +269,50 @@ def test_empty_and_uneven_planes_are_named(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"channels": "0:5,7:24", "channels_out": 3}, "planes hold from 12 kHz to 16 kHz"),
+        ({"channels": "149.997MHz:150.04MHz", "plane_width": "12kHz"}, "as 33% of plane 0,"),
+        ({"plane_width": "500Hz"}, "window 0 of 0.ms spans 4 planes"),
+        ({"channels_out": "all", "frame": "data"}, "drifts by"),
+        ({"channels_out": "all", "frame": "GEO"}, "planes are GEOCENTR"),
+    ],
+)
+def test_planes_that_would_mislead_get_a_warning(one, options, words):
+    assert words in said(one[1], **options, **LINE)[1]
+
+
+def test_line_free_numbers_get_a_warning_if_the_line_moves(tracks):
+    options = {"frame": "LSRK", "channels_out": "all"} | LINE
+    assert "though a line moves by" in said(tracks[1], continuum_channels=FREE, **options)[1]
+    kms = units.km / units.s
+    as_text, text = said(tracks[1], continuum_channels=":325km/s,355km/s:", **options)
+    assert "moves" not in text
+    for form in [(None, 325 * kms), (355 * kms, None)], [[0, 325], [355, 999]] * kms:
+        found = imaging.image(tracks[1], continuum_channels=form, **options)
+        np.testing.assert_array_equal(found.data, as_text.data)
+
+
+def test_one_channel_of_two_tracks_gives_a_plane_for_each(tracks):
+    cube = said(tracks[1], channels=3, frame="LSRK", channels_out="all", **LINE)[0]
+    assert cube.header["CDELT3"] == pytest.approx(WIDTH, rel=2e-4)
+
+
+def test_a_model_with_other_planes_gets_a_warning(tmp_path):
+    path = write_measurement_set(tmp_path / "a.ms", line_simulation())
+    options = {"channels_out": "all", "max_cycles": 1, "threshold": "9Jy"} | LINE
+    imaging.reconstruct(path, channels="0:4", output=tmp_path / "old", **options)
+    model = tmp_path / "old-model.fits"
+    with warnings.catch_warnings(action="error"):
+        imaging.reconstruct(path, channels="0:4", initial_model=model, **options)
+    with pytest.warns(UserWarning, match="other planes than the image, from 150 MHz"):
+        imaging.reconstruct(path, channels="1:5", initial_model=model, **options)
+    wide = write_measurement_set(tmp_path / "b.ms", line_simulation(width=3 * WIDTH))
+    with pytest.warns(UserWarning, match="spans 3 planes of old-model.fits and takes only"):
+        imaging.predict(model, wide)
+
+
+@pytest.mark.parametrize(
     ("code", "line", "words"),
     [
         (0, "--frame LSRK", ["SOURCE", "leave out --frame"]),
@@ -279,14 +325,14 @@ def test_empty_and_uneven_planes_are_named(tmp_path):
         (5, "--plane-width 9km/s", ["--plane-width has a velocity", "add --rest-frequency"]),
         (5, "--continuum-channels=:-9km/s", ["has a velocity", "add --rest-frequency"]),
         (5, "--rest-frequency 1420", ["not a frequency", "unit"]),
-        (5, "--channels 1GHz:2GHz", ["fits no plane", "150 MHz to 150.046 MHz"]),
+        (5, "--channels 1GHz:2GHz", ["fits no plane", "150 MHz to 150.046 MHz", "give a range"]),
         (5, "--channels 1GHz:2GHz --plane-width 1MHz", ["fits no plane", "150 MHz to"]),
         (5, "--channels 0:4,1GHz:2GHz", ["0:4 is no range", "numbers alone"]),
         (5, "--channels 1GHz:2km/s", ["is no range"]),
         (5, "--plane-width 1MHz", ["--plane-width fits no plane"]),
         (5, "--plane-width 1Hz", ["planes of 24 channels", "widen it"]),
         (5, "--plane-width 4kHz --channels-out 3", ["give only one"]),
-        (5, "--channels-out each", ["give one, or all"]),
+        (5, "--channels-out each", ["give a whole number, or all"]),
     ],
 )
 def test_what_cannot_be_done_gets_one_line_with_the_remedy(tmp_path, capsys, code, line, words):
@@ -308,6 +354,21 @@ def test_windows_far_apart_are_no_cube_of_every_channel(tmp_path):
     options = {"channels": "159MHz:", "continuum_channels": "160MHz:160.01MHz,160.04MHz:"}
     cube = imaging.image(path, channels_out="all", **options, **LINE)
     assert (cube.data.shape[1], cube.header["CRVAL3"]) == (CHANNELS, pytest.approx(160e6))
+
+
+@pytest.mark.parametrize("frame", [None, "LSRK"])
+def test_channels_of_two_widths_are_no_cube_of_every_channel(tmp_path, frame):
+    made = line_simulation()
+    windows = [*made.windows, *line_simulation(width=4 * WIDTH).windows]
+    path = write_measurement_set(tmp_path / "a.ms", replace(made, windows=windows))
+    with pytest.raises(ValueError, match=r"one width, and these have 2.* to 8.*--spw"):
+        imaging.image(path, channels_out="all", frame=frame, **LINE)
+
+
+def test_every_form_of_a_list_is_recorded_as_the_command_has_it(one):
+    for form in [1, 5], ["1", "5"], np.array([1, 5]), iter([1, 5]), "1, 5":
+        image = imaging.image(one[1], channels=form, **SMALL)
+        assert "--channels 1,5 " in " ".join(image.header["HISTORY"]) + " "
 
 
 def test_the_header_has_the_site_and_the_settings(tmp_path, one):

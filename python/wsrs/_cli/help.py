@@ -46,7 +46,7 @@ _GUIDES = {
         wsrs reconstruct hi.ms -o cube --channels-out all --frame BARY --common-beam \
             --rest-frequency HI --continuum-channels 0:20,100:128 --png cube.png
         """,
-        "output size scale weight robust multiscale threshold channels_out png",
+        "output size scale weight robust multiscale auto_mask channels_out png",
     ),
     "wsrs predict": Guide(
         """

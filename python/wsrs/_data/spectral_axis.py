@@ -28,6 +28,8 @@ from wsrs._settings.units import format_few, format_frequency
 
 #: Of a plane: a drift or a gap that is too small to matter.
 _SLIGHT = 0.02
+#: Channels whose widths are within this ratio may share planes.
+_LIKE_WIDTHS = 1.1
 #: There may be so many planes for each channel, or these few in any case.
 _PLANES_TO_A_CHANNEL, _FEW_PLANES = 4, 64
 
@@ -151,15 +153,22 @@ def _require_channels(
     found = f"{format_frequency(freq.min())} to {format_frequency(freq.max())}"
     if rest:
         found += f", or {format_velocity(freq.max(), rest)} to {format_velocity(freq.min(), rest)}"
-    option = "channels" if settings.channels and settings.channels.ranges else "plane_width"
-    raise OptionError(option, f"fits no plane in the data; they have {found}{' km/s' * bool(rest)}")
+    option, remedy = "plane_width", f"narrow it, or centre the planes by a range of {flag.channels}"
+    if settings.channels and settings.channels.ranges:
+        option, remedy = "channels", "give a range among those that is at least a plane wide"
+    problem = f"fits no plane in the data, which have {found}{' km/s' * bool(rest)}"
+    raise OptionError(option, f"{problem}; {remedy}")
 
 
 def _channel_step(windows: Sequence[_Window]) -> float:
     """The width of planes that have a channel each."""
-    own = (channel_spacings(each.freq, each.channels.widths).min() for each in windows)
-    distinct = np.unique(np.concatenate([each.freq for each in windows]))
-    return float(max(*own, np.diff(distinct).min() if len(distinct) > 1 else 0))
+    own = [channel_spacings(each.freq, each.channels.widths).min() for each in windows]
+    if max(own) > _LIKE_WIDTHS * min(own):
+        found = " to ".join(map(format_frequency, (min(own), max(own))))
+        remedy = f"choose windows with {flag.spw}, or give {flag.plane_width}"
+        problem = f"all needs channels of one width, and these have {found}"
+        raise OptionError("channels_out", f"{problem}; {remedy}")
+    return float(max(own))
 
 
 def _checked_count(count: float, windows: Sequence[_Window], settings: Settings) -> int:
@@ -182,7 +191,8 @@ def _dealt_bands(windows: Sequence[_Window], settings: Settings) -> Bands:
         count = len(np.unique(freq)) if count == EVERY_CHANNEL else count
         return counted_bands(freq, widths, count, settings.rules)
     if count == EVERY_CHANNEL:
-        step = _channel_step(windows)
+        gaps = np.diff(np.unique(freq))  # for files of one channel each, which may lie apart
+        step = max(_channel_step(windows), gaps.min() if gaps.size else 0)
         count = _checked_count(np.ptp(freq) / step + 1, windows, settings)
         widths = np.full_like(freq, step)
     return equal_bands(freq, widths, count)

@@ -1,11 +1,10 @@
-"""Keeps a cube's spectral axis from misleading: by mixed frames, a drift, or uneven planes."""
+"""Keeps spectral frames from mixing unnoticed: between windows, and over time."""
 
 import warnings
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from wsrs._data.bands import channel_spacings
 from wsrs._data.inputs import Input
 from wsrs._data.samples import Extent
 from wsrs._data.selection import Selection
@@ -18,8 +17,6 @@ _HARMLESS = 0.25
 #: Of a frequency: the most by which frames near the Sun differ, or one changes in a year.
 _LARGEST_SHIFT = 2.1e-4
 _MOMENTS = 25
-#: Planes are even if their widths are within this ratio.
-_EVEN = 1.02
 
 
 def check_frames(selection: Selection) -> None:
@@ -46,43 +43,15 @@ def warn_of_drift(selection: Selection, extents: Mapping[int, Extent]) -> None:
     """The Earth's motion moves a line through topocentric channels."""
     bands = selection.bands
     tolerance = _HARMLESS * abs(bands.axis[1]) / bands.edges[-1]
-    is_topocentric = selection.spectral_frame == TOPOCENTRIC and not selection.settings.frame
-    if len(bands) == 1 or not is_topocentric or tolerance > _LARGEST_SHIFT:
+    frame = selection.spectral_frame
+    if len(bands) == 1 or frame not in (TOPOCENTRIC, "GEOCENTR") or tolerance > _LARGEST_SHIFT:
         return
     spans = ((selection.inputs[number], own.first, own.last) for number, own in extents.items())
-    found = [f for span in spans if (f := factors_between(TOPOCENTRIC, "LSRK", *span)) is not None]
+    found = [f for span in spans if (f := factors_between(frame, "LSRK", *span)) is not None]
     if found and (drift := np.ptp(found)) > tolerance:
         warnings.warn(
-            f"the planes are {TOPOCENTRIC}, and a line that is fixed in LSRK drifts by "
+            f"the planes are {frame}, and a line that is fixed in LSRK drifts by "
             f"{format_frequency(drift * bands.edges[-1])} in these data; {_regrid(selection)}",
-            stacklevel=2,
-        )
-
-
-def warn_of_planes(selection: Selection) -> None:
-    """Before the work. WSClean's planes are separate files, and joined ones are no line's."""
-    settings, bands = selection.settings, selection.bands
-    if len(bands) == 1 or settings.rules.counts_channels or settings.joins_bands:
-        return
-    lines = (
-        each.field.rest_frequencies.get(key) for each in selection.inputs for key in each.windows
-    )
-    if not (settings.rest_frequency or any(lines)):
-        problem = "the data name no rest frequency, so the cube has no RESTFRQ and no velocities"
-        warnings.warn(f"{problem}; for a line, add {flag.rest_frequency}", stacklevel=2)
-    if any(each.stored for each in selection.inputs):  # which are resampled to fit
-        return
-    low, high = np.full(len(bands), np.inf), np.full(len(bands), -np.inf)
-    for channels in selection.windows:
-        freq, own = channels.freq * channels.doppler, channels.among(bands)
-        half = channel_spacings(freq, channels.widths) / 2
-        np.minimum.at(low, own, freq - half)
-        np.maximum.at(high, own, freq + half)
-    if (widths := (high - low)[high > low]).max() > _EVEN * widths.min():
-        warnings.warn(
-            f"the planes hold from {format_frequency(widths.min())} to "
-            f"{format_frequency(widths.max())} of channels, so the frequency axis is only roughly "
-            f"right; choose a {flag.channels_out} that divides them, or give {flag.plane_width}",
             stacklevel=2,
         )
 
@@ -90,7 +59,7 @@ def warn_of_planes(selection: Selection) -> None:
 def _regrid(selection: Selection) -> str:
     if selection.settings.rules.counts_channels:  # WSClean has no such option
         return "convert the data to one frame, as CASA's mstransform(regridms=True) does"
-    return f"add {flag.frame} LSRK"
+    return f"give {flag.frame} LSRK"
 
 
 def _frames_of(each: Input) -> Iterator[str]:

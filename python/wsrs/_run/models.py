@@ -1,5 +1,6 @@
 """FITS models, as planes for each interval, band and polarisation."""
 
+import warnings
 from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
@@ -12,6 +13,10 @@ from wsrs._files.fits.image import ImageFacts
 from wsrs._files.fits.model import Model, open_model
 from wsrs._files.output import PathLike
 from wsrs._settings.imaging import Settings
+from wsrs._settings.units import format_frequency
+
+#: Of a plane's width.
+_SAME_PLANE = 0.25
 
 
 class ModelFiles:
@@ -49,9 +54,11 @@ class ModelFiles:
                 for m in self.models
             )
         if not fits:
+            name, bands = str(self.models[0].header.path), len(self.models[0].frequencies)
+            name += f", which has {bands} bands," * (bands > 1)
             raise ValueError(
-                f"{self.models[0].header.path}{f' and {count - 1} more' * (count > 1)} cannot be "
-                f"the model of {intervals} intervals, {settings.channels_out} bands and "
+                f"{name}{f' and {count - 1} more' * (count > 1)} cannot be the model of "
+                f"{intervals} intervals, {settings.channels_out} bands and "
                 f"{','.join(settings.pols)}; give {intervals * planes} files of one plane, or a "
                 "cube for each interval"
             )
@@ -70,7 +77,18 @@ class ModelFiles:
         model.read(own_pol, plane, out)
 
     def place_on(self, facts: ImageFacts) -> None:
+        """A cube is taken in order, so it should also have the image's planes."""
         place_on(facts, self.models)
+        for model in self.models if facts.shape[1] > 1 and not self._is_by_plane else ():
+            own, frames = model.frequencies, {model.spectral_frame, facts.spectral_frame} - {""}
+            apart = np.abs(own - facts.plane_frequencies).max() / abs(facts.frequency_step)
+            if apart > _SAME_PLANE or len(frames) > 1:
+                span = f"{format_frequency(own[0])} to {format_frequency(own[-1])}"
+                warnings.warn(
+                    f"{model.header.path.name} has other planes than the image, from {span} "
+                    f"({model.spectral_frame or 'no frame'}); they are taken in order all the same",
+                    stacklevel=2,
+                )
 
     @property
     def _is_by_plane(self) -> bool:

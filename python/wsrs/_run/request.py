@@ -30,13 +30,16 @@ from wsrs._run.job import Job
 from wsrs._run.journal import STAMP
 from wsrs._run.planes import PRODUCTS, smoothed_among
 from wsrs._run.writers import ArrayWriter, Writer, products_for, reconstruction_writer
+from wsrs._settings.conventions import WSCleanConventions
 from wsrs._settings.imaging import Settings
 from wsrs._settings.option import given_among, options_of
 from wsrs._settings.solver import SolverSettings, solver_settings
-from wsrs._settings.units import format_bytes
+from wsrs._settings.units import format_bytes, format_runs
 
 #: For fewer planes than this, checking the outputs' names is quicker than reading the times.
 _QUICKLY_NAMED = 200
+#: It rises whenever what a journal holds changes within one version.
+_JOURNAL_REVISION = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,7 +127,8 @@ class Run:
     def identity(self, selection: Selection) -> dict[str, str]:
         """All that the results depend on, for the journal."""
         names = ", ".join(path.name for path in selection.paths)
-        found = {"wsrs": wsrs.__version__, **self.choices, "the list of inputs": names}
+        version = f"{wsrs.__version__} with journals of revision {_JOURNAL_REVISION}"
+        found = {"wsrs": version, **self.choices, "the list of inputs": names}
         for each in {each.dataset.path: each for each in selection.inputs}.values():
             for name, stamp in each.dataset.stamps([each.column, self.settings.subtract]).items():
                 found[name] = found.get(name, STAMP) + stamp
@@ -162,7 +166,7 @@ def image_run(
         files=files,
         settings=settings,
         writer=writer,
-        choices=_choices_among(keywords, [Settings], ["conventions", "psf"]),
+        choices=_choices_among(keywords, settings, [], ["conventions", "psf"]),
         overwrite=bool(keywords.get("overwrite")),
         resume=bool(keywords.get("resume")),
     )
@@ -176,22 +180,26 @@ def reconstruction_run(files: Sequence[PathLike], keywords: Mapping[str, Any]) -
         writer = reconstruction_writer(prefix, keywords.get("png"), settings, solver)
     elif idle := [name for name in ("png", "resume") if keywords.get(name)]:
         raise ValueError(f"{idle[0]} has no effect without output; give both")
-    kinds = Settings, SolverSettings, type(solver.method)
+    kinds = SolverSettings, type(solver.method)
     return Run(
         files=files,
         settings=settings,
         solver=solver,
         writer=writer,
-        choices=_choices_among(keywords, kinds, ["conventions", "model_column"]),
+        choices=_choices_among(keywords, settings, kinds, ["conventions", "model_column"]),
         column=keywords.get("model_column"),
         overwrite=bool(keywords.get("overwrite")),
         resume=bool(keywords.get("resume")),
     )
 
 
-def _choices_among(given: Mapping[str, Any], kinds: Sequence[type], more: list[str]) -> Any:
-    """For `Run.choices`: the options of `kinds`, but for the resources, and `more` keywords."""
-    usual = {}
+def _choices_among(
+    given: Mapping[str, Any], settings: Settings, others: Sequence[type], more: list[str]
+) -> Any:
+    """For `Run.choices`: the options of `Settings` and `others`, but for the resources, and `more`
+    keywords.
+    """
+    usual, kinds = {}, (Settings, *others)
     present = {each.name for kind in kinds for each in given_among(kind, given)}
     for each in (each for kind in kinds for each in options_of(kind)):
         if each.section != "resources" and (not each.needs or each.needs in present):
@@ -199,12 +207,20 @@ def _choices_among(given: Mapping[str, Any], kinds: Sequence[type], more: list[s
     if "plane_width" in present:  # which settles their number
         del usual["channels_out"]
     values = {k: usual.get(k) if given.get(k) is None else given[k] for k in (*usual, *more)}
+    for name in "spw", "scan", "channels", "continuum_channels":  # which may have been generators
+        if runs := getattr(chosen := getattr(settings, name), "runs", chosen):
+            values[name] = format_runs(runs)
     return {flag[k]: as_text(v) for k, v in values.items() if v is not None and v is not False}
 
 
 def as_text(value: Any) -> str:
     if isinstance(value, np.ndarray) and value.size > 4:
         return STAMP + hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
         return " ".join(map(as_text, value))
+    if isinstance(value, WSCleanConventions):
+        own = (
+            name for name, usual in vars(WSCleanConventions()).items() if vars(value)[name] != usual
+        )
+        return f"WSClean({', '.join(f'{name}={vars(value)[name]}' for name in own)})"
     return "given" if value is True else f"{value:.15g}" if isinstance(value, float) else str(value)

@@ -57,7 +57,7 @@ class _Result:
     _summary: Lines
     _outlines: Sequence[np.ndarray] = ()
     #: Of products that a common beam leaves with their own.
-    _other_facts: Mapping[str, ImageFacts] = field(default_factory=dict)
+    _other_facts: Mapping[str, ImageFacts] | None = None
     #: Jy/beam, with shape (polarisations, planes): the robust RMS of the residual, or else of the
     #: dirty image, sidelobes included. NaN where there are no data.
     measured_noise: np.ndarray = field(default_factory=_no_planes)
@@ -98,7 +98,7 @@ class _Result:
     def _write_products(self, paths: Mapping[str, PathLike]) -> None:
         for name, path in paths.items():
             cube = getattr(self, _FIELDS.get(name, name))
-            facts = self._other_facts.get(name, self._facts)
+            facts = (self._other_facts or {}).get(name, self._facts)
             write_fits(path, _planes(cube), facts_of(name, facts))
 
 

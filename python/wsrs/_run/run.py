@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 from wsrs._data.pixels import SMALLEST_SIZE
+from wsrs._data.plane_warnings import warn_of_planes
 from wsrs._data.selection import Selection
-from wsrs._data.spectral_frames import warn_of_planes
 from wsrs._directions.directions import open_directions, place_directions
 from wsrs._directions.facets import cell_boxes
 from wsrs._flags import flag

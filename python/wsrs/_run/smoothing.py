@@ -19,6 +19,7 @@ from wsrs._progress import say
 from wsrs._run.job import Job
 from wsrs._run.planes import SMOOTHED, Plane, smoothed_among
 from wsrs._run.summary import format_beam
+from wsrs._settings.units import format_frequency
 from wsrs.reconstruct._convolution import add_by_transforms
 
 _Read = Callable[[PlaneKey, str, np.ndarray], object]
@@ -76,6 +77,8 @@ def _warn_of_unusual(job: Job, beams: dict[Plane, Beam]) -> None:
         numbers = np.unique(bands[is_unusual])
         named = f"plane{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_MOST_NAMED]))}"
         named += f" and {len(numbers) - _MOST_NAMED} more" * (len(numbers) > _MOST_NAMED)
+        named += f" ({format_frequency(job.selection.bands.frequencies[numbers[0]])}"
+        named += " is the first)" if len(numbers) > 1 else ")"
         problem = f"the common beam has {ratio:.2g} times the area that it would without {named}"
         remedy = f"flag the rest of those channels, or leave them out of {flag.channels}"
         _warn(job, list(beams), f"{problem}, perhaps mostly flagged; {remedy}")

@@ -101,7 +101,8 @@ def summarise_samples(job: Job, planes: Sequence[Plane]) -> Lines:
     if job.has_gains and Kind.DIRTY in job.kinds:
         lines.append(describe_gains(sum(plane.without_gain for plane in planes)))
     is_common = any(plane.unsmoothed_beam for plane in planes)
-    return lines + [("beam", text) for text in describe_beam(planes) if not is_common]
+    which = ", in the first plane" * (len({plane.key.band for plane in planes if plane.beam}) > 1)
+    return lines + [("beam", text + which) for text in describe_beam(planes) if not is_common]
 
 
 def describe_beam(planes: Sequence[Plane]) -> list[str]:
@@ -125,15 +126,20 @@ def summarise_images(job: Job, planes: Sequence[Plane], wholes: Sequence[Plane] 
         own, mean = ([p for p in some if p.peak and p.key.pol == pol] for some in (planes, wholes))
         if not is_solved:
             lines += _summarise_peak(job, f"peak {name}", own)
-        lines += [(f"noise {name}", _describe_noise(job, some)) for some in (own, mean) if some]
+        labelled = (f"noise {name}", own), (f"MFS {name}", mean)
+        lines += [(label, _describe_noise(job, some)) for label, some in labelled if some]
         if own and not is_solved:
             lines.append((f"thermal {name}", _describe_expected_noise(own)))
     return lines
 
 
 def _summarise_peak(job: Job, label: str, planes: Sequence[Plane]) -> Lines:
-    peak = max((p.peak for p in planes if p.peak), key=lambda p: abs(p[0]), default=None)
-    return [(label, describe_peak(peak, job.geometry, job.selection.phase_centre))] if peak else []
+    peaks = [(plane.peak, plane.key.band) for plane in planes if plane.peak]
+    if not peaks:
+        return []
+    peak, band = max(peaks, key=lambda each: abs(each[0][0]))
+    where = f", in plane {band}" * (len(job.selection.bands) > 1 and band != WHOLE_BAND)
+    return [(label, describe_peak(peak, job.geometry, job.selection.phase_centre) + where)]
 
 
 def _describe_noise(job: Job, planes: Sequence[Plane]) -> str:

@@ -63,7 +63,7 @@ def _read_planes(name: str, given: Any) -> int:
     if isinstance(given, str) and given.lower() == "all":
         return EVERY_CHANNEL
     if isinstance(given, str):
-        raise OptionError(name, f"{given} is no whole number; give one, or all")
+        raise OptionError(name, f"cannot take {given!r}; give a whole number, or all")
     return int(_PARTS.read(name, given))
 
 
@@ -210,7 +210,7 @@ class Settings:
     frame: str | None = option(
         None,
         Value(parse_frame, "NAME"),
-        "follow the Doppler shift into LSRK, BARY, LSRD, GEO, TOPO, or the first frame of the data",
+        "follow the Doppler shift into LSRK, BARY, LSRD, GEO or TOPO; data is the first window's",
         section="cubes",
     )
     rest_frequency: float | None = option(

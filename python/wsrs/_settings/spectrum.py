@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ _FRAMES = {"LSRK", "LSRD", "BARYCENT", "GEOCENTR", TOPOCENTRIC}
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _SPEEDS = {"m/s": 1.0, "km/s": 1e3}
 _HYDROGEN_LINE = 1420405751.768
+_UNIT = re.compile(r"(?i)hz|m */ *s")
 _NUMBER_AND_UNIT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)([a-z/]*)")
 
 
@@ -77,14 +79,26 @@ def parse_frame(option: str, given: Any) -> str:
 
 
 def parse_channels(option: str, given: Any) -> ChannelList:
-    """As `parse_numbers`; or from text such as "1.41GHz:1.42GHz,2150km/s:", or two quantities."""
-    if np.iterable(given) and not isinstance(given, str):
+    """As `parse_numbers`; or from text such as "1.41GHz:1.42GHz,2150km/s:", or from a pair of
+    quantities, or a list of those. None is an open end.
+    """
+    if _is_list(given):
         given = list(given)
-        if any(isinstance(each, str) or hasattr(each, "unit") for each in given):
-            given = ":".join(map(str, given))
-    if not re.search(r"(?i)hz|m */ *s", str(given)):
+        if any(_is_list(each) or _UNIT.search(str(each)) or type(each) is str for each in given):
+            given = _as_text(given)
+    if not _UNIT.search(str(given)):
         return ChannelList(runs=parse_numbers(option, given))
     return ChannelList(ranges=tuple(_read_range(option, item) for item in str(given).split(",")))
+
+
+def _is_list(given: Any) -> bool:
+    return np.iterable(given) and not isinstance(given, str)
+
+
+def _as_text(items: Iterable[Any]) -> str:
+    texts = [_as_text(i) if _is_list(i) else "" if i is None else str(i) for i in items]
+    is_pair = len(texts) == 2 and ":" not in (both := "".join(texts)) and _UNIT.search(both)
+    return (":" if is_pair else ",").join(texts)
 
 
 def _read_range(option: str, text: str) -> tuple[Spectral, Spectral]:

@@ -180,6 +180,11 @@ def format_numbers(numbers: Iterable[int]) -> str:
     return ",".join(f"{r[0]}:{r[-1] + 1}" if len(r) > 8 else ",".join(map(str, r)) for r in runs)
 
 
+def format_runs(runs: Iterable[slice]) -> str:
+    """Likewise, from what that gives."""
+    return ",".join(str(r.start) + f":{r.stop or ''}" * (r.stop != r.start + 1) for r in runs)
+
+
 def format_few(items: Iterable[object], most: int = 1) -> str:
     """The first of them, and how many more there are."""
     names = list(map(str, items))

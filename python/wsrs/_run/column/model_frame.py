@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from wsrs._data.inputs import Input
+from wsrs._data.plane_warnings import COARSE
 from wsrs._data.selection import Selection
 from wsrs._data.spectral_frames import factors_between, time_span
 from wsrs._files.fits.model import Model
@@ -18,7 +19,7 @@ from wsrs._settings.units import format_frequency
 _MOST_DRIFT = 0.5
 #: Of a plane or a channel, whichever is wider.
 _SLIGHT_OFFSET = 0.1
-_DRIFT_REMEDY = "give each track as a file of its own, or use wider planes"
+_DRIFT_REMEDY = "use wider planes, or give each track or part of one as a file of its own"
 #: A model is of another band beyond this ratio of frequencies.
 _SAME_BAND = 1.1
 
@@ -74,9 +75,24 @@ def check_drift(selection: Selection, keyword: str) -> None:
                 warnings.warn(
                     f"each channel of {of.dataset.path.name} gets its nearest plane's model, which "
                     f"moves a line by {format_frequency(round(offset))}; "
-                    f"a smaller {flag.plane_width} would move it less",
+                    f"{flag.channels_out} all, on that file alone, would not",
                     stacklevel=2,
                 )
+
+
+def warn_of_fine_planes(model: Model, selection: Selection) -> None:
+    """For channels that each take their nearest plane."""
+    steps, widest = (
+        np.abs(np.diff(model.frequencies)),
+        max(w.widths.max() for w in selection.windows),
+    )
+    if steps.size and (ratio := widest / np.median(steps)) > COARSE:
+        warnings.warn(
+            f"a channel of {selection.names} spans {ratio:.2g} planes of {model.header.path.name} "
+            "and takes only the nearest, so a narrow line's flux is not kept; "
+            "give a model whose planes are as wide as the channels",
+            stacklevel=2,
+        )
 
 
 def warn_of_other_frame(model: Model, selection: Selection) -> None:

@@ -21,7 +21,12 @@ from wsrs._imaging.budget import Budget, least_workspace
 from wsrs._progress import say
 from wsrs._run.column.beam_model import through_beam
 from wsrs._run.column.model_column import Sky, check_model_column, frequencies_of, write_column
-from wsrs._run.column.model_frame import in_frame_of, warn_of_other_band, warn_of_other_frame
+from wsrs._run.column.model_frame import (
+    in_frame_of,
+    warn_of_fine_planes,
+    warn_of_other_band,
+    warn_of_other_frame,
+)
 from wsrs._run.column.smooth_model import SmoothModel
 from wsrs._run.models import ModelFiles
 from wsrs._run.schedule import executor_for
@@ -71,6 +76,8 @@ def predict_models(
         models.check_count()
     else:
         selection = replace(selection, bands=nearest_bands(first.frequencies[order]))
+    if not (is_in_order or spectrum):
+        warn_of_fine_planes(first, selection)
     pols = settings.combinations if is_in_order else first.pols
     name = format_few(each.header.path.name for each in models.models)
 
