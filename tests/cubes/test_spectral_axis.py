@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from astropy import units
 from astropy.io import fits
+from astropy.wcs import WCS
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -376,6 +377,8 @@ def test_the_header_has_the_site_and_the_settings(tmp_path, one):
     assert _cli.main(["image", str(one[1]), "-o", str(tmp_path / "a.fits"), *line.split()]) == 0
     header = fits.getheader(tmp_path / "a.fits")
     assert [header[f"OBSGEO-{axis}"] for axis in "XYZ"] == pytest.approx(SITE, abs=100)
+    with warnings.catch_warnings(action="error"):  # as it would give if the two forms differed
+        assert WCS(header).wcs.obsgeo[3:] == pytest.approx([-107.618, 34.079, 2115], rel=0.02)
     history = " ".join(header["HISTORY"])
     for setting in "--size 16", "--scale 2amin", "--frame LSRK", "--robust 0.5", "--epsilon 1e-05":
         assert setting in history

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 #: One beam serves all the polarisations of a band if their areas are within this ratio.
 _SAME_AREA = 1.03
+#: The IAU's ellipsoid of 1976, which FITS uses.
+_EARTH_RADIUS, _FLATTENING = 6378140.0, 1 / 298.2577
 
 
 @dataclass(frozen=True)
@@ -105,11 +107,25 @@ def image_cards(facts: ImageFacts) -> Cards:
             header[f"MJD-{key}"] = mjd_seconds(date) / DAY
             header["TIMESYS"] = "UTC"
     header["TELESCOP"] = facts.telescope
-    for axis, metres in zip("XYZ", facts.site or (), strict=False):
-        header[f"OBSGEO-{axis}"] = (metres, "[m]")
+    header |= _site_cards(*facts.site) if facts.site else {}
     header["OBJECT"] = facts.target
     header["ORIGIN"] = f"wsrs {wsrs.__version__}"
     return header
+
+
+def _site_cards(x: float, y: float, z: float) -> Cards:
+    """In both forms, as astropy warns whenever it must work out the second."""
+    radius, squared = math.hypot(x, y), _FLATTENING * (2 - _FLATTENING)
+    latitude = math.atan2(z, radius)
+    for _ in range(6):  # each gains two digits
+        normal = _EARTH_RADIUS / math.sqrt(1 - squared * math.sin(latitude) ** 2)
+        latitude = math.atan2(above := z + squared * normal * math.sin(latitude), radius)
+    cards: Cards = {f"OBSGEO-{k}": (v, "[m]") for k, v in zip("XYZ", (x, y, z), strict=True)}
+    return cards | {
+        "OBSGEO-L": (math.degrees(math.atan2(y, x)), "[deg]"),
+        "OBSGEO-B": (math.degrees(latitude), "[deg]"),
+        "OBSGEO-H": (math.hypot(radius, above) - normal, "[m]"),
+    }
 
 
 def cube_header(facts: ImageFacts) -> str:
