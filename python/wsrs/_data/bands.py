@@ -51,6 +51,19 @@ def channel_spacings(freq: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return np.asarray(np.minimum(gaps[:-1], gaps[1:])[places])
 
 
+def channel_edges(freq: np.ndarray, widths: np.ndarray | float) -> np.ndarray:
+    """(channels, 2): the lower and the upper."""
+    return np.asarray(freq[:, None] + np.multiply.outer(widths, [-0.5, 0.5]))
+
+
+def is_within(freq: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """Of (ranges, 2), whose lower and upper ends both rise."""
+    if not len(ranges):
+        return np.zeros(len(freq), bool)
+    last = np.searchsorted(ranges[:, 0], freq, side="right") - 1
+    return np.asarray((last >= 0) & (freq <= ranges[last, 1]))
+
+
 def equal_bands(freq: np.ndarray, widths: np.ndarray, count: int) -> Bands:
     """Equal parts of the range of frequency that the channels span."""
     lower, upper = freq - widths / 2, freq + widths / 2

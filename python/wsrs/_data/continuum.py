@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
+from wsrs._data.bands import is_within
 from wsrs._data.row_spectra import Continuum, Doppler
 from wsrs._flags import flag
 from wsrs._settings.imaging import Settings
@@ -22,24 +23,22 @@ def continuum_of(
     doppler: Doppler,
     ranges: np.ndarray,
     settings: Settings,
-) -> Continuum | None:
+) -> Continuum:
     """`channels` has all the window's frequencies and widths, and `imaged` some numbers.
 
     `ranges` are those of `settings.continuum_channels`, if it has any, in the planes' frame.
     """
-    if settings.continuum_channels is None:
-        return None
+    assert settings.continuum_channels is not None
     (freq, widths), terms, moves = channels, settings.continuum_terms, bool(ranges.size)
     if not moves:
         free = is_among(np.arange(len(freq)), settings.continuum_channels.runs)
         ranges = _runs_of(freq, widths, free)
     each = [is_within(freq * factor, ranges) for factor in (doppler.limits if moves else [1.0])]
     if (count := min(map(np.count_nonzero, each))) < terms:
+        remedy = "name more line-free channels" + f", or lower {flag.continuum_terms}" * bool(count)
         raise ValueError(
             f"{flag.continuum_channels} leaves {count} of the {len(freq)} channels of {where} to "
-            f"fit {terms} term{'s' * (terms > 1)}; name more line-free channels"
-            + f", or lower {flag.continuum_terms}"
-            * bool(count)
+            f"fit {terms} term{'s' * (terms > 1)}; {remedy}"
         )
     swept = ranges / doppler.limits[::-1] if moves else ranges
     numbers = np.flatnonzero(is_within(freq, swept))
@@ -55,14 +54,6 @@ def continuum_of(
             stacklevel=2,
         )
     return Continuum(terms, ranges, moves, numbers, x, tuple(probes), _LOOSE * max(1, variance))
-
-
-def is_within(freq: np.ndarray, ranges: np.ndarray) -> np.ndarray:
-    """Of (ranges, 2), whose lower and upper ends both rise."""
-    if not len(ranges):
-        return np.zeros(len(freq), bool)
-    last = np.searchsorted(ranges[:, 0], freq, side="right") - 1
-    return np.asarray((last >= 0) & (freq <= ranges[last, 1]))
 
 
 def _runs_of(freq: np.ndarray, widths: np.ndarray, free: np.ndarray) -> np.ndarray:

@@ -60,6 +60,11 @@ class Input:
         """Rows times channels."""
         return sum(self.row_counts[key] * len(c.freq) for key, c in self.windows.items())
 
+    @property
+    def rest_frequencies(self) -> list[float]:
+        """Those that the file names for the chosen windows."""
+        return list(filter(None, map(self.field.rest_frequencies.get, self.windows)))
+
     def chunks(self, rows: range | None = None, samples: int = 1 << 22) -> Iterator[Chunk]:
         """Those of the chosen field and windows, at all times."""
         for chunk in self.dataset.chunks(rows, samples=samples) if self.windows else ():

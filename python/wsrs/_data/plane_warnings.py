@@ -24,8 +24,7 @@ def warn_of_planes(selection: Selection) -> None:
     _warn_of_moving_line(selection)
     if len(selection.bands) == 1 or settings.rules.counts_channels or settings.joins_bands:
         return
-    lines = (each.field.rest_frequencies.get(key) for each in inputs for key in each.windows)
-    if not (settings.rest_frequency or any(lines)):
+    if not (settings.rest_frequency or any(each.rest_frequencies for each in inputs)):
         problem = "the data name no rest frequency, so the cube has no RESTFRQ and no velocities"
         _warn(problem, f"for a line, add {flag.rest_frequency}")
     held = _held_widths(selection)
@@ -85,9 +84,10 @@ def _held_widths(selection: Selection) -> np.ndarray:
 
 
 def _widths(of: Input, key: int, channels: Channels) -> np.ndarray:
+    if of.stored:  # then they are resampled, and have their true widths
+        return channels.widths
     window = of.dataset.windows[key]
-    own = channel_spacings(window.freq, window.widths)[channels.numbers]
-    return channels.widths if of.stored else own
+    return np.asarray(channel_spacings(window.freq, window.widths)[channels.numbers])
 
 
 def _warn(problem: str, remedy: str) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wsrs import ImageGeometry, _core
+from wsrs._data.bands import channel_edges
 from wsrs._data.inputs import Channels
 from wsrs._data.pointings import extra_paths, rotation_to, turned
 from wsrs._data.row_spectra import fields_of
@@ -27,6 +28,13 @@ from wsrs._operator.blocks import baseline_numbers
 
 #: A row's faults, as `rust/wsrs-imaging/src/samples/stokes.rs` knows them.
 _UNWANTED, _UVW_NOT_FINITE, _OUTSIDE_UV_RANGE = np.uint8(1), np.uint8(2), np.uint8(4)
+#: What a converter's tally counts, after the samples that are used.
+_TALLIED = (
+    DropReason.NOT_FINITE,
+    DropReason.OUTSIDE_UV_RANGE,
+    DropReason.NO_CONTINUUM,
+    DropReason.BEYOND_NYQUIST,
+)
 
 
 class _Dealt(NamedTuple):
@@ -151,7 +159,7 @@ class Reader:
                 np.inf if high.in_metres else high.value,
             )
         freq, combinations = channels.freq, list(channels.combinations.values())
-        edges = freq[:, None] + np.outer(channels.widths, [-0.5, 0.5])
+        edges = channel_edges(freq, channels.widths)
         if channels.spectra is None:
             span = slice(int(channels.numbers.min()), int(channels.numbers.max()) + 1)
             places, pieces = channels.numbers - span.start, chunk.pieces(column, span, minus)
@@ -183,8 +191,7 @@ class Reader:
 def _used_and_dropped(
     tally: list[int], read: int, autocorrelations: int
 ) -> tuple[int, Counter[DropReason]]:
-    reasons = list(DropReason)[2:]
-    dropped = Counter(dict(zip(reasons, tally[1:], strict=True)))
+    dropped = Counter(dict(zip(_TALLIED, tally[1:], strict=True)))
     dropped[DropReason.AUTOCORRELATION] = autocorrelations
     dropped[DropReason.FLAGGED] = read - sum(tally) - autocorrelations
     return tally[0], +dropped

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wsrs import _core
+from wsrs._data.bands import channel_edges
 from wsrs._files.dataset import Chunk, Piece
 from wsrs._operator.arrays import flat, flat_flags
 
@@ -71,8 +72,7 @@ class RowSpectra:
 
     @cached_property
     def edges(self) -> np.ndarray:
-        """(channels, 2)"""
-        return self.freq[:, None] + np.outer(self.widths, [-0.5, 0.5])
+        return channel_edges(self.freq, self.widths)
 
     def pieces(
         self,

@@ -32,8 +32,6 @@ class Detail(IntEnum):
 
 
 class DropReason(Enum):
-    """The reader's tallies have the third and those after it, in this order."""
-
     AUTOCORRELATION = "autocorrelations"
     FLAGGED = "flagged or with weight <= 0"
     NOT_FINITE = "not finite"

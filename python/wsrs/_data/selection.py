@@ -142,8 +142,8 @@ class Selection:
 
     def as_stored(self) -> "Selection":
         """With the files' own channels, each in its nearest band, for a column to be written."""
-        inputs = [each.with_windows(each.stored or each.windows) for each in self.inputs]
-        return replace(self, inputs=inputs) if any(each.stored for each in inputs) else self
+        inputs = [each.with_windows(each.stored) if each.stored else each for each in self.inputs]
+        return replace(self, inputs=inputs)
 
     def for_threads(self) -> "Selection":
         """As `Dataset.for_threads`."""
@@ -339,7 +339,7 @@ def _input_of(dataset: Dataset, field: Field, settings: Settings, lacks: _Lacks)
         if settings.channels and settings.channels.runs:
             numbers = numbers[is_among(numbers, settings.channels.runs)]
         if numbers.size:
-            freq = window.freq[numbers] + field.frequency_offsets.get(key, 0.0)
+            freq = dataset.frequencies(field, key)[numbers]
             chosen = checked_window(dataset.path, window.number, freq, window.widths[numbers], ())
             combinations = _combinations(dataset, key, settings.combinations)
             windows[key] = Channels(numbers, chosen.freq, chosen.widths, combinations)

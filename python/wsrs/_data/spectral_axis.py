@@ -8,12 +8,21 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from wsrs._data.bands import Bands, channel_spacings, counted_bands, equal_bands, spaced_bands
-from wsrs._data.continuum import continuum_of, is_within
+from wsrs._data.bands import (
+    Bands,
+    channel_edges,
+    channel_spacings,
+    counted_bands,
+    equal_bands,
+    is_within,
+    spaced_bands,
+)
+from wsrs._data.continuum import continuum_of
 from wsrs._data.frame_shifts import Shifts, shifts_of
 from wsrs._data.inputs import Channels, Input
 from wsrs._data.intervals import Intervals
@@ -51,27 +60,25 @@ class _Window:
     channels: Channels
     doppler: Doppler
 
-    @property
+    @cached_property
     def every_frequency(self) -> np.ndarray:
-        offset = self.of.field.frequency_offsets.get(self.key, 0.0)
-        return self.of.dataset.windows[self.key].freq + offset
+        return self.of.dataset.frequencies(self.of.field, self.key)
 
-    @property
+    @cached_property
     def spacings(self) -> np.ndarray:
         """Of all its channels."""
         return channel_spacings(self.every_frequency, self.of.dataset.windows[self.key].widths)
 
-    @property
+    @cached_property
     def freq(self) -> np.ndarray:
         """Of the chosen channels in the planes' frame, in the middle of their drift."""
         return self.channels.freq * self.doppler.middle
 
-    @property
+    @cached_property
     def swept(self) -> np.ndarray:
         """(channels, 2), rising: all that each of them covers in that frame, at some time."""
         own = self.channels.take(np.argsort(self.channels.freq))
-        edges = own.freq[:, None] + np.outer(self.spacings[own.numbers], [-0.5, 0.5])
-        return np.asarray(edges * self.doppler.limits)
+        return np.asarray(channel_edges(own.freq, self.spacings[own.numbers]) * self.doppler.limits)
 
     def take(self, chosen: np.ndarray) -> "_Window":
         return replace(self, channels=self.channels.take(chosen))
@@ -121,8 +128,7 @@ def _option_with_velocity(settings: Settings) -> str:
 
 
 def _only_rest_frequency(inputs: Sequence[Input], option: str) -> float:
-    lines = {each.field.rest_frequencies.get(key) for each in inputs for key in each.windows}
-    if len(found := sorted(filter(None, lines))) == 1:
+    if len(found := sorted({hertz for each in inputs for hertz in each.rest_frequencies})) == 1:
         return found[0]
     some = f"several, {format_few(map(format_frequency, found), 4)}" if found else "none"
     raise OptionError(
@@ -232,7 +238,7 @@ def _grid(
         _require_channels([], windows, settings)
     bands = spaced_bands(anchor + first * step, step, count)
     centres = bands.frequencies[is_within(bands.frequencies, ranges)]
-    return bands, centres[:, None] + [-step / 2, step / 2]
+    return bands, channel_edges(centres, step)
 
 
 def _meets(swept: np.ndarray, ranges: np.ndarray) -> bool:

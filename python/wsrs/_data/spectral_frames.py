@@ -21,10 +21,12 @@ _MOMENTS = 25
 
 def check_frames(selection: Selection) -> None:
     """Refuse a cube whose windows' frames would misplace a line."""
+    if selection.settings.frame:  # which converts them all
+        return
     frames = {frame: each for each in reversed(selection.inputs) for frame in _frames_of(each)}
     first = selection.spectral_frame
     for frame, each in frames.items():
-        if frame == first or selection.settings.frame:
+        if frame == first:
             continue
         both = f"{frames[first].dataset.path.name} has {first} frequencies and "
         both += f"{each.dataset.path.name} has {frame}"

@@ -188,6 +188,10 @@ class Dataset(ABC):
         """The same, for so many threads to read at once, while nothing else uses the file."""
         return self
 
+    def frequencies(self, field: Field, window: int) -> np.ndarray:
+        """Of all a window's channels, as that field was observed."""
+        return self.windows[window].freq + field.frequency_offsets.get(window, 0.0)
+
     def antenna_names(self) -> list[str]:
         """By the numbers that chunks give."""
         problem = f"{self.path} is {self.format}, and solutions are for a Measurement Set's rows"

@@ -1,6 +1,7 @@
 """Spectral frames, by their FITS names, and the Doppler factors between them."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,11 @@ Site = tuple[float, float, float]
 def spectral_frame(name: str) -> str:
     """From FITS's, casacore's or AIPS's name. It is empty if the frame is undefined."""
     return _ALIASES.get(name.upper(), name.upper())
+
+
+def radio_velocity(hertz: Any, rest: float) -> Any:
+    """In km/s, of a frequency or an array of them."""
+    return SPEED_OF_LIGHT / 1e3 * (1 - hertz / rest)
 
 
 def doppler_factors(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wsrs._files.dataset import SPEED_OF_LIGHT
+from wsrs._files.doppler import radio_velocity
 from wsrs._files.fits.image import ImageFacts
 from wsrs._files.output import PathLike, replacing
 from wsrs._files.shrinking import has_data, strongest
@@ -83,7 +83,7 @@ def _draw_cube(figure: Any, maps: "CubeMaps", facts: ImageFacts, title: str | No
     label = f"Radio velocity ({frame}km/s)" if rest else f"Frequency ({frame}MHz)"
 
     def on_axis(hertz: np.ndarray) -> np.ndarray:
-        return SPEED_OF_LIGHT / 1e3 * (1 - hertz / rest) if rest else hertz / 1e6
+        return radio_velocity(hertz, rest) if rest else hertz / 1e6
 
     if title is None:
         band = f"{hertz.min() / 1e6:.7g} to {hertz.max() / 1e6:.7g} MHz in {len(hertz)} planes"

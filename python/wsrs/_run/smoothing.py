@@ -19,7 +19,7 @@ from wsrs._progress import say
 from wsrs._run.job import Job
 from wsrs._run.planes import SMOOTHED, Plane, smoothed_among
 from wsrs._run.summary import format_beam
-from wsrs._settings.units import format_frequency
+from wsrs._settings.units import format_few, format_frequency
 from wsrs.reconstruct._convolution import add_by_transforms
 
 _Read = Callable[[PlaneKey, str, np.ndarray], object]
@@ -75,8 +75,7 @@ def _warn_of_unusual(job: Job, beams: dict[Plane, Beam]) -> None:
     )
     if (ratio := math.prod(of_all[:2]) / math.prod(of_rest[:2])) > _COSTLY_AREA:
         numbers = np.unique(bands[is_unusual])
-        named = f"plane{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_MOST_NAMED]))}"
-        named += f" and {len(numbers) - _MOST_NAMED} more" * (len(numbers) > _MOST_NAMED)
+        named = f"plane{'s' * (len(numbers) > 1)} {format_few(numbers, _MOST_NAMED)}"
         named += f" ({format_frequency(job.selection.bands.frequencies[numbers[0]])}"
         named += " is the first)" if len(numbers) > 1 else ")"
         problem = f"the common beam has {ratio:.2g} times the area that it would without {named}"

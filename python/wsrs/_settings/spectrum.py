@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wsrs._files.dataset import SPEED_OF_LIGHT
-from wsrs._files.doppler import TOPOCENTRIC, spectral_frame
+from wsrs._files.doppler import TOPOCENTRIC, radio_velocity, spectral_frame
 from wsrs._flags import OptionError
 from wsrs._settings.units import parse_numbers
 
@@ -114,4 +114,4 @@ def _read_range(option: str, text: str) -> tuple[Spectral, Spectral]:
 
 def format_velocity(hertz: float, rest: float) -> str:
     """In km/s, without the unit."""
-    return f"{SPEED_OF_LIGHT * (1 - hertz / rest) / 1e3:.2f}"
+    return f"{radio_velocity(hertz, rest):.2f}"

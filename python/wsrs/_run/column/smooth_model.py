@@ -110,6 +110,6 @@ def _without_gaps(of: Input) -> Input:
     windows = {}
     for key, own in of.windows.items():
         window, numbers = of.dataset.windows[key], np.arange(own.numbers[0], own.numbers[-1] + 1)
-        freq = window.freq[numbers] + of.field.frequency_offsets.get(key, 0.0)
+        freq = of.dataset.frequencies(of.field, key)[numbers]
         windows[key] = replace(own, numbers=numbers, freq=freq, widths=window.widths[numbers])
     return replace(of, windows=windows, stored={})
